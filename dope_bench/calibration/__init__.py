@@ -1,0 +1,1 @@
+"""Gram matrices, entropy and the choice of heads."""

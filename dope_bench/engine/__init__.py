@@ -1,0 +1,1 @@
+"""Attention over shared prefixes, inside a stock transformers model."""

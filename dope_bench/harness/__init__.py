@@ -1,0 +1,1 @@
+"""Everything that knows lm-eval: the model, registration and task glue."""

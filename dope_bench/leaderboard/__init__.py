@@ -1,0 +1,1 @@
+"""Suites, statistics, the report and the regression gate."""

@@ -1,0 +1,1 @@
+"""Frequencies, positions and denoisers, as pure tensor functions."""

@@ -1,0 +1,1 @@
+"""Haystack, needle and many-shot prompt builders. No torch."""
