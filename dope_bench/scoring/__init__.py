@@ -1,0 +1,16 @@
+"""Scores for replies: word recall for needles, answer checking for MATH. Imports neither torch nor sympy."""
+
+from dope_bench.scoring.gold import Gold, gold_answer, read_gold
+from dope_bench.scoring.judge import Verdict, grade_math, judge_math
+from dope_bench.scoring.words import exact_match, word_recall
+
+__all__ = [
+    "Gold",
+    "Verdict",
+    "exact_match",
+    "gold_answer",
+    "grade_math",
+    "judge_math",
+    "read_gold",
+    "word_recall",
+]

@@ -1,0 +1,71 @@
+"""Reading LaTeX groups and boxes, in time linear in the text."""
+
+import re
+from dataclasses import dataclass
+
+_BOX = re.compile(r"(?:\\(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z\\])boxed(?=\{)|\x08oxed)\s*")
+_BRACE = re.compile(r"\\.|[{}]", re.S)
+_UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
+_BLANK = re.compile(
+    r"\\[hv]?phantom\s*\{[^{}]*\}|\\(?:text|q?quad|underline|[lc]?dots)\b|\\[ ,;:!]|[\s{}~_?.$]"
+)
+
+
+@dataclass(frozen=True)
+class Box:
+    """A box's content and its span in the text. `closed` is false when the text ends inside it."""
+
+    content: str
+    start: int
+    end: int
+    closed: bool = True
+
+    @property
+    def blank(self) -> bool:
+        """Whether the box is a gap to fill in, not an answer."""
+        return not _BLANK.sub("", self.content)
+
+
+def group_end(text: str, start: int) -> int | None:
+    """The index after the brace that closes the one at `start`, or None if none does."""
+    depth = 0
+    for mark in _BRACE.finditer(text, start):
+        depth += {"{": 1, "}": -1}.get(mark[0], 0)
+        if depth == 0:
+            return mark.end()
+    return None
+
+
+def find_boxes(text: str) -> list[Box]:
+    """The outermost boxes of `text` in order. A box that is never closed ends where the next one starts."""
+    closers = _closers(text)
+    marks = list(_BOX.finditer(text))
+    boxes: list[Box] = []
+    for index, mark in enumerate(marks):
+        if boxes and mark.start() < boxes[-1].end:
+            continue
+        limit = marks[index + 1].start() if index + 1 < len(marks) else len(text)
+        boxes.append(_read_box(text, mark, closers.get(mark.end()), limit))
+    return boxes
+
+
+def _read_box(text: str, mark: re.Match[str], closer: int | None, limit: int) -> Box:
+    start, inside = mark.span()
+    if closer is not None:
+        return Box(text[inside + 1 : closer].strip(), start, closer + 1)
+    if text.startswith("{", inside):
+        return Box(text[inside + 1 : limit].strip(), start, limit, closed=False)
+    bare = _UNBRACED.match(text, inside, limit)
+    assert bare is not None
+    return Box(bare[0].strip(), start, bare.end(), closed=bool(bare[0]) or bare.end() < len(text))
+
+
+def _closers(text: str) -> dict[int, int]:
+    """The index of each opening brace that is closed, mapped to that of its closing brace."""
+    pairs, pending = {}, []
+    for mark in _BRACE.finditer(text):
+        if mark[0] == "{":
+            pending.append(mark.start())
+        elif mark[0] == "}" and pending:
+            pairs[pending.pop()] = mark.start()
+    return pairs
