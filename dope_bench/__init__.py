@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dope_bench.registration import register
+
 if TYPE_CHECKING:
     from dope_bench.harness.model import DopeLM
     from dope_bench.scoring import grade_math
@@ -18,3 +20,6 @@ def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+register()
