@@ -1,0 +1,122 @@
+"""Intervals and paired comparisons for scores in [0, 1], with the cluster as the unit of evidence.
+
+Ten depths of one needle succeed or fail together, so they count as one draw, not ten.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import betainc, stdtrit
+
+ALPHA = 0.05
+MIN_CLUSTERS = 6  # with five, even a clean sweep happens by chance one time in sixteen
+_ALL_FLIPS_UP_TO = 14
+_RANDOM_FLIPS = 8192
+_FLIPS_NEEDLESS_FROM = 500
+
+
+@dataclass(frozen=True)
+class Difference:
+    """A mean paired difference. Its interval is None where there are too few clusters to give one."""
+
+    mean: float
+    interval: tuple[float, float] | None = None
+
+    @property
+    def sign(self) -> int:
+        """+1 or -1 if the interval lies on that side of zero, else 0."""
+        if self.interval is None:
+            return 0
+        return (self.interval[0] > 1e-9) - (self.interval[1] < -1e-9)
+
+
+def mean_interval(values: Sequence[float], clusters: Sequence[str]) -> tuple[float, float] | None:
+    """A 95% interval for the mean over all needles or problems, or None with too few of them.
+
+    It is a Bayesian bootstrap of the cluster means, with one more cluster that scores 0 or 1 with equal
+    chance. That cluster stands for what a small sample has not met, so ten perfect needles still leave
+    doubt. For clusters that score only 0 or 1, this is exactly the mid-p binomial interval.
+    """
+    totals, sizes = _by_cluster(np.array([values], dtype=float), clusters)
+    if len(sizes) < MIN_CLUSTERS:
+        return None
+    weights = sizes * sizes.sum() / (sizes**2).sum()  # 1 each when clusters are equally large
+    means = totals[0] / sizes
+    return _lower_limit(means, weights), 1 - _lower_limit(1 - means, weights)
+
+
+def paired_differences(
+    differences: Sequence[Sequence[float]], clusters: Sequence[str], alpha: float = ALPHA
+) -> list[Difference]:
+    """Means of [comparison][document] differences, with intervals that all hold together at 1 - alpha.
+
+    An interval is the mean ± c clustered standard errors. c is the larger of Bonferroni's t quantile and
+    the quantile of the largest |t| in a wild cluster bootstrap, which keeps few, coarse scores honest.
+    """
+    totals, sizes = _by_cluster(np.array(differences, dtype=float), clusters)
+    means, errors = (found[0] for found in _estimate(totals, sizes, np.ones((1, len(sizes)))))
+    if len(sizes) < clusters_needed(alpha):
+        return [Difference(float(mean)) for mean in means]
+    critical = float(stdtrit(len(sizes) - 1, 1 - alpha / 2 / len(totals)))
+    if len(sizes) < _FLIPS_NEEDLESS_FROM:
+        flipped, flipped_errors = _estimate(totals, sizes, _sign_flips(len(sizes)))
+        largest = np.abs(flipped / flipped_errors).max(axis=1)
+        critical = max(critical, float(np.quantile(largest, 1 - alpha, method="inverted_cdf")))
+    return [
+        Difference(mean, (max(-1.0, mean - critical * error), min(1.0, mean + critical * error)))
+        for mean, error in zip(means.tolist(), errors.tolist(), strict=True)
+    ]
+
+
+def clusters_needed(alpha: float) -> int:
+    """The fewest clusters at which winning every one of them is rarer than `alpha` by chance."""
+    return max(MIN_CLUSTERS, math.ceil(1 - math.log2(alpha)))
+
+
+def _by_cluster(values: np.ndarray, clusters: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """[row, document] values -> [row, cluster] totals and [cluster] sizes."""
+    _, index, sizes = np.unique(np.array(clusters), return_inverse=True, return_counts=True)
+    return np.array([np.bincount(index, weights=row) for row in values]), sizes.astype(float)
+
+
+def _lower_limit(means: np.ndarray, weights: np.ndarray) -> float:
+    shapes = [_bootstrap_shape(np.append(means, extra), np.append(weights, 1.0)) for extra in (0.0, 1.0)]
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        middle = (low + high) / 2
+        below = sum(betainc(a, b, middle) for a, b in shapes) / 2
+        low, high = (middle, high) if below < ALPHA / 2 else (low, middle)
+    return low
+
+
+def _bootstrap_shape(means: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The Beta law with the moments of a Dirichlet-weighted mean: the bootstrap without its random draws."""
+    mass = weights.sum()
+    centre = float(weights @ means / mass)
+    variance = float(weights @ (means - centre) ** 2 / mass / (mass + 1))
+    size = centre * (1 - centre) / variance - 1 if variance > 1e-15 else 1.0
+    return max(centre * size, 1e-12), max((1 - centre) * size, 1e-12)
+
+
+def _estimate(totals: np.ndarray, sizes: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """[draw, row] means and clustered standard errors, with each cluster's total times its sign in that draw.
+
+    The squared residuals gain 1, as if one more document had flipped, so no error is ever zero.
+    """
+    count, documents = len(sizes), sizes.sum()
+    means = signs @ totals.T / documents
+    squares = (totals**2).sum(axis=1) - 2 * means * (signs @ (totals * sizes).T) + means**2 * (sizes**2).sum()
+    return means, np.sqrt((squares + 1) * count / max(count - 1, 1)) / documents
+
+
+@lru_cache(maxsize=4)
+def _sign_flips(count: int) -> np.ndarray:
+    """[draw, cluster] signs: every pattern up to a mirror image or, with many clusters, a fixed sample."""
+    if count <= _ALL_FLIPS_UP_TO:
+        bits = np.arange(2 ** (count - 1))[:, None] >> np.arange(count) & 1
+    else:
+        bits = np.random.default_rng(0).integers(2, size=(_RANDOM_FLIPS, count))
+    return 1.0 - 2.0 * bits
