@@ -1,0 +1,27 @@
+# Every target sets up $(VENV) first, so each works in a fresh clone.
+VENV ?= .venv
+PYTHON ?= python3
+BIN := $(VENV)/bin
+READY := $(VENV)/.dope-bench-ready
+
+.PHONY: demo test lint setup
+
+demo: $(READY)
+	$(BIN)/dope-bench run demo --output runs/demo
+	$(BIN)/dope-bench report runs/demo --output runs/demo-report
+
+test: $(READY)
+	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+setup: $(READY)
+
+$(READY): pyproject.toml constraints.txt $(wildcard autoload/*.p*)
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip --version >/dev/null 2>&1 || $(BIN)/python -m ensurepip
+	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev]'
+	touch $@
