@@ -1,1 +1,1 @@
-"""Haystack, needle and many-shot prompt builders. No torch."""
+"""Prompt builders: haystacks, needles and many-shot problems, sized in a model's own tokens."""

@@ -1,0 +1,93 @@
+"""The task classes that the YAML under tasks/ names."""
+
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import datasets
+from lm_eval.api.task import ConfigurableTask
+
+from dope_bench.harness.task_tokenizer import find_tokens
+from dope_bench.prompts.documents import Builder, Document
+from dope_bench.prompts.manyshot import ManyShotPrompts
+from dope_bench.prompts.nih import NeedlePrompts
+from dope_bench.prompts.options import Options
+from dope_bench.scoring import exact_match, judge_math, word_recall
+
+log = logging.getLogger(__name__)
+
+
+class BuiltTask(ConfigurableTask):
+    """A task whose prompts are built for the evaluated model. `dataset_kwargs` go to its builder."""
+
+    builder_class: type[NeedlePrompts] | type[ManyShotPrompts]
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        metadata = config.get("metadata") or {}
+        options = Options.parse(metadata)
+        self.tokens = find_tokens(metadata)
+        self.builder: Builder = self.builder_class(self.tokens, options, **config["dataset_kwargs"])
+        # lm-eval deep-copies a task's config into the results, so a model object must not stay in it.
+        kept = {
+            key: value
+            for key, value in metadata.items()
+            if isinstance(value, str | int | float | list | dict)
+        }
+        super().__init__(config={k: v for k, v in config.items() if k != "class"} | {"metadata": kept})
+
+    def download(self, dataset_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:
+        self.dataset = {self.config.test_split: datasets.Dataset.from_list(self.builder.documents)}
+
+    def fewshot_docs(self) -> None:
+        """No shots come from lm-eval."""
+
+    def doc_to_text(self, doc: Document, doc_to_text: Any = None) -> str:
+        return self.builder.prompt(doc)
+
+    def doc_to_target(self, doc: Document, doc_to_target: Any = None) -> str:
+        return doc["answer"]
+
+    def build_all_requests(self, **kwargs: Any) -> None:
+        """Build afresh every time: lm-eval's request cache is keyed by neither options nor tokenizer."""
+        if kwargs.get("cache_requests"):
+            log.warning(
+                "%s bypasses --cache_requests, whose key ignores task options and the tokenizer.",
+                self.config.task,
+            )
+        super().build_all_requests(**kwargs | {"cache_requests": False, "rewrite_requests_cache": False})
+        self._warn_of_overflow()
+
+    def _warn_of_overflow(self) -> None:
+        """A system instruction, a long chat template or --gen_kwargs can outgrow the room kept for them."""
+        request = max(self.instances, key=lambda instance: len(instance.args[0]))
+        prompt, generation = request.args
+        needed = self.tokens.count(prompt) + int(generation.get("max_gen_toks", 0))
+        if needed > request.doc["context_length"]:
+            log.warning(
+                "%s: with system instruction, chat template and max_gen_toks, a request takes %d tokens, "
+                "over its context_length of %d. Raise the backend's maximum length, or it may cut the prompt.",
+                *(self.config.task, needed, request.doc["context_length"]),
+            )
+
+
+class NeedleTask(BuiltTask):
+    builder_class = NeedlePrompts
+
+
+class ManyShotTask(BuiltTask):
+    builder_class = ManyShotPrompts
+
+
+# These are named in the YAML. Were they methods, lm-eval would look each metric up on the Hub.
+def score_needle(doc: Document, results: Sequence[str]) -> dict[str, float]:
+    reply, answer = results[0], doc["answer"]
+    return {"recall": word_recall(reply, answer), "exact_match": float(exact_match(reply, answer))}
+
+
+def score_problem(doc: Document, results: Sequence[str]) -> dict[str, float]:
+    verdict = judge_math(results[0], doc["answer"])
+    return {
+        "acc": float(verdict.correct),
+        "answered": float(verdict.answered),
+        "timed_out": float(verdict.timed_out),
+    }

@@ -1,0 +1,81 @@
+"""What the prompt builders need from a tokenizer."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+from dope_bench.errors import DopeError
+from dope_bench.prompts.ordering import digest
+
+# Room kept in every prompt for a BOS, a chat template and tokens that merge where two texts meet.
+TEMPLATE_TOKENS = 64
+
+_PROBE = (
+    "The quick brown fox didn't jump; THEY'RE internationalization's 1234567 3.14159 problems.\n\n"
+    "  def f(x):\n\treturn x**2  # $\\frac{a}{b} \\boxed{42}$\r\n"
+    "naïve cafe\u0301 ﬁne Ｗide — “quoted” Привет, мир. 你好，世界。こんにちは 🙂   end "
+)
+
+
+def tokenizer_fingerprint(tokenizer: Any) -> str:
+    """Equal for two tokenizers that split text alike, wherever they were loaded from.
+
+    Added tokens are left out, as is whether a BOS is added: backends change both as they load.
+    """
+    added = set(tokenizer.added_tokens_decoder)
+    vocabulary = sorted((i, piece) for piece, i in tokenizer.get_vocab().items() if i not in added)
+    return digest(json.dumps(vocabulary), Tokens(tokenizer).encode(_PROBE))[:16]
+
+
+class Tokens:
+    """A transformers tokenizer, seen as a measure of text."""
+
+    def __init__(self, tokenizer: Any) -> None:
+        self.tokenizer = tokenizer
+
+    def encode(self, text: str) -> list[int]:
+        """The ids of `text` alone, with no BOS added."""
+        return list(self.tokenizer.encode(text, add_special_tokens=False, verbose=False))
+
+    def count(self, text: str) -> int:
+        return len(self.encode(text))
+
+    def leading_ids(self) -> list[int]:
+        """The BOS, if this tokenizer puts one before a text."""
+        bos = self.tokenizer.bos_token_id
+        return [bos] if list(self.tokenizer.encode("a"))[:1] == [bos] else []
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return tokenizer_fingerprint(self.tokenizer)
+
+    @cached_property
+    def _special(self) -> list[str]:
+        added = {token.content for token in self.tokenizer.added_tokens_decoder.values() if token.special}
+        return sorted(token for token in added | set(self.tokenizer.all_special_tokens) if token.strip())
+
+    def as_text(self, text: str) -> str:
+        """`text` with each special token's name broken by a space: `<s>` becomes `< s>`.
+
+        Backends get strings and would turn the name into its id, so the string itself must change.
+        """
+        present = set(text)
+        for name in self._special:
+            if name[0] in present and name in text:
+                text = text.replace(name, f"{name[0]} {name[1:]}" if len(name) > 1 else "\ufffd")
+        return text
+
+    def sinks(self, count: int) -> str:
+        """Text that becomes exactly `count` start-of-sequence ids (end-of-text ids where there is no BOS)."""
+        if not count:
+            return ""
+        # A chat model's eos_token is often its end-of-turn token instead.
+        end_of_text = "<|endoftext|>" if "<|endoftext|>" in self._special else self.tokenizer.eos_token
+        name = self.tokenizer.bos_token or end_of_text
+        sink = self.tokenizer.convert_tokens_to_ids(name) if name else None
+        if sink is None or self.encode(f"end.{name * count} Next").count(sink) != count:
+            raise DopeError(
+                "This tokenizer has no start-of-sequence or end-of-text token that a prompt can spell, so "
+                "it cannot build noisy prompts. Use a nih_original task, or set bos_token in the tokenizer."
+            )
+        return str(name) * count

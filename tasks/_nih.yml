@@ -1,0 +1,23 @@
+# Shared by the needle tasks. Raise the version whenever a default prompt or a metric changes.
+class: !function dope_bench.harness.tasks.NeedleTask
+output_type: generate_until
+test_split: test
+num_fewshot: 0
+# Stands between question and lead-in, unless a chat template starts a turn there.
+target_delimiter: "\nAnswer: "
+gen_prefix: lead_in
+generation_kwargs:
+  until: ["\n"]
+  max_gen_toks: 50
+  do_sample: false
+  temperature: 0.0
+process_results: !function dope_bench.harness.tasks.score_needle
+metric_list:
+  - metric: recall
+    aggregation: mean
+    higher_is_better: true
+  - metric: exact_match
+    aggregation: mean
+    higher_is_better: true
+metadata:
+  version: 1

@@ -1,0 +1,3 @@
+include: ../_micl.yml
+task: micl_math_skip_8k
+dataset_kwargs: {length: 8192, kind: math, mode: skip}

@@ -1,0 +1,3 @@
+include: ../_nih.yml
+task: nih_noisy_64k
+dataset_kwargs: {length: 65536, noisy: true}

@@ -1,0 +1,3 @@
+include: ../_nih.yml
+task: nih_noisy_grid_24k
+dataset_kwargs: {length: 24576, noisy: true, grid: true}
