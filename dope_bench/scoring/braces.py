@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-_BOX = re.compile(r"(?:\\(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z\\])boxed(?=\{)|\x08oxed)\s*")
+BOX = re.compile(r"(?:\\(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z\\])boxed(?=\{)|\x08oxed)\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.S)
 _UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
 _BLANK = re.compile(
@@ -39,7 +39,7 @@ def group_end(text: str, start: int) -> int | None:
 def find_boxes(text: str) -> list[Box]:
     """The outermost boxes of `text` in order. A box that is never closed ends where the next one starts."""
     closers = _closers(text)
-    marks = list(_BOX.finditer(text))
+    marks = list(BOX.finditer(text))
     boxes: list[Box] = []
     for index, mark in enumerate(marks):
         if boxes and mark.start() < boxes[-1].end:
