@@ -1,0 +1,83 @@
+"""Put our attention function into a stock model for the length of a `with` block."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import AttentionInterface
+
+_NAME = "dope_bench"
+
+Attention = Callable[[int, Tensor, Tensor, Tensor, dict[str, Any]], Tensor]
+"""(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], the module's options) → [N, H, d]."""
+
+_current: ContextVar[Attention] = ContextVar("attention")
+
+
+def _dispatch(
+    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
+) -> tuple[Tensor, None]:
+    q, k, v = (x[0].transpose(0, 1) for x in (query, key, value))
+    with torch.autocast(q.device.type, enabled=False):
+        return _current.get()(module.layer_idx, q, k, v, options).unsqueeze(0), None  # type: ignore[arg-type]
+
+
+@contextmanager
+def attending(attention: Attention) -> Iterator[None]:
+    """Inside `patched`, send every layer's attention to `attention`."""
+    token = _current.set(attention)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Switch dropout and gradients off, and put each module's mode back afterwards."""
+    training = [module for module in model.modules() if module.training]
+    try:
+        for module in training:
+            module.training = False
+        with torch.inference_mode():
+            yield
+    finally:
+        for module in training:
+            module.training = True
+
+
+@contextmanager
+def patched(model: Any, rotary: nn.Module | None) -> Iterator[None]:
+    """Route attention through `attending`, and stop `rotary` (if given) from rotating."""
+    AttentionInterface.register(_NAME, _dispatch)
+    with ExitStack() as stack:
+        stack.enter_context(evaluating(model))
+        stack.enter_context(shadowed(model.config.get_text_config(), "_attn_implementation_internal", _NAME))
+        if rotary is not None:
+            stack.enter_context(shadowed(rotary, "forward", _without_rotation(rotary.forward)))
+        yield
+
+
+@contextmanager
+def shadowed(owner: object, name: str, value: object) -> Iterator[None]:
+    """Set an instance attribute, then restore or remove it."""
+    attributes = vars(owner)
+    before = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = value
+    try:
+        yield
+    finally:
+        del attributes[name]
+        attributes.update(before)
+
+
+def _without_rotation(forward: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple[Tensor, Tensor]]:
+    def identity(x: Tensor, position_ids: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+        # At position 0, so that a `dynamic` rotary module does not rescale its buffers.
+        cos, sin = forward(x, torch.zeros_like(position_ids), *args, **kwargs)
+        return torch.ones_like(cos), torch.zeros_like(sin)
+
+    return identity

@@ -1,0 +1,129 @@
+"""Cut the tree's branches into batches that fit in memory, and shrink them if one does not."""
+
+import gc
+import logging
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dope_bench.engine.architecture import Architecture
+from dope_bench.engine.cache import Cache
+from dope_bench.engine.decode import PROMPT_IN_TAIL
+from dope_bench.engine.memory import GIB, free_bytes, is_out_of_memory, release
+from dope_bench.engine.tree import Branch, Tree
+from dope_bench.errors import DopeError
+from dope_bench.methods.denoisers import Rewrite
+from dope_bench.methods.method import Method
+
+log = logging.getLogger(__name__)
+
+_SHARE_OF_FREE_MEMORY = 0.7
+_CACHE_PER_WEIGHT = 4
+"""Batching saves reading the weights. Once a step reads this much more cache than that, little is left."""
+_SMALL_CACHE = 32 * 2**20
+_MIN_CHUNK = 64
+
+
+@dataclass(frozen=True)
+class Limits:
+    prefill_chunk: int = 2048
+    max_rows: int = 256
+    max_cache_gb: float | None = None
+
+
+class Schedule:
+    """`budgets[i]` is how many tokens will be decoded after sequence i."""
+
+    def __init__(
+        self, architecture: Architecture, method: Method, limits: Limits, tree: Tree, budgets: list[int]
+    ) -> None:
+        self.architecture, self.tree, self.budgets = architecture, tree, budgets
+        self.chunk, self.rows = limits.prefill_chunk, limits.max_rows
+        self.cache = Cache()
+        shape = architecture.shape
+        rewritten = Counter(layer for layer, _ in method.heads if isinstance(method.denoiser, Rewrite))
+        self._token_bytes: Counter[int | None] = Counter()
+        for index, window in enumerate(shape.windows):
+            self._token_bytes[window] += (
+                2 * (shape.key_heads + rewritten[index]) * shape.width * shape.dtype_bytes
+            )
+        self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
+        self.budget_bytes = self._budget(limits.max_cache_gb)
+
+    def run(self, work: Callable[[list[Branch]], None]) -> None:
+        """Call `work` on each batch. After running out of memory it is called again, on a part."""
+        done = 0
+        while done < len(self.tree.branches):
+            batch = self._next_batch(done)
+            self.cache.keep({owner for branch in batch for owner in branch.lineage()})
+            try:
+                work(batch)
+                done += len(batch)
+                continue
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+            # Outside the handler, so that the traceback no longer holds the failed batch's tensors.
+            self._shrink(len(batch))
+
+    def _next_batch(self, first: int) -> list[Branch]:
+        candidates = self.tree.branches[first : first + self.rows]
+        fits, too_many = 1, len(candidates) + 1
+        while too_many - fits > 1:
+            middle = (fits + too_many) // 2
+            if self._bytes(candidates[:middle]) <= self.budget_bytes:
+                fits = middle
+            else:
+                too_many = middle
+        return candidates[:fits]
+
+    def _bytes(self, batch: list[Branch]) -> int:
+        owners = {owner for branch in batch for owner in branch.lineage()}
+        budget = max(self.budgets[branch.index] for branch in batch)
+        longest = max(branch.stop for branch in batch)
+        total = 0
+        for window, size in self._token_bytes.items():
+            held = sum(min(o.stop - o.start, (window or o.stop) * (1 + len(o.forks))) for o in owners)
+            tails = len(batch) * (budget + min(window or PROMPT_IN_TAIL, longest)) if budget else 0
+            total += size * (held + tails)
+        return total
+
+    def _budget(self, max_cache_gb: float | None) -> int:
+        need = f"One prompt needs {self.least_bytes / GIB:.3g} GiB of cache"
+        if max_cache_gb is not None:
+            if self.least_bytes > max_cache_gb * GIB:
+                enough = self.least_bytes * 1.01 / GIB
+                raise DopeError(
+                    f"{need}, over max_cache_gb={max_cache_gb:g}. Give max_cache_gb={enough:.3g}."
+                )
+            return int(max_cache_gb * GIB)
+        layers = self.architecture.layers
+        homes = Counter(layer.device for layer in layers)
+        free = min(free_bytes(device) * len(layers) // count for device, count in homes.items())
+        if self.least_bytes > free:
+            raise DopeError(
+                f"{need}, and {free / GIB:.3g} GiB is free. Use a shorter task, dtype=bfloat16, "
+                "or parallelize=True over more devices."
+            )
+        useful = self.least_bytes + max(
+            _CACHE_PER_WEIGHT * self.architecture.shape.weight_bytes, _SMALL_CACHE
+        )
+        return max(self.least_bytes, min(useful, int(free * _SHARE_OF_FREE_MEMORY)))
+
+    def _shrink(self, rows: int) -> None:
+        if rows > 1:
+            self.rows = rows // 2
+        elif self.chunk > _MIN_CHUNK:
+            self.chunk = max(self.chunk // 2, _MIN_CHUNK)
+        else:
+            raise DopeError(
+                "Out of memory on a single prompt, even in the smallest chunks. Free the device, or use a "
+                "shorter task, dtype=bfloat16, or parallelize=True over more devices."
+            )
+        log.warning(
+            "Out of memory. Going on with %d prompts at a time, in chunks of %d.", self.rows, self.chunk
+        )
+        self.cache.keep(self.cache.complete)
+        gc.collect()
+        for device in {layer.device for layer in self.architecture.layers}:
+            release(device)

@@ -1,0 +1,115 @@
+"""Checks on `--model_args` that need no weights, and the arguments that size the engine."""
+
+import inspect
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import fields
+from difflib import get_close_matches
+from typing import Any
+
+import torch
+from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils_hf import get_dtype
+
+from dope_bench.engine.patch import shadowed
+from dope_bench.engine.schedule import Limits
+from dope_bench.errors import DopeError
+from dope_bench.prompts.options import Options
+from dope_bench.settings import SETTING_NAMES, parse_integer, parse_positive
+
+log = logging.getLogger(__name__)
+
+ENGINE_ARGUMENTS = ("max_cache_gb", "prefill_chunk")
+_HF_ARGUMENTS = tuple(inspect.signature(HFLM.__init__).parameters)[1:-1]
+_LOADER_ARGUMENTS = ["adapter_kwargs", "attn_implementation", "cache_dir", "device_map", "disable_mmap", "experts_implementation", "force_download", "generation_config", "ignore_mismatched_sizes", "key_mapping", "local_files_only", "low_cpu_mem_usage", "offload_buffers", "proxies", "rope_scaling", "token", "torch_dtype", "use_kernels", "use_safetensors", "variant", "weights_only"]  # noqa: SIM905 (a list literal would take 21 lines)
+_REFUSED = {
+    "truncation": "--model dope never truncates a prompt. Leave it out.",
+    "tp_plan": "it splits a layer's heads over processes. Use parallelize=True, or `dope-bench export`.",
+}
+
+
+def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
+    for name, reason in _REFUSED.items():
+        if arguments.get(name):
+            raise DopeError(f"{name}={arguments[name]} is not supported: {reason}")
+    for name in ("dtype", "softmax_dtype", "mixed_precision_dtype"):
+        value = arguments.get(name)
+        if (
+            isinstance(value, str)
+            and value != "auto"
+            and not isinstance(getattr(torch, value, 0), torch.dtype)
+        ):
+            raise DopeError(f"Unknown {name} {value!r}. Choices: auto, bfloat16, float16, float32.")
+
+
+def refuse_unknown(arguments: Mapping[str, Any], config: Any) -> None:
+    """`hf` hands unknown names to `from_pretrained`, which takes its own and the configuration's."""
+    known = [*SETTING_NAMES, *ENGINE_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
+    for name in arguments:
+        if name in known or hasattr(config, name):
+            continue
+        if name in {field.name for field in fields(Options)}:
+            raise DopeError(f"{name} is a task option. Give it as --metadata '{{\"{name}\": ...}}'.")
+        nearest = get_close_matches(name, known, n=1, cutoff=0.4)
+        raise DopeError(
+            f"Unknown model argument {name!r}.{f' Did you mean {nearest[0]!r}?' if nearest else ''} Besides "
+            f"those of --model hf, there are: {', '.join(SETTING_NAMES + ENGINE_ARGUMENTS)}."
+        )
+
+
+def check_model_object(model: Any, arguments: Mapping[str, Any]) -> None:
+    """`hf` would drop the arguments that say how to load a model. A model object is used as it is."""
+    loading = ("peft", "delta", "autogptq", "gptqmodel", "parallelize")
+    dropped = [
+        name for name, value in arguments.items() if value and (name in loading or name not in _HF_ARGUMENTS)
+    ]
+    if arguments.get("dtype") not in (None, "auto") and get_dtype(arguments["dtype"]) != model.dtype:
+        dropped.append("dtype")
+    if dropped:
+        raise DopeError(
+            f"{', '.join(dropped)} cannot apply to a model object, which is used as it is. "
+            "Prepare the model before passing it, or pass its path."
+        )
+
+
+@contextmanager
+def left_as_found(model: Any) -> Iterator[None]:
+    """`hf` puts a model in evaluation mode and ties its weights. Neither may happen to a user's object."""
+    with shadowed(model, "eval", lambda: model), shadowed(model, "tie_weights", lambda: None):
+        yield
+
+
+def parse_limits(arguments: Mapping[str, Any]) -> Limits:
+    """A batch size of 1 is lm-eval's default, so like `auto` it leaves the batch to the memory budget."""
+    given = {name: value for name, value in arguments.items() if value is not None}
+    size = str(given.get("batch_size", 1))
+    caps = [parse_integer("max_batch_size", given["max_batch_size"])] if "max_batch_size" in given else []
+    if not size.startswith("auto") and parse_integer("batch_size", size) > 1:
+        caps.append(parse_integer("batch_size", size))
+    return Limits(
+        prefill_chunk=parse_integer("prefill_chunk", given.get("prefill_chunk", Limits.prefill_chunk)),
+        max_rows=min(caps, default=Limits.max_rows),
+        max_cache_gb=parse_positive("max_cache_gb", given["max_cache_gb"])
+        if "max_cache_gb" in given
+        else None,
+    )
+
+
+def choose_device(device: str | None) -> str:
+    """lm-eval asks for `cuda:0` when the user names no device, so that alone may come to mean the CPU."""
+    if device in (None, "cuda:0") and not torch.cuda.is_available():
+        log.info("No CUDA device: running on the CPU.")
+        return "cpu"
+    try:
+        wanted = torch.device(device or "cuda")
+    except RuntimeError:
+        raise DopeError(f"Unknown device {device!r}. Give cpu, cuda, cuda:N or mps.") from None
+    if wanted.type == "cpu":
+        return "cpu"
+    if wanted.type == "cuda" and (wanted.index or 0) >= (count := torch.cuda.device_count()):
+        nearest = f"cuda:{count - 1}" if count else "cpu"
+        raise DopeError(
+            f"There is no device {device!r}: {count} CUDA devices are visible. Use --device {nearest}."
+        )
+    return str(wanted)

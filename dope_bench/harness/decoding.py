@@ -1,0 +1,100 @@
+"""A request's generation arguments, read as `--model hf` reads them."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+import transformers
+from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs
+from torch import Tensor
+
+from dope_bench.engine.engine import Generation
+from dope_bench.engine.tree import Tokens
+from dope_bench.errors import DopeError, unknown
+from dope_bench.settings import parse_integer
+
+# Each argument with the value at which it does nothing, in the order that transformers applies them.
+_PENALTIES: dict[str, tuple[object, Callable[[Any], Any]]] = {
+    "repetition_penalty": (1, lambda value: transformers.RepetitionPenaltyLogitsProcessor(float(value))),
+    "no_repeat_ngram_size": (0, transformers.NoRepeatNGramLogitsProcessor),
+    "bad_words_ids": ([], transformers.NoBadWordsLogitsProcessor),
+    "suppress_tokens": ([], transformers.SuppressTokensLogitsProcessor),
+}
+_WARPERS: dict[str, tuple[object, Callable[[Any], Any]]] = {
+    "temperature": (1, lambda value: transformers.TemperatureLogitsWarper(float(value))),
+    "top_k": (0, transformers.TopKLogitsWarper),
+    "top_p": (1, transformers.TopPLogitsWarper),
+    "min_p": (0, transformers.MinPLogitsWarper),
+    "typical_p": (1, transformers.TypicalLogitsWarper),
+}
+_FROM_CHECKPOINT = (*_PENALTIES, *_WARPERS, "min_new_tokens", "eos_token_id", "num_beams")
+_ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
+_DEFAULT_TOP_K = 50
+
+
+class Decoding:
+    """What a request gives, over the defaults in the checkpoint's `generation_config`."""
+
+    def __init__(self, arguments: Mapping[str, Any], checkpoint: Any, tokenizer: Any, budget: int) -> None:
+        given = dict(normalize_gen_kwargs(dict(arguments), budget))
+        for name in given:
+            if name not in _ARGUMENTS:
+                raise unknown("generation argument", name, _ARGUMENTS)
+        shipped = {name: getattr(checkpoint, name, None) for name in _FROM_CHECKPOINT}
+        values = {name: value for name, value in (shipped | given).items() if value is not None}
+        if values.get("num_beams", 1) != 1:
+            raise DopeError("--model dope has no beam search. Give --gen_kwargs num_beams=1.")
+        self.samples = bool(values["do_sample"])
+        if self.samples and not given.get("temperature"):
+            raise DopeError("do_sample=True needs a temperature above 0, as in --gen_kwargs temperature=0.7.")
+        self._tokenizer, self._values = tokenizer, {"top_k": _DEFAULT_TOP_K} | values
+        self._budget = parse_integer("max_gen_toks", values["max_gen_toks"])
+        self.stops = [stop for stop in handle_stop_sequences(values["until"], tokenizer.eos_token) if stop]
+        eos = values.get("eos_token_id", [])
+        self._eos = eos if isinstance(eos, list) else [eos]
+        # A token holds at least a byte, so this many cover any stop string.
+        self._lookback = max((len(stop.encode()) for stop in self.stops), default=0) + 2
+        table = _PENALTIES | _WARPERS if self.samples else _PENALTIES
+        self.active = {
+            n: self._values[n] for n, (idle, _) in table.items() if self._values.get(n, idle) != idle
+        }
+        self._processors = [table[name][1](value) for name, value in self.active.items()]
+
+    def key(self) -> str:
+        """All that decides a greedy reply, besides the model and the prompt."""
+        return json.dumps([self.active, self._eos, self._values.get("min_new_tokens")], sort_keys=True)
+
+    def budget(self, prompt: Tokens) -> int:
+        if "max_length" not in self._values:
+            return self._budget
+        return parse_integer("max_length less the prompt", self._values["max_length"] - len(prompt))
+
+    def generation(self, prompt: Tokens, repeat: int) -> Generation:
+        """`repeat` tells copies of a request apart, so that each draws its own sample."""
+        least = self._values.get("min_new_tokens", 0)
+        if not (self._processors or self.samples or least):
+            return Generation(prompt, self.budget(prompt), self._finished)
+        seed = hashlib.sha256(f"{torch.initial_seed()} {repeat} ".encode() + prompt.tobytes()).hexdigest()
+
+        def choose(logits: Tensor, reply: list[int]) -> int:
+            scores = logits.cpu().clone().unsqueeze(0)
+            ids = torch.cat((torch.tensor(prompt).long(), torch.tensor(reply).long())).unsqueeze(0)
+            if len(reply) < least:
+                scores[:, self._eos] = -torch.inf
+            for processor in self._processors:
+                scores = processor(ids, scores)
+            if not self.samples:
+                return int(scores.argmax())
+            # Seeded by the request and the step, so that batching cannot change the draw.
+            generator = torch.Generator().manual_seed(int(seed[:15], 16) + len(reply))
+            return int(torch.multinomial(scores.softmax(-1), 1, generator=generator))
+
+        return Generation(prompt, self.budget(prompt), self._finished, choose)
+
+    def _finished(self, reply: list[int]) -> bool:
+        if reply[-1] in self._eos:
+            return True
+        text = self._tokenizer.decode(reply[-self._lookback :])
+        return any(stop in text for stop in self.stops)

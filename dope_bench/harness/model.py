@@ -1,0 +1,273 @@
+"""`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
+from lm_eval.models.utils import postprocess_generated_text
+from lm_eval.utils import get_rolling_token_windows, make_disjoint_window
+
+from dope_bench import __version__
+from dope_bench.assets import DEFAULT_MODEL, resolve_model
+from dope_bench.calibration.selection import check_selection
+from dope_bench.calibration.spectra import Spectra
+from dope_bench.engine.architecture import require_rope
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.plan import Shape
+from dope_bench.engine.tally import Scoring
+from dope_bench.engine.tree import Tokens
+from dope_bench.errors import DopeError
+from dope_bench.harness import arguments, reply_cache
+from dope_bench.harness.decoding import Decoding
+from dope_bench.harness.fingerprint import model_fingerprint
+from dope_bench.harness.logs import follow_lm_eval
+from dope_bench.harness.provenance import Provenance
+from dope_bench.harness.resolver import Document, Resolver, is_ours
+from dope_bench.harness.serving import Compute, Job, log_plan, serve
+from dope_bench.methods.method import Method
+from dope_bench.prompts.tokens import tokenizer_fingerprint
+from dope_bench.settings import SETTING_NAMES, Settings
+
+log = logging.getLogger(__name__)
+
+_Done = Callable[[int, Any], None]
+
+
+class DopeLM(HFLM):
+    """Takes the arguments of `--model hf`, those of `Settings`, `max_cache_gb` and `prefill_chunk`."""
+
+    def __init__(self, pretrained: Any = DEFAULT_MODEL, **kwargs: Any) -> None:
+        follow_lm_eval()
+        given = {name: kwargs.pop(name) for name in SETTING_NAMES if name in kwargs}
+        self.settings = Settings.parse(given)
+        limits = arguments.parse_limits(kwargs)
+        self._hf_arguments = {k: v for k, v in kwargs.items() if k not in arguments.ENGINE_ARGUMENTS}
+        arguments.refuse_unsupported(self._hf_arguments)
+        if isinstance(pretrained, str | PathLike):
+            self._load(str(pretrained))
+        else:
+            self._adopt(pretrained)
+        if hasattr(self, "accelerator"):
+            # `hf` sets these only when it sees several GPUs, and takes the rank within one machine.
+            self._rank, self._world_size = self.accelerator.process_index, self.accelerator.num_processes
+        # The tokenizer's own warning would promise indexing errors for every long prompt.
+        self.tokenizer.deprecation_warnings["sequence-length-is-longer-than-the-specified-maximum"] = True
+        self.engine = Engine(self.model, limits, self.mixed_precision_dtype)
+        self.engine.quiet = self.rank != 0
+        self._resolver = Resolver(
+            self.engine, self.tokenizer, self.config.get_text_config(), lambda: self.model_id
+        )
+        self.configure(**given)
+
+    def _load(self, name: str) -> None:
+        self._name = name
+        options = self._hf_arguments | {"device": arguments.choose_device(self._hf_arguments.get("device"))}
+        if isinstance(options.get("tokenizer"), str | PathLike):
+            options["tokenizer"] = resolve_model(str(options["tokenizer"]))
+        super().__init__(resolve_model(name), **options)
+
+    def _adopt(self, model: Any) -> None:
+        self._name = getattr(model, "name_or_path", "") or type(model).__name__
+        self._check_config(model.config)
+        arguments.check_model_object(model, self._hf_arguments)
+        with arguments.left_as_found(model):
+            super().__init__(model, **self._hf_arguments)
+
+    def _get_config(self, pretrained: str, **kwargs: Any) -> None:
+        """`hf` calls this before it reads any weights, which is the time to refuse."""
+        super()._get_config(pretrained, **kwargs)
+        self._check_config(self._config)
+        if not any(hasattr(self._config, name) for name in self._hf_arguments):
+            check_selection(self.settings, Shape.from_config(self._config, 2))
+
+    def _check_config(self, config: Any) -> None:
+        arguments.refuse_unknown(self._hf_arguments, config)
+        require_rope(config)
+
+    def configure(self, **settings: Any) -> None:
+        """Replace every method setting (those not named return to their defaults), with no reload."""
+        parsed = Settings.parse(settings)
+        check_selection(parsed, self.engine.architecture.shape)
+        self._resolver.base(parsed, 1)  # Checks DCA's chunk against the training length.
+        if idle := [
+            name for name, value in settings.items() if value is not None and name not in parsed.relevant()
+        ]:
+            log.warning("With these settings, method=%s does not use: %s.", parsed.method, ", ".join(idle))
+        self.settings, self._provenance = parsed, Provenance()
+
+    def resolve(self, doc: Document | None = None) -> Method:
+        """The method for a task's document, or for `target_length`. Calibrates if it must."""
+        self._forget_borrowed_weights()
+        return self._resolver.method(self.settings, self._resolver.target(self.settings, doc))
+
+    def spectra(self, doc: Document | None = None) -> Spectra:
+        """The calibration spectra for a task's document, or for `target_length`."""
+        self._forget_borrowed_weights()
+        return self._resolver.spectra(self.settings, self._resolver.target(self.settings, doc))
+
+    @cached_property
+    def model_id(self) -> str:
+        """A fingerprint of the weights, their dtype and the configuration."""
+        return model_fingerprint(self.model, self.mixed_precision_dtype)
+
+    def _forget_borrowed_weights(self) -> None:
+        """The owner of a model object may have trained it since the last call."""
+        if not isinstance(self.pretrained, str):
+            vars(self).pop("model_id", None)
+
+    @cached_property
+    def _tokenizer_id(self) -> str:
+        return tokenizer_fingerprint(self.tokenizer)
+
+    @property
+    def max_length(self) -> int:
+        """The window of `loglikelihood_rolling`. Prompts are never cut to it."""
+        return int(
+            self._max_length or self.settings.target_length or self._resolver.train_length(self.settings)
+        )
+
+    def set_cache_hook(self, cache_hook: Any) -> None:
+        reply_cache.guard(cache_hook)
+        super().set_cache_hook(cache_hook)
+
+    def get_model_info(self) -> dict[str, Any]:
+        """Goes into the results file's `config`."""
+        dtype = str(self.model.dtype).removeprefix("torch.")
+        dope = self._provenance.describe(
+            self.settings, self._resolver.base(self.settings, 1), self.engine.limits
+        )
+        dope |= {"pretrained": self._name, "model_id": self.model_id, "dtype": dtype, "version": __version__}
+        return super().get_model_info() | {"dope": dope}
+
+    def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
+        checkpoint = getattr(self.model, "generation_config", None)
+        decodings = [Decoding(r.args[1], checkpoint, self.tokenizer, self.max_gen_toks) for r in requests]
+        jobs, generations, copies = [], [], Counter[str]()
+        for request, decoding in zip(requests, decodings, strict=True):
+            prompt = _array(self.tok_encode(request.args[0]) or [self.prefix_token_id])
+            generations.append(decoding.generation(prompt, copies[request.args[0]]))
+            copies[request.args[0]] += 1
+            details = None if decoding.samples else f"{decoding.key()} {self.think_end_token!r}"
+            jobs.append(self._job(request, [prompt], len(prompt), generations[-1].budget, details))
+        for penalties in {str(decoding.active) for decoding in decodings if decoding.active}:
+            log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)
+
+        def compute(method: Method, indices: list[int], done: _Done) -> None:
+            self.engine.generate(
+                method,
+                [generations[index] for index in indices],
+                lambda at, tokens: done(indices[at], self._reply(tokens, decodings[indices[at]].stops)),
+            )
+
+        return self._serve("generate_until", jobs, compute)
+
+    def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
+        # `hf` splits context from continuation, then calls `_loglikelihood_tokens`, which hands them back.
+        pairs: list[Any] = super().loglikelihood(requests, disable_tqdm=disable_tqdm)
+        return self._score("loglikelihood", requests, [[pair] for pair in pairs], lambda parts: parts[0])
+
+    def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[Any]:
+        return [self._scoring(context, continuation) for _, context, continuation in requests]
+
+    def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
+        windows = [
+            [
+                self._scoring(*make_disjoint_window(window))
+                for window in get_rolling_token_windows(
+                    self.tok_encode(r.args[0]), self.prefix_token_id, self.max_length, 1
+                )
+            ]
+            for r in requests
+        ]
+        return self._score(
+            "loglikelihood_rolling", requests, windows, lambda parts: sum(p[0] for p in parts) + 0.0
+        )
+
+    def _scoring(self, context: list[int], continuation: list[int]) -> Scoring:
+        return Scoring(_array((context or [self.prefix_token_id]) + continuation), len(continuation))
+
+    def _score(
+        self,
+        kind: str,
+        requests: list[Instance],
+        windows: list[list[Scoring]],
+        combine: Callable[[list[Any]], Any],
+    ) -> list[Any]:
+        jobs = []
+        for request, parts in zip(requests, windows, strict=True):
+            longest = max((len(part.tokens) - 1 for part in parts), default=1)
+            jobs.append(
+                self._job(request, [p.tokens for p in parts], longest, 0, str([p.scored for p in parts]))
+            )
+
+        def compute(method: Method, indices: list[int], done: _Done) -> None:
+            flat = [(index, number) for index in indices for number in range(len(windows[index]))]
+            finished: dict[int, dict[int, Any]] = defaultdict(dict)
+
+            def collect(at: int, result: tuple[float, bool]) -> None:
+                index, number = flat[at]
+                finished[index][number] = result
+                if len(finished[index]) == len(windows[index]):
+                    done(index, combine([part for _, part in sorted(finished[index].items())]))
+
+            for index in indices:
+                if not windows[index]:
+                    done(index, combine([]))
+            if flat:
+                self.engine.score(method, [windows[index][number] for index, number in flat], collect)
+
+        return self._serve(kind, jobs, compute)
+
+    def _job(
+        self, request: Instance, tokens: list[Tokens], prompt: int, budget: int, details: str | None
+    ) -> Job:
+        """Check a request before any work starts."""
+        task, doc = request.task_name or "a request", request.doc
+        if is_ours(doc) and doc["tokenizer"] != self._tokenizer_id:
+            raise DopeError(
+                f"The prompts of {task} were sized with another tokenizer than the model's, so their lengths "
+                f'are wrong. Give the tasks the model\'s: --metadata \'{{"tokenizer": "{self._name}"}}\', or '
+                "metadata={'tokenizer': lm.tokenizer} in Python."
+            )
+        if self._max_length and prompt + budget > self._max_length:
+            raise DopeError(
+                f"{task} needs {prompt + budget:,} tokens, over max_length={self._max_length}, and prompts are "
+                f"never truncated. Leave max_length out, or give max_length={prompt + budget}."
+            )
+        target = self._resolver.target(self.settings, doc, max(prompt + budget, 1))
+        if prompt > target.length:
+            raise DopeError(
+                f"A prompt of {task} has {prompt:,} tokens, more than its target length of {target.length:,}, "
+                f"and prompts are never truncated. Give target_length={prompt + budget} or more."
+            )
+        return Job(request, target, tokens, details, overruns=prompt + budget > target.length)
+
+    def _serve(self, kind: str, jobs: list[Job], compute: Compute) -> list[Any]:
+        self._forget_borrowed_weights()
+        log_plan(jobs, self._resolver.train_length(self.settings), self.engine.architecture.shape)
+        targets = dict.fromkeys(job.target for job in jobs)
+        methods = {target: self._resolver.method(self.settings, target) for target in targets}
+        for job in jobs:
+            self._provenance.add(job.request.task_name, methods[job.target])
+        cached = getattr(self.cache_hook, "dbdict", None) is not None
+        return serve(
+            kind, jobs, methods, compute, self.cache_hook, f"{__version__} {self.model_id}" if cached else ""
+        )
+
+    def _reply(self, tokens: list[int], stops: list[str]) -> str:
+        """The text of a reply, without its thinking and cut at the first stop."""
+        end = self.think_end_token
+        if isinstance(end, int):
+            start = len(tokens) - tokens[::-1].index(end) if end in tokens else 0
+            return postprocess_generated_text(self.tok_decode(tokens[start:]).lstrip(), stops, None)
+        return postprocess_generated_text(self.tok_decode(tokens), stops, end)
+
+
+def _array(tokens: list[int]) -> Tokens:
+    return np.asarray(tokens, dtype=np.int32)

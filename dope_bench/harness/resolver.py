@@ -1,0 +1,148 @@
+"""From settings and a request to a `Method`: the target length, calibration and the heads."""
+
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch.distributed
+
+from dope_bench import __version__
+from dope_bench.calibration.entropy import head_scores
+from dope_bench.calibration.gram import gram_matrices
+from dope_bench.calibration.selection import head_count, rank_heads, shuffle_heads
+from dope_bench.calibration.spectra import Spectra, spectra_of
+from dope_bench.calibration.store import cached_spectra
+from dope_bench.engine.engine import Engine
+from dope_bench.errors import DopeError
+from dope_bench.methods.denoisers import ByParts
+from dope_bench.methods.method import Method
+from dope_bench.prompts.calibration import calibration_tokens
+from dope_bench.settings import MAX_LENGTH, Head, Settings, head_names
+
+log = logging.getLogger(__name__)
+
+Document = Mapping[str, Any]
+
+
+def is_ours(doc: object) -> bool:
+    """Whether a document comes from a dope-bench task."""
+    return isinstance(doc, Mapping) and all(key in doc for key in ("kind", "options", "tokenizer", "cluster"))
+
+
+@dataclass(frozen=True)
+class Target:
+    """All that a request's method depends on, besides the settings."""
+
+    length: int
+    kind: str = "nih"
+    options: str = "{}"
+
+    @classmethod
+    def of(cls, doc: Document | None, length: int) -> Self:
+        return cls(length, doc["kind"], doc["options"]) if doc is not None and is_ours(doc) else cls(length)
+
+
+class Resolver:
+    def __init__(self, engine: Engine, tokenizer: Any, config: Any, model_id: Callable[[], str]) -> None:
+        self._engine, self._tokenizer, self._config, self._model_id = engine, tokenizer, config, model_id
+        self._spectra: dict[str, Spectra] = {}
+
+    def train_length(self, settings: Settings) -> int:
+        length = settings.train_length or getattr(self._config, "max_position_embeddings", None)
+        if not length:
+            raise DopeError("The model does not state its training length. Give it as train_length=.")
+        return int(length)
+
+    def target(self, settings: Settings, doc: Document | None, tokens: int | None = None) -> Target:
+        """T is `target_length`, else the document's `context_length`, else `tokens` up to a multiple of L."""
+        stated = doc.get("context_length") if isinstance(doc, Mapping) else None
+        if settings.target_length:
+            length = settings.target_length
+        elif isinstance(stated, int) and stated > 0:
+            length = stated
+        elif tokens is not None:
+            length = tokens + -tokens % self.train_length(settings)
+        else:
+            raise DopeError("There is no task to take the target length from. Give it as target_length=.")
+        if length > MAX_LENGTH:
+            raise DopeError(f"A target length of {length:,} tokens is over the limit of {MAX_LENGTH:,}.")
+        return Target.of(doc, length)
+
+    def base(self, settings: Settings, length: int) -> Method:
+        varies = self._engine.architecture.shipped_varies
+        return Method.base(settings, self.train_length(settings), length, varies)
+
+    def method(self, settings: Settings, target: Target) -> Method:
+        method = self.base(settings, target.length)
+        if settings.is_dope:
+            method = method.denoising(settings, self._heads(settings, target))
+        self._warn_if_idle(method)
+        return method
+
+    def spectra(self, settings: Settings, target: Target) -> Spectra:
+        base, centred = self.base(settings, target.length), settings.spectrum == "uncomp"
+        sequences = calibration_tokens(
+            target.kind if settings.calibration == "auto" else settings.calibration,
+            self._tokenizer,
+            settings.calibration_length or target.length,
+            settings.calibration_samples,
+            json.loads(target.options),
+        )
+        key = _digest(__version__, self._model_id(), base.key(), centred, sequences)
+        if key not in self._spectra:
+            self._spectra[key] = cached_spectra(
+                key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred))
+            )
+        return self._spectra[key]
+
+    def _heads(self, settings: Settings, target: Target) -> tuple[Head, ...]:
+        if settings.heads is not None:
+            return settings.heads
+        shape = self._engine.architecture.shape
+        count = head_count(settings, shape.layers * shape.heads)
+        if settings.order == "random" or not count:
+            return tuple(shuffle_heads(shape, settings.noise_seed)[:count])
+        scores = head_scores(
+            self.spectra(settings, target)[settings.criterion], settings.entropy, settings.spectrum
+        )
+        heads = _first_ranks_choice(
+            lambda: _digest(self._model_id(), repr(settings), repr(target)),
+            rank_heads(scores, settings.order)[:count],
+        )
+        log.info("Heads chosen at %d tokens: %s", target.length, " ".join(head_names(heads)))
+        return heads
+
+    def _warn_if_idle(self, method: Method) -> None:
+        """Say so where the method, as defined, changes nothing in this model."""
+        architecture = self._engine.architecture
+        if (method.rescales or method.dca) and all(layer.window for layer in architecture.layers):
+            log.warning(
+                "Every layer has a sliding window and keeps its positions: %s equals rope.", method.scaling
+            )
+        if isinstance(method.denoiser, ByParts) and method.heads:
+            kinds = {architecture.layers[layer].kind for layer, _ in method.heads}
+            if not any(
+                method.denoiser.removed(architecture.shipped(k, method.target_length)).any() for k in kinds
+            ):
+                log.warning(
+                    "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
+                )
+
+
+def _first_ranks_choice(key: Callable[[], str], heads: list[Head]) -> tuple[Head, ...]:
+    """In a job of several processes, all take the heads of whichever chose first.
+
+    Devices round differently, which can swap two close heads. The job's key-value store serves here,
+    not a collective call, because ranks meet different lengths and in different orders.
+    """
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        store = torch.distributed.distributed_c10d._get_default_store()
+        heads = json.loads(store.compare_set(f"dope_bench/{key()}", "", json.dumps(heads)))
+    return tuple((layer, head) for layer, head in heads)
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:32]

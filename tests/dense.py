@@ -1,0 +1,136 @@
+"""A dense reference for every method, written from the definitions and sharing no code with the package.
+
+It works in float64 on whole length × length matrices, and rotates by complex multiplication. Only the
+Gaussian draws come from the package; they have tests of their own.
+"""
+
+import copy
+import math
+
+import torch
+from transformers import AttentionInterface
+from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
+
+from dope_bench.methods.noise import standard_normal
+
+
+class Dense:
+    def __init__(self, model, target, method="rope", base="dynamic_ntk", heads=(), **options):
+        self.model = copy.deepcopy(model)
+        self.method, self.heads, self.options = method, heads, options
+        self.scaling = base if method.startswith("dope") else method
+        self.length = options.get("train_length", model.config.max_position_embeddings)
+        self.alpha = max(1, target / self.length)
+        self.activations = {}
+        self.model.model.rotary_emb.register_forward_hook(
+            lambda module, args, out: (torch.ones_like(out[0]), torch.zeros_like(out[1]))
+        )
+        self.model.config._attn_implementation = "dense_reference"
+
+    @torch.no_grad()
+    def logits(self, tokens):
+        AttentionInterface.register("dense_reference", self.attention)
+        return self.model(torch.tensor([list(map(int, tokens))]), use_cache=False).logits[0]
+
+    def shipped(self, layer):
+        rotary, config = self.model.model.rotary_emb, self.model.config
+        prefix = "" if hasattr(rotary, "inv_freq") else f"{config.layer_types[layer]}_"
+        return getattr(rotary, f"{prefix}inv_freq").double(), getattr(rotary, f"{prefix}attention_scaling")
+
+    def scaled(self, layer):
+        theta, factor = self.shipped(layer)
+        d, alpha = 2 * len(theta), self.alpha
+        if self.scaling == "pi":
+            return theta / alpha, factor
+        if self.scaling == "dynamic_ntk":
+            s = alpha * alpha - alpha + 1
+            return torch.tensor([t * s ** (-2 * f / (d - 2)) for f, t in enumerate(theta.tolist())]), factor
+        if self.scaling == "ntk_by_parts":
+            return torch.tensor([self.by_parts(t) for t in theta.tolist()]), factor
+        if self.scaling == "yarn":
+            stretch, attention = self.stock_yarn(layer, d)
+            return theta * stretch, factor * attention
+        return theta, factor
+
+    def by_parts(self, theta):
+        wavelength = 2 * math.pi / theta
+        if wavelength < self.length / 32:
+            return theta
+        if wavelength > self.length:
+            return theta / self.alpha
+        smooth = (self.length / wavelength - 1) / 31
+        return (1 - smooth) * theta / self.alpha + smooth * theta
+
+    def stock_yarn(self, layer, d):
+        from transformers import LlamaConfig
+
+        parameters = self.model.config.rope_parameters
+        base = parameters.get("rope_theta") or parameters[self.model.config.layer_types[layer]]["rope_theta"]
+        rule = {"rope_type": "yarn", "rope_theta": base, "factor": float(self.alpha)}
+        rule["original_max_position_embeddings"] = self.length
+        config = LlamaConfig(
+            head_dim=d, rope_parameters=rule, max_position_embeddings=int(self.alpha * self.length)
+        )
+        theta, attention = ROPE_INIT_FUNCTIONS["yarn"](config)
+        return theta * base ** (torch.arange(0, d, 2) / d), attention
+
+    def placements(self, n, window):
+        """Key positions, and (query positions, the pairs for which they hold)."""
+        i = torch.arange(n)
+        if self.scaling != "dca" or window:
+            return i, [(i, torch.ones(n, n, dtype=torch.bool))]
+        c = self.options.get("chunk_size", 3 * self.length // 4)
+        ell = c - self.options.get("local_window", self.length // 8)
+        delta = i[:, None] // ell - i[None, :] // ell
+        return i % ell, [
+            (i % ell, delta == 0),
+            (torch.minimum(ell + i % ell, torch.tensor(c)), delta == 1),
+            (torch.full((n,), min(2 * ell - 1, c)), delta >= 2),
+        ]
+
+    def denoise(self, raw, rotated, layer, head, side):
+        if not self.method.startswith("dope") or (layer, head) not in self.heads:
+            return rotated
+        if self.method == "dope_all":
+            return torch.zeros_like(rotated)
+        if self.method == "dope_nope":
+            return raw
+        if self.method == "dope_parts":
+            low = self.shipped(layer)[0] <= 2 * math.pi / self.length
+            keep = ~low if self.options.get("bands", "low") == "low" else low
+            return rotated * torch.cat([keep, keep])
+        seed, (n, d) = self.options.get("noise_seed", 42), raw.shape
+        noise = (
+            self.options.get("sigma", 1)
+            * standard_normal(seed, layer, [head], side, torch.arange(n), d)[:, 0]
+        )
+        return noise.double() * (1 if self.options.get("noise") == "replace" else rotated)
+
+    def attention(self, module, query, key, value, mask, scaling, sliding_window=None, **_):
+        layer, (_, heads, n, _) = module.layer_idx, query.shape
+        rope = self.shipped(layer) if sliding_window else self.scaled(layer)
+        key_at, query_at = self.placements(n, sliding_window)
+        behind = torch.arange(n)[:, None] - torch.arange(n)[None, :]
+        visible = (behind >= 0) & (behind < (sliding_window or n))
+        outputs = []
+        for head in range(heads):
+            group = head // (heads // key.shape[1])
+            q, k, v = query[0, head].double(), key[0, group].double(), value[0, group].double()
+            for side, x in (("query", q), ("key", k)):
+                self.activations["pre_ntk", side, layer, head] = x
+                self.activations["post_ntk", side, layer, head] = rotate(x, key_at, *rope)
+                self.activations["post_rope", side, layer, head] = rotate(
+                    x, torch.arange(n), *self.shipped(layer)
+                )
+            keys = self.denoise(k, rotate(k, key_at, *rope), layer, head, "key")
+            logits = torch.full((n, n), -math.inf, dtype=torch.float64)
+            for positions, pairs in query_at:
+                queries = self.denoise(q, rotate(q, positions, *rope), layer, head, "query")
+                logits = torch.where(pairs & visible, queries @ keys.T * scaling, logits)
+            outputs.append(logits.softmax(-1) @ v)
+        return torch.stack(outputs, 1)[None].to(query.dtype), None
+
+
+def rotate(x, positions, theta, factor):
+    z = torch.complex(*x.chunk(2, -1)) * torch.exp(1j * positions[:, None] * theta.double()) * factor
+    return torch.cat([z.real, z.imag], -1)
