@@ -29,7 +29,7 @@ def other_protocol(a: Run, b: Run) -> str | None:
     if a.task_version != b.task_version:
         return f"task version {a.task_version}, not {b.task_version}"
     if a.metric != b.metric:
-        return f"scored by {a.metric}, not {b.metric}"
+        return f"the metric {a.metric}, not {b.metric}"
     if a.generation != b.generation:
         return f"other generation settings ({_differences(a.generation, b.generation)})"
     theirs = {sample.id: sample.prompt for sample in b.samples}
@@ -59,28 +59,25 @@ def unverified(a: Run, b: Run) -> str | None:
 
 def truncation(run: Run) -> str | None:
     """A warning if the backend's window was shorter than the task: such backends cut prompts silently."""
-    longest = max([sample.length or 0 for sample in run.samples] or [_nominal_length(run)])
-    window = run.model.max_length
-    if window and window + _WINDOW_SLACK < longest:
+    if not (window := run.model.max_length):
+        return None
+    lengths = [sample.length or 0 for sample in run.samples]
+    longest = max(lengths, default=run.options.get("length") or nominal_length(run.task))
+    if window + _WINDOW_SLACK < longest:
         return f"prompts were cut: the backend's window was {window:,} tokens and the task needs {longest:,}"
     return None
 
 
-def _nominal_length(run: Run) -> int:
-    if isinstance(length := run.options.get("length"), int):
-        return length
-    size = run.task.rpartition("_")[2].removesuffix("k")
-    return int(size) * 1024 if run.task.startswith(("nih_", "micl_")) and size.isdigit() else 0
+def nominal_length(task: str) -> int:
+    """The length in the name of one of our tasks, else 0."""
+    size = task.rpartition("_")[2].removesuffix("k")
+    return int(size) * 1024 if task.startswith(("nih_", "micl_")) and size.isdecimal() else 0
 
 
 def _other_recipe(a: Run, b: Run) -> str | None:
     """What, among the things that shape prompts, differs."""
-    if bool(a.samples) == bool(b.samples):
-        if a.options != b.options:
-            return _differences(a.options, b.options)
-    elif shared := [key for key in a.options if key in b.options and a.options[key] != b.options[key]]:
-        # Without samples only the options that were given are known, not the defaults.
-        return _differences({key: a.options[key] for key in shared}, {key: b.options[key] for key in shared})
+    if a.options != b.options:
+        return _differences(a.options, b.options)
     if a.tokenizer and b.tokenizer and a.tokenizer != b.tokenizer:
         return "another tokenizer"
     if a.chat_template != b.chat_template:

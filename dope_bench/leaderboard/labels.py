@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
+from dope_bench.settings import Settings
+
 _HUB_ID = re.compile(r"[\w][\w.-]*(/[\w][\w.-]*)?")
 _HUB_CACHE = re.compile(r"models--([^/\\]+?)--([^/\\]+)[/\\]snapshots[/\\]")
 # Where one was run from, or as whom, says nothing about its replies.
@@ -15,8 +17,8 @@ _SPELLINGS: dict[str, Callable[[Any], str]] = {
     "criterion": str,
     "entropy": lambda value: "full entropy" if value == "full" else f"r={value}",
     "num_heads": lambda value: f"{value} head{'' if value == 1 else 's'}",
-    "order": str,
-    "heads": lambda value: value if isinstance(value, str) else "+".join(map(str, value)),
+    "order": lambda value: "random heads" if value == "random" else value,
+    "heads": str,
     "target_length": lambda value: f"T={tokens(value)}",
     "train_length": lambda value: f"L={tokens(value)}",
     "calibration_length": lambda value: f"calibrated at {tokens(value)}",
@@ -50,8 +52,6 @@ def public(value: Any) -> Any:
 
 def label_for(settings: Mapping[str, Any]) -> str:
     """The method and its non-default settings, as in `dope_all (post_ntk_key, r=8, 1 head, desc)`."""
-    from dope_bench.settings import Settings
-
     defaults = Settings().as_dict()
     changed = {k: v for k, v in settings.items() if k != "method" and v not in (defaults.get(k), None)}
     names = [name for name in _SPELLINGS if name in changed] + sorted(changed.keys() - _SPELLINGS.keys())

@@ -20,7 +20,17 @@ from dope_bench.leaderboard.run import Model, Run, Sample
 from dope_bench.leaderboard.stock import STAMPED, is_results, read_results
 from dope_bench.storage import write_atomic
 
-__all__ = ["Model", "Run", "Sample", "load_runs", "read_run", "run_path", "runs_from_results", "write_run"]
+__all__ = [
+    "Model",
+    "Run",
+    "Sample",
+    "load_runs",
+    "read_run",
+    "require_runs",
+    "run_path",
+    "runs_from_results",
+    "write_run",
+]
 
 FORMAT = 1
 SUFFIX = ".run.json"
@@ -68,8 +78,27 @@ def read_run(path: str | Path) -> Run:
 def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
     """Every run in or below `folders`, ours and lm-eval's, with duplicates and shards merged."""
     roots = [folders] if isinstance(folders, str | Path) else folders
-    files = {file.resolve(): file for root in roots for file in _json_files(Path(root))}
-    return merge_runs(run for file in files.values() for run in _read(file))
+    return merge_runs(run for root in roots for run in _runs_below(Path(root)))
+
+
+def require_runs(folders: Iterable[Path], skip: Path | None = None) -> list[Run]:
+    """Like `load_runs`, but a folder with no runs is an error, and the subfolder `skip` is not searched."""
+    runs = []
+    for folder in folders:
+        if not (found := _runs_below(folder, skip)):
+            raise DopeError(
+                f"No runs in or below {folder}. Name the --output folder of dope-bench run, "
+                "or the --output_path folder of lm_eval."
+            )
+        runs += found
+    return merge_runs(runs)
+
+
+def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:
+    files = list(_json_files(root))
+    if skip is not None and root.resolve() in skip.resolve().parents:
+        files = [file for file in files if not file.resolve().is_relative_to(skip.resolve())]
+    return [run for file in files for run in _read(file)]
 
 
 def _fault(run: Run) -> str | None:

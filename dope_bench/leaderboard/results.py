@@ -12,19 +12,20 @@ from typing import Any
 from dope_bench.errors import DopeError
 from dope_bench.leaderboard.labels import label_for, model_name, public, with_details
 from dope_bench.leaderboard.run import Model, Run, Sample
+from dope_bench.prompts.options import OPTION_NAMES, Options
+from dope_bench.settings import SETTING_NAMES, Settings
 
 Json = Mapping[str, Any]
 
 _DOPE_FORMAT = 1
 _PRIMARY = {"nih_": "recall", "micl_": "acc"}
-_TASK_OPTIONS = ("length", "depths", "needles", "haystack", "sink_tokens", "data_seed", "split")
 _SOURCES = ("pretrained", "model", "path", "engine")
 _WEIGHTS = (*_SOURCES, "revision", "subfolder", "gguf_file", "peft", "delta", "lora_local_path")
 # Arguments that decide where and how fast a model runs, or that a run records elsewhere.
 _MACHINERY = re.compile(
     r"(max_)?batch_size|device(_map)?|parallelize|max_\w*memory\w*|offload_folder|cache_dir|trust_remote_code"
     r"|\w+_parallel_size|[td]p_size|gpu_memory_utilization|enforce_eager|swap_space|num_concurrent|max_retries"
-    r"|timeout|dtype|tokenize\w+|max_length|max_model_len|context_length|math_dir"
+    r"|timeout|dtype|tokenize\w+|max_length|max_model_len|context_length"
 )
 
 
@@ -82,7 +83,7 @@ def _model(results: Json) -> Model:
     name = model_name(str(dope.get("pretrained") or given or config.get("model") or "model"))
     name += "".join(f"+{model_name(str(args[key]))}" for key in ("peft", "delta") if args.get(key))
     dtype = str(dope.get("dtype") or config.get("model_dtype") or args.get("dtype") or "auto")
-    skipped = {*_WEIGHTS, *_TASK_OPTIONS, *dope}
+    skipped = {*_WEIGHTS, *OPTION_NAMES, *dope}
     further = {k: v for k, v in sorted(args.items()) if k not in skipped and not _MACHINERY.fullmatch(k)}
     model = Model(
         name=name,
@@ -107,12 +108,11 @@ def _settings(dope: Json) -> dict[str, Any]:
     """The settings that the method reads. In `config.dope`, `heads` holds the heads that were used."""
     if not dope:
         return {}
-    from dope_bench.settings import SETTING_NAMES, Settings
-
     given = {name: dope[name] for name in SETTING_NAMES if name != "heads" and dope.get(name) is not None}
     if dope.get("named_heads"):
         given["heads"] = dope["named_heads"]
-    return public(Settings.parse(given).relevant())
+    calibration = given.pop("calibration", Settings.calibration)  # a file need not exist on this machine
+    return public(replace(Settings.parse(given), calibration=calibration).relevant())
 
 
 def _backend_label(model: Model) -> str:
@@ -157,9 +157,8 @@ def _described(run: Run, results: Json) -> Run:
         answers = {str(doc["cluster"]): doc["answer"] for doc in docs if doc["kind"] == "nih"}
         run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers)
     elif run.task.startswith(tuple(_PRIMARY)):
-        options = {
-            key: value for key, value in (config.get("metadata") or {}).items() if key in _TASK_OPTIONS
-        }
+        given = {key: value for key, value in (config.get("metadata") or {}).items() if key in OPTION_NAMES}
+        options = json.loads(Options.parse(given).to_json())
     else:
         options = {"num_fewshot": config.get("num_fewshot") or 0}
     if system := results.get("system_instruction"):

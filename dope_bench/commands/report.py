@@ -1,0 +1,35 @@
+"""Print a leaderboard of runs, and write it as a web page, Markdown, CSV, JSON and heat maps."""
+
+import argparse
+from pathlib import Path
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command's arguments."""
+    parser.add_argument(
+        "folders",
+        nargs="+",
+        type=Path,
+        metavar="DIR",
+        help="output of dope-bench run or lm_eval --output_path",
+    )
+    parser.add_argument(
+        "--output", "-o", type=Path, metavar="DIR", help="where to write the files (default: only print)"
+    )
+    parser.add_argument("--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk)")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the tables, then the page's path."""
+    from dope_bench.leaderboard.boards import build_boards
+    from dope_bench.leaderboard.records import require_runs
+    from dope_bench.leaderboard.report import report_text, write_report
+    from dope_bench.leaderboard.text import echo
+
+    boards = build_boards(require_runs(args.folders), args.reference)
+    echo(report_text(boards))
+    if args.output is None:
+        echo("\nAdd --output DIR for the page, with heat maps and replies.")
+    else:
+        echo(f"\nPage: {write_report(boards, args.output).resolve()}")
+    return 0

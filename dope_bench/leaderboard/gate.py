@@ -1,0 +1,151 @@
+"""The regression gate: is each score still within a tolerance of its baseline?
+
+It guards a changed model or method, so weights and settings may differ. The prompts may not.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from dope_bench.leaderboard import compare
+from dope_bench.leaderboard.run import Run
+
+
+class Status(StrEnum):
+    """How one check ended."""
+
+    PASSED = "passed"
+    REGRESSED = "regressed"
+    MISSING = "missing"
+    INCOMPARABLE = "not comparable"
+    NEW = "new"
+
+
+@dataclass(frozen=True)
+class Check:
+    """A run set against its baseline. A missing run has no `run`, and a new one no `baseline`."""
+
+    status: Status
+    task: str
+    run: Run | None
+    baseline: Run | None
+    detail: str = ""
+
+    @property
+    def name(self) -> str:
+        """The row's label, or both where two different ones were paired."""
+        labels = [found.label for found in (self.run, self.baseline) if found]
+        return " against ".join(dict.fromkeys(labels))
+
+
+def check_runs(runs: Sequence[Run], baselines: Sequence[Run], tolerance: float) -> list[Check]:
+    """A check for every run and every baseline, task by task."""
+    checks = []
+    for task in sorted({run.task for run in (*runs, *baselines)}):
+        checks += _check_task(_scored(runs, task), _scored(baselines, task), tolerance)
+    return checks
+
+
+def exit_code(checks: Sequence[Check]) -> int:
+    """1 for a regression, whatever else happened; 2 if anything, or everything, went unchecked; else 0."""
+    statuses = {check.status for check in checks}
+    if statuses & {Status.REGRESSED, Status.MISSING}:
+        return 1
+    return 2 if Status.INCOMPARABLE in statuses or Status.PASSED not in statuses else 0
+
+
+def _scored(runs: Sequence[Run], task: str) -> list[Run]:
+    """A task's runs. Beside test runs, tuning runs are only the way to them and are not gated."""
+    found = sorted((run for run in runs if run.task == task), key=lambda run: run.label)
+    return [run for run in found if run.split == "test"] or found
+
+
+def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list[Check]:
+    checks = []
+    for run in runs:
+        if not (partners := _partners(run, runs, baselines)):
+            checks.append(Check(Status.NEW, run.task, run, None, "no baseline, so not checked"))
+            continue
+        # Where the baseline holds a row several times, take the comparable one nearest to this run.
+        baseline = min(partners, key=lambda other: _distance(run, other))
+        checks.append(_check(run, baseline, tolerance))
+    checked = {id(check.baseline) for check in checks}
+    return checks + [
+        Check(Status.MISSING, other.task, None, other, "in the baseline, but not in this run")
+        for other in baselines
+        if id(other) not in checked
+    ]
+
+
+def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
+    """Baselines with its label; else its settings; else the one of its method; else the only one."""
+    if same := [other for other in baselines if other.label == run.label]:
+        return same
+    labels = {other.label for other in runs}
+    free = [other for other in baselines if other.label not in labels]
+    if same := [other for other in free if run.settings and other.settings == run.settings]:
+        return same
+    kinds: list[Callable[[Run], object]] = [
+        lambda found: found.method or found.model.backend,
+        lambda found: None,
+    ]
+    for kind in kinds:
+        ours, theirs = ([found for found in side if kind(found) == kind(run)] for side in (runs, baselines))
+        if len(ours) == len(theirs) == 1 and theirs[0].label not in labels:
+            return theirs
+    return []
+
+
+def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
+    return (
+        bool(_obstacle(run, baseline)),
+        run.model.name != baseline.model.name,
+        bool(compare.other_model(run.model, baseline.model)),
+        run.settings != baseline.settings,
+        run.options != baseline.options,
+    )
+
+
+def _on_documents_of(baseline: Run, run: Run) -> Run:
+    """`run` without the documents that the baseline lacks."""
+    if not (run.values and baseline.values):
+        return run
+    ids = {sample.id for sample in baseline.samples}
+    return replace(run, samples=tuple(sample for sample in run.samples if sample.id in ids))
+
+
+def _obstacle(run: Run, baseline: Run) -> str | None:
+    if reason := compare.other_protocol(run, baseline):
+        return f"this run has {reason}"
+    if bool(run.samples) != bool(baseline.samples):
+        side = "the baseline" if run.samples else "this run"
+        return f"{side} has no samples, so the prompts cannot be compared (use --log_samples)"
+    if cut := compare.truncation(baseline):
+        return f"the baseline's {cut}"
+    if compare.other_documents(shared := _on_documents_of(baseline, run), baseline):
+        return f"this run scored {shared.size} documents where the baseline has {baseline.size}"
+    return None
+
+
+def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
+    if reason := _obstacle(whole, baseline):
+        return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
+    run = _on_documents_of(baseline, whole)
+    direction = 1 if baseline.higher_is_better else -1
+    loss = direction * (baseline.score - run.score)
+    regressed = loss > tolerance + 1e-9
+    before = {sample.id: sample.metrics.get(run.metric, 0) for sample in baseline.samples}
+    worse = sum(
+        direction * (before[s.id] - s.metrics[run.metric]) > 0 for s in run.samples if run.metric in s.metrics
+    )
+    remarks = [
+        regressed and f"{run.metric} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
+        worse and f"worse on {worse} of {run.size} documents",
+        run.size < whole.size and f"compared on the baseline's {run.size} documents",
+        not run.samples and "no samples, so the prompts were not verified",
+        compare.other_model(run.model, baseline.model),
+        compare.truncation(run),
+        run.notes.get("rerun"),
+    ]
+    detail = "; ".join(str(remark) for remark in remarks if remark)
+    return Check(Status.REGRESSED if regressed else Status.PASSED, run.task, run, baseline, detail)

@@ -1,0 +1,83 @@
+"""The report as one HTML file that needs nothing else."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from dope_bench import __version__
+from dope_bench.leaderboard import heatmaps, stats, tables
+from dope_bench.leaderboard.boards import Board, has_statistics
+from dope_bench.leaderboard.run import Run
+from dope_bench.leaderboard.text import visible
+
+
+def render_page(boards: Sequence[Board], maps: Sequence[heatmaps.HeatMap]) -> str:
+    """The page. Its policy lets only its own script run and nothing load, should any escape fail."""
+    script = _part("page.js")
+    environment = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_shown
+    )
+    runs = [row.run for board in boards for row in board.rows]
+    numbers = {id(run): number for number, run in enumerate(runs)}
+    return environment.from_string(_part("page.html")).render(
+        overviews=tables.overview_tables(boards),
+        sections=[(b, tables.board_table(b), [m for m in maps if m.board is b]) for b in boards],
+        spanning=[heat for heat in maps if heat.board is None],
+        records=_records(runs),
+        number=lambda run: numbers[id(run)],
+        notes=tables.notes,
+        bounded=has_statistics,
+        colour=heatmaps.colour,
+        ink=heatmaps.ink,
+        palette=", ".join(heatmaps.PALETTE),
+        min_clusters=stats.MIN_CLUSTERS,
+        version=__version__,
+        style=Markup(_part("page.css")),
+        script=Markup(script),
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+    )
+
+
+def _part(name: str) -> str:
+    return files(__name__).joinpath(name).read_text(encoding="utf-8")
+
+
+def _shown(value: Any) -> Any:
+    return visible(value) if isinstance(value, str) and not isinstance(value, Markup) else value
+
+
+def _facts(run: Run) -> str:
+    """How a run was made, for the top of its replies."""
+    facts = {"backend": run.model.backend, **run.settings, **run.options}
+    facts |= {"heads": "+".join(run.heads), "target": ", ".join(map(str, run.targets))}
+    return ", ".join(f"{name}={value}" for name, value in facts.items() if value not in (None, ""))
+
+
+def _records(runs: Sequence[Run]) -> dict[str, Any]:
+    """What the script shows. Methods often reply alike, so each text is stored once."""
+    texts: dict[str, int] = {}
+
+    def stored(text: str) -> int:
+        return texts.setdefault(visible(text), len(texts))
+
+    packed = [
+        {
+            "facts": stored(f"{run.task}: {_facts(run)}"),
+            "samples": [
+                [
+                    stored(sample.id),
+                    stored(", ".join(f"{name} {value:.2f}" for name, value in sample.metrics.items())),
+                    stored(sample.reply),
+                    stored(run.answers.get(sample.cluster, "")),
+                ]
+                for sample in run.samples
+            ],
+        }
+        for run in runs
+    ]
+    return {"runs": packed, "texts": list(texts)}

@@ -1,0 +1,133 @@
+"""Write a report: the page, Markdown, CSV, JSON and pictures."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from dope_bench import __version__
+from dope_bench.leaderboard import compare, tables
+from dope_bench.leaderboard.boards import Board, Row
+from dope_bench.leaderboard.heatmaps import HeatMap, heat_maps
+from dope_bench.leaderboard.page import render_page
+from dope_bench.leaderboard.stats import Difference
+from dope_bench.leaderboard.text import csv_field, markdown
+from dope_bench.storage import write_atomic
+
+FORMAT = 1
+_SAMPLE_FIELDS = (
+    "board",
+    "task",
+    "split",
+    "model",
+    "label",
+    "id",
+    "cluster",
+    "depth",
+    "length",
+    "score",
+    "reply",
+)
+
+
+def report_text(boards: Sequence[Board]) -> str:
+    """The leaderboard for a terminal."""
+    return "\n\n".join(tables.as_text(tables.board_table(board)) for board in boards)
+
+
+def write_report(boards: Sequence[Board], folder: Path) -> Path:
+    """Write every file of the report into `folder`, and return the page's path."""
+    maps = heat_maps(boards)
+    numbered = [(number, board, row) for number, board in enumerate(boards, 1) for row in board.rows]
+    flat = [_flat(*entry) for entry in numbered]
+    rows = [fields | _details(row) for fields, (_, _, row) in zip(flat, numbered, strict=True)]
+    content = {"format": FORMAT, "package_version": __version__, "rows": rows}
+    write_atomic(folder / "leaderboard.json", json.dumps(content, indent=1) + "\n")
+    write_atomic(folder / "leaderboard.csv", _csv(flat[0], (fields.values() for fields in flat)))
+    samples = (line for number, _, row in numbered for line in _sample_lines(number, row))
+    write_atomic(folder / "samples.csv", _csv(_SAMPLE_FIELDS, samples))
+    write_atomic(folder / "leaderboard.md", _markdown(boards, maps))
+    if maps:
+        from dope_bench.leaderboard.plots import heat_map_png  # matplotlib is slow to import
+
+        for heat in maps:
+            write_atomic(folder / _picture(heat), heat_map_png(heat))
+    write_atomic(page := folder / "index.html", render_page(boards, maps))
+    return page
+
+
+def _picture(heat: HeatMap) -> str:
+    return f"heatmaps/{heat.name}.png"
+
+
+def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap]) -> str:
+    def pictures(board: Board | None) -> list[str]:
+        return [f"![Heat map of {markdown(m.title)}]({_picture(m)})" for m in maps if m.board is board]
+
+    parts = ["# dope-bench leaderboard", *map(tables.as_markdown, tables.overview_tables(boards))]
+    parts += pictures(None)
+    for board in boards:
+        parts += [tables.as_markdown(tables.board_table(board)), *pictures(board)]
+    return "\n\n".join(parts) + "\n"
+
+
+def _spread(name: str, difference: Difference | None) -> dict[str, float | None]:
+    low, high = (difference and difference.interval) or (None, None)
+    return {name: difference.mean if difference else None, f"{name}_low": low, f"{name}_high": high}
+
+
+def _flat(number: int, board: Board, row: Row) -> dict[str, Any]:
+    """A row of the CSV file. Ranks count within one `board`."""
+    run = row.run
+    low, high = row.interval or (None, None)
+    return {
+        "board": number,
+        "task": run.task,
+        "split": run.split,
+        "model": run.model.name,
+        "rank": row.rank,
+        "label": row.label,
+        "metric": run.metric,
+        "score": run.score,
+        "score_low": low,
+        "score_high": high,
+        "documents": run.size,
+        "clusters": board.clusters or None,
+        "reference": board.reference.label if board.reference else None,
+        **_spread("difference", row.difference),
+        "verdict": row.verdict or None,
+        **_spread("drop", row.drop),
+        "paper_reported": row.paper[0].score if row.paper else None,
+        "apart": board.apart or compare.truncation(run),
+        "notes": tables.notes(row),
+    }
+
+
+def _details(row: Row) -> dict[str, Any]:
+    """What the JSON file adds."""
+    run = row.run
+    return {
+        "scores": run.scores,
+        "paper": [asdict(found) for found in row.paper],
+        "model_details": asdict(run.model),
+        **{name: getattr(run, name) for name in ("task_version", "settings", "heads", "targets", "options")},
+    }
+
+
+def _sample_lines(number: int, row: Row) -> list[list[Any]]:
+    run = row.run
+    shared = [number, run.task, run.split, run.model.name, row.label]
+    return [
+        [*shared, s.id, s.cluster, s.depth, s.length, s.metrics.get(run.metric), s.reply] for s in run.samples
+    ]
+
+
+def _csv(header: Iterable[str], lines: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(header)
+    writer.writerows(map(csv_field, line) for line in lines)
+    return text.getvalue()
