@@ -51,7 +51,7 @@ class BuiltTask(ConfigurableTask):
         """Build afresh every time: lm-eval's request cache is keyed by neither options nor tokenizer."""
         if kwargs.get("cache_requests"):
             log.warning(
-                "%s bypasses --cache_requests, whose key ignores task options and the tokenizer.",
+                "%s bypasses --cache_requests, whose key ignores options and tokenizer.",
                 self.config.task,
             )
         super().build_all_requests(**kwargs | {"cache_requests": False, "rewrite_requests_cache": False})
@@ -65,7 +65,7 @@ class BuiltTask(ConfigurableTask):
         if needed > request.doc["context_length"]:
             log.warning(
                 "%s: with system instruction, chat template and max_gen_toks, a request takes %d tokens, "
-                "over its context_length of %d. Raise the backend's maximum length, or it may cut the prompt.",
+                "over its context_length of %d. Raise the backend's maximum length, or it may cut prompts.",
                 *(self.config.task, needed, request.doc["context_length"]),
             )
 

@@ -130,7 +130,7 @@ def _parquet_rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(textfiles.read_bytes(path))).read()
     except (pyarrow.ArrowException, OSError) as error:
         raise DopeError(
-            f"{path} is not a readable parquet file ({error}). Download it again; in a clone, run `git lfs pull`."
+            f"{path} is not readable parquet ({error}). Download it again; in a clone, run `git lfs pull`."
         ) from error
     for number, row in enumerate(table.to_pylist(), 1):
         place = f"{path}, row {number}"
@@ -151,9 +151,7 @@ def _problems(rows: Rows) -> dict[str, Problem]:
 def _field(row: dict[str, Any], key: str, place: str) -> str:
     value = row.get(key)
     if not isinstance(value, str) or not value.strip():
-        raise DopeError(
-            f"{place}: no {key!r} text (its keys: {', '.join(row)}). A row has problem and solution."
-        )
+        raise DopeError(f"{place}: no {key!r} text (its keys: {', '.join(row)}). Give problem and solution.")
     if found := _EATEN_BACKSLASH.search(value):
         raise DopeError(
             f"{place}: {found.group()!r} is LaTeX that lost its backslash. In JSON, write it twice."

@@ -13,7 +13,7 @@ from dope_bench.prompts.problems import SCORED_PROBLEMS, Problem, ProblemSet, pr
 @dataclass(frozen=True)
 class Draft:
     text: str
-    working: str  # the solution, with @ in place of its boxed answer
+    working: str  # the solution, with @ in place of its answer
     answer: int
     equation: Callable[[Any], Any]  # the problem as an expression in x that is zero at the answer
 
@@ -101,7 +101,8 @@ def load_synth(seed: int) -> ProblemSet:
 
 
 def _finish(draft: Draft) -> Problem:
-    solution = draft.working.replace("@", f"\\boxed{{{draft.answer}}}")
+    # Small models compute better outside a box, so the box only repeats the result.
+    solution = f"{draft.working.replace('@', str(draft.answer))} The answer is $\\boxed{{{draft.answer}}}$."
     return Problem(problem_id(draft.text), draft.text, solution, str(draft.answer))
 
 
