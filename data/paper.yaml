@@ -2,12 +2,13 @@
 # None of them was measured with dope-bench.
 #
 # A row's `scores` follow its table's `tasks`, or its own if it has them. Divide by `scale` for 0 to 1.
-# `settings` uses dope-bench's names; what a row leaves out is at its default. A table's `target_length`
-# holds for all its rows. The paper calibrates on text as long as the task, unless a row says otherwise.
+# `settings` uses dope-bench's names; what a row leaves out is at its default. A table's `train_length`
+# and `target_length` hold for all its rows. Calibration text is as long as the task, unless a row says otherwise.
 format: 1
 tables:
   - table: 1
     model: meta-llama/Meta-Llama-3-8B-Instruct
+    train_length: 8192
     scale: 100
     tasks: [nih_noisy_24k, nih_original_24k, nih_noisy_64k, nih_original_64k]
     remarks:
@@ -51,6 +52,7 @@ tables:
       - {settings: {method: dope_all, criterion: post_rope_query, entropy: 1, num_heads: 3, order: desc}, scores: [46.771, 87.521, 27.000, 69.104]}
   - table: 2
     model: Qwen/Qwen2.5-Math-7B
+    train_length: 4096
     scale: 1
     target_length: 16384
     tasks: [micl_math_needle_8k, micl_math_skip_8k, micl_math_needle_16k, micl_math_skip_16k]
@@ -96,6 +98,7 @@ tables:
       - {settings: {method: dope_all, criterion: post_ntk_query, entropy: 16, num_heads: 3, order: asc}, scores: [0.353, 0.340, 0.253, 0.240]}
   - table: 3
     model: meta-llama/Meta-Llama-3-8B-Instruct
+    train_length: 8192
     scale: 100
     tasks: [nih_noisy_64k, nih_original_64k]
     remarks:
@@ -134,6 +137,7 @@ tables:
       - {settings: {method: dope_all, criterion: post_ntk_query, entropy: 1, num_heads: 5, order: asc, calibration_length: 65536}, scores: [42.729, 70.083]}
   - table: 4
     model: Qwen/Qwen2.5-Math-7B
+    train_length: 4096
     scale: 1
     target_length: 16384
     tasks: [micl_math_needle_8k, micl_math_skip_8k]

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from dope_bench.errors import unknown
 from dope_bench.leaderboard import compare, stats
+from dope_bench.leaderboard.labels import with_details
 from dope_bench.leaderboard.paper import Reported, reported_for
 from dope_bench.leaderboard.run import Run
 
@@ -111,13 +112,23 @@ def _reason_apart(group: list[Run], main: list[Run]) -> str:
     return next(reason for run in group for other in main if (reason := _obstacle(run, other)))
 
 
+def _distinct_labels(runs: list[Run]) -> list[str]:
+    """Runs that share a label are told apart by the settings they differ in, or else by a number."""
+    seen: Counter[str] = Counter()
+    labels = []
+    for run in runs:
+        namesakes = [other.settings | other.model.args for other in runs if other.label == run.label]
+        own = (run.settings | run.model.args).items()
+        label = with_details(run.label, [f"{k}={v}" for k, v in own if any(o.get(k) != v for o in namesakes)])
+        seen[label] += 1
+        labels.append(label if seen[label] == 1 else f"{label} #{seen[label]}")
+    return labels
+
+
 def _board(runs: list[Run], apart: str | None, reference: str | None) -> Board:
     merits = [round(run.score if run.higher_is_better else -run.score, 9) for run in runs]
-    seen: Counter[str] = Counter()
     rows = []
-    for run, merit in zip(runs, merits, strict=True):
-        seen[run.label] += 1
-        label = run.label if seen[run.label] == 1 else f"{run.label} #{seen[run.label]}"
+    for run, label, merit in zip(runs, _distinct_labels(runs), merits, strict=True):
         row = Row(run, label, rank=1 + sum(other > merit for other in merits), paper=reported_for(run))
         if has_statistics(run):
             row.interval = stats.mean_interval(run.values, [sample.cluster for sample in run.samples])

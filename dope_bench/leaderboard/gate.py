@@ -142,6 +142,7 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
         regressed and f"{run.metric} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
         worse and f"worse on {worse} of {run.size} documents",
         run.size < whole.size and f"compared on the baseline's {run.size} documents",
+        direction > 0 and 0 <= baseline.score <= tolerance and "the baseline is too low for any run to fail",
         not run.samples and "no samples, so the prompts were not verified",
         compare.other_model(run.model, baseline.model),
         compare.truncation(run),

@@ -10,7 +10,9 @@ from dope_bench.settings import Settings
 _HUB_ID = re.compile(r"[\w][\w.-]*(/[\w][\w.-]*)?")
 _HUB_CACHE = re.compile(r"models--([^/\\]+?)--([^/\\]+)[/\\]snapshots[/\\]")
 # Where one was run from, or as whom, says nothing about its replies.
-_PRIVATE = re.compile(r"(^|_)(key|auth|secret|password|credentials?|headers?|url|cert\w*)($|_)|^(hf_)?token$")
+_PRIVATE = re.compile(
+    r"(^|_)(key|auth|secret|password|credentials?|headers?|url|proxies|cert\w*)($|_)|^(hf_)?token$"
+)
 
 _SPELLINGS: dict[str, Callable[[Any], str]] = {
     "base": lambda value: f"on {value}",

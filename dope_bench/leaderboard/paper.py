@@ -38,7 +38,7 @@ def reported_for(run: Run) -> tuple[Reported, ...]:
             continue
         for row in table["rows"]:
             score = dict(zip(row.get("tasks", table["tasks"]), row["scores"], strict=True)).get(task)
-            if score is not None and _matches(run, row["settings"], table.get("target_length")):
+            if score is not None and _matches(run, row["settings"], table):
                 found.setdefault(round(score / table["scale"], 5), []).append(table["table"])
     return tuple(Reported(score, tuple(tables)) for score, tables in found.items())
 
@@ -65,12 +65,15 @@ def _is_standard(run: Run) -> bool:
     )
 
 
-def _matches(run: Run, settings: Mapping[str, Any], target: int | None) -> bool:
+def _matches(run: Run, settings: Mapping[str, Any], table: Mapping[str, Any]) -> bool:
     """The paper's text allows two targets for an 8k many-shot task: its own length, or the table's."""
-    if run.method != settings["method"]:
+    if run.method != settings["method"] or run.settings.get("train_length") not in (
+        None,
+        table["train_length"],
+    ):
         return False
     readings = [settings]
-    if target:
+    if target := table.get("target_length"):
         scaled = {**settings, "target_length": target}
         readings += [scaled, {"calibration_length": nominal_length(run.task) or None, **scaled}]
     ours = _spelled_out(run.settings, run.task)
@@ -80,6 +83,7 @@ def _matches(run: Run, settings: Mapping[str, Any], target: int | None) -> bool:
 def _spelled_out(settings: Mapping[str, Any], task: str) -> dict[str, Any]:
     """`settings` with every default filled in, those that follow from the task too."""
     full = Settings().as_dict() | {name: value for name, value in settings.items() if value is not None}
+    full["train_length"] = None
     full["target_length"] = full["target_length"] or nominal_length(task)
     if not full["method"].startswith("dope_"):
         return full | {"calibration_length": None}

@@ -48,7 +48,7 @@ def run_path(folder: str | Path, run: Run) -> Path:
 
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
-    fields = {"format": FORMAT} | asdict(run)
+    fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
     lines = [f' "{k}": {json.dumps(v)},' for k, v in fields.items() if k not in ("samples", "source", "date")]
     samples = ",\n".join(f"  {json.dumps(sample)}" for sample in fields["samples"])
     path = run_path(folder, run)

@@ -25,7 +25,7 @@ _WEIGHTS = (*_SOURCES, "revision", "subfolder", "gguf_file", "peft", "delta", "l
 _MACHINERY = re.compile(
     r"(max_)?batch_size|device(_map)?|parallelize|max_\w*memory\w*|offload_folder|cache_dir|trust_remote_code"
     r"|\w+_parallel_size|[td]p_size|gpu_memory_utilization|enforce_eager|swap_space|num_concurrent|max_retries"
-    r"|timeout|dtype|tokenize\w+|max_length|max_model_len|context_length"
+    r"|timeout|(torch_)?dtype|tokenize\w+|max_length|max_model_len|context_length"
 )
 
 
@@ -45,7 +45,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
         if not (reported := _reported(results["results"].get(task, {}))):
             continue
         run = Run(
-            label=label or (label_for(settings) if settings else _backend_label(model)),
+            label=label or _label(model, settings, _model_args(config)),
             task=task,
             task_version=str(results.get("versions", {}).get(task, "")),
             model=model,
@@ -111,11 +111,17 @@ def _settings(dope: Json) -> dict[str, Any]:
     given = {name: dope[name] for name in SETTING_NAMES if name != "heads" and dope.get(name) is not None}
     if dope.get("named_heads"):
         given["heads"] = dope["named_heads"]
+    if length := given.get("train_length"):
+        derived = {"chunk_size": 3 * length // 4, "local_window": length // 8}
+        given = {name: value for name, value in given.items() if derived.get(name) != value}
     calibration = given.pop("calibration", Settings.calibration)  # a file need not exist on this machine
     return public(replace(Settings.parse(given), calibration=calibration).relevant())
 
 
-def _backend_label(model: Model) -> str:
+def _label(model: Model, settings: Json, given: Json) -> str:
+    if settings:
+        # A result always states the training length; it is worth a mention only if the user set it.
+        return label_for({**settings, "train_length": given.get("train_length") and settings["train_length"]})
     return with_details(model.backend, [f"{key}={value}" for key, value in model.args.items()])
 
 

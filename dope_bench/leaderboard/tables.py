@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from dope_bench.leaderboard import compare, stats
 from dope_bench.leaderboard.boards import Board, Row, has_statistics
+from dope_bench.leaderboard.labels import tokens
 from dope_bench.leaderboard.paper import TITLE
 from dope_bench.leaderboard.text import counted, markdown, one_line
 
@@ -89,7 +90,9 @@ def subtitle(board: Board) -> str:
         size = f"{run.size} of {run.total} documents"
     if board.clusters and board.unit != "document":
         size += f" from {counted(board.clusters, board.unit)}"
-    return ", ".join(part for part in (run.model.name, run.model.dtype, size) if part)
+    lengths = {row.run.settings.get("train_length") for row in board.rows}
+    window = len(lengths) == 1 and (length := lengths.pop()) and f"train_length {tokens(length)}"
+    return ", ".join(part for part in (run.model.name, run.model.dtype, window, size) if part)
 
 
 def notes(row: Row) -> str:

@@ -1,0 +1,63 @@
+"""Made-up runs for the tests of the report and the gate."""
+
+from dataclasses import replace
+
+from dope_bench.cli import main
+from dope_bench.leaderboard.labels import label_for
+from dope_bench.leaderboard.records import Model, Run, Sample, write_run
+from dope_bench.settings import Settings
+
+MODEL = Model(name="tiny", id="weights-1", dtype="float32")
+DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)
+
+
+def make_run(
+    method="dynamic_ntk", score=1.0, *, needles=10, lengths=(2048,), settings=None, reply="text", **fields
+):
+    """A needle run. `score` is a number, or a function of needle, depth and length."""
+    relevant = Settings.parse({"method": method, **(settings or {})}).relevant()
+    samples = tuple(
+        Sample(
+            id=f"n{needle}/{length}/{depth}",
+            cluster=f"n{needle}",
+            depth=depth,
+            length=length,
+            prompt=f"hash-{needle}-{length}-{depth}",
+            metrics={"recall": float(score(needle, depth, length) if callable(score) else score)},
+            reply=f"{reply} {method} {needle} {depth}",
+        )
+        for needle in range(needles)
+        for length in lengths
+        for depth in DEPTHS
+    )
+    defaults = {
+        "label": label_for(relevant),
+        "task": "nih_noisy_2k",
+        "task_version": "1",
+        "model": MODEL,
+        "settings": relevant,
+        "options": {"data_seed": 0, "sink_tokens": 4},
+        "generation": {"max_gen_toks": 50},
+        "metric": "recall",
+        "samples": samples,
+    }
+    return Run(**defaults | fields)
+
+
+def with_other_prompts(run, **fields):
+    return replace(run, samples=tuple(replace(s, prompt=s.prompt + "x") for s in run.samples), **fields)
+
+
+def without_samples(run):
+    return replace(run, samples=(), summary=run.scores, count=run.size)
+
+
+def save(folder, *runs):
+    folder.mkdir(parents=True, exist_ok=True)
+    for run in runs:
+        write_run(folder, run)
+    return folder
+
+
+def cli(*words):
+    return main([str(word) for word in words])

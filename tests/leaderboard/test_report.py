@@ -1,0 +1,169 @@
+import csv
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import pytest
+from markdown_it import MarkdownIt
+from PIL import Image
+
+from dope_bench.leaderboard.heatmaps import PALETTE
+from tests.leaderboard.runs import cli, make_run, save
+
+HOSTILE = '=1+1|</script><script>document.title="x"</script><img src=x>'
+HOSTILE += " [a](b) *c* _d_ $\\e$ &lt; \x1b[2J\u202e\ud800\nf"
+SHOWN = HOSTILE.replace("\x1b", "\\x1b").replace("\u202e", "\\u202e").replace("\ud800", "\\ud800")
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    runs = [
+        make_run("dynamic_ntk", 0.5),
+        make_run("pi", lambda needle, depth, length: depth >= 89, reply=HOSTILE),
+        make_run("dca", 0.75),
+        make_run("yarn", 1.0, label=HOSTILE, notes={"tuned": HOSTILE}),
+    ]
+    assert cli("report", save(folder / "runs", *runs), "--output", folder / "out") == 0
+    return folder / "out"
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_command_prints_the_table_and_ends_with_the_page_without_torch(tmp_path):
+    save(tmp_path / "runs", make_run(score=0.5), make_run("pi", 0.125, label="pi \x1b[2J 漢"))
+    code = (
+        "import sys; from dope_bench.cli import main; code = main(['report', 'runs', '--output', 'out']); "
+        "sys.exit(code or bool({'torch', 'transformers', 'lm_eval'} & set(sys.modules)))"
+    )
+    environment = os.environ | {"PYTHONIOENCODING": "ascii", "PYTHONPATH": os.pathsep.join(sys.path)}
+    done = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert re.search(r"2  pi \\x1b\[2J \S+ +0\.125 .* -0\.375 .* worse", done.stdout)
+    assert done.stdout.splitlines()[-1] == f"Page: {tmp_path.resolve() / 'out' / 'index.html'}"
+
+
+def test_csv_and_json_hold_the_scores(report):
+    expected = [(1.0, 0.5), (0.75, 0.25), (0.5, None), (0.2, -0.3)]
+    rows = json.loads((report / "leaderboard.json").read_text())["rows"]
+    assert [(row["score"], row["difference"]) for row in rows] == [pytest.approx(pair) for pair in expected]
+    assert [row["difference"] for row in read_csv(report / "leaderboard.csv")] == ["0.5", "0.25", "", "-0.3"]
+
+
+def test_no_csv_field_is_a_formula(report):
+    assert read_csv(report / "leaderboard.csv")[0]["label"] == f"'{SHOWN}"
+    samples = read_csv(report / "samples.csv")
+    assert len(samples) == 400
+    assert samples[-1]["reply"] == f"'{SHOWN} pi 9 100"
+
+
+def test_markdown_renders_foreign_text_literally(report):
+    rendered = MarkdownIt().enable("table").render((report / "leaderboard.md").read_text(encoding="utf-8"))
+    cells = re.findall(r"<td[^>]*>(.*?)</td>", rendered)
+    assert "<" not in "".join(cells)
+    assert [html.unescape(cell) for cell in cells[1:3]] == [SHOWN.replace("\n", " "), "1.000"]
+    assert (report / re.search(r'<img src="(.*?)"', rendered)[1]).is_file()
+
+
+def test_the_page_has_no_foreign_markup_and_loads_nothing(report):
+    tags, parser = [], HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed((report / "index.html").read_text(encoding="utf-8"))
+    assert [tag for tag, _ in tags].count("script") == 2
+    assert not [tag for tag, given in tags if "src" in given or given.get("href", "#")[0] != "#"]
+
+
+def test_a_picture_puts_each_score_where_its_length_and_depth_are(tmp_path):
+    lengths = range(1024, 41 * 1024, 1024)
+    run = make_run(
+        score=lambda needle, depth, length: depth < 80 or length <= 30 * 1024, needles=1, lengths=lengths
+    )
+    assert cli("report", save(tmp_path / "runs", run), "--output", tmp_path) == 0
+    picture = Image.open(tmp_path / "heatmaps" / "nih_noisy_2k.png").convert("RGB")
+    picture = picture.crop((0, 0, picture.width * 0.87, picture.height))  # leave out the colour scale
+
+    def box(colour):
+        wanted = tuple(bytes.fromhex(colour[1:]))
+        mask = Image.new("1", picture.size)
+        mask.putdata([pixel == wanted for pixel in picture.get_flattened_data()])
+        return mask.getbbox()
+
+    (left, top, right, bottom), missed = box(PALETTE[-1]), box(PALETTE[0])
+    assert (missed[0] - left) / (right - left) == pytest.approx(30 / 40, abs=0.02)
+    assert (missed[1] - top) / (bottom - top) == pytest.approx(8 / 10, abs=0.02)
+
+
+def test_tasks_at_several_lengths_share_a_map(tmp_path):
+    runs = [make_run(task=f"nih_noisy_{size}k", lengths=[size * 1024], needles=1) for size in (2, 12)]
+    assert cli("report", save(tmp_path / "runs", *runs), "--output", tmp_path) == 0
+    page = (tmp_path / "index.html").read_text(encoding="utf-8")
+    assert re.findall(r'colspan="1">(\d+k)<', page) == ["2k", "12k"]
+    assert (tmp_path / "heatmaps" / "nih_noisy-by-length.png").is_file()
+
+
+def test_a_folder_without_runs_is_an_error_even_beside_a_full_one(tmp_path, capsys):
+    full = save(tmp_path / "full", make_run())
+    for other, message in [
+        (save(tmp_path / "empty"), "No runs in or below"),
+        (tmp_path / "typo", "does not exist"),
+    ]:
+        assert cli("report", full, other, "--output", tmp_path / "out") == 2
+        assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+# Runs in a frame's parent, so that the page under test is unchanged and keeps its own security policy.
+DRIVER = """<iframe src="index.html"></iframe><pre id="seen"></pre><script>
+onload = () => {
+  const page = frames[0].document, table = page.querySelector(".sortable"), seen = {};
+  const click = (title) => {
+    [...table.querySelectorAll("th button")].find((button) => button.textContent === title).click();
+    return [...table.querySelectorAll("td.label button")].map((cell) => cell.textContent.slice(0, 3));
+  };
+  seen.orders = ["recall", "recall", "Method", "vs dynamic_ntk", "vs dynamic_ntk"].map(click);
+  page.querySelector('.heat [title^="pi, depth 89%"]').click();
+  seen.open = page.querySelector("dialog").open;
+  seen.replies = [...page.querySelectorAll("dialog pre")].map((reply) => reply.textContent);
+  seen.injected = page.querySelectorAll("img, dialog script").length;
+  document.getElementById("seen").textContent = JSON.stringify(seen);
+};
+</script>"""
+
+
+def test_a_browser_sorts_the_table_and_opens_the_replies_behind_a_cell(report, tmp_path):
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on PATH")
+    shutil.copy(report / "index.html", tmp_path)
+    (driver := tmp_path / "driver.html").write_text(DRIVER)
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [chromium, *flags, "--allow-file-access-from-files", "--dump-dom", driver.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    seen = json.loads(html.unescape(re.search(r'<pre id="seen">(.*?)</pre>', dom, re.DOTALL)[1]))
+    assert seen["orders"] == [
+        ["=1+", "dca", "dyn", "pi"],
+        ["pi", "dyn", "dca", "=1+"],
+        ["=1+", "dca", "dyn", "pi"],
+        ["=1+", "dca", "pi", "dyn"],
+        ["pi", "dca", "=1+", "dyn"],
+    ]
+    assert seen["open"] and not seen["injected"]
+    assert seen["replies"] == [f"{SHOWN} pi {needle} 89" for needle in range(10)]
