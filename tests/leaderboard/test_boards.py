@@ -149,6 +149,15 @@ def test_the_paper_stands_beside_nothing_else(change):
     assert reported_for(make_run("dope_all", **{"task": "nih_original_64k", "model": LLAMA} | change)) == ()
 
 
+def test_every_listed_figure_can_be_reached_by_a_run():
+    for table in yaml.safe_load((data_dir() / "paper.yaml").read_text())["tables"]:
+        for row in table["rows"]:
+            for task, score in zip(row.get("tasks", table["tasks"]), row["scores"], strict=True):
+                model = Model(name=table["model"])
+                run = make_run(needles=0, task=task, model=model, settings=row["settings"], generation={})
+                assert round(score / table["scale"], 5) in [found.score for found in reported_for(run)]
+
+
 def test_every_listed_figure_is_in_the_papers_table(shared):
     source = (shared / "paper" / "dope.tex").read_text()
     printed = re.findall(r"\\begin\{tabular\}.*?\\end\{tabular\}", source, re.DOTALL)
