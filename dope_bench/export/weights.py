@@ -1,0 +1,109 @@
+"""The weights to write: adapters merged, and the chosen heads' rows of `q_proj` zeroed."""
+
+import copy
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dope_bench.engine.architecture import Architecture
+from dope_bench.export.refusal import inexact
+from dope_bench.methods.denoisers import Mask
+from dope_bench.methods.method import Method
+from dope_bench.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def unwrap(model: Any) -> Any:
+    """The transformers model inside a PEFT wrapper."""
+    return model.get_base_model() if hasattr(model, "get_base_model") else model
+
+
+def require_exportable(model: Any, architecture: Architecture, settings: Settings) -> None:
+    _require_plain_weights(unwrap(model))
+    if hasattr(model, "peft_config") and not hasattr(model, "merge_and_unload"):
+        raise inexact(
+            "this adapter",
+            "it cannot be merged into the weights",
+            "A LoRA adapter can: give its base model as pretrained= and the adapter as peft=.",
+        )
+    if settings.is_dope:
+        for attention in _attention_modules(unwrap(model)).values():
+            _require_separable_heads(attention, architecture, settings.method)
+
+
+def _require_plain_weights(model: Any) -> None:
+    stated = getattr(model.config, "quantization_config", None) or {}
+    scheme = stated.get("quant_method") if isinstance(stated, dict) else stated.quant_method
+    packed = any(not p.is_floating_point() or p.dtype.itemsize < 2 for p in model.parameters())
+    if packed or scheme not in (None, "gguf"):  # transformers unpacks GGUF weights as it loads them.
+        raise inexact(
+            "quantised weights",
+            "they are packed with scales of their own",
+            "Export the unquantised model, then quantise the export.",
+        )
+    if any(parameter.is_meta for parameter in model.parameters()):
+        raise inexact(
+            "offloaded weights", "they are not in memory", "Load the model whole, as with --device cpu."
+        )
+
+
+def _require_separable_heads(attention: Any, architecture: Architecture, method: str) -> None:
+    """Zero rows must give zero coordinates of Q, and change no other coordinate."""
+    shape = architecture.shape
+    if getattr(getattr(attention, "q_proj", None), "out_features", None) != shape.heads * shape.width:
+        raise inexact(f"{method} on this model", "it has no q_proj that holds the queries and nothing else")
+    for name, norm in attention.named_children():
+        if "norm" not in name or name.startswith(("k_", "key_", "v_")):
+            continue
+        if method == "dope_parts":
+            raise inexact(
+                "dope_parts under QK-norm",
+                "the norm would rescale the bands that remain",
+                "Run it with --model dope instead, or export dope_all.",
+            )
+        if [tuple(parameter.shape) for parameter in norm.parameters()] != [(shape.width,)]:
+            raise inexact(f"{method} on this model", f"its {name} has a bias or spans several heads")
+
+
+def _attention_modules(model: Any) -> dict[int, Any]:
+    """By layer."""
+    modules = model.get_decoder().modules()
+    return {m.layer_idx: m for m in modules if hasattr(m, "layer_idx") and hasattr(m, "is_causal")}
+
+
+def merged(model: Any, borrowed: bool) -> Any:
+    """The model with any PEFT adapter merged in. Merging works in place, so a borrowed model is copied."""
+    if not hasattr(model, "merge_and_unload"):
+        return model
+    if model.dtype != torch.float32:
+        log.warning("Merging the adapter rounds it to %s. dtype=float32 avoids that.", model.dtype)
+    model = copy.deepcopy(model) if borrowed else model
+    if model.config.get_text_config().tie_word_embeddings:
+        # An adapter on one of two tied matrices must not reach the other.
+        head = model.get_output_embeddings()
+        head = head.get_base_layer() if hasattr(head, "get_base_layer") else head
+        if not hasattr(head, "modules_to_save"):
+            head.weight = nn.Parameter(head.weight.detach().clone())
+    return model.merge_and_unload(safe_merge=True)
+
+
+def denoised(model: Any, architecture: Architecture, method: Method) -> dict[str, Tensor]:
+    """The model's state dict. Only the tensors that change are copies."""
+    state = dict(model.state_dict())
+    names = {module: name for name, module in model.named_modules()}
+    attention = _attention_modules(model)
+    for layer, head in method.heads:
+        assert isinstance(method.denoiser, Mask)
+        rows = torch.zeros(architecture.shape.heads, architecture.shape.width, dtype=torch.bool)
+        rows[head] = method.denoiser.removed(
+            architecture.shipped(architecture.layers[layer].kind, method.target_length)
+        )
+        projection = attention[layer].q_proj
+        for part, _ in projection.named_parameters():  # The weight, and the bias if there is one.
+            key = f"{names[projection]}.{part}"
+            state[key] = state[key].clone()
+            state[key][rows.flatten().to(state[key].device)] = 0
+    return state

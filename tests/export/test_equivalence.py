@@ -1,0 +1,121 @@
+"""An export under stock `--model hf` against its source under `--model dope`, in float32."""
+
+import json
+
+import peft
+import pytest
+import torch
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
+from transformers import AutoConfig
+
+from dope_bench import DopeLM
+from dope_bench.export import export
+from tests.tiny import FAMILIES, save_tiny, tiny_model, tiny_tokenizer
+from tests.tiny_gguf import save_tiny_gguf
+
+TARGET = 640  # 2.5 times the tiny models' training length.
+PROMPT = " ".join(f"n{number * 37 % 101}" for number in range(90))
+HEADS = "L0H1+L1H2+L1H3"
+LINEAR = {"rope_type": "linear", "rope_theta": 10000.0, "factor": 2.0}
+
+
+def answers(lm):
+    assert 256 < len(lm.tok_encode(PROMPT)) < TARGET
+    generation = Instance("generate_until", {}, (PROMPT, {"until": ["\n\n"], "max_gen_toks": 8}), 0)
+    scoring = Instance("loglikelihood", {}, (PROMPT, " and the answer is 42"), 0)
+    return lm.generate_until([generation])[0], lm.loglikelihood([scoring])[0][0]
+
+
+def assert_export_matches(folder, **model_args):
+    model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
+    export(folder / "export", **model_args)
+    reply, score = answers(DopeLM(**model_args))
+    served = answers(HFLM(str(folder / "export"), dtype="float32", device="cpu"))
+    assert served == (reply, pytest.approx(score, abs=2e-3))
+
+
+@pytest.mark.parametrize("base", ["rope", "dynamic_ntk", "pi", "ntk_by_parts", "yarn"])
+@pytest.mark.parametrize("family", ["qwen2", "gemma3"])
+def test_every_scaling(family, base, tmp_path):
+    source = str(save_tiny(tmp_path / "source", family))
+    assert_export_matches(tmp_path, pretrained=source, method=base)
+
+    # A server that knows only the names from before transformers 5 must read the same settings.
+    path = tmp_path / "export" / "config.json"
+    current, saved = AutoConfig.from_pretrained(path.parent), json.loads(path.read_text())
+    assert current.max_position_embeddings == TARGET
+    del saved["rope_parameters"]
+    path.write_text(json.dumps(saved))
+    assert AutoConfig.from_pretrained(path.parent).rope_parameters == current.rope_parameters
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_by_all_on_every_family(family, tmp_path):
+    source, base = str(save_tiny(tmp_path / "source", family)), "rope" if family == "llama3" else "yarn"
+    assert_export_matches(tmp_path, pretrained=source, method="dope_all", base=base, heads=HEADS)
+
+
+@pytest.mark.parametrize("bands", ["low", "high"])
+def test_by_parts_with_a_query_bias(bands, tmp_path):
+    source = str(save_tiny(tmp_path / "source", "qwen2"))
+    assert_export_matches(tmp_path, pretrained=source, method="dope_parts", bands=bands, heads=HEADS)
+
+
+@pytest.mark.parametrize(
+    ("family", "config", "settings"),
+    [
+        ("llama", {"rope_parameters": LINEAR}, {"method": "pi"}),
+        ("llama", {"rope_parameters": LINEAR}, {"method": "dynamic_ntk"}),
+        ("llama", {"tie_word_embeddings": True}, {"method": "yarn", "train_length": 128}),
+        ("mistral", {"sliding_window": 32}, {"method": "dope_all", "heads": HEADS}),
+    ],
+)
+def test_unusual_checkpoints(family, config, settings, tmp_path):
+    assert_export_matches(
+        tmp_path, pretrained=str(save_tiny(tmp_path / "source", family, **config)), **settings
+    )
+
+
+def test_calibrated_heads(tiny_llama_dir, tmp_path, monkeypatch):
+    monkeypatch.setenv("DOPE_BENCH_CACHE", str(tmp_path / "cache"))
+    (tmp_path / "text.txt").write_text(PROMPT)
+    assert_export_matches(tmp_path, pretrained=str(tiny_llama_dir), calibration=str(tmp_path / "text.txt"))
+    record = json.loads((tmp_path / "export" / "config.json").read_text())["dope_bench_export"]
+    assert len(record["heads"]) == 5
+    assert (record["method"], record["criterion"], record["train_length"]) == (
+        "dope_all",
+        "post_ntk_query",
+        256,
+    )
+
+
+def test_gguf(tmp_path):
+    (tmp_path / "source").mkdir()
+    source = save_tiny_gguf(tmp_path / "source" / "tiny.gguf")
+    assert_export_matches(tmp_path, pretrained=str(source.parent), gguf_file=source.name, heads=HEADS)
+
+
+def with_lora(model, targets):
+    torch.manual_seed(0)
+    return peft.get_peft_model(model, peft.LoraConfig(r=2, target_modules=targets, init_lora_weights=False))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("targets", [["q_proj", "v_proj"], ["embed_tokens"]])
+def test_adapter_is_merged_before_rows_are_zeroed(targets, tmp_path):
+    sizes = {"tie_word_embeddings": True, "vocab_size": len(tiny_tokenizer())}
+    source = save_tiny(tmp_path / "source", **sizes)
+    with_lora(tiny_model(**sizes), targets).save_pretrained(tmp_path / "lora", save_embedding_layers=False)
+    assert_export_matches(tmp_path, pretrained=str(source), peft=str(tmp_path / "lora"), heads=HEADS)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("adapted", [False, True])
+def test_model_object_is_left_as_found(adapted, tmp_path):
+    model, tokenizer = tiny_model("qwen2", tie_word_embeddings=True), tiny_tokenizer()
+    model, tokenizer.model_max_length = with_lora(model, ["q_proj", "lm_head"]) if adapted else model, 256
+    weights, config = {k: v.clone() for k, v in model.state_dict().items()}, model.config.to_dict()
+    assert_export_matches(tmp_path, pretrained=model, tokenizer=tokenizer, heads=HEADS)
+    torch.testing.assert_close(dict(model.state_dict()), weights, rtol=0, atol=0)
+    assert (model.config.to_dict(), tokenizer.model_max_length) == (config, 256)
