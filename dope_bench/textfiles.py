@@ -27,9 +27,9 @@ _BLANK = re.compile(r"\s*")
 # In Western text, characters beyond ASCII stand alone or in short runs, and a symbol is not inside a word.
 # Other code pages (GBK, Shift JIS, Cyrillic, Mac Roman) read as Windows-1252 break one of these rules.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f\xa0‘’“”–—…•«»]{4}|[A-Za-z][¢£¤¥¦§¨©ª¬¯±³¶¸¹¼½¾¿ƒ†‡ˆ‰˜][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ]"
+    r"[^\x00-\x7f\xa0‘’“”–—…•«»]{4}|[A-Za-zà-ÿ][¢£¤¥¦§¨©ª¬¯³¶¸¹¼½¾¿ƒ†‡ˆ‰˜][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ]"
 )
-_UTF8_CHARACTER = re.compile(rb"[\xc2-\xc5][\x80-\xbf]|[\xe2-\xef][\x80-\xbf]{2}")
+_UTF8_CHARACTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # accents and punctuation
 
 
 def read_text(path: str | Path) -> str:

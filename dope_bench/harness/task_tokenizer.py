@@ -17,6 +17,7 @@ _MEND = (
     "Prompts are sized in the evaluated model's tokens: name its tokenizer (a folder or a Hub id) "
     'with tokenizer= in --model_args, or with --metadata \'{"tokenizer": "..."}\'.'
 )
+_MEND_TRUST = "Put trust_remote_code=True in --model_args: the --trust_remote_code flag does not reach tasks."
 
 
 def find_tokens(metadata: Mapping[str, Any]) -> Tokens:
@@ -63,8 +64,9 @@ def _load(name: str, arguments: tuple[tuple[str, Any], ...]) -> Tokens:
     try:
         tokens = Tokens(AutoTokenizer.from_pretrained(name, **dict(arguments)))
     except Exception as error:  # transformers raises many kinds here, some of them a bare Exception
+        mend = _MEND_TRUST if "trust_remote_code" in str(error) else _MEND
         raise DopeError(
-            f"Could not load the tokenizer of {name!r}. {_MEND} (transformers said: {error})"
+            f"Could not load the tokenizer of {name!r}. {mend} (transformers said: {error})"
         ) from error
     # Given a folder with a config and no vocabulary, transformers builds an empty tokenizer.
     if not set(tokens.encode("Some plain text.")) - set(tokens.tokenizer.all_special_ids):

@@ -1,6 +1,7 @@
 """The token sequences on which heads are chosen. None holds a scored needle or problem."""
 
 import logging
+import re
 from collections.abc import Iterable, Mapping
 from itertools import cycle, islice
 from pathlib import Path
@@ -108,8 +109,8 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
         raise DopeError(
             f"calibration={path} is neither auto, nih, math, synth nor a file. Check its spelling."
         )
-    text = read_text(path).strip("\n")
-    if not text.strip():
+    text = re.sub(r"\A\s*\n", "", read_text(path).rstrip())  # less blank lines at both ends
+    if not text:
         raise DopeError(f"The calibration file {path} holds no text. Name another, or use calibration=auto.")
     needed = size * samples
     ruler = Haystack(f"{text}\n", tokens)

@@ -74,14 +74,14 @@ class Haystack:
         return gap if gap > 0 else position
 
     def sentence_end(self, count: int) -> int:
-        """As `word_end`, moved back to the end of a sentence if one is near."""
+        """As `position`, moved back to the end of a sentence if one is near, or else of a word."""
         if count == 0:
             return 0
-        position = self.word_end(count)
+        position = self.position(count)
         nearby = _SENTENCE_END.finditer(
             self.text, self.position(max(0, count - _SENTENCE_REACH)), position + 2
         )
-        return max((end.end() for end in nearby if end.end() <= position), default=position)
+        return max((end.end() for end in nearby if end.end() <= position), default=self.word_end(count))
 
     def _measure_block(self) -> None:
         start = (len(self._totals) - 1) * _BLOCK

@@ -3,7 +3,9 @@
 import logging
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -29,6 +31,7 @@ HUB_CONFIGS = (
 )
 SPLIT_SIZES = {"train": 7500, "test": 5000}
 
+_HUB_SECONDS = 10
 _SUFFIXES = (".jsonl", ".ndjson", ".json", ".parquet")
 _LAYOUTS = (
     "A MATH folder holds train.jsonl and test.jsonl, parquet files named for their split, "
@@ -69,7 +72,8 @@ def _from_hub() -> dict[str, dict[str, Problem]]:
     import datasets
 
     try:
-        subjects = {name: datasets.load_dataset(HUB_DATASET, name) for name in HUB_CONFIGS}
+        with _offline_if_unreachable():
+            subjects = {name: datasets.load_dataset(HUB_DATASET, name) for name in HUB_CONFIGS}
     except Exception as error:  # datasets, huggingface_hub and their HTTP client share no error class
         raise DopeError(
             f"MATH is not available. Either let `datasets` reach {HUB_DATASET} on the Hugging Face Hub, or "
@@ -84,6 +88,26 @@ def _from_hub() -> dict[str, dict[str, Problem]]:
         )
         for split in SPLIT_SIZES
     }
+
+
+@contextmanager
+def _offline_if_unreachable() -> Iterator[None]:
+    """Send `datasets` straight to its cache if the Hub is out of reach, sparing its retries."""
+    import datasets.config
+    from huggingface_hub import HfApi
+    from huggingface_hub.errors import HfHubHTTPError
+
+    was_offline = datasets.config.HF_HUB_OFFLINE
+    try:
+        if not was_offline:
+            HfApi(endpoint=datasets.config.HF_ENDPOINT).dataset_info(HUB_DATASET, timeout=_HUB_SECONDS)
+    except Exception as error:
+        datasets.config.HF_HUB_OFFLINE = not isinstance(error, HfHubHTTPError)  # a refusal is still an answer
+        log.warning("Asking the Hub for %s failed: %s", HUB_DATASET, error)
+    try:
+        yield
+    finally:
+        datasets.config.HF_HUB_OFFLINE = was_offline
 
 
 def _split_files(folder: Path) -> tuple[tuple[str, Path, int, int], ...]:
@@ -119,7 +143,16 @@ def _from_folder(files: tuple[tuple[str, Path, int, int], ...]) -> dict[str, dic
 
 
 def _rows(path: Path) -> Rows:
-    return _parquet_rows(path) if path.suffix.lower() == ".parquet" else textfiles.read_records(path)
+    return _parquet_rows(path) if path.suffix.lower() == ".parquet" else _json_rows(path)
+
+
+def _json_rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    for place, row in textfiles.read_records(path):
+        if found := _EATEN_BACKSLASH.search(f"{row.get('problem')} {row.get('solution')}"):
+            raise DopeError(
+                f"{place}: {found.group()!r} is LaTeX that lost its backslash. In JSON, write it twice."
+            )
+        yield place, row
 
 
 def _parquet_rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -152,8 +185,4 @@ def _field(row: dict[str, Any], key: str, place: str) -> str:
     value = row.get(key)
     if not isinstance(value, str) or not value.strip():
         raise DopeError(f"{place}: no {key!r} text (its keys: {', '.join(row)}). Give problem and solution.")
-    if found := _EATEN_BACKSLASH.search(value):
-        raise DopeError(
-            f"{place}: {found.group()!r} is LaTeX that lost its backslash. In JSON, write it twice."
-        )
-    return value.replace("\r\n", "\n").strip()
+    return unicodedata.normalize("NFC", value).replace("\r\n", "\n").replace("\xa0", " ").strip()

@@ -66,6 +66,7 @@ class NeedlePrompts:
         self._sinks = tokens.sinks(options.sink_tokens) if noisy else ""
         self._reserved = _reserved(list(self._needles.values()), tokens, options.sink_tokens)
         self._check_length(lengths[0], grid)
+        _warn_of_long_answers(needles, tokens)
         self._haystack = _load_haystack(options, tokens, needles, length - self._reserved)
         self._cuts: dict[tuple[int, float], tuple[int, int]] = {}
 
@@ -106,6 +107,15 @@ def _reserved(needles: list[Needle], tokens: Tokens, sink_tokens: int) -> int:
     frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + n.lead_in) for n in needles)
     buffer = max(BUFFER, frame + sink_tokens + TEMPLATE_TOKENS + NEW_TOKENS)
     return buffer + max(tokens.count(f" {needle.text}") for needle in needles)
+
+
+def _warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
+    if long := [needle.id for needle in needles if tokens.count(f" {needle.answer}") > NEW_TOKENS]:
+        log.warning(
+            "The answers of needles %s are longer than a reply's %d tokens. "
+            "Shorten them, or raise max_gen_toks with --gen_kwargs.",
+            *(", ".join(long), NEW_TOKENS),
+        )
 
 
 def _load_haystack(options: Options, tokens: Tokens, needles: list[Needle], size: int) -> Haystack:

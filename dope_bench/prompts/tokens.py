@@ -22,9 +22,16 @@ def tokenizer_fingerprint(tokenizer: Any) -> str:
 
     Added tokens are left out, as is whether a BOS is added: backends change both as they load.
     """
-    added = set(tokenizer.added_tokens_decoder)
+    added = set(_added_tokens(tokenizer))
     vocabulary = sorted((i, piece) for piece, i in tokenizer.get_vocab().items() if i not in added)
     return digest(json.dumps(vocabulary), Tokens(tokenizer).encode(_PROBE))[:16]
+
+
+def _added_tokens(tokenizer: Any) -> dict[int, Any]:
+    try:
+        return tokenizer.added_tokens_decoder
+    except NotImplementedError:  # the mistral-common backend, in which no text spells a special token
+        return {}
 
 
 class Tokens:
@@ -51,7 +58,7 @@ class Tokens:
 
     @cached_property
     def _special(self) -> list[str]:
-        added = {token.content for token in self.tokenizer.added_tokens_decoder.values() if token.special}
+        added = {token.content for token in _added_tokens(self.tokenizer).values() if token.special}
         return sorted(token for token in added | set(self.tokenizer.all_special_tokens) if token.strip())
 
     def as_text(self, text: str) -> str:

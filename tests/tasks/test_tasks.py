@@ -1,0 +1,195 @@
+import hashlib
+import inspect
+import json
+import re
+
+import pytest
+from lm_eval import simple_evaluate
+from lm_eval.api.model import LM
+from lm_eval.models.api_models import TemplateAPI
+from lm_eval.models.huggingface import HFLM
+from transformers import LlamaConfig, LlamaForCausalLM
+
+from dope_bench.prompts.options import Options
+from dope_bench.scoring import Verdict
+from tests.prompts.support import STYLES, count, prose, tokenizer
+from tests.tasks.support import load, manager, prompts
+
+
+class Copier(LM):
+    """Goes on as the prompt did the first time that its ending came up, or else says nothing."""
+
+    def generate_until(self, requests):
+        return [self._reply(request.args[0]) for request in requests]
+
+    def _reply(self, prompt):
+        ending = prompt[prompt.rindex("Problem:") :] if "Problem:" in prompt else prompt.split("Answer: ")[-1]
+        return prompt.split(ending)[1].split("\n")[0] if prompt.count(ending) > 1 else ""
+
+    loglikelihood = loglikelihood_rolling = None
+
+
+def stock_backend(style="bytes"):
+    config = LlamaConfig(
+        vocab_size=900, hidden_size=16, intermediate_size=16, num_hidden_layers=1, num_attention_heads=2
+    )
+    return HFLM(LlamaForCausalLM(config), tokenizer=tokenizer(style), max_length=4096, device="cpu")
+
+
+def test_every_name_means_what_it_says():
+    lengths = (1, 2, 4, 8, 12, 16, 24, 32, 48, 56, 64, 128)
+    expected = {}
+    for condition in ("original", "noisy"):
+        noisy = {"noisy": condition == "noisy"}
+        expected |= {f"nih_{condition}_{k}k": {"length": k * 1024} | noisy for k in lengths}
+        expected |= {
+            f"nih_{condition}_grid_{k}k": {"length": k * 1024, "grid": True} | noisy for k in (24, 64)
+        }
+    for kind in ("math", "synth"):
+        expected[f"micl_{kind}_zeroshot"] = {"length": 4096, "kind": kind, "mode": "zeroshot"}
+        for k in (4, 8, 16):
+            members = {
+                f"micl_{kind}_{m}_{k}k": {"length": k * 1024, "kind": kind, "mode": m}
+                for m in ("needle", "skip")
+            }
+            expected |= members | {f"micl_{kind}_{k}k": list(members)}
+    index = manager().task_index
+    assert {
+        name: entry.cfg.get("dataset_kwargs", entry.cfg["task"]) for name, entry in index.items()
+    } == expected
+
+
+def test_a_model_that_copies_scores_what_it_should(metadata):
+    names = ["nih_original_1k", "nih_noisy_grid_24k", "micl_math_4k", "micl_synth_4k", "micl_synth_zeroshot"]
+    run = simple_evaluate(Copier(), tasks=names, task_manager=manager(metadata), limit=5)
+    scores = run["results"]
+    for name in names[:2]:
+        assert scores[name]["recall,none"] == scores[name]["exact_match,none"] == 1
+        assert scores[name]["recall_stderr,none"] == 0
+    for kind in ("math", "synth"):
+        for name, share in (
+            (f"micl_{kind}_needle_4k", 1),
+            (f"micl_{kind}_skip_4k", 0),
+            (f"micl_{kind}_4k", 0.5),
+        ):
+            assert [scores[name][f"{m},none"] for m in ("acc", "answered", "timed_out")] == [share, share, 0]
+    for name, samples in run["samples"].items():
+        fields = {
+            "id",
+            "context_length",
+            "length",
+            "depth",
+            "cluster",
+            "answer",
+            "kind",
+            "tokenizer",
+            "options",
+        }
+        assert fields <= samples[0]["doc"].keys() and len(json.dumps(samples[0]["doc"])) < 1000
+        generation = samples[0]["arguments"][0][1]
+        assert (generation["max_gen_toks"], generation["do_sample"]) == (50 if "nih" in name else 2048, False)
+        assert generation["until"] == (
+            ["\n"] if "nih" in name else ["</s>", "<|im_end|>", "<|endoftext|>", "Problem:"]
+        )
+
+
+def test_metrics_tell_partial_wrong_and_timed_out_replies_apart(metadata, monkeypatch):
+    needle, problem = load("nih_noisy_1k", metadata), load("micl_math_zeroshot", metadata)
+    assert needle.process_results({"answer": "one blue fox ran"}, ["Blue, one!"]) == {
+        "recall": 0.5,
+        "exact_match": 0,
+    }
+    assert problem.process_results({"answer": "2"}, ["$\\boxed{3}$"]) == {
+        "acc": 0,
+        "answered": 1,
+        "timed_out": 0,
+    }
+    monkeypatch.setattr("dope_bench.harness.tasks.judge_math", lambda *_: Verdict(False, True, True))
+    assert problem.process_results({"answer": "2"}, ["$\\boxed{2}$"]) == {
+        "acc": 0,
+        "answered": 1,
+        "timed_out": 1,
+    }
+
+
+def test_no_metric_is_looked_up_on_the_hub(metadata, monkeypatch):
+    monkeypatch.setattr("lm_eval.api.task.get_metric", lambda name, *_: pytest.fail(f"looked up {name}"))
+    manager(metadata).load(["nih_noisy_1k", "micl_math_zeroshot"])
+
+
+@pytest.mark.parametrize("chat", [False, True])
+@pytest.mark.parametrize("style", STYLES)
+def test_the_ids_that_reach_a_model(metadata, caplog, style, chat):
+    backend = stock_backend(style)
+    template = {"apply_chat_template": chat, "chat_template": backend.apply_chat_template if chat else None}
+    lead, sink = ([], 1) if style == "no_bos" else ([0], 0)
+    for name, sinks, budget in (
+        ("nih_original_1k", 0, 50),
+        ("nih_noisy_1k", 4, 50),
+        ("micl_math_skip_4k", 0, 2048),
+    ):
+        task = load(name, metadata | {"tokenizer": tokenizer(style)})
+        for document, prompt in zip(task.eval_docs, prompts(task, limit=10, **template), strict=False):
+            ids = backend.tok_batch_encode([prompt])[0][0].tolist()
+            assert ids[: len(lead)] == lead and ids[len(lead)] != sink
+            assert ids[len(lead) :].count(sink) == sinks
+            assert len(ids) + budget <= document["context_length"]
+            turn = "<|im_end|>\n<|im_start|>assistant\n" if chat else "\nAnswer: " if "nih" in name else "\n"
+            assert prompt.endswith(document["question"] + turn + document.get("lead_in", "Solution:"))
+    assert "over its context_length" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["nih_noisy_64k", "nih_original_grid_24k", "micl_synth_skip_16k"])
+def test_context_length_follows_the_length_option(metadata, name):
+    task = load(name, metadata | {"length": "3k"})
+    assert {document["context_length"] for document in task.eval_docs} == {3072}
+    last = task.eval_docs[-1]
+    assert last["length"] == 3072 and json.loads(last["options"])["length"] == 3072
+    assert 0 < 3072 - (200 if "nih" in name else 2300) - count(task.doc_to_text(last)) + 100 < 150
+
+
+def test_the_stock_backend_runs_a_task(metadata):
+    run = simple_evaluate(stock_backend(), tasks=["nih_noisy_1k"], task_manager=manager(metadata), limit=2)
+    assert [sample["doc"]["depth"] for sample in run["samples"]["nih_noisy_1k"]] == [0, 11]
+    assert run["results"]["nih_noisy_1k"]["exact_match,none"] == 0
+
+
+def test_a_request_that_outgrows_its_length_is_flagged(metadata, caplog):
+    prompts(load("nih_noisy_1k", metadata), limit=1, system_instruction=prose(30))
+    assert re.search(r"takes \d+ tokens, over its context_length of 1024", caplog.text)
+
+
+def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_path):
+    monkeypatch.setattr("lm_eval.caching.cache.PATH", str(tmp_path))
+    prompts(load("nih_noisy_1k", metadata), limit=1, cache_requests=True)
+    for change in ({"sink_tokens": 9}, {"tokenizer": tokenizer("pieces")}):
+        task = load("nih_noisy_1k", metadata | change)
+        assert prompts(task, limit=1, cache_requests=True) == prompts(task, limit=1)
+
+
+@pytest.mark.parametrize("backend", [HFLM, TemplateAPI])
+def test_no_backend_argument_is_taken_for_an_option(backend):
+    names = [
+        *inspect.signature(backend.__init__).parameters,
+        "max_model_len",
+        "data_parallel_size",
+        "target_length",
+    ]
+    assert Options.parse(dict.fromkeys(names, 1)) == Options()
+
+
+def digest_of(name, **metadata):
+    task = load(name, metadata)
+    return task.VERSION, hashlib.sha256("\0".join(prompts(task)).encode()).hexdigest()[:12]
+
+
+# Recorded results compare only while these hold. To change a prompt, raise the task's version too.
+@pytest.mark.parametrize(
+    ("name", "pinned"), [("nih_noisy_64k", "bbdc314a1047"), ("micl_synth_needle_4k", "46e59a39657a")]
+)
+def test_default_prompts_are_the_same_on_every_machine(name, pinned):
+    assert digest_of(name) == (1, pinned)
+
+
+def test_default_math_prompts_are_the_same_on_every_machine(shared):
+    assert digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math")) == (1, "0a3a551e5d56")
