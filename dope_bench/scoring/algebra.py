@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import sympy
 
-from dope_bench.scoring.template import Expression, Unreadable, parse_expression
+from dope_bench.scoring.template import Expression, TooLarge, Unreadable, parse_expression
 
 MAX_BITS = 500_000  # about 150,000 digits
 MAX_FACTORIAL = 20_000
@@ -14,10 +14,6 @@ MAX_FACTORIAL = 20_000
 _CONSTANTS = {r"\pi": sympy.pi, r"\infty": sympy.oo, "e": sympy.E, "i": sympy.I}
 # The range that variables are drawn from in each trial. Negative values tell |x| from x.
 _RANGES = ((0, 1), (1, 4), (4, 12), (12, 40), (-1, 0), (-40, -12), (-9, 9), (-9, 9), (-9, 9))
-
-
-class TooLarge(Exception):
-    """The value has too many digits to compute."""
 
 
 def constant(text: str) -> sympy.Expr:

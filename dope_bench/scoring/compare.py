@@ -5,18 +5,32 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from dope_bench.scoring.algebra import proportion, same_expression
+from dope_bench.scoring.colons import same_colons
 from dope_bench.scoring.notation import squeeze
 from dope_bench.scoring.numerals import THOUSANDS, plain_number
 from dope_bench.scoring.reading import has_variable, read, split_outside_brackets
 from dope_bench.scoring.regions import same_region
 from dope_bench.scoring.template import Unreadable
 from dope_bench.scoring.values import (
-    Based, Choice, Colons, Equation, Inequality, Matrix, Ordered, Scalar, SetOperation, Unordered, Value, Words,
+    Based,
+    Choice,
+    Colons,
+    Equation,
+    Inequality,
+    Matrix,
+    Ordered,
+    Scalar,
+    SetOperation,
+    Unordered,
+    Value,
+    Words,
 )  # fmt: skip
 
 
 def equivalent(answer: str, gold: str) -> bool:
     """Whether two tidy answers say the same."""
+    if answer.count("≈") == gold.count("≈") == 1 and not gold.startswith("≈"):
+        return all(same(read(a), read(g)) for a, g in zip(answer.split("≈"), gold.split("≈"), strict=True))
     golds = _readings(gold)
     return any(same(a, g) for a in _readings(answer) for g in golds)
 
@@ -42,7 +56,7 @@ def _readings(text: str) -> list[Value]:
     """The plain reading, then the rounding that follows ≈, and 120,240 as a list of two."""
     readings = [read(text)]
     parts, marks = split_outside_brackets(text, "≈")
-    if len(marks) == 1 and isinstance(readings[0], Scalar | Equation):
+    if len(marks) == 1 and parts[0] != "-" and isinstance(readings[0], Scalar | Equation):
         readings.append(read(parts[1]))
     if THOUSANDS.fullmatch(text.removeprefix("-")) and ",0" not in text:
         readings.append(read(text.replace(",", ", ")))
@@ -74,7 +88,7 @@ def _same_single(answer: Value, gold: Value) -> bool:
         case (Based(digits), Words(text)) | (Words(text), Based(digits)):
             return text.upper() == digits
         case Colons(), Colons():
-            return _same_colons(answer, gold)
+            return same_colons(answer, gold)
         case (Colons((top, bottom), ""), Scalar(text)) | (Scalar(text), Colons((top, bottom), "")):
             return not top.startswith("0") and same_expression(f"({top})/({bottom})", text)
         case Ordered(), Ordered():
@@ -97,7 +111,10 @@ def _same_single(answer: Value, gold: Value) -> bool:
 
 def _same_quantity(answer: Scalar, gold: Scalar) -> bool:
     if answer.unit and gold.unit and answer.unit != gold.unit:
-        return False
+        if answer.unit | gold.unit != {"dollar", "cent"}:
+            return False
+        cents, dollars = (answer, gold) if "cent" in answer.unit else (gold, answer)
+        return same_expression(f"({cents.text})/100", dollars.text)
     if _same_text_or_value(answer.text, gold.text):
         return True
     if answer.unit | gold.unit == {"percent"} and answer.unit != gold.unit:
@@ -111,30 +128,6 @@ def _same_text_or_value(first: str, second: str) -> bool:
     if a is not None and b is not None:
         return a == b
     return squeeze(first) == squeeze(second) or same_expression(first, second)
-
-
-def _same_colons(answer: Colons, gold: Colons) -> bool:
-    a, b = _seconds(answer), _seconds(gold)
-    if a is not None and b is not None:
-        if bool(answer.half) != bool(gold.half) and max(int(v.parts[0]) for v in (answer, gold)) <= 12:
-            return (a - b) % (12 * 3600) == 0  # one of them does not say which half of the day
-        return a == b
-    if answer.half or gold.half or len(answer.parts) != len(gold.parts):
-        return False
-    return all(
-        same_expression(f"({x})/({answer.parts[0]})", f"({y})/({gold.parts[0]})")
-        for x, y in zip(answer.parts[1:], gold.parts[1:], strict=True)
-    )
-
-
-def _seconds(time: Colons) -> int | None:
-    """The time since midnight, if the parts can be a time of day."""
-    if not re.fullmatch(r"(?:[01]?\d|2[0-4])(?::[0-5]\d){0,2}", ":".join(time.parts)):
-        return None
-    hour, minute, second = (*map(int, time.parts), 0, 0)[:3]
-    if time.half and 0 < hour <= 12:
-        hour = hour % 12 + 12 * (time.half == "p")
-    return 3600 * hour + 60 * minute + second
 
 
 def _vector(value: Value) -> Sequence[Value]:
@@ -187,7 +180,8 @@ def _coordinates(answer: Unordered) -> Sequence[Value]:
 def _same_with_equation(answer: Value, gold: Value) -> bool:
     if isinstance(answer, Equation) and isinstance(gold, Equation):
         if not has_variable(gold.left):
-            return same(answer.value, gold.value)
+            sound = has_variable(answer.left) or same(read(answer.left), gold.value)
+            return sound and same(answer.value, gold.value)
         if squeeze(answer.left) == squeeze(gold.left) and same(answer.value, gold.value):
             return True
         if _is_solved(gold) and not has_variable(gold.right):

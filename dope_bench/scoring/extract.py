@@ -7,17 +7,15 @@ from dope_bench.scoring import prose
 from dope_bench.scoring.braces import BOX, Box, find_boxes
 
 # How far around a box or a statement, and how far back from the end, the reply is read.
-_REACH = 6000
+_REACH = 3000
 _JOINS_BOXES = re.compile(r"(?:[\s$*{}~]|\\[()\[\],; ]|\\q?quad|\\text|,|\band\b|\bor\b|[a-z](?:_\w)? ?=)*")
 _STATEMENT = re.compile(
-    r"answer(?:(?: to (?:the|this|your) \w+)?[*_]*,? (?:is|would be|should be|must be|will be)\b[*_]*:?|s are\b:?"
-    r"|[*_]* ?[:=]|(?<=final answer)[*_]*(?= *\n))|####(?!#)|答案[是为:：]+",
+    r"answer(?:(?: to (?:the|this|your) \w+)?[*_]*,? (?:is|would be|should be|must be|will be)\b[*_]*:?"
+    r"|s are\b:?|[*_]* ?[:=]|(?<=final answer)[*_]*(?= *\n))|####(?!#)|答案[是为:：]+",
     re.I,
 )
-_SUPPOSITION = re.compile(
-    r"\b(?:if|whether|suppose|assume|assuming|unless|check that|verify that)\b[^.,:\n]*$", re.I
-)
-_END_MARKS = re.compile(r"(?:\s|<\|\w+\|>|</\w+>|<eos>|<end_of_turn>)+$")
+_SUPPOSITION = re.compile(r"\b(?:if|whether|suppose|assume|assuming|unless|check|verify)\b[^.,:\n]*$", re.I)
+_END_MARKS = re.compile(r"(?:(?:<\|\w+\|>|</\w+>|<eos>|<end_of_turn>)\s*){1,4}$")
 _PLEASANTRY = re.compile(
     r"\W*(?:(?:please )?let me know|(?:I )?hope|feel free|if you (?:have|need|want)|would you)", re.I
 )
@@ -25,12 +23,14 @@ _CONCLUSION = re.compile(
     r"\W*(?:therefore|thus|hence|so|finally|consequently|in conclusion|in total)\b", re.I
 )
 _WORKING = re.compile(
-    r"^\W*(?:(?:so|then|and|finally),? )?(?:let|now|next|first|second|step|case|if|suppose|assume|try|consider"
-    r"|check|verify|note|recall|given|add|subtract|multiply|divide|substitut|plug|solve|simplify|find|compute"
-    r"|calculate|use|set|start|what|how|problem|question|wait|maybe|perhaps|but|however)(?:e|ing)?\b"
+    r"^\W*(?:(?:so|then|and|finally),? )?(?:let|now|next|first|second|step|case|if|suppose|assume|try"
+    r"|consider|check|verify|note|recall|add|subtract|multiply|divide|substitute|plug|solve|simplify|find|compute"
+    r"|calculate|to|use|set|start|what|how|problem|question|wait|maybe|perhaps|but|however)\b"
+    r"|^\W*[a-z]+ing\b(?!.*\b(?:gives|gets?|yields|have|leaves|is|are|obtain|find)\b)"
     r"|\b(?:we|I|you)(?: will|'ll| need to| want to| must find| know| are (?:given|asked|told))\b|\?\W*$",
     re.I,
 )
+_LAST_HEADING = re.compile(r"(?:conclusion|result|summary|[*.] ?format)[*:]+\s*\n[\s*-]*$", re.I)
 _REPEATS = re.compile(r"(?=[^a-z]{0,20}[a-z]{2})(.{4,80}?)\1{3}|(?:0 ){4}|(?:0, ?){20}")
 _LIST_ITEM = re.compile(r"\s*(?:[-*+•]|\d+[.)]|#+)\s")
 
@@ -53,7 +53,7 @@ def _last_boxes(response: str) -> tuple[list[Box], str]:
     marks = deque(BOX.finditer(response), maxlen=200)
     if not marks:
         return [], ""
-    text = response[max(marks[0].start(), marks[-1].start() - 20 * _REACH) : marks[-1].end() + _REACH]
+    text = response[max(marks[0].start(), marks[-1].start() - 40 * _REACH) : marks[-1].end() + _REACH]
     return find_boxes(text), text
 
 
@@ -92,7 +92,7 @@ def _stated_answer(response: str, words_expected: bool) -> str | None:
     for mark in deque(_STATEMENT.finditer(response), maxlen=8):
         if _SUPPOSITION.search(response[max(0, mark.start() - 60) : mark.start()]):
             continue
-        rest = _END_MARKS.sub("", response[mark.end() : mark.end() + 1000])
+        rest = _without_end_marks(response[mark.end() : mark.end() + 1000])
         if value := _statement_value(rest, mark[0] == "####", words_expected):
             stated.append((value, response.endswith(value) and mark.end() + 1000 > len(response)))
     values = [value for value, _ in stated]
@@ -115,7 +115,7 @@ def _statement_value(rest: str, hashes: bool, words_expected: bool) -> str | Non
             or re.search(r"\d[.):] ", line)
         )
         return None if heading else prose.leading_value(line)
-    sentence = next(iter(prose.sentences(rest.lstrip("*_: \n"))), "")
+    sentence = next(iter(prose.sentences(re.sub(r"^[*_: ]*(?:\n\s*[-*] )?[*_\s]*", "", rest))), "")
     if sentence.endswith("?") or _is_cut_formula(sentence) or BOX.search(sentence):
         return None
     if words_expected and (words := _word_answer(sentence)):
@@ -137,40 +137,58 @@ def _word_answer(text: str) -> str | None:
 
 
 def _closing_answer(response: str, words_expected: bool) -> str | None:
-    tail = _END_MARKS.sub("", response[-_REACH:].rstrip())
+    tail = _without_end_marks(response[-_REACH:])
     sentences = prose.sentences(tail)
-    thanked = False
+    signed_off = False
     while sentences and _PLEASANTRY.match(sentences[-1]):
-        sentences, thanked = sentences[:-1], True
+        sentences, signed_off = sentences[:-1], True
     if not sentences or _is_looping(sentences):
         return None
     last = sentences[-1]
+    announced = bool(_LAST_HEADING.search(tail[: max(tail.rfind(last[:12]), 0)][-60:]))
+    concludes = announced or bool(_CONCLUSION.match(last))
     alone = len(response) <= _REACH and len(sentences) == 1 and ":\n" not in tail
-    if _is_cut_formula(last) or BOX.search(last) or _WORKING.search(prose.mask_formulas(last)):
+    if _is_working(last) or (_is_list_item(last, tail) and not concludes):
         return None
     if prose.is_bare_value(last):
-        return prose.leading_value(last) if alone or re.fullmatch(r"\*\*[^*]+[^*.]\*\*\.?", last) else None
-    line = tail[: tail.rfind(last.split()[-1]) + 1].rpartition("\n")[2]
-    concludes = bool(_CONCLUSION.match(last))
-    if (_LIST_ITEM.match(line) and not concludes) or not (alone or thanked or _is_finished(last, concludes)):
-        return None
-    if (
-        words_expected
-        and (words := _word_answer(last))
-        and (alone or re.search(r"\b(?:is|are|be) |\*\*", last))
-    ):
-        return words
-    value = prose.given_value(last) or (prose.only_value(last) if concludes or alone else None)
-    if value and not thanked and not _is_finished(last, concludes) and not last.endswith(value):
-        return None  # a one-line reply that stops in mid-sentence
-    return value
+        in_bold = re.fullmatch(r"\*\*[^*]+[^*.]\*\*\.?", last)
+        return prose.leading_value(last) if alone or announced or in_bold else None
+    finished = signed_off or _is_finished(last, concludes)
+    if words_expected and (finished or alone) and (words := _word_answer(last)):
+        return words if alone or announced or re.search(r"\b(?:is|are|be) |\*\*", last) else None
+    value = prose.given_value(last)
+    if finished:
+        return value or (prose.only_value(last) if concludes or alone else None)
+    return value if value and alone and last.endswith(value) else None  # one line that lacks its full stop
+
+
+def _without_end_marks(text: str) -> str:
+    return _END_MARKS.sub("", text.rstrip()).rstrip()
+
+
+def _is_working(sentence: str) -> bool:
+    """Whether the sentence is a step, a question or a fragment, rather than a result."""
+    return _is_cut_formula(sentence) or bool(
+        BOX.search(sentence) or _WORKING.search(prose.mask_formulas(sentence))
+    )
+
+
+def _is_list_item(sentence: str, text: str) -> bool:
+    line = text[: text.rfind(sentence.split()[-1]) + 1].rpartition("\n")[2]
+    return bool(_LIST_ITEM.match(line))
 
 
 def _is_finished(sentence: str, concludes: bool) -> bool:
-    """Whether the sentence ends in a full stop or closed bold type, or draws a conclusion in a formula."""
+    """Whether the sentence ends in a full stop, in closed bold type, or in a formula that completes it."""
     if re.search(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\[\])])$|[^*:]\*\*$", sentence):
         return True
-    return concludes and sentence.endswith(("$", r"\]", r"\)"))
+    formulas = list(prose.FORMULA.finditer(sentence))
+    if not formulas or formulas[-1].end() < len(sentence):
+        return False
+    lead_in, formula = sentence[: formulas[-1].start()], formulas[-1][0]
+    if re.search(r"\b(?:is|are):? *$", lead_in):
+        return concludes or "=" not in formula
+    return concludes and not formula.startswith((r"\[", "$$"))
 
 
 def _is_cut_formula(sentence: str) -> bool:
@@ -182,4 +200,5 @@ def _is_cut_formula(sentence: str) -> bool:
 def _is_looping(sentences: list[str]) -> bool:
     """Whether the reply ends by repeating a sentence or a phrase, its numbers aside."""
     shapes = [re.sub(r"-?\d+", "0", sentence) for sentence in sentences[-40:]]
-    return shapes.count(shapes[-1]) >= 3 or bool(_REPEATS.search(shapes[-1][-400:]))
+    phrase = re.sub(r"-?\d+", "0", prose.mask_formulas(sentences[-1]))[-400:]
+    return shapes.count(shapes[-1]) >= 3 or bool(_REPEATS.search(phrase))

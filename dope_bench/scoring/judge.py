@@ -57,11 +57,11 @@ def judge_math(response: str, gold: str, problem: str | None = None) -> Verdict:
         return Verdict(correct=False, answered=False)  # a gap left to fill, as in "x = ..."
     if _SPELLED.fullmatch(gold) and re.fullmatch("[a-zA-Z]+", answer):
         return Verdict(answer.lower() == expected.lower(), answered=True)
+    if is_unevaluated(answer, expected) or restates(answer, problem or response[:_OPENING_CHARACTERS]):
+        return Verdict(correct=False, answered=True)
     number, expected_number = plain_number(answer), plain_number(expected)
     if number is not None and expected_number is not None:
         return Verdict(number == expected_number, answered=True)
-    if is_unevaluated(answer, expected) or restates(answer, problem or response[:_OPENING_CHARACTERS]):
-        return Verdict(correct=False, answered=True)
     outcome = POOL.compare(answer, expected)
     if outcome in _UNDECIDED:
         return _give_up(outcome, found, gold)
@@ -81,8 +81,8 @@ def timeout_count() -> int:
 def _tidy_gold(gold: str) -> str:
     if not isinstance(gold, str) or len(gold) > MAX_ANSWER_CHARACTERS or not (expected := tidy(gold)):
         raise DopeError(
-            f"{reprlib.repr(gold)} is no gold answer. Pass a string of 1 to {MAX_ANSWER_CHARACTERS} characters, "
-            "such as gold_answer(solution) returns."
+            f"{reprlib.repr(gold)} is no gold answer. Pass a string of 1 to {MAX_ANSWER_CHARACTERS} "
+            "characters, such as gold_answer(solution) returns."
         )
     return expected
 
@@ -93,7 +93,7 @@ def _is_words(gold: str) -> bool:
 
 def _without_sentence(answer: str) -> str:
     """The value in a boxed sentence, such as "The polygon has 8 sides"."""
-    if re.match(r"(?:The|There|It) [a-z]{2}", answer) and "=" not in answer:
+    if re.match(r"[A-Z][a-z]+ [a-z]{2}", answer) and "=" not in answer:
         return prose.given_value(answer) or answer
     return answer
 

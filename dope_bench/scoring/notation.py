@@ -25,6 +25,7 @@ _WRAPPER = re.compile(
     r"|operatorname|ensuremath|textcolor\{\w+\}|overline(?=\{[A-Z]{2}\}))\s*(?=\{)"
 )
 _LETTER_UNITS = {"m": "meters", "g": "grams", "s": "seconds", "h": "hours", "L": "liters"}
+_LETTER_UNITS |= {"N": "newtons", "J": "joules", "W": "watts", "V": "volts"}
 _END = "(?![a-zA-Z])"
 _BEFORE_UNWRAPPING = [
     (r"(?<!\\)\\\\(?:\[\d\w*\])?", r" \\cr "),
@@ -34,11 +35,13 @@ _BEFORE_UNWRAPPING = [
     (rf"\\!|\\(?:left|right){_END}\.?|\\(?:[bB]igg?[lr]?|displaystyle|textstyle|rm|bf){_END}", ""),
     (r"\\[()\[\]]|(?<!\\)\$", ""),
     (r"(?<=[\w)])\*\*(?=[\w(])", "^"),
-    (r"\*\*|`", ""),
+    (r"\*\*|`|\\(?:[lL]arge|LARGE|[hH]uge|small|therefore)" + _END, ""),
+    (r"\\(?:begin|end)\{(?:aligned|align\*?|equation\*?)\}|&(?= ?=)", ""),
+    (r"\\frac\{\\text\{ ?([a-z ]+)\}\}\{\\text\{([a-z ]+)\}(\^2)?\}", r" \1/\2\3"),
 ]
 _AFTER_UNWRAPPING = [
     (r"\s+", " "),
-    (r"\\[dtc](frac|binom)", r"\\\1"),
+    (r"\\(?:[dtcs]|nice)(frac|binom)", r"\\\1"),
     (r"\{([^{}]+)\\over(?![a-z])([^{}]+)\}", r"\\frac{\1}{\2}"),
     (r"\{([^{}]+)\\choose([^{}]+)\}", r"\\binom{\1}{\2}"),
     (rf"\\leq?(?:slant)?{_END}|<=|\\not>", "≤"),
@@ -47,6 +50,11 @@ _AFTER_UNWRAPPING = [
     (r"\\lt" + _END, "<"),
     (r"\\gt" + _END, ">"),
     (r"\\approx" + _END, "≈"),
+    (r"\((?:approximately|about|≈) ?([^()]*)\)", r"≈\1"),
+    (r"^.*(?:\\(?:Rightarrow|implies|Longrightarrow)|[⇒⟹])", ""),
+    (r"\\equiv|≡", "="),
+    (r"\(? ?(?:\\[pb]?|\b)mod ?\{?(\d+)\}? ?\)?", r" mod \1"),
+    (r"(?<=\d) ?-(?=[a-z]{3,}ed\b|gon\b|digit\b)", " "),
     (r"\\times|\\ast|\*", r"\\cdot "),
     (r"\\div" + _END, "/"),
     (r"\\[lr]?vert|\\mid" + _END, "|"),

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from dope_bench.errors import DopeError
 
-SECONDS = 3.0
+SECONDS = 2.5
 MEMORY_BYTES = 512 * 2**20
 _START_SECONDS = 120
 _MAX_WORKERS = 4
@@ -44,7 +44,9 @@ class Worker:
     """One process, used by one thread at a time. Its pipes are unbuffered, so a fork copies no lock."""
 
     def __init__(self) -> None:
-        paths = [*(str(path) for path in sys.path if path), str(Path(__file__).parents[2])]
+        paths = [str(path) for path in sys.path if path]
+        if (root := str(Path(__file__).parents[2])) not in paths:
+            paths.insert(0, root)
         self.errors = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115 (lives as long as the process)
         self.process = subprocess.Popen(
             [sys.executable, "-P", "-c", _BOOTSTRAP, *paths],

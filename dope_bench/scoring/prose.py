@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dope_bench.scoring.notation import FUNCTIONS
 from dope_bench.scoring.numerals import NUMBER_WORDS
-from dope_bench.scoring.units import MEASURES, SCALES, is_word
+from dope_bench.scoring.units import MEASURES, PARTS, SCALES, is_word
 
 # Inline $...$ must not start at a price: "$5 and $6" holds no formula.
 FORMULA = re.compile(
@@ -15,23 +15,24 @@ FORMULA = re.compile(
 )
 _SENTENCE_END = re.compile(r"(?<![ap]\.m)(?<!\bsq)(?<!\.\.)(?:[.?。]|(?<![\d)])!)[*_\"]*(?=\s|$)|\n")
 _BREAK_IN_SENTENCE = re.compile(
-    r"(?<![.\s]) *\n\s*(?=\$\$|\\\[|\\begin)|(?:(?<=:)|(?<=\bis)) *\n\s*+(?![A-Z][a-z]|[-*+] |\d+\. )"
+    r"(?<![.\s]) *\n\s*(?=\$\$|\\\[|\\begin)"
+    r"|(?:(?<=:)|(?<=\bis)) *\n\s*+(?![A-Z][a-z]|[-*+] |\d+\. |\*\*\w+:)"
 )
 _TOKEN = re.compile(r"(?:\\[a-z]+\{[^{}]*\}|\S)+")
 _BOLD = re.compile(r"\*\*(?=\S)(.+?)\*\*|__(?=\S)(.+?)__")
 _LINK = re.compile(
     r"is|are|was|were|be|equals?|gets?|gives?|yields?|obtains?|ha(?:s|ve)|had|measures?|costs?|takes?|needs?"
-    r"|becomes?|(?:simplifies|evaluates|reduces|comes)|.*:"
+    r"|becomes?|leaves|makes|contains|(?:simplifies|evaluates|reduces|comes)|.*:"
 )
 _FILLER = re.compile(
     r"to|exactly|approximately|about|simply|just|then|thus|therefore|indeed|equal|a|total|of|us|[:=-]"
 )
 _CLAUSE = re.compile(r"when|whenever|where|which|because|since|if|as|at|attained|achieved|occurring")
 _DENIAL = re.compile(r"\b(?:not|never|cannot|neither|nor|wrong|incorrect)\b|n['’]t\b", re.I)
-_CHANGES_VALUE = re.compile(
-    r"or|plus|minus|times|over|divided|squared|cubed|factorial|more|less|thirds|fourths|fifths"
+_CHANGES_VALUE = re.compile(rf"or|plus|minus|times|over|divided|squared|cubed|factorial|{PARTS}")
+_PREPOSITION = re.compile(
+    r"than|least|most|between|in|after|when|by|from|for|with|above|below|under|over|step|case"
 )
-_PREPOSITION = re.compile(r"than|least|most|between|by|from|for|with|above|below|under|over|step|case")
 _MATH_WORD = re.compile(rf"pi|sqrt|infinity|{FUNCTIONS}")
 
 
@@ -70,7 +71,7 @@ def leading_value(text: str) -> str | None:
 def given_value(sentence: str) -> str | None:
     """The one value in bold, else the one that follows the main clause's last linking verb."""
     masked = mask_formulas(sentence)
-    if _DENIAL.search(re.split(r"\b(?:that|which|who)\b", masked)[0]):
+    if _DENIAL.search(re.split(r"\b(?:that|which|who|where)\b", masked)[0]):
         return None
     bold = [sentence[mark.start() : mark.end()] for mark in _BOLD.finditer(masked)]
     values = [
@@ -82,18 +83,16 @@ def given_value(sentence: str) -> str | None:
     for index, token in enumerate(tokens):
         if found and _CLAUSE.fullmatch(token.word):
             break
-        if _LINK.fullmatch(token.word):
+        if _LINK.fullmatch(token.word) and not (index > 1 and tokens[index - 1].word in ("that", "who")):
             found = _value_at(tokens, _skip_fillers(tokens, index + 1)) or found
     return found or _last_equation(tokens)
 
 
 def only_value(sentence: str) -> str | None:
-    """The sentence's mathematics, if it has just one piece."""
+    """The sentence's one piece of mathematics that follows no preposition: 90 in "it goes 90 km in 2 h"."""
     tokens = _tokens(sentence)
-    starts = _run_starts(tokens)
+    starts = [n for n in _run_starts(tokens) if not (n and _PREPOSITION.fullmatch(tokens[n - 1].word))]
     if len(starts) != 1 or _DENIAL.search(mask_formulas(sentence)):
-        return None
-    if starts[0] and _PREPOSITION.fullmatch(tokens[starts[0] - 1].word):
         return None
     return _value_at(tokens, starts[0])
 
@@ -161,8 +160,10 @@ def _run_starts(tokens: list[Token]) -> list[int]:
 def _value_at(tokens: list[Token], start: int) -> str | None:
     """The run of mathematics at `start` with its unit, or None if the words after it change its value."""
     rest = tokens[start:]
-    if len(rest) == 1 and rest[0].word in NUMBER_WORDS:
-        return rest[0].word
+    if rest and rest[0].word in NUMBER_WORDS:
+        counts = len(rest) == 2 and rest[0].word != "one" and rest[1].word.endswith("s")  # "five ways"
+        if len(rest) == 1 or (counts and not _CHANGES_VALUE.fullmatch(rest[1].word)):
+            return rest[0].word
     if rest and rest[0].word in ("negative", "minus"):
         return (value := _value_at(tokens, start + 1)) and f"-{value}"
     if not rest or not rest[0].is_math:
@@ -170,22 +171,23 @@ def _value_at(tokens: list[Token], start: int) -> str | None:
     length = 1
     while length < len(rest) and _continues(rest, length):
         length += 1
-    after = [token.word for token in rest[length : length + 2]]
-    if (
-        after
-        and _CHANGES_VALUE.fullmatch(after[0])
-        and after != ["times"]
-        and not rest[length - 1].text.endswith(",")
-    ):
+    if not rest[length - 1].text.endswith(",") and _changes_value([token.word for token in rest[length:]]):
         return None
     value = " ".join(token.text for token in rest[:length]).rstrip(",;")
     return None if re.search(r"(?:[-+*/=^(\\{?]|\\[a-z]*(?:frac|sqrt|cdot|times))$", value) else value
 
 
+def _changes_value(words: list[str]) -> bool:
+    """Whether the words after a number make it another: "8 squared" or "8 more than x", but not "8 times"."""
+    if not words or words == ["times"]:
+        return False
+    return bool(_CHANGES_VALUE.fullmatch(words[0])) or words[1:2] == ["than"]
+
+
 def _continues(tokens: list[Token], index: int) -> bool:
     token, before = tokens[index], tokens[index - 1]
     if token.is_math:
-        return True
+        return not (token.text.startswith("(") and re.fullmatch(r"[\d.,]+\d|\d", before.text))  # an aside
     if token.word in ("and", "or"):
         following = tokens[index + 1 : index + 3]
         starts_clause = len(following) == 2 and bool(_LINK.fullmatch(following[1].word))

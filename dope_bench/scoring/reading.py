@@ -6,7 +6,18 @@ from collections.abc import Callable, Iterator
 from dope_bench.scoring.numerals import NUMBER_WORDS, THOUSANDS, plain_number
 from dope_bench.scoring.units import is_word, split_unit
 from dope_bench.scoring.values import (
-    Based, Choice, Colons, Equation, Inequality, Matrix, Ordered, Scalar, SetOperation, Unordered, Value, Words,
+    Based,
+    Choice,
+    Colons,
+    Equation,
+    Inequality,
+    Matrix,
+    Ordered,
+    Scalar,
+    SetOperation,
+    Unordered,
+    Value,
+    Words,
 )  # fmt: skip
 
 _BRACKET = re.compile(r"(?P<open>\\begin\{\w+\}|[(\[{])|\\end\{\w+\}|[)\]}]")
@@ -98,7 +109,7 @@ def _list(text: str) -> Value | None:
     for number in reversed(list(THOUSANDS.finditer(masked))):
         text = text[: number.start()] + number[0].replace(",", "") + text[number.end() :]
     parts, marks = split_outside_brackets(text, _LIST_MARK)
-    if not marks:
+    if not marks or re.match(r"[a-zA-Z]{3,} [a-zA-Z ]+=[^=]*$", text):  # "and" within a value's name
         return None
     either = any(re.search("or|vee", mark) for mark in marks)
     return Unordered(_read_all(parts), either=either)
@@ -129,6 +140,8 @@ def _relation(text: str) -> Value | None:
     if not signs or not all(sides[1:]):
         return None
     if set(signs) <= {"=", r"\in"}:
+        if _rounds(sides[-2], sides[-1]):
+            return read("=".join(sides[:-1]))
         if len({plain_number(side) for side in sides} - {None}) > 1:
             return None  # the chain contradicts itself
         if plain_number(sides[0]) is not None and re.fullmatch("[a-zA-Z]", sides[-1]):
@@ -137,6 +150,14 @@ def _relation(text: str) -> Value | None:
     if set(signs) <= {">", "≥"}:
         sides, signs = sides[::-1], [{">": "<", "≥": "≤"}[sign] for sign in reversed(signs)]
     return Inequality(tuple(sides), tuple(signs))
+
+
+def _rounds(exact: str, decimal: str) -> bool:
+    """Whether "exact = decimal" is a fraction with its rounding, as in 2/3 = 0.67."""
+    value, rounded = plain_number(exact), plain_number(decimal)
+    if value is None or rounded is None or "." in exact or not re.fullmatch(r"-?\d*\.\d\d+", decimal):
+        return False
+    return round(value, len(decimal.partition(".")[2])) == rounded
 
 
 def _set_operation(text: str) -> Value | None:
@@ -176,7 +197,8 @@ def _bracketed(text: str) -> Value | None:
         halves, marks = split_outside_brackets(inside, "[|:]")
         if len(marks) == 1 and re.match(r"[a-z](?: ?\\in.*)?$", halves[0]):
             return read(halves[1])  # {x | condition}
-        return Unordered(_read_all(split_outside_brackets(inside, ",")[0]), braced=True)
+        members = _read_all(split_outside_brackets(inside, ",")[0])
+        return Unordered(tuple(dict.fromkeys(members)), braced=True)
     spaced = ", " in inside  # then a comma with no space after it marks thousands
     parts, marks = split_outside_brackets(inside, r";|,(?!(?<=\d,)\d00\b)" if spaced else "[,;]")
     return Ordered(tuple(map(read, parts)), body[0] + body[-1]) if marks else None
@@ -193,7 +215,8 @@ def _colons(text: str) -> Value | None:
 
 def _based(text: str) -> Value | None:
     based = re.fullmatch(
-        r"\(?(-?[\dA-Fa-f][\dA-Za-z.]*)\)? ?(?:_\{(?:base )?([\da-z]+)\}|\(?(?:in )?base[ -]?([\da-z]+)\)?)",
+        r"\(?(-?[\dA-Fa-f][\dA-Za-z.]*)\)? ?"
+        r"(?:_\{\(?(?:base )?([\da-z]+)\)?\}|\(?(?:in )?base[ -]?([\da-z]+)\)?)",
         text,
     )
     if not based or (len(based[1]) == 1 and based[1].isalpha()):
@@ -202,7 +225,7 @@ def _based(text: str) -> Value | None:
     base = int(name) if name.isdigit() else NUMBER_WORDS.get(name, 0)
     if base < 2 or (base <= 10 and re.search("[A-Za-z]", based[1])):
         return None
-    return Scalar(based[1]) if base == 10 else Based(re.sub(r"^0+(?=\w)", "", based[1].upper()), base)
+    return Based(re.sub(r"^0+(?=\w)", "", based[1].upper()), base)
 
 
 def _words(text: str) -> Value | None:

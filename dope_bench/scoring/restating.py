@@ -30,7 +30,7 @@ def is_unevaluated(answer: str, gold: str) -> bool:
 def restates(answer: str, question: str) -> bool:
     """Whether `answer` is the very expression that `question` asks to simplify, compute or the like."""
     exact = split_outside_brackets(split_outside_brackets(answer, "≈")[0][0], "=")[0][-1]
-    if _is_plain(exact):
+    if split_unit(exact)[0].isdigit():
         return False
     asked = (
         leading_value(question[task.end() :][:300].partition("\n")[0].rstrip("?"))

@@ -9,6 +9,7 @@ import re
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
+from itertools import accumulate
 
 import sympy
 from latex2sympy2_extended import latex2sympy
@@ -16,6 +17,8 @@ from latex2sympy2_extended import latex2sympy
 from dope_bench.scoring.notation import FUNCTIONS
 from dope_bench.scoring.numerals import NUMERAL, drop_thousands_marks, numeral_value
 from dope_bench.scoring.units import is_word
+
+MAX_DEPTH = 40
 
 _OPERATOR = re.compile(
     rf"\\(?:frac|binom|sqrt|cdot|[lr]floor|[lr]ceil|{FUNCTIONS})(?![a-zA-Z])|[-+/^_!|()\[\]{{}}]"
@@ -40,6 +43,10 @@ class Unreadable(Exception):
     """The text is not an expression, or has no value."""
 
 
+class TooLarge(Exception):
+    """The expression is too deep to parse, or its value has too many digits to compute."""
+
+
 @dataclass(frozen=True)
 class Expression:
     """A tree over the symbols s0, s1, … and what fills each: a number, or a constant's or variable's name."""
@@ -56,6 +63,8 @@ def parse_expression(text: str) -> Expression:
         text = re.sub(pattern, replacement, text)
     if re.search(r"\d \d|\.\d+\.\d|!!", text):
         raise Unreadable(text)
+    if max(accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MAX_DEPTH:
+        raise TooLarge
     pieces: list[str] = []
     slots: list[Fraction | str] = []
     while text := text.lstrip():

@@ -5,14 +5,15 @@ import re
 from dope_bench.scoring.numerals import NUMBER_WORDS
 
 _SPELLINGS = {
-    "mm": "millimeter millimetre", "cm": "centimeter centimetre", "m": "meter metre", "km": "kilometer kilometre",
-    "in": "inch inches", "ft": "foot feet", "yd": "yard", "mi": "mile", "acre": "",
+    "mm": "millimeter millimetre", "cm": "centimeter centimetre", "m": "meter metre",
+    "km": "kilometer kilometre", "in": "inch inches", "ft": "foot feet", "yd": "yard", "mi": "mile",
+    "acre": "", "newton": "", "joule": "", "watt": "", "volt": "",
     "mg": "milligram", "gm": "gram", "kg": "kilogram", "oz": "ounce", "lb": "pound", "ton": "",
     "ml": "milliliter millilitre", "liter": "litre", "gal": "gallon", "cup": "", "quart": "", "pint": "",
     "sec": "second", "min": "minute", "hr": "hour", "day": "", "week": "", "month": "", "yr": "year",
     "dollar": "usd", "cent": "", "euro": "", "yen": "", "deg": "degree", "rad": "radian", "percent": "",
 }  # fmt: skip
-MEASURES = {
+MEASURES: dict[str, tuple[str, ...]] = {
     spelling + plural: (unit,)
     for unit, others in _SPELLINGS.items()
     for spelling in (unit, *others.split())
@@ -40,11 +41,11 @@ _PER = {"s": ("sec",), "h": ("hr",)}
 _SIGNS = {r"\$": "dollar", "€": "euro", "£": "lb", "¥": "yen", "¢": "cent"}
 _TRIGONOMETRY = re.compile(r"\\(?:sin|cos|tan|cot|sec|csc)")
 _TAIL = re.compile(r"(?<![\\a-zA-Z])(?:[a-zA-Z]+(?:\^\{[23]\}|\.)?(?:[ /-]+|$))+$")
+PARTS = "halves|thirds|(?:four|fif|six|seven|eigh|nin|ten|hundred|thousand)ths"
 # After a number, these words change it, doubt it or deny it.
 _NOT_A_UNIT = re.compile(
-    r"\b(?:or|not|no|plus|minus|over|divided|more|less|fewer|greater|least|most|maybe|perhaps|wrong|incorrect"
-    r"|factorial|root|half|halves|thirds|fourths|fifths|sixths|sevenths|eighths|ninths|tenths|hundredths"
-    r"|thousandths|negative|times \w+|and (?:up|above|below))\b|^(?:squared|cubed)",
+    r"\b(?:or|not|no|plus|minus|over|divided|than|least|most|maybe|perhaps|wrong|incorrect|factorial|root"
+    rf"|half|{PARTS}|negative|times \w+|and (?:up|above|below))\b|^(?:squared|cubed)",
     re.I,
 )
 _SHORT_WORDS = {
@@ -79,6 +80,8 @@ def is_word(letters: str) -> bool:
 
 def split_unit(text: str) -> tuple[str, frozenset[str]]:
     """Tidy text without its unit, and the measures that the unit names: none for a noun such as "ways"."""
+    if residue := re.fullmatch(r"(.+?) (mod \d+)", text):
+        return residue[1].strip(), frozenset([residue[2]])
     text, tail = _split_tail(text)
     words = re.findall(r"[a-z]+|\^\{\d\}", tail.lower())
     while words and words[0] in SCALES:
@@ -99,7 +102,7 @@ def split_unit(text: str) -> tuple[str, frozenset[str]]:
 def _split_tail(text: str) -> tuple[str, str]:
     """Part `text` before the words that end it, if they are a unit."""
     text = re.sub(r"(?<=\d) \\sec$", " sec", text)
-    if (tail := _TAIL.search(text)) is None or _NOT_A_UNIT.search(tail[0]):
+    if (tail := _TAIL.search(text, max(0, len(text) - 80))) is None or _NOT_A_UNIT.search(tail[0]):
         return text, ""
     for word in re.finditer("[a-zA-Z]+", tail[0]):
         start = tail.start() + word.start()

@@ -16,9 +16,9 @@ from pathlib import Path
 
 import psutil
 
-from dope_bench.scoring.algebra import TooLarge
 from dope_bench.scoring.compare import equivalent
 from dope_bench.scoring.pool import MEMORY_BYTES, Outcome
+from dope_bench.scoring.template import TooLarge
 
 
 def serve() -> None:
