@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dope_bench.errors import DopeError
+from dope_bench.leaderboard.text import echo
 
 if TYPE_CHECKING:
     from dope_bench.leaderboard.suite.spec import Overrides
@@ -45,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output is None and not args.dry_run:
         raise DopeError("Name a folder for the results with --output DIR, or ask for --dry-run.")
     if suite.description:
-        print(suite.description, flush=True)
+        echo(suite.description)
 
     from dope_bench.leaderboard.suite.estimate import Estimate
     from dope_bench.leaderboard.suite.plan import Plan
@@ -53,12 +54,12 @@ def run(args: argparse.Namespace) -> int:
 
     plan = Plan(suite, args.shard)
     if not plan.jobs:
-        print(f"This shard has nothing to do: the suite has only {len(plan.whole)} jobs.")
+        echo(f"This shard has nothing to do: the suite has only {len(plan.whole)} jobs.")
     if args.dry_run:
-        print(Estimate(plan) if plan.jobs else "")
+        echo(str(Estimate(plan)) if plan.jobs else "")
     elif runs := run_plan(plan, args.output.expanduser()):
         folder = shlex.quote(str(args.output))
-        print(f"{len(runs)} runs are in {folder}. To rank them: dope-bench report {folder} --output PAGE")
+        echo(f"{len(runs)} runs are in {folder}. To rank them: dope-bench report {folder} --output report")
     return 0
 
 

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from tabulate import tabulate
 from transformers import AutoConfig
 
 from dope_bench.engine.memory import GIB, free_bytes
@@ -21,7 +20,7 @@ from dope_bench.methods.method import Method
 from dope_bench.prompts.math_data import FOLDER_VARIABLE, load_math, math_folder
 from dope_bench.prompts.options import Options
 
-_COLUMNS = ("tasks", "rows", "prompts", "tokens", "after sharing", "new, at most", "cache GiB", "time a row")
+_COLUMNS = ("tasks", "rows", "prompts", "tokens", "after sharing", "new, at most", "cache GiB", "time")
 _ROWS_LISTED = 100
 
 
@@ -160,23 +159,21 @@ class Estimate:
         return "\n".join(lines + [f"  {label}" for label in labels[:_ROWS_LISTED] + more])
 
     def _table(self) -> str:
-        rows = Counter(call.batch for call in self.plan.calls)
-        table = [
-            (
-                f"{batch}{' *' * self.is_nominal(batch)}",
+        rows, table = Counter(call.batch for call in self.plan.calls), [list(_COLUMNS)]
+        for batch, cost in self.costs.items():
+            counts = (
                 rows[batch],
                 len(cost.prompts),
                 cost.tokens,
                 cost.unshared,
-                sum(prompt.new for prompt in cost.prompts),
-                self.shape.cache_bytes(cost.longest) / GIB,
-                _duration(cost.prefill + cost.decode),
+                sum(p.new for p in cost.prompts),
             )
-            for batch, cost in self.costs.items()
-        ]
-        return (
-            tabulate(table, _COLUMNS, intfmt=",", floatfmt=".2f") + "\n(Prompts and tokens are for one row.)"
-        )
+            cache, time = self.shape.cache_bytes(cost.longest) / GIB, _duration(cost.prefill + cost.decode)
+            name = f"{batch} *" if self.is_nominal(batch) else str(batch)
+            table.append([name, *(f"{count:,}" for count in counts), f"{cache:.2f}", time])
+        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table]
+        return "\n".join([*lines, "(Prompts, tokens and time are for one row.)"])
 
     def _totals(self) -> str:
         costs, passes = [self.costs[batch] for batch in self.computed()], self.calibrations()

@@ -10,7 +10,7 @@ import torch
 from lm_eval.api.instance import Instance
 from transformers import AutoConfig
 
-from dope_bench.assets import DEFAULT_MODEL, resolve_model
+from dope_bench.assets import resolve_model
 from dope_bench.calibration.selection import check_selection
 from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
@@ -52,8 +52,7 @@ class Plan:
 
     def __init__(self, suite: Suite, share: tuple[int, int] = (1, 1)) -> None:
         self.suite, self.tasks = suite, Tasks(suite)
-        self.model_args = {"pretrained": DEFAULT_MODEL} | suite.model_args
-        self.model_args["pretrained"] = str(self.model_args["pretrained"])
+        self.model_args = suite.model_args
         self.whole = list_jobs(suite, self.tasks)
         self.jobs: list[Job] = shard(self.whole, *share)
         self.limits = arguments.parse_limits(self.model_args)
@@ -154,7 +153,7 @@ class Plan:
         task, chat = self.tasks.build(name, split), self.suite.apply_chat_template
         with blamed_on(name):
             task.build_all_requests(
-                samples=self.tasks.indices(name, split),
+                limit=self.tasks.limit(name, split),
                 apply_chat_template=chat,
                 fewshot_as_multiturn=True,
                 chat_template=self._chat if chat else None,

@@ -65,7 +65,7 @@ class _Blank:
 class _Session:
     def __init__(self, plan: Plan, folder: Path, stored: list[Run]) -> None:
         self.plan, self.folder, self.stored = plan, folder, stored
-        self.lm = _load(plan)
+        self.lm = load_model(plan)
         self._started, self._total = 0, len(plan.calls)
 
     def run(self) -> list[Run]:
@@ -109,7 +109,7 @@ class _Session:
         results = evaluate(
             lm=model,
             task_dict={"tasks": {name: tasks.build(name, batch.split) for name in batch.tasks}},
-            samples={name: tasks.indices(name, batch.split) for name in batch.tasks},
+            **tasks.selection(batch),
             bootstrap_iters=0,
             apply_chat_template=chat,
             fewshot_as_multiturn=True,
@@ -152,7 +152,8 @@ class _Session:
         write_atomic(self.folder / "tuning" / name, json.dumps(content, indent=1) + "\n")
 
 
-def _load(plan: Plan) -> DopeLM:
+def load_model(plan: Plan) -> DopeLM:
+    """The plan's model, set to its first row."""
     try:
         return DopeLM(**plan.model_args, **plan.settings(plan.calls[0]).relevant())
     except OSError as error:

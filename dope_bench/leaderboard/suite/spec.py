@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dope_bench.assets import DEFAULT_MODEL
 from dope_bench.errors import DopeError, unknown
 from dope_bench.leaderboard.suite.arguments import parse_pairs
 from dope_bench.leaderboard.suite.document import Node, blamed_on, read_document
@@ -74,19 +75,19 @@ class Suite:
     """A suite file together with the command line."""
 
     path: Path
-    description: str
-    model_args: dict[str, Any]  # what loads the model: no method settings
-    defaults: dict[str, Any]  # method settings under every row's own
-    forced: dict[str, Any]  # method settings over every row's own
-    apply_chat_template: bool
-    tasks: tuple[TaskEntry, ...]
-    options: TaskOptions
-    include_path: str | None
     methods: tuple[MethodEntry, ...]
-    tune_limit: int | None
-    calibrate_at_task_length: bool
-    model_config: dict[str, Any]  # the model's public shape, for a dry run that cannot reach the model
     overrides: Overrides
+    model_args: dict[str, Any]  # what loads the model: no method settings
+    forced: dict[str, Any]  # method settings over every row's own
+    defaults: dict[str, Any] = field(default_factory=dict)  # and those under them
+    description: str = ""
+    apply_chat_template: bool = False
+    tasks: tuple[TaskEntry, ...] = ()
+    options: TaskOptions = TaskOptions()
+    include_path: str | None = None
+    tune_limit: int | None = None
+    calibrate_at_task_length: bool = False
+    model_config: dict[str, Any] = field(default_factory=dict)  # for a dry run that cannot reach the model
 
 
 def preset_names() -> list[str]:
@@ -118,22 +119,44 @@ def load_suite(name: str, overrides: Overrides | None = None) -> Suite:
     given = overrides.model_args | _without_none(device=overrides.device, batch_size=overrides.batch_size)
     same_model = given.get("pretrained", written.get("pretrained")) == written.get("pretrained")
     control, chat = _flag(keys, "control", True), _flag(keys, "apply_chat_template", False)
+    methods = tuple(_method_entry(item, control) for item in keys["methods"].items())
+    if "tune_limit" in keys and not any(method.tune for method in methods):
+        raise keys["tune_limit"].error("tune_limit is set, but no item of `methods:` has `tune: true`.")
     return Suite(
         path=root.path,
         description=keys["description"].text("description") if "description" in keys else "",
-        model_args={key: value for key, value in (written | given).items() if key not in SETTING_NAMES},
+        model_args=_loading(written | given),
         defaults={key: value for key, value in written.items() if key in SETTING_NAMES},
         forced={key: value for key, value in given.items() if key in SETTING_NAMES},
         apply_chat_template=chat if overrides.apply_chat_template is None else overrides.apply_chat_template,
         tasks=_task_entries(keys["tasks"]) if "tasks" in keys else (),
         options=_task_options(keys),
         include_path=keys["include_path"].text("include_path") if "include_path" in keys else None,
-        methods=tuple(_method_entry(item, control) for item in keys["methods"].items()),
+        methods=methods,
         tune_limit=keys["tune_limit"].count("tune_limit") if "tune_limit" in keys else None,
         calibrate_at_task_length=_flag(keys, "calibrate_at_task_length", False),
         model_config=_pairs(keys, "model_config") if same_model else {},
         overrides=overrides,
     )
+
+
+def one_method(name: str, overrides: Overrides) -> Suite:
+    """The suite that the command line alone describes: one row, with no control."""
+    given = overrides.model_args | _without_none(device=overrides.device)
+    return Suite(
+        path=Path(name),
+        model_args=_loading(given),
+        methods=(MethodEntry({}, "--model_args", control=False),),
+        forced={key: value for key, value in given.items() if key in SETTING_NAMES},
+        apply_chat_template=bool(overrides.apply_chat_template),
+        overrides=overrides,
+    )
+
+
+def _loading(arguments: dict[str, Any]) -> dict[str, Any]:
+    """The arguments that load the model."""
+    kept = {key: value for key, value in arguments.items() if key not in SETTING_NAMES}
+    return kept | {"pretrained": str(kept.get("pretrained") or DEFAULT_MODEL)}
 
 
 def _check_format(root: Node) -> None:

@@ -1,5 +1,6 @@
 """A suite's tasks: names checked at once, prompts built once, and grouped where they share prefixes."""
 
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -17,6 +18,8 @@ from dope_bench.leaderboard.suite.document import blamed_on
 from dope_bench.leaderboard.suite.spec import MethodEntry, Suite, TaskEntry, TaskOptions
 from dope_bench.paths import tasks_dir
 from dope_bench.prompts.options import OPTION_NAMES, Options
+
+log = logging.getLogger(__name__)
 
 _TOKENIZER_KEYS = ("tokenizer", "tokenizer_revision")
 
@@ -37,7 +40,10 @@ class Tasks:
 
     def __init__(self, suite: Suite) -> None:
         self._suite = suite
-        self._ours = TaskManager(include_path=tasks_dir(), include_defaults=False).task_index
+        self._ours = _index(tasks_dir())
+        self._included = _index(Path(suite.include_path).expanduser()) if suite.include_path else {}
+        if taken := sorted(self._ours.keys() & self._included.keys()):
+            raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
         self._built: dict[tuple[str, str | None], Task] = {}
         self.entries: dict[str, TaskEntry] = {}
         for entry in (*suite.tasks, *(task for method in suite.methods for task in method.tasks)):
@@ -99,31 +105,43 @@ class Tasks:
         self._built[name, split].set_fewshot_seed(seed=DEFAULT_OTHER_SEED)
         return self._built[name, split]
 
-    def indices(self, name: str, split: str | None = None) -> list[int]:
-        """The documents to score."""
-        return list(range(len(self.build(name, split).eval_docs)))[: self.limit(name, split)]
+    def selection(self, batch: Batch) -> dict[str, Any]:
+        """The argument that tells lm-eval which documents to score: one limit, or else each task's own."""
+        limits = {name: self.limit(name, batch.split) for name in batch.tasks}
+        if len(set(limits.values())) == 1:
+            return {"limit": limits[batch.tasks[0]]}
+        sizes = {name: len(self.build(name, batch.split).eval_docs) for name in batch.tasks}
+        return {"samples": {name: list(range(size))[: limits[name]] for name, size in sizes.items()}}
 
     def _new(self, name: str, split: str | None) -> Task:
         options = self.options(name)
         metadata = self._suite.model_args | options.metadata | ({"split": split} if split else {})
-        index = self._ours if self.is_ours(name) else self._all
         try:
-            task = TaskFactory(meta=metadata).build(index[name], registry=index)
+            task = TaskFactory(meta=metadata).build(self._find(name), registry={})
         except OSError as error:  # what `datasets` raises for a missing file or Hub
             raise DopeError(f"Could not load the task's data: {error}") from error
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", options.gen_kwargs, update=True)
+        elif options.gen_kwargs:
+            log.warning("%s generates no text, so gen_kwargs do not apply to it.", name)
         if task.get_config("num_fewshot") is None:
             task.set_config("num_fewshot", 0)
         return task
 
     @cached_property
-    def _all(self) -> dict[str, Any]:
-        """lm-eval's own tasks take seconds to index, so this waits until a name is not ours."""
-        folder = self._suite.include_path and Path(self._suite.include_path).expanduser()
-        if folder and not folder.is_dir():
-            raise DopeError(f"include_path {folder} is not a folder (looking from {Path.cwd()}).")
-        return dict(TaskManager(include_path=folder or None).task_index)
+    def _stock(self) -> dict[str, Any]:
+        """lm-eval's own tasks take seconds to index, so this waits until a name is found nowhere else."""
+        return dict(TaskManager().task_index)
+
+    def _find(self, name: str) -> Any:
+        """The index entry of a task, group or tag."""
+        if entry := self._ours.get(name.lower()) or self._included.get(name):
+            return entry
+        others = {} if name.lower().startswith(("nih_", "micl_")) else self._stock
+        if name not in others:
+            names = list(self._ours | self._included | others)
+            raise unknown("task", name, get_close_matches(name.lower(), names, n=8, cutoff=0))
+        return others[name]
 
     def _add(self, entry: TaskEntry) -> None:
         for name in self._leaves([entry]):
@@ -143,12 +161,7 @@ class Tasks:
 
     def _expand(self, name: str) -> Iterator[str]:
         """The tasks behind a task's, a group's or a tag's name."""
-        if name.lower() in self._ours:
-            entry = self._ours[name.lower()]
-        elif name.lower().startswith(("nih_", "micl_")) and not self._suite.include_path:
-            raise unknown("task", name, self._nearest(name, self._ours))
-        elif (entry := self._all.get(name)) is None:
-            raise unknown("task", name, self._nearest(name, self._all))
+        entry = self._find(name)
         if entry.kind.name not in ("GROUP", "TAG"):
             yield entry.name
             return
@@ -157,10 +170,6 @@ class Tasks:
             raise DopeError(f"The group {name} changes its tasks' settings. Name the tasks themselves.")
         for member in members:
             yield from self._expand(member)
-
-    @staticmethod
-    def _nearest(name: str, index: Iterable[str]) -> list[str]:
-        return get_close_matches(name.lower(), list(index), n=8, cutoff=0)
 
     def _check_options(self, name: str) -> None:
         """Other suites' tasks take any metadata; ours take their options and a tokenizer."""
@@ -172,6 +181,12 @@ class Tasks:
                 if key not in (*OPTION_NAMES, *_TOKENIZER_KEYS):
                     raise unknown("task option", key, OPTION_NAMES)
             Options.parse(metadata)
+
+
+def _index(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        raise DopeError(f"The task folder {folder} does not exist (looking from {Path.cwd()}).")
+    return dict(TaskManager(include_path=folder, include_defaults=False).task_index)
 
 
 def _sets_up_members(entry: Any) -> bool:
