@@ -1,0 +1,146 @@
+"""All that `dope-bench inspect` finds out about one model, method and prompt."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dope_bench import __version__
+from dope_bench.calibration.entropy import head_scores
+from dope_bench.calibration.selection import rank_heads
+from dope_bench.diagnostics.probes import HeadVectors, LastQuery, bin_edges, bin_means, eigenvector_similarity
+from dope_bench.diagnostics.regions import REST, Spans, find_regions, masses
+from dope_bench.engine.encoding import Encoder
+from dope_bench.engine.runner import Observer
+from dope_bench.errors import DopeError
+from dope_bench.harness.model import DopeLM
+from dope_bench.leaderboard.labels import label_for, model_name, public
+from dope_bench.methods.method import Method
+from dope_bench.prompts.tokens import Tokens
+from dope_bench.settings import Head, Settings, head_names
+
+FORMAT = 1
+MOST_BINS = 512
+
+
+@dataclass(frozen=True)
+class Attention:
+    """The last query's weights in every head: [layers, H, bins] a token, and [layers, H, regions + 1]."""
+
+    by_position: Tensor
+    by_region: Tensor
+
+
+@dataclass(frozen=True)
+class Findings:
+    model: str
+    model_id: str
+    task: str
+    document: str
+    settings: Settings
+    method: Method
+    eigenvalues: Tensor
+    """[layers, H, d], of the calibration text at the criterion."""
+    scores: Tensor
+    """[layers, H]."""
+    edges: Tensor
+    """[bins + 1] token positions."""
+    regions: Spans
+    before: Attention
+    after: Attention
+    side: str
+    similarity: dict[Head, Tensor]
+    """[d, bins] for each head to draw."""
+
+    @property
+    def label(self) -> str:
+        return label_for(public(self.settings.relevant()))
+
+    @property
+    def region_names(self) -> list[str]:
+        return [*self.regions, REST]
+
+    def as_json(self) -> dict[str, Any]:
+        """Every table is [layer][head]."""
+
+        def by_region(attention: Attention) -> dict[str, Any]:
+            return dict(zip(self.region_names, attention.by_region.permute(2, 0, 1).tolist(), strict=True))
+
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "model": self.model,
+            "model_id": self.model_id,
+            "task": self.task,
+            "document": self.document,
+            "tokens": int(self.edges[-1]),
+            "settings": public(self.settings.as_dict()),
+            "target_length": self.method.target_length,
+            "alpha": self.method.alpha,
+            "heads": head_names(self.method.heads),
+            "scores": self.scores.tolist(),
+            "spectra": {head_names([head])[0]: self.eigenvalues[head].tolist() for head in self.similarity},
+            "regions": self.regions,
+            "attention": {"before": by_region(self.before), "after": by_region(self.after)},
+        }
+
+
+def investigate(
+    lm: DopeLM, task: str, doc: Mapping[str, Any], prompt: str, heads: Sequence[Head] = ()
+) -> Findings:
+    """One calibration, and the prompt prefilled twice: under the base method, then with denoising."""
+    settings, method = lm.settings, lm.resolve(doc)
+    eigenvalues = lm.spectra(doc)[settings.criterion]
+    scores = head_scores(eigenvalues, settings.entropy, settings.spectrum)
+    ranking = rank_heads(scores, settings.order)
+    drawn = list(dict.fromkeys(heads or [(method.heads or ranking)[0], ranking[-1]]))
+    ids = lm.tok_encode(prompt)
+    regions, edges = (
+        find_regions(prompt, doc, lm.tok_encode, Tokens(lm.tokenizer)),
+        bin_edges(len(ids), MOST_BINS),
+    )
+    watch = _Watch(lm, ids, regions, edges)
+    before, vectors = watch.prefill(replace(method, denoiser=None, heads=()), drawn)
+    after, _ = watch.prefill(method, [])
+    return Findings(
+        model=model_name(lm.get_model_info()["dope"]["pretrained"]),
+        model_id=lm.model_id,
+        task=task,
+        document=doc["id"],
+        settings=settings,
+        method=method,
+        eigenvalues=eigenvalues,
+        scores=scores,
+        edges=edges,
+        regions=regions,
+        before=before,
+        after=after,
+        side=vectors.side,
+        similarity={head: bin_means(eigenvector_similarity(vectors.of(head)).T, edges) for head in drawn},
+    )
+
+
+class _Watch:
+    def __init__(self, lm: DopeLM, ids: list[int], regions: Spans, edges: Tensor) -> None:
+        self._lm, self._ids, self._regions, self._edges = lm, ids, regions, edges
+
+    def prefill(self, method: Method, heads: list[Head]) -> tuple[Attention, HeadVectors]:
+        def start() -> Observer:
+            self._last, self._vectors = LastQuery(), HeadVectors(heads, self._lm.settings.criterion)
+            return observe
+
+        def observe(layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
+            self._last(layer, q, k, encoder)
+            self._vectors(layer, q, k, encoder)
+
+        self._lm.engine.observe(method, self._ids, start)
+        layers = [(bin_means(w, self._edges), masses(w, self._regions)) for w in self._last.layers()]
+        attention = Attention(*map(torch.stack, zip(*layers, strict=True)))
+        if not attention.by_region.isfinite().all():
+            raise DopeError(
+                f"Attention is not finite (NaN or infinity) under {method.key()}. "
+                "float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+            )
+        return attention, self._vectors

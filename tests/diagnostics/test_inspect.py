@@ -1,0 +1,177 @@
+"""`dope-bench inspect`, against attention weights and activations from stock transformers."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from matplotlib.image import imread
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from dope_bench.cli import main
+from dope_bench.diagnostics.findings import investigate
+from dope_bench.diagnostics.probes import LastQuery
+from dope_bench.diagnostics.regions import find_regions
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.schedule import Limits
+from dope_bench.harness.model import DopeLM
+from dope_bench.methods.method import Method
+from dope_bench.prompts.manyshot import ManyShotPrompts
+from dope_bench.prompts.nih import NeedlePrompts
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
+from dope_bench.settings import Settings
+from tests.suite.support import write_haystack
+from tests.tiny import tiny_model, tiny_tokenizer
+
+IDS = torch.randint(3, 500, (70,), generator=torch.Generator().manual_seed(0)).tolist()
+
+
+@pytest.fixture(autouse=True)
+def own_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("DOPE_BENCH_CACHE", str(tmp_path / "cache"))
+
+
+def stock_weights(model, ids, **inputs):
+    """[layers, H, N], of the last query."""
+    model.set_attn_implementation("eager")
+    with torch.no_grad():
+        attentions = model(torch.tensor([ids]), output_attentions=True, **inputs).attentions
+    return torch.stack([layer[0, :, -1] for layer in attentions])
+
+
+def our_weights(model, train_length=256, **arguments):
+    settings, probe = Settings.parse(arguments), LastQuery()
+    method = Method.base(settings, train_length, 256)
+    method = method.denoising(settings, settings.heads) if settings.is_dope else method
+    Engine(model, Limits(prefill_chunk=16)).observe(method, IDS, lambda: probe)
+    return torch.stack(list(probe.layers()))
+
+
+def needle_prompt(folder, length=448):
+    builder = NeedlePrompts(
+        Tokens(tiny_tokenizer()), Options(haystack=str(write_haystack(folder))), length, True
+    )
+    return builder.documents[5], builder.prompt(builder.documents[5])
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3"])
+def test_the_last_querys_attention_is_stock_transformers(family):
+    model = tiny_model(family)
+    torch.testing.assert_close(
+        our_weights(model, method="rope"), stock_weights(model, IDS), atol=1e-4, rtol=0
+    )
+
+
+def test_after_by_all_it_is_that_of_a_model_with_those_queries_zeroed():
+    ours, zeroed = our_weights(tiny_model(), method="dope_all", heads="L0H1"), tiny_model()
+    zeroed.model.layers[0].self_attn.q_proj.weight.data[16:32] = 0
+    torch.testing.assert_close(ours, stock_weights(zeroed, IDS), atol=1e-4, rtol=0)
+
+
+def test_a_head_with_keys_of_its_own_is_read_from_them():
+    model = tiny_model()
+    ours, rotated = our_weights(model, method="dope_nope", heads="L0H1")[0], stock_weights(model, IDS)[0]
+    rotated[1] = stock_weights(model, IDS, position_ids=torch.zeros(1, 70, dtype=torch.long))[0, 1]
+    torch.testing.assert_close(ours, rotated, atol=1e-4, rtol=0)
+
+
+def test_under_dca_each_chunk_is_seen_from_its_own_position():
+    # Chunks of 20 (c = 24). The query, at 69, sits at 9 for its own chunk and at 24 for all earlier ones.
+    model = tiny_model()
+    distances = torch.tensor([(9 if j >= 60 else 24) - j % 20 for j in range(70)])
+    expected = stock_weights(
+        model, IDS, position_ids=(30 - distances)[None], attention_mask=torch.ones(1, 70)
+    )
+    torch.testing.assert_close(our_weights(model, 32, method="dca")[0], expected[0], atol=1e-4, rtol=0)
+
+
+def test_regions_hold_the_needle_and_the_planted_sinks(tmp_path):
+    tokenizer, (doc, prompt) = tiny_tokenizer(), needle_prompt(tmp_path)
+    ids, spans = tokenizer.encode(prompt), find_regions(prompt, doc, tokenizer.encode, Tokens(tokenizer))
+    needle = tokenizer.decode(ids[slice(*spans["needle"])])
+    assert doc["answer"] in needle
+    assert needle.count(".") == 1
+    assert ids[slice(*spans["planted sinks"])] == [tokenizer.bos_token_id] * 4
+    assert (spans["sink"], spans["recent"]) == ((0, 4), (len(ids) - 32, len(ids)))
+
+
+@pytest.mark.parametrize("index", [0, 3])
+def test_a_many_shot_needle_is_the_worked_problem(index):
+    tokenizer = tiny_tokenizer()
+    builder = ManyShotPrompts(Tokens(tokenizer), Options(), 3072, "synth", "needle")
+    prompt = builder.prompt(doc := builder.documents[index])
+    span = find_regions(prompt, doc, tokenizer.encode, Tokens(tokenizer))["needle"]
+    needle = tokenizer.decode(tokenizer.encode(prompt)[slice(*span)])
+    assert needle.startswith(f"Problem: {doc['question']}\nSolution:")
+    assert needle.count("Problem:") == 1
+
+
+def test_similarity_and_shares_match_stored_activations(tmp_path):
+    model, (doc, prompt), stored = tiny_model(max_position_embeddings=512), needle_prompt(tmp_path), []
+    lm = DopeLM(model, tokenizer=tiny_tokenizer(), criterion="pre_ntk_key", num_heads=1, prefill_chunk=100)
+    found = investigate(lm, "task", doc, prompt, [(1, 2)])
+    model.model.layers[1].self_attn.k_proj.register_forward_hook(lambda _, __, output: stored.append(output))
+    weights = stock_weights(model, lm.tok_encode(prompt))
+
+    keys = stored[0][0, :, 16:32].double().numpy()
+    cosines = keys @ np.linalg.svd(keys)[2].T / np.linalg.norm(keys, axis=1, keepdims=True)
+    np.testing.assert_allclose(found.similarity[1, 2].T, abs(cosines), atol=1e-3)
+    shares = found.as_json()["attention"]["before"]
+    np.testing.assert_allclose(
+        shares["needle"], weights[..., slice(*found.regions["needle"])].sum(-1), atol=1e-4
+    )
+    np.testing.assert_allclose(np.sum(list(shares.values()), 0), 1, atol=1e-4)
+
+
+def test_no_tensor_is_as_large_as_length_by_length(tmp_path):
+    class Largest(TorchDispatchMode):
+        size = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            self.size = max(self.size, result.numel() if isinstance(result, torch.Tensor) else 0)
+            return result
+
+    lm = DopeLM(tiny_model(), tokenizer=tiny_tokenizer(), num_heads=1)
+    with Largest() as largest:
+        found = investigate(lm, "task", *needle_prompt(tmp_path, 4096))
+    assert int(found.edges[-1]) < largest.size < int(found.edges[-1]) ** 2 / 10
+
+
+def inspect_words(folder, model, *flags):
+    return [
+        *("inspect", "--output", str(folder / "out"), "--model_args", f"pretrained={model}"),
+        *("--metadata", f"length=448,haystack={write_haystack(folder)}", *flags),
+    ]
+
+
+def test_the_command_writes_scores_and_figures(tmp_path, tiny_llama_dir):
+    flags = ["--model_args", "num_heads=3,order=desc", "--depth", "90", "--heads", "L1H0"]
+    assert main(inspect_words(tmp_path, tiny_llama_dir, *flags)) == 0
+    found = json.loads((tmp_path / "out" / "inspect.json").read_text())
+    highest = np.argsort(found["scores"], axis=None)[::-1][:3]
+    assert found["heads"] == [f"L{index // 4}H{index % 4}" for index in highest]
+    largest = found["spectra"]["L1H0"][0]
+    assert found["scores"][1][0] == pytest.approx(largest * np.log(largest))
+    assert found["document"].endswith("/89")
+    uniform = found["attention"]["after"]["sink"][highest[0] // 4][highest[0] % 4]
+    assert uniform == pytest.approx(4 / found["tokens"], rel=1e-3)
+    pictures = {path.name: imread(path) for path in (tmp_path / "out").glob("*.png")}
+    assert pictures.keys() == {"entropy.png", "attention.png", "head-L1H0.png"}
+    assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--model_args method=yarn", "give base=yarn"),
+        ("--heads L0H1+L7H0", "L7H0 is out of range"),
+        ("--task micl_synth_4k", "one task"),
+        ("--depth 120", "percent"),
+    ],
+)
+def test_a_bad_request_is_refused_with_its_mend(tmp_path, tiny_llama_dir, capsys, flags, cause):
+    assert main(inspect_words(tmp_path, tiny_llama_dir, *flags.split())) == 2
+    assert cause in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
