@@ -31,14 +31,15 @@ fingerprint() { (cd "$venv" && find . -name __pycache__ -prune -o -type f -print
 # A venv with no pip and its own lm-eval, which sees the other dependencies through links.
 make_venv() {
   "$base" -m venv --without-pip "$venv"
-  mkdir "$work/borrowed"
+  local borrowed=$work/site-packages # Under another name, dill would try to pickle whole libraries.
+  mkdir "$borrowed"
   for entry in "$(site_of "$base")"/*; do
     case ${entry##*/} in
       *dope_bench* | lm_eval* | pip | pip-* | __pycache__ | *.pth) ;;
-      *) ln -s "$entry" "$work/borrowed/" ;;
+      *) ln -s "$entry" "$borrowed/" ;;
     esac
   done
-  echo "$work/borrowed" >"$(site_of "$venv/bin/python")/borrowed.pth"
+  echo "$borrowed" >"$(site_of "$venv/bin/python")/borrowed.pth"
   pip install --no-deps --no-compile --constraint constraints.txt lm-eval
 }
 
