@@ -85,7 +85,7 @@ def score_needle(doc: Document, results: Sequence[str]) -> dict[str, float]:
 
 
 def score_problem(doc: Document, results: Sequence[str]) -> dict[str, float]:
-    verdict = judge_math(results[0], doc["answer"])
+    verdict = judge_math(results[0], doc["answer"], problem=doc["question"])
     return {
         "acc": float(verdict.correct),
         "answered": float(verdict.answered),

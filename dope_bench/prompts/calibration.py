@@ -57,9 +57,8 @@ def _needle_sequences(tokens: Tokens, options: Options, size: int, samples: int)
     for sample, raw in zip(range(samples), cycle(needles)):
         needle = nih.plain_needle(raw, tokens)
         haystack = Haystack(rotated(text, "calibration", options.data_seed, sample), tokens)
-        ending = tokens.encode(nih.QUESTION.format(needle.question) + nih.ANSWER + needle.lead_in)[
-            -size // 2 :
-        ]
+        asked = nih.QUESTION.format(needle.question) + nih.ANSWER + nih.QUOTE + needle.lead_in
+        ending = tokens.encode(asked)[-size // 2 :]
         room = max(0, size - len(ending) - tokens.count(nih.INSTRUCTION + needle.text))
         place = haystack.sentence_end(room * (2 * sample + 1) // (2 * samples))
         end = haystack.position(size + _SPARE)

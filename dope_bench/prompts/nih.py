@@ -21,9 +21,10 @@ LEAST_HAYSTACK = 32
 
 INSTRUCTION = "Read the text, then answer the question about it.\n\nText: "
 QUESTION = "\n\nQuestion: {}"
-ANSWER = (
-    "\nAnswer: "  # the tasks' target_delimiter: lm-eval puts it before the lead-in, unless a chat turn does
-)
+# The tasks' target_delimiter: lm-eval puts it before the lead-in, unless a chat turn does.
+ANSWER = "\nAnswer: "
+# Opens the lead-in. Without it, a small model that can see the needle may still talk about it instead.
+QUOTE = 'The text says: "'
 
 
 def compose(before: str, needle: str, after: str, question: str) -> str:
@@ -104,7 +105,7 @@ class NeedlePrompts:
 
 def _reserved(needles: list[Needle], tokens: Tokens, sink_tokens: int) -> int:
     """The tokens that are not haystack: the longest needle and the buffer, which grows if it must."""
-    frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + n.lead_in) for n in needles)
+    frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
     buffer = max(BUFFER, frame + sink_tokens + TEMPLATE_TOKENS + NEW_TOKENS)
     return buffer + max(tokens.count(f" {needle.text}") for needle in needles)
 
@@ -139,6 +140,6 @@ def _describe(needle: Needle, length: int, depth: float) -> Document:
         "depth": depth,
         "cluster": needle.id,
         "question": needle.question,
-        "lead_in": needle.lead_in,
+        "lead_in": QUOTE + needle.lead_in,
         "answer": needle.answer,
     }

@@ -33,7 +33,9 @@ def test_needle_text_holds_a_calibration_needle_and_no_scored_one(options):
     sequences = calibration_tokens("nih", tokenizer(), 600, 6, options)
     for text in map(tokenizer().decode, sequences):
         (held,) = [needle for needle in read_needles(None) if needle.answer in text]
-        assert held.split == "calibration" and text.endswith(f"{held.question}\nAnswer: {held.lead_in}")
+        assert held.split == "calibration" and text.endswith(
+            f'{held.question}\nAnswer: The text says: "{held.lead_in}'
+        )
     other_run = options | {"split": "dev", "sink_tokens": 9, "depths": [3]}
     assert calibration_tokens("nih", tokenizer(), 600, 6, other_run) == sequences
 

@@ -129,7 +129,7 @@ def test_saved_forms_give_the_same_prompts(tmp_path):
     expected = needle_prompts(haystack=tmp_path / "clean.txt", needles=clean)
     found = needle_prompts(haystack=tmp_path / "windows.txt", needles=odd)
     assert [(d["id"], p) for d, p in found] == [(d["id"], p) for d, p in expected]
-    assert found[0][0]["lead_in"] == "The café’s code is"
+    assert found[0][0]["lead_in"] == 'The text says: "The café’s code is'
 
 
 def test_an_answer_that_no_reply_can_hold_is_flagged(tmp_path, haystack, caplog):

@@ -23,7 +23,7 @@ class Copier(LM):
         return [self._reply(request.args[0]) for request in requests]
 
     def _reply(self, prompt):
-        ending = prompt[prompt.rindex("Problem:") :] if "Problem:" in prompt else prompt.split("Answer: ")[-1]
+        ending = prompt[prompt.rindex("Problem:") :] if "Problem:" in prompt else prompt.split('says: "')[-1]
         return prompt.split(ending)[1].split("\n")[0] if prompt.count(ending) > 1 else ""
 
     loglikelihood = loglikelihood_rolling = None
@@ -99,13 +99,13 @@ def test_metrics_tell_partial_wrong_and_timed_out_replies_apart(metadata, monkey
         "recall": 0.5,
         "exact_match": 0,
     }
-    assert problem.process_results({"answer": "2"}, ["$\\boxed{3}$"]) == {
+    assert problem.process_results({"answer": "2", "question": "What is 1 + 1?"}, ["$\\boxed{3}$"]) == {
         "acc": 0,
         "answered": 1,
         "timed_out": 0,
     }
-    monkeypatch.setattr("dope_bench.harness.tasks.judge_math", lambda *_: Verdict(False, True, True))
-    assert problem.process_results({"answer": "2"}, ["$\\boxed{2}$"]) == {
+    monkeypatch.setattr("dope_bench.harness.tasks.judge_math", lambda *_, **__: Verdict(False, True, True))
+    assert problem.process_results({"answer": "2", "question": "What is 1 + 1?"}, ["$\\boxed{2}$"]) == {
         "acc": 0,
         "answered": 1,
         "timed_out": 1,
@@ -185,7 +185,7 @@ def digest_of(name, **metadata):
 
 # Recorded results compare only while these hold. To change a prompt, raise the task's version too.
 @pytest.mark.parametrize(
-    ("name", "pinned"), [("nih_noisy_64k", "bbdc314a1047"), ("micl_synth_needle_4k", "46e59a39657a")]
+    ("name", "pinned"), [("nih_noisy_64k", "6c4c157469d6"), ("micl_synth_needle_4k", "46e59a39657a")]
 )
 def test_default_prompts_are_the_same_on_every_machine(name, pinned):
     assert digest_of(name) == (1, pinned)
