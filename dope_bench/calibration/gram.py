@@ -61,5 +61,5 @@ def _sum_over_tokens(
         totals.clear()
         return add
 
-    engine.observe(base, tokens, start)
+    engine.observe(base, tokens, start, "Calibrating")
     return dict(totals)

@@ -15,8 +15,8 @@ def spectra_of(grams: dict[Site, Tensor]) -> Spectra:
     for (stage, side, layer), gram in grams.items():
         if not gram.isfinite().all():
             raise DopeError(
-                f"Calibration met non-finite values (NaN or infinity) in layer {layer} ({stage}_{side}), so heads "
-                "cannot be ranked. float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+                f"Calibration met non-finite values (NaN or infinity) in layer {layer} ({stage}_{side}), "
+                "so heads cannot be ranked. float16 overflows easily: try dtype=bfloat16 or dtype=float32."
             )
     layers = sorted({layer for _, _, layer in grams})
     spectra = {}

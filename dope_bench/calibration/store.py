@@ -22,7 +22,7 @@ FORMAT = "1"
 
 
 def cached_spectra(key: str, compute: Callable[[], Spectra]) -> Spectra:
-    """The spectra under `key`. A damaged entry is computed again; a cache that cannot be written is skipped."""
+    """The spectra under `key`. A damaged entry is computed again; an unwritable cache is skipped."""
     path = cache_dir() / "spectra" / f"{key}.v{FORMAT}.safetensors"
     with ExitStack() as stack:
         try:

@@ -42,7 +42,7 @@ class Architecture:
 def unsupported(config: Any, reason: str) -> DopeError:
     return DopeError(
         f"--model dope cannot run the {config.model_type!r} architecture: {reason}. Llama, Qwen2, Qwen3, "
-        "Mistral and Gemma 3 text models are supported. The tasks themselves run on any model with --model hf."
+        "Mistral and Gemma 3 text models are supported. The tasks run on any model with --model hf."
     )
 
 

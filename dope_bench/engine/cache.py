@@ -1,7 +1,7 @@
 """The keys and values of the branches in use. Each tensor lives on its layer's device."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -22,6 +22,10 @@ class _Whole:
 
     def read(self, start: int, stop: int) -> Tensor:
         return self.kv.narrow(2, start - self.start, stop - start)
+
+    def cut(self, stop: int) -> None:
+        if stop - self.start < self.kv.shape[2]:
+            self.kv = self.read(self.start, stop).clone()
 
 
 class _Windowed:
@@ -47,6 +51,9 @@ class _Windowed:
         overlapping = [(first, run) for first, run in self.runs if start - run.shape[2] < first < stop]
         return torch.cat([run[:, :, max(start - first, 0) : stop - first] for first, run in overlapping], 2)
 
+    def cut(self, stop: int) -> None:
+        self.runs = [(first, run) for first, run in self.runs if first < stop]
+
 
 class Cache:
     def __init__(self) -> None:
@@ -68,8 +75,14 @@ class Cache:
         """Positions [start, stop) of a sequence, from whichever branches hold them."""
         return [self.read(owner, lane, low, high) for owner, low, high in branch.pieces(max(start, 0), stop)]
 
-    def keep(self, branches: Collection[Branch]) -> None:
-        """Free all else, and any branch whose prefill was cut short."""
-        self.complete.intersection_update(branches)
+    def keep(self, extents: Mapping[Branch, int]) -> None:
+        """Keep each of these branches up to a position. Free all else, and any prefill that was cut short.
+
+        The tree is walked from its deepest forks back, so what lies past an extent is never needed again.
+        """
+        self.complete.intersection_update(extents)
         for branch in self._stores.keys() - self.complete:
             del self._stores[branch]
+        for branch, stores in self._stores.items():
+            for store in stores.values():
+                store.cut(extents[branch])

@@ -90,12 +90,18 @@ class Engine:
 
             schedule.run(work)
 
-    def observe(self, method: Method, tokens: Sequence[int] | Tokens, start: Callable[[], Observer]) -> None:
+    def observe(
+        self,
+        method: Method,
+        tokens: Sequence[int] | Tokens,
+        start: Callable[[], Observer],
+        name: str = "Observing",
+    ) -> None:
         """Prefill one sequence, showing each layer's queries and keys to an observer, chunk by chunk.
 
         `start` makes the observer. It is called again if the pass must start over for lack of memory.
         """
-        with self._job("Calibrating", method, [tokens], [0]) as (schedule, bar):
+        with self._job(name, method, [tokens], [0]) as (schedule, bar):
 
             def work(batch: list[Branch]) -> None:
                 observer = start()
@@ -111,9 +117,9 @@ class Engine:
         tree = build_tree(sequences)
         schedule = Schedule(self.architecture, method, self.limits, tree, budgets)
         log.info(
-            f"{name}: {len(sequences):,} prompts, {sum(map(len, sequences)):,} tokens ({tree.size:,} to prefill "
-            f"after sharing prefixes), up to {sum(budgets):,} new; α = {method.alpha:g}; {method.key()}; cache "
-            f"{schedule.least_bytes / GIB:.2f} GiB for one prompt, at most {schedule.budget_bytes / GIB:.2f} GiB"
+            f"{name}: {len(sequences):,} prompts, {tree.size:,} tokens to prefill after sharing prefixes, "
+            f"up to {sum(budgets):,} new; {method.key()}; {schedule.least_bytes / GIB:.2f} GiB of cache "
+            f"for one prompt, at most {schedule.budget_bytes / GIB:.2f} GiB for a batch"
         )
         total = tree.size + sum(budgets)
         with tqdm(total=total, desc=name, unit="tok", disable=self.quiet) as bar, self.runner.active():

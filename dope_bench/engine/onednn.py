@@ -19,10 +19,10 @@ from dope_bench.engine.kernels import Partial
 log = logging.getLogger(__name__)
 
 _QUERY_TILE = 256
-_KEY_TILE = 2048
-_SHIFT = 66.0
+_KEYS_PER_THREAD = 512
+_SHIFT = 56.0
 """Where a query's best sampled logit is put. float32 holds exp(x) down to x = −87."""
-_TRUSTED = (math.exp(-72), math.exp(-7))
+_TRUSTED = (math.exp(-68), math.exp(-7))
 """Outside these sums of weights, some have underflowed or the sigmoid has bent."""
 _MIN_QUERIES, _MIN_PAIRS = 32, 2**16
 
@@ -39,29 +39,32 @@ def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> Partial | None:
 
     With `causal`, the queries belong to the last n keys.
     """
-    groups, n, repeats, width = q.shape
-    out, total = torch.zeros(groups, n * repeats, width), torch.zeros(groups, n * repeats)
-    shift = torch.empty(groups, n * repeats)
+    groups, n, repeats, _ = q.shape
+    # With a column of ones, the product that weighs the values also sums the weights.
+    values = torch.nn.functional.pad(v, (0, 1), value=1).mT
+    key_tile = _KEYS_PER_THREAD * min(torch.get_num_threads(), 16)
+    sums, shifts = [], []
     for top in range(0, n, _QUERY_TILE):
         tile = q[:, top : top + _QUERY_TILE].flatten(1, 2)
-        rows = slice(top * repeats, top * repeats + tile.shape[1])
         diagonal = tile.shape[1] // repeats if causal else 0
         seen = k.shape[1] - (n - top - diagonal if causal else 0)
-        bias = -_SHIFT - _best_sampled_logit(tile, k[:, : seen - diagonal + causal])
-        shift[:, rows] = bias
-        for group in range(groups):
-            for stop in range(seen, 0, -_KEY_TILE):
-                keys = slice(max(stop - _KEY_TILE, 0), stop)
-                weights = torch.ops.mkldnn._linear_pointwise(
-                    k[group, keys], tile[group], bias[group], "sigmoid", [], ""
+        shifts.append(-_SHIFT - _best_sampled_logit(tile, k[:, : seen - diagonal + causal]))
+        sums.append(torch.zeros(groups, values.shape[1], tile.shape[1]))
+        for queries, keys, columns, shift, total in zip(tile, k, values, shifts[-1], sums[-1], strict=True):
+            for stop in range(seen, 0, -key_tile):
+                start = max(stop - key_tile, 0)
+                weights = torch.ops.mkldnn._linear_pointwise.default(
+                    keys[start:stop], queries, shift, "sigmoid", [], ""
                 )
                 if causal and stop == seen:
-                    weights[-diagonal:] *= _staircase(repeats)[:diagonal, : diagonal * repeats]
-                total[group, rows] += weights.sum(0)
-                out[group, rows] += weights.T @ v[group, keys]
+                    weights[-diagonal:].mul_(_staircase(repeats)[:diagonal, : diagonal * repeats])
+                total.add_(columns[:, start:stop] @ weights)
+    weighted = torch.cat(sums, 2)
+    out, total = weighted[:, :-1], weighted[:, -1:]
     if not (_TRUSTED[0] < total.min() and total.max() < _TRUSTED[1]):
         return None
-    return out.div_(total.unsqueeze(-1)).view(q.shape), total.log_().sub_(shift).view(q.shape[:-1])
+    lse = total[:, 0].log() - torch.cat(shifts, 1)
+    return out.div_(total).mT.unflatten(1, (n, repeats)), lse.unflatten(1, (n, repeats))
 
 
 def _best_sampled_logit(q: Tensor, k: Tensor) -> Tensor:

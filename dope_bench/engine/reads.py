@@ -28,7 +28,7 @@ class Viewer:
 
 @dataclass(frozen=True)
 class Read:
-    """Rows [first, last) attend to positions [start, stop) of `owner`. If `causal`, the last are their own."""
+    """Rows [first, last) attend to positions [start, stop) of `owner`. If `causal`, they end that range."""
 
     first: int
     last: int

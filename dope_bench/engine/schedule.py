@@ -55,8 +55,8 @@ class Schedule:
         done = 0
         while done < len(self.tree.branches):
             batch = self._next_batch(done)
-            self.cache.keep({owner for branch in batch for owner in branch.lineage()})
             try:
+                self.cache.keep(_extents(batch))
                 work(batch)
                 done += len(batch)
                 continue
@@ -78,12 +78,12 @@ class Schedule:
         return candidates[:fits]
 
     def _bytes(self, batch: list[Branch]) -> int:
-        owners = {owner for branch in batch for owner in branch.lineage()}
+        extents = _extents(batch)
         budget = max(self.budgets[branch.index] for branch in batch)
         longest = max(branch.stop for branch in batch)
         total = 0
         for window, size in self._token_bytes.items():
-            held = sum(min(o.stop - o.start, (window or o.stop) * (1 + len(o.forks))) for o in owners)
+            held = sum(min(end - b.start, (window or end) * (1 + len(b.forks))) for b, end in extents.items())
             tails = len(batch) * (budget + min(window or PROMPT_IN_TAIL, longest)) if budget else 0
             total += size * (held + tails)
         return total
@@ -123,7 +123,16 @@ class Schedule:
         log.warning(
             "Out of memory. Going on with %d prompts at a time, in chunks of %d.", self.rows, self.chunk
         )
-        self.cache.keep(self.cache.complete)
+        self.cache.keep({branch: branch.stop for branch in self.cache.complete})
         gc.collect()
         for device in {layer.device for layer in self.architecture.layers}:
             release(device)
+
+
+def _extents(batch: list[Branch]) -> dict[Branch, int]:
+    """The branches that a batch reads, each with the position at which it stops reading."""
+    extents: dict[Branch, int] = {}
+    for branch in batch:
+        for owner, _, stop in branch.pieces(0, branch.stop):
+            extents[owner] = max(stop, extents.get(owner, 0))
+    return extents

@@ -1,0 +1,104 @@
+"""Which models are let in, and how they are left."""
+
+import pytest
+import torch
+import transformers
+
+from dope_bench.engine.engine import Generation
+from dope_bench.errors import DopeError
+from tests.engine.test_methods import stock_logits
+from tests.engine.tools import assert_decodes_like, decode, engine_for, method_for, related_prompts
+from tests.tiny import FAMILIES, tiny_config, tiny_model
+
+PROMPTS, BUDGETS = related_prompts()[:3], [3, 2, 4]
+
+
+@pytest.mark.parametrize(
+    ("name", "config"),
+    [
+        ("Olmo2Config", {}),
+        ("GraniteConfig", {"attention_multiplier": 0.1, "logits_scaling": 2.0}),
+        ("Phi3Config", {}),
+        ("MixtralConfig", {"num_local_experts": 2}),
+        ("Qwen2Config", {"use_sliding_window": True, "sliding_window": 20, "max_window_layers": 1}),
+    ],
+)
+def test_other_architectures_run_if_they_match_their_stock_forward(name, config):
+    model = tiny_model(name, **config)
+    method = method_for(model, 256, method="rope")
+    assert_decodes_like(stock_logits(model), engine_for(model), method, PROMPTS, BUDGETS, 1e-3)
+
+
+def test_the_text_model_inside_a_multimodal_gemma():
+    vision = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.Gemma3Config(text_config=tiny_config("gemma3").to_dict(), vision_config=vision)
+    model = transformers.AutoModelForCausalLM.from_config(config).eval()
+    method = method_for(model.get_decoder(), 256, method="rope")
+    assert_decodes_like(stock_logits(model), engine_for(model), method, PROMPTS, BUDGETS)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize(
+    ("name", "config", "reason"),
+    [
+        ("GPT2Config", {}, "'gpt2'.*no RoPE"),
+        ("CohereConfig", {}, "'cohere'.*does not rotate"),
+        ("PhiConfig", {}, "'phi'.*does not rotate"),
+        ("SmolLM3Config", {"no_rope_layers": [1, 0]}, "'smollm3'.*layer 1 does not rotate"),
+        ("Gemma2Config", {}, "'gemma2'.*caps its logits"),
+        ("Lfm2Config", {"layer_types": ["conv", "full_attention"]}, "'lfm2'"),
+    ],
+)
+def test_architectures_that_would_give_wrong_numbers_are_refused_by_name(name, config, reason, dtype):
+    """At the usual small initial weights, where attention barely shows in the logits."""
+    model = tiny_model(name, initializer_range=0.02, **config).to(dtype)
+    with pytest.raises(DopeError, match=reason):
+        engine_for(model)
+
+
+def test_state_that_bypasses_attention_is_caught_by_the_logits():
+    model = tiny_model()
+    model.model.layers[0].mlp.register_forward_hook(lambda _, args, out: out + out.roll(1, 1))
+    with pytest.raises(DopeError, match="'llama'.*differ from its stock forward"):
+        engine_for(model)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_half_precision_is_close_to_float32(family, dtype):
+    """`to` also rounds the model's frequencies, which would be far off at these positions."""
+    prompts = related_prompts(700)[:3]
+
+    def logits(model):
+        return torch.cat(decode(engine_for(model), method_for(model, 1024), prompts, [1] * 3)[1])
+
+    half = tiny_model(family, initializer_range=0.1).to(dtype)
+    exact = logits(tiny_model(family, initializer_range=0.1))
+    assert (logits(half) - exact).norm() < 0.04 * exact.norm()
+
+
+def test_non_finite_logits_stop_the_run():
+    model = tiny_model()
+    engine = engine_for(model)
+    model.model.embed_tokens.weight.data[PROMPTS[0][5]] = torch.nan
+    with pytest.raises(DopeError, match="non-finite"):
+        engine.generate(method_for(model, 256), [Generation(PROMPTS[0], 2, lambda _: False)], print)
+    assert model.config._attn_implementation == "sdpa"
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+@pytest.mark.parametrize("name", ["rope", "dca", "dope_gaussian"])
+@pytest.mark.parametrize("split", [False, True])
+def test_a_gpu_gives_the_cpus_logits(name, split):
+    """If `split`, over two devices: one layer is on a second GPU, or else on the CPU."""
+    from accelerate import dispatch_model
+
+    model = tiny_model("gemma3", max_position_embeddings=48)
+    method = method_for(model, 144, method=name)
+    wanted = decode(engine_for(model), method, PROMPTS, BUDGETS)[1]
+    places = dict.fromkeys(["model.embed_tokens", "model.rotary_emb", "model.norm", "lm_head"], 0)
+    places |= {f"model.layers.{n}": 0 for n in range(3)}
+    if split:
+        places["model.layers.1"] = 1 if torch.cuda.device_count() > 1 else "cpu"
+    got = decode(engine_for(dispatch_model(model, places)), method, PROMPTS, BUDGETS)[1]
+    torch.testing.assert_close(torch.cat(got).cpu(), torch.cat(wanted), atol=2e-3, rtol=0)
