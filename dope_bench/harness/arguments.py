@@ -22,7 +22,29 @@ log = logging.getLogger(__name__)
 
 ENGINE_ARGUMENTS = ("max_cache_gb", "prefill_chunk")
 _HF_ARGUMENTS = tuple(inspect.signature(HFLM.__init__).parameters)[1:-1]
-_LOADER_ARGUMENTS = ["adapter_kwargs", "attn_implementation", "cache_dir", "device_map", "disable_mmap", "experts_implementation", "force_download", "generation_config", "ignore_mismatched_sizes", "key_mapping", "local_files_only", "low_cpu_mem_usage", "offload_buffers", "proxies", "rope_scaling", "token", "torch_dtype", "use_kernels", "use_safetensors", "variant", "weights_only"]  # noqa: SIM905 (a list literal would take 21 lines)
+_LOADER_ARGUMENTS = (
+    "adapter_kwargs",
+    "attn_implementation",
+    "cache_dir",
+    "device_map",
+    "disable_mmap",
+    "experts_implementation",
+    "force_download",
+    "generation_config",
+    "ignore_mismatched_sizes",
+    "key_mapping",
+    "local_files_only",
+    "low_cpu_mem_usage",
+    "offload_buffers",
+    "proxies",
+    "rope_scaling",
+    "token",
+    "torch_dtype",
+    "use_kernels",
+    "use_safetensors",
+    "variant",
+    "weights_only",
+)
 _REFUSED = {
     "truncation": "--model dope never truncates a prompt. Leave it out.",
     "tp_plan": "it splits a layer's heads over processes. Use parallelize=True, or `dope-bench export`.",

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 import transformers
-from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs
+from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs, postprocess_generated_text
 from torch import Tensor
 
 from dope_bench.engine.engine import Generation
@@ -37,7 +37,15 @@ _DEFAULT_TOP_K = 50
 class Decoding:
     """What a request gives, over the defaults in the checkpoint's `generation_config`."""
 
-    def __init__(self, arguments: Mapping[str, Any], checkpoint: Any, tokenizer: Any, budget: int) -> None:
+    def __init__(
+        self,
+        arguments: Mapping[str, Any],
+        checkpoint: Any,
+        tokenizer: Any,
+        budget: int,
+        think_end: str | int | None,
+    ) -> None:
+        self._think_end = think_end
         given = dict(normalize_gen_kwargs(dict(arguments), budget))
         for name in given:
             if name not in _ARGUMENTS:
@@ -62,9 +70,20 @@ class Decoding:
         }
         self._processors = [table[name][1](value) for name, value in self.active.items()]
 
-    def key(self) -> str:
-        """All that decides a greedy reply, besides the model and the prompt."""
-        return json.dumps([self.active, self._eos, self._values.get("min_new_tokens")], sort_keys=True)
+    def key(self) -> str | None:
+        """What decides the reply besides the model and the request, or None if chance does."""
+        parts = [self.active, self._eos, self.stops, self._values.get("min_new_tokens"), self._think_end]
+        return None if self.samples else json.dumps(parts, sort_keys=True)
+
+    def text(self, reply: list[int]) -> str:
+        """A reply without its thinking, cut at the first stop."""
+        end = self._think_end
+        if isinstance(end, int) and end in reply:
+            reply = reply[len(reply) - reply[::-1].index(end) :]
+        text = self._tokenizer.decode(reply, skip_special_tokens=True)
+        if isinstance(end, int):
+            return postprocess_generated_text(text.lstrip(), self.stops, None)
+        return postprocess_generated_text(text, self.stops, end)
 
     def budget(self, prompt: Tokens) -> int:
         if "max_length" not in self._values:

@@ -1,7 +1,8 @@
 """`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
 
 import logging
-from collections import Counter, defaultdict
+import math
+from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
 from os import PathLike
@@ -10,7 +11,6 @@ from typing import Any
 import numpy as np
 from lm_eval.api.instance import Instance
 from lm_eval.models.huggingface import HFLM
-from lm_eval.models.utils import postprocess_generated_text
 from lm_eval.utils import get_rolling_token_windows, make_disjoint_window
 
 from dope_bench import __version__
@@ -25,18 +25,25 @@ from dope_bench.engine.tree import Tokens
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments, reply_cache
 from dope_bench.harness.decoding import Decoding
+from dope_bench.harness.exported import warn_if_exported
 from dope_bench.harness.fingerprint import model_fingerprint
 from dope_bench.harness.logs import follow_lm_eval
 from dope_bench.harness.provenance import Provenance
 from dope_bench.harness.resolver import Document, Resolver, is_ours
-from dope_bench.harness.serving import Compute, Job, log_plan, serve
+from dope_bench.harness.serving import (
+    Compute,
+    Job,
+    generating,
+    log_plan,
+    require_room,
+    scoring_windows,
+    serve,
+)
 from dope_bench.methods.method import Method
 from dope_bench.prompts.tokens import tokenizer_fingerprint
 from dope_bench.settings import SETTING_NAMES, Settings
 
 log = logging.getLogger(__name__)
-
-_Done = Callable[[int, Any], None]
 
 
 class DopeLM(HFLM):
@@ -46,6 +53,7 @@ class DopeLM(HFLM):
         follow_lm_eval()
         given = {name: kwargs.pop(name) for name in SETTING_NAMES if name in kwargs}
         self.settings = Settings.parse(given)
+        self._model_id: str | None = None
         limits = arguments.parse_limits(kwargs)
         self._hf_arguments = {k: v for k, v in kwargs.items() if k not in arguments.ENGINE_ARGUMENTS}
         arguments.refuse_unsupported(self._hf_arguments)
@@ -61,7 +69,7 @@ class DopeLM(HFLM):
         self.engine = Engine(self.model, limits, self.mixed_precision_dtype)
         self.engine.quiet = self.rank != 0
         self._resolver = Resolver(
-            self.engine, self.tokenizer, self.config.get_text_config(), lambda: self.model_id
+            self.engine, self.tokenizer, self.model.config.get_text_config(), lambda: self.model_id
         )
         self.configure(**given)
 
@@ -99,6 +107,7 @@ class DopeLM(HFLM):
             name for name, value in settings.items() if value is not None and name not in parsed.relevant()
         ]:
             log.warning("With these settings, method=%s does not use: %s.", parsed.method, ", ".join(idle))
+        warn_if_exported(self.config, parsed)
         self.settings, self._provenance = parsed, Provenance()
 
     def resolve(self, doc: Document | None = None) -> Method:
@@ -111,15 +120,16 @@ class DopeLM(HFLM):
         self._forget_borrowed_weights()
         return self._resolver.spectra(self.settings, self._resolver.target(self.settings, doc))
 
-    @cached_property
+    @property
     def model_id(self) -> str:
         """A fingerprint of the weights, their dtype and the configuration."""
-        return model_fingerprint(self.model, self.mixed_precision_dtype)
+        self._model_id = self._model_id or model_fingerprint(self.model, self.mixed_precision_dtype)
+        return self._model_id
 
     def _forget_borrowed_weights(self) -> None:
         """The owner of a model object may have trained it since the last call."""
         if not isinstance(self.pretrained, str):
-            vars(self).pop("model_id", None)
+            self._model_id = None
 
     @cached_property
     def _tokenizer_id(self) -> str:
@@ -147,24 +157,20 @@ class DopeLM(HFLM):
 
     def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
         checkpoint = getattr(self.model, "generation_config", None)
-        decodings = [Decoding(r.args[1], checkpoint, self.tokenizer, self.max_gen_toks) for r in requests]
+        decodings = [
+            Decoding(r.args[1], checkpoint, self.tokenizer, self.max_gen_toks, self.think_end_token)
+            for r in requests
+        ]
         jobs, generations, copies = [], [], Counter[str]()
         for request, decoding in zip(requests, decodings, strict=True):
             prompt = _array(self.tok_encode(request.args[0]) or [self.prefix_token_id])
             generations.append(decoding.generation(prompt, copies[request.args[0]]))
             copies[request.args[0]] += 1
-            details = None if decoding.samples else f"{decoding.key()} {self.think_end_token!r}"
-            jobs.append(self._job(request, [prompt], len(prompt), generations[-1].budget, details))
+            jobs.append(self._job(request, [prompt], len(prompt), generations[-1].budget, decoding.key()))
         for penalties in {str(decoding.active) for decoding in decodings if decoding.active}:
             log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)
 
-        def compute(method: Method, indices: list[int], done: _Done) -> None:
-            self.engine.generate(
-                method,
-                [generations[index] for index in indices],
-                lambda at, tokens: done(indices[at], self._reply(tokens, decodings[indices[at]].stops)),
-            )
-
+        compute = generating(self.engine, generations, lambda index, tokens: decodings[index].text(tokens))
         return self._serve("generate_until", jobs, compute)
 
     def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
@@ -186,7 +192,7 @@ class DopeLM(HFLM):
             for r in requests
         ]
         return self._score(
-            "loglikelihood_rolling", requests, windows, lambda parts: sum(p[0] for p in parts) + 0.0
+            "loglikelihood_rolling", requests, windows, lambda parts: math.fsum(p[0] for p in parts)
         )
 
     def _scoring(self, context: list[int], continuation: list[int]) -> Scoring:
@@ -206,46 +212,20 @@ class DopeLM(HFLM):
                 self._job(request, [p.tokens for p in parts], longest, 0, str([p.scored for p in parts]))
             )
 
-        def compute(method: Method, indices: list[int], done: _Done) -> None:
-            flat = [(index, number) for index in indices for number in range(len(windows[index]))]
-            finished: dict[int, dict[int, Any]] = defaultdict(dict)
-
-            def collect(at: int, result: tuple[float, bool]) -> None:
-                index, number = flat[at]
-                finished[index][number] = result
-                if len(finished[index]) == len(windows[index]):
-                    done(index, combine([part for _, part in sorted(finished[index].items())]))
-
-            for index in indices:
-                if not windows[index]:
-                    done(index, combine([]))
-            if flat:
-                self.engine.score(method, [windows[index][number] for index, number in flat], collect)
-
-        return self._serve(kind, jobs, compute)
+        return self._serve(kind, jobs, scoring_windows(self.engine, windows, combine))
 
     def _job(
         self, request: Instance, tokens: list[Tokens], prompt: int, budget: int, details: str | None
     ) -> Job:
         """Check a request before any work starts."""
-        task, doc = request.task_name or "a request", request.doc
-        if is_ours(doc) and doc["tokenizer"] != self._tokenizer_id:
+        if is_ours(request.doc) and request.doc["tokenizer"] != self._tokenizer_id:
             raise DopeError(
-                f"The prompts of {task} were sized with another tokenizer than the model's, so their lengths "
-                f'are wrong. Give the tasks the model\'s: --metadata \'{{"tokenizer": "{self._name}"}}\', or '
-                "metadata={'tokenizer': lm.tokenizer} in Python."
+                f"The prompts of {request.task_name} were sized with another tokenizer than the model's, so "
+                "their lengths are wrong. Name the tokenizer in --model_args and not in --metadata. With a "
+                "model object, pass metadata={'tokenizer': lm.tokenizer} to simple_evaluate."
             )
-        if self._max_length and prompt + budget > self._max_length:
-            raise DopeError(
-                f"{task} needs {prompt + budget:,} tokens, over max_length={self._max_length}, and prompts are "
-                f"never truncated. Leave max_length out, or give max_length={prompt + budget}."
-            )
-        target = self._resolver.target(self.settings, doc, max(prompt + budget, 1))
-        if prompt > target.length:
-            raise DopeError(
-                f"A prompt of {task} has {prompt:,} tokens, more than its target length of {target.length:,}, "
-                f"and prompts are never truncated. Give target_length={prompt + budget} or more."
-            )
+        target = self._resolver.target(self.settings, request.doc, max(prompt + budget, 1))
+        require_room(request, prompt, budget, target, self._max_length)
         return Job(request, target, tokens, details, overruns=prompt + budget > target.length)
 
     def _serve(self, kind: str, jobs: list[Job], compute: Compute) -> list[Any]:
@@ -259,14 +239,6 @@ class DopeLM(HFLM):
         return serve(
             kind, jobs, methods, compute, self.cache_hook, f"{__version__} {self.model_id}" if cached else ""
         )
-
-    def _reply(self, tokens: list[int], stops: list[str]) -> str:
-        """The text of a reply, without its thinking and cut at the first stop."""
-        end = self.think_end_token
-        if isinstance(end, int):
-            start = len(tokens) - tokens[::-1].index(end) if end in tokens else 0
-            return postprocess_generated_text(self.tok_decode(tokens[start:]).lstrip(), stops, None)
-        return postprocess_generated_text(self.tok_decode(tokens), stops, end)
 
 
 def _array(tokens: list[int]) -> Tokens:

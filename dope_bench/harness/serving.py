@@ -9,9 +9,12 @@ from typing import Any
 
 from lm_eval.api.instance import Instance
 
+from dope_bench.engine.engine import Engine, Generation
 from dope_bench.engine.memory import GIB
 from dope_bench.engine.plan import Shape
+from dope_bench.engine.tally import Scoring
 from dope_bench.engine.tree import Tokens
+from dope_bench.errors import DopeError
 from dope_bench.harness import reply_cache
 from dope_bench.harness.resolver import Target
 from dope_bench.methods.method import Method
@@ -31,8 +34,58 @@ class Job:
     """Whether the reply may run past the target length."""
 
 
-Compute = Callable[[Method, list[int], Callable[[int, Any], None]], None]
+Done = Callable[[int, Any], None]
+Compute = Callable[[Method, list[int], Done], None]
 """Given a method and job numbers, calls back with each job's number and result as it finishes."""
+
+
+def generating(
+    engine: Engine, generations: list[Generation], text: Callable[[int, list[int]], str]
+) -> Compute:
+    def compute(method: Method, indices: list[int], done: Done) -> None:
+        chosen = [generations[index] for index in indices]
+        engine.generate(method, chosen, lambda at, tokens: done(indices[at], text(indices[at], tokens)))
+
+    return compute
+
+
+def scoring_windows(
+    engine: Engine, windows: list[list[Scoring]], combine: Callable[[list[Any]], Any]
+) -> Compute:
+    """Each job has any number of windows, whose scores `combine` turns into its result."""
+
+    def compute(method: Method, indices: list[int], done: Done) -> None:
+        flat = [(index, number) for index in indices for number in range(len(windows[index]))]
+        finished: dict[int, dict[int, Any]] = defaultdict(dict)
+
+        def collect(at: int, result: tuple[float, bool]) -> None:
+            index, number = flat[at]
+            finished[index][number] = result
+            if len(finished[index]) == len(windows[index]):
+                done(index, combine([part for _, part in sorted(finished[index].items())]))
+
+        for index in indices:
+            if not windows[index]:
+                done(index, combine([]))
+        if flat:
+            engine.score(method, [windows[index][number] for index, number in flat], collect)
+
+    return compute
+
+
+def require_room(request: Instance, prompt: int, budget: int, target: Target, max_length: int | None) -> None:
+    """Refuse where `hf` would cut the prompt."""
+    needs = f"A prompt of {request.task_name or 'this task'} has {prompt:,} tokens"
+    if max_length and prompt + budget > max_length:
+        raise DopeError(
+            f"{needs} and {budget:,} to generate, over max_length={max_length}, and prompts are never "
+            f"truncated. Leave max_length out, or give max_length={prompt + budget}."
+        )
+    if prompt > target.length:
+        raise DopeError(
+            f"{needs}, over its target length of {target.length:,}, and prompts are never truncated. "
+            f"Give target_length={prompt + budget} or more."
+        )
 
 
 def log_plan(jobs: list[Job], train_length: int, shape: Shape) -> None:

@@ -1,0 +1,92 @@
+"""`--use_cache` returns a reply only to the model, method and length that made it."""
+
+import pytest
+from lm_eval.api.model import CachingLM
+from lm_eval.models.huggingface import HFLM
+
+from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.tiny import tiny_model, tiny_tokenizer
+
+SETTINGS = {"heads": "L0H0", "target_length": 512}
+
+
+def run(lm, database, requests=None, kind="generate_until"):
+    """The results, and the number of tokens that went through the model."""
+    tokens = []
+    hook = lm.model.model.embed_tokens.register_forward_hook(lambda _, args, out: tokens.append(out.shape[1]))
+    results = getattr(CachingLM(lm, str(database)), kind)(requests or generations())
+    hook.remove()
+    return results, sum(tokens)
+
+
+@pytest.mark.parametrize(
+    ("kind", "requests"),
+    [
+        ("generate_until", generations()),
+        ("loglikelihood", [request(STORY, " yes"), request(STORY, " no")]),
+        ("loglikelihood_rolling", [request(STORY)]),
+    ],
+)
+def test_a_second_run_computes_nothing_and_still_reports_its_heads(tmp_path, kind, requests):
+    first, tokens = run(tiny_lm(**SETTINGS), tmp_path / "db", requests, kind)
+    lm = tiny_lm(**SETTINGS)
+    assert tokens > 0
+    assert run(lm, tmp_path / "db", requests, kind) == (first, 0)
+    assert lm.get_model_info()["dope"]["heads"] == {"task": ["L0H0"]}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{"config": {"seed": 1}}, {"method": "dope_nope"}, {"heads": "L0H1"}, {"target_length": 1024}],
+    ids=str,
+)
+def test_anything_else_misses(tmp_path, change):
+    first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
+    wanted = tiny_lm(**SETTINGS | change).generate_until(generations())
+    assert run(tiny_lm(**SETTINGS | change), tmp_path / "db")[0] == wanted != first
+    assert run(tiny_lm(**SETTINGS), tmp_path / "db") == (first, 0)
+
+
+def test_one_prompt_under_two_context_lengths(tmp_path):
+    lm = tiny_lm(method="pi")
+    replies = [run(lm, tmp_path / "db", generations(doc={"context_length": n}))[0] for n in (512, 2048)]
+    assert replies[0] != replies[1]
+
+
+def test_a_model_object_that_was_trained_in_between_misses(tmp_path):
+    lm = tiny_lm(**SETTINGS)
+    run(lm, tmp_path / "db")
+    lm.model.lm_head.weight.data[7, 7] += 1
+    assert run(lm, tmp_path / "db")[1] > 0
+
+
+def test_a_file_shared_with_hf_serves_neither_the_others_replies(tmp_path):
+    stock = HFLM(tiny_model(), tokenizer=tiny_tokenizer())
+    ours, theirs = tiny_lm(**SETTINGS).generate_until(generations()), stock.generate_until(generations())
+    assert run(tiny_lm(**SETTINGS), tmp_path / "a")[0] == ours != theirs
+    assert run(stock, tmp_path / "a")[0] == theirs
+    run(stock, tmp_path / "b")
+    assert run(tiny_lm(**SETTINGS), tmp_path / "b")[0] == ours
+
+
+def test_a_killed_run_keeps_what_it_finished(tmp_path):
+    wanted, whole = run(tiny_lm(batch_size=2, **SETTINGS), tmp_path / "other")
+    lm, steps = tiny_lm(batch_size=2, **SETTINGS), []
+
+    def kill(*_):
+        steps.append(1)
+        if len(steps) > 14:
+            raise KeyboardInterrupt
+
+    lm.model.lm_head.register_forward_hook(kill)
+    with pytest.raises(KeyboardInterrupt):
+        run(lm, tmp_path / "db")
+    replies, tokens = run(tiny_lm(**SETTINGS), tmp_path / "db")
+    assert replies == wanted
+    assert 0 < tokens <= whole - 2 * 12
+
+
+def test_samples_are_never_cached(tmp_path):
+    requests = generations(temperature=1.0)
+    run(tiny_lm(**SETTINGS), tmp_path / "db", requests)
+    assert run(tiny_lm(**SETTINGS), tmp_path / "db", requests)[1] > 0

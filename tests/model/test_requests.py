@@ -1,0 +1,180 @@
+"""The target length of a request, and what the model refuses."""
+
+import copy
+import logging
+
+import lm_eval
+import pytest
+import torch
+
+from dope_bench import DopeLM
+from dope_bench.errors import DopeError
+from dope_bench.settings import Settings
+from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
+
+
+def targets(lm, requests):
+    lm.generate_until(requests)
+    return lm.get_model_info()["dope"]["targets"]["task"]
+
+
+def test_where_the_target_length_comes_from():
+    doc = {"context_length": 700}
+    assert targets(tiny_lm(method="pi", target_length="1k"), generations(doc=doc)) == [1024]
+    assert targets(tiny_lm(method="pi"), generations(doc=doc)) == [700]
+    assert targets(tiny_lm(method="pi"), generations(["One", STORY * 7])) == [256, 512]
+    assert targets(tiny_lm(method="pi", train_length=10), generations(["O"], max_gen_toks=9)) == [20]
+
+
+def test_a_16k_request_is_the_same_before_and_after_a_64k_one(own_cache):
+    lm = tiny_lm(config={"max_position_embeddings": 8192}, calibration=own_cache, calibration_length=200)
+    short, long = (generations(doc={"context_length": n}, task=str(n)) for n in (16384, 65536))
+    before, between = lm.generate_until(short), lm.generate_until(long)
+    assert lm.generate_until(short) == before != between
+    assert lm.generate_until(long + short) == between + before
+    assert lm.get_model_info()["dope"]["alpha"] == {"16384": [2], "65536": [8]}
+
+
+def test_a_model_object_is_left_as_it_was_found(own_cache):
+    model = tiny_model(attention_dropout=0.5, tie_word_embeddings=True).train()
+    model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach() * 2)
+    model.model.norm.eval()
+
+    def state():
+        return [(name, set(vars(m)), m.training, len(m._forward_hooks)) for name, m in model.named_modules()]
+
+    before, weights, config = state(), copy.deepcopy(model.state_dict()), copy.deepcopy(vars(model.config))
+    lm = DopeLM(model, tokenizer=tiny_tokenizer(), method="dope_gaussian", calibration=own_cache)
+    assert lm.generate_until(generations()) == lm.generate_until(generations())
+    lm.loglikelihood([request("One", " two")])
+    assert (state(), vars(model.config)) == (before, config)
+    torch.testing.assert_close(model.state_dict(), weights, atol=0, rtol=0)
+    model(torch.tensor([[3, 4]])).logits.sum().backward()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"metod": "pi"}, "'metod'.*Did you mean 'method'"),
+        ({"math_dir": "x"}, "task option.*--metadata"),
+        ({"method": "dope_al"}, "Did you mean 'dope_all'"),
+        ({"base": "dope_all"}, "Unknown base"),
+        ({"criterion": "post_ntk_q"}, "Did you mean 'post_ntk_query'"),
+        ({"heads": "L2H0"}, "out of range.*nearest is L1H0"),
+        ({"heads": "L0H4"}, "nearest is L0H3"),
+        ({"heads": "5-11"}, "L5H11"),
+        ({"heads": "L0H1+L0H1"}, "twice"),
+        ({"num_heads": 9}, "8 or fewer"),
+        ({"num_heads": 1.5}, "whole number"),
+        ({"num_heads": True}, "whole number"),
+        ({"num_heads": 2, "quantile": 0.1}, "only one"),
+        ({"quantile": 5}, "at most 1"),
+        ({"entropy": 17}, "16 or less"),
+        ({"entropy": "vanilla"}, "'full'"),
+        ({"sigma": "nan"}, "above 0"),
+        ({"target_length": 0}, "nearest valid value is 1"),
+        ({"target_length": 10**9}, "nearest valid value is 16777216"),
+        ({"calibration": "maths"}, "Did you mean 'math'"),
+        ({"method": "dca", "chunk_size": 32}, "at most 31"),
+        ({"truncation": True}, "never truncates"),
+        ({"tp_plan": "auto"}, "parallelize=True"),
+        ({"dtype": "bf16"}, "bfloat16"),
+        ({"device": "cuda:99"}, "no device 'cuda:99'"),
+        ({"batch_size": "many"}, "batch_size"),
+    ],
+    ids=str,
+)
+def test_bad_arguments_name_the_cause_and_the_mend(tiny_llama_dir, arguments, message):
+    with pytest.raises(DopeError, match=message):
+        DopeLM(tiny_llama_dir, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("family", "arguments", "message"),
+    [
+        ("GPT2Config", {}, "no RoPE"),
+        ("llama", {"heads": "L9H0"}, "range"),
+        ("llama", {"ordr": "asc"}, "order"),
+    ],
+)
+def test_refusals_come_before_the_weights_are_read(tmp_path, family, arguments, message):
+    tiny_config(family).save_pretrained(tmp_path)
+    with pytest.raises(DopeError, match=message):
+        DopeLM(tmp_path, **arguments)
+
+
+def test_configuration_overrides_pass_through_as_with_hf(tiny_llama_dir):
+    assert DopeLM(tiny_llama_dir, max_position_embeddings=99, attn_implementation="eager").max_length == 99
+
+
+def test_arguments_without_effect_are_never_dropped_in_silence(caplog):
+    with caplog.at_level(logging.WARNING):
+        tiny_lm(method="pi", sigma=2)
+        tiny_lm("mistral", {"sliding_window": 8}, method="pi", target_length=999).resolve()
+    assert "does not use: sigma" in caplog.text
+    assert "pi equals rope" in caplog.text
+    with pytest.raises(DopeError, match="dtype cannot apply to a model object"):
+        tiny_lm(dtype="bfloat16")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "gen_kwargs", "message"),
+    [
+        ({"target_length": 20}, {}, r"never truncated. Give target_length=\d+"),
+        ({"max_length": 20}, {}, r"never truncated.*max_length=\d+"),
+        ({}, {"temprature": 1}, "Did you mean 'temperature'"),
+        ({}, {"num_beams": 2}, "no beam search"),
+        ({}, {"do_sample": True}, "temperature"),
+    ],
+)
+def test_bad_requests(arguments, gen_kwargs, message):
+    with pytest.raises(DopeError, match=message):
+        tiny_lm(**arguments).generate_until(generations(**gen_kwargs))
+
+
+def test_prompts_sized_with_another_tokenizer_are_refused(own_cache):
+    options = {"haystack": own_cache, "tokenizer": tiny_tokenizer().train_new_from_iterator([STORY], 300)}
+    with pytest.raises(DopeError, match="another tokenizer"):
+        lm_eval.simple_evaluate(
+            tiny_lm(), tasks=["nih_original_1k"], limit=1, task_manager=our_tasks(options)
+        )
+
+
+def our_tasks(metadata):
+    from dope_bench.paths import tasks_dir
+
+    return lm_eval.tasks.TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=metadata)
+
+
+@pytest.mark.parametrize("chat", [False, True])
+def test_the_engine_gets_one_leading_bos_and_exactly_the_sinks(own_cache, chat):
+    lm, prompts = tiny_lm(method="rope"), []
+    generate = lm.engine.generate
+    lm.engine.generate = lambda m, rs, done: (
+        prompts.extend(r.prompt.tolist() for r in rs),
+        generate(m, rs, done),
+    )
+    manager = our_tasks({"haystack": own_cache, "tokenizer": lm.tokenizer})
+    lm_eval.simple_evaluate(
+        lm,
+        tasks=["nih_noisy_1k"],
+        limit=2,
+        task_manager=manager,
+        apply_chat_template=chat,
+        gen_kwargs="max_gen_toks=2",
+    )
+    assert len(prompts) == 2
+    for prompt in prompts:
+        first, *sinks = [place for place, token in enumerate(prompt) if token == 0]
+        assert first == 0
+        assert sinks == list(range(sinks[0], sinks[0] + 4)) and sinks[0] > 1
+
+
+def test_settings_survive_a_round_trip():
+    for arguments in (
+        {},
+        {"heads": "L1H2+L0H0"},
+        {"quantile": 0.1, "entropy": "full", "target_length": "64k"},
+    ):
+        assert Settings.parse(Settings.parse(arguments).as_dict()) == Settings.parse(arguments)
