@@ -1,0 +1,43 @@
+"""python -m benchmarks [--vllm-python PATH] [SECTION ...]: print the tables of docs/performance.md."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+
+import torch
+
+from benchmarks import memory, overhead, peers
+
+SECTIONS = ("hf", "vllm", "overhead", "memory")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    parser.add_argument("--vllm-python", help="the Python of an environment with vLLM")
+    parser.add_argument("--hf-batch-sizes", default="1,4", help="the sizes from which hf gets its best")
+    parser.add_argument("--repeats", type=int, default=3, help="turns against vLLM; overhead takes 3x this")
+    args = parser.parse_args()
+    sections = args.sections or SECTIONS
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
+    if "vllm" in sections and not args.vllm_python:
+        parser.error("the vllm section needs --vllm-python (see docs/performance.md); or name other sections")
+    if {"hf", "vllm"} & set(sections) and not os.environ.get("DOPE_BENCH_MATH"):
+        print("DOPE_BENCH_MATH is not set, so MATH comes from the Hub.")
+
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", "lm-eval"))
+    print(f"{platform.machine()}, {torch.get_num_threads()} threads; {libraries}", flush=True)
+    if "vllm" in sections:
+        peers.against_vllm(args.vllm_python, args.repeats)
+    if "hf" in sections:
+        peers.against_hf([int(size) for size in args.hf_batch_sizes.split(",")])
+    if "overhead" in sections:
+        overhead.report(3 * args.repeats)
+    if "memory" in sections:
+        memory.report()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,44 @@
+"""Peak memory of a tiny model, by length and by number of prompts. Each point is a process of its own."""
+
+import resource
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.common import header, row, run
+
+POINTS = ((6, 2), (16, 2), (32, 2), (64, 2), (16, 20), (16, 100))
+"""Length in k, and prompts."""
+
+
+def report() -> None:
+    from tests.tiny import save_tiny
+
+    header("length", "prompts", "peak resident memory")
+    with tempfile.TemporaryDirectory() as folder:
+        save_tiny(folder, max_position_embeddings=4096)
+        for length, prompts in POINTS:
+            peak = run([sys.executable, "-m", "benchmarks.memory", folder, str(length * 1024), str(prompts)])
+            row(f"{length}k", prompts, f"{int(peak.split()[-1]) / 2**20:,.0f} MiB")
+
+
+def measure(model: str, length: int, prompts: int) -> int:
+    """Calibrate, afresh, and run `dope_all` on a noisy needle task."""
+    import os
+
+    import lm_eval
+
+    from dope_bench.assets import default_haystack
+
+    options = {"length": length, "haystack": str(default_haystack())}
+    os.environ["DOPE_BENCH_CACHE"] = tempfile.mkdtemp(dir=model)
+    lm_eval.simple_evaluate(
+        "dope", {"pretrained": model}, ["nih_noisy_64k"], limit=prompts, metadata=options, log_samples=False
+    )
+    if (status := Path("/proc/self/status")).exists():  # On Linux, ru_maxrss inherits the parent's peak.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    print(measure(sys.argv[1], int(sys.argv[2]), int(sys.argv[3])))

@@ -1,0 +1,87 @@
+"""`--model dope` beside `--model hf` and vLLM: the same prompts, the default model, bfloat16."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+from statistics import median
+
+from benchmarks.common import default_lm, header, matmul_rate, requests_of, row, run, seconds
+from dope_bench import DopeLM
+from dope_bench.assets import default_model
+from dope_bench.engine.tree import build_tree
+
+WORK = (("micl_math_skip_8k", 24, 64), ("nih_original_4k", 20, 50))
+"""Task, --limit and new tokens."""
+VLLM_ENVIRONMENT = {
+    "VLLM_HOST_IP": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo",
+    "VLLM_NO_USAGE_STATS": "1",
+    "VLLM_CPU_KVCACHE_SPACE": "3",
+}
+
+
+def whole_command(model: str, task: str, limit: int, new_tokens: int, batch_size: int = 1) -> float:
+    arguments = f"pretrained={default_model()},dtype=bfloat16" + (",method=rope" if model == "dope" else "")
+    command = [sys.executable, "-m", "lm_eval", "--model", model, "--model_args", arguments, "--tasks", task]
+    options = f"--device cpu --limit {limit} --batch_size {batch_size} --gen_kwargs max_gen_toks={new_tokens}"
+    return seconds(run, command + options.split())
+
+
+def against_hf(batch_sizes: list[int]) -> None:
+    """hf's batch size is picked on the first few prompts. Ours runs before and after hf, against drift."""
+    header("work", f"hf on {max(batch_sizes)} prompts, by batch size", "hf", "dope (two runs)", "ratio")
+    for task, limit, new in WORK:
+        trial = {size: whole_command("hf", task, max(batch_sizes), new, size) for size in batch_sizes}
+        best = min(trial, key=trial.__getitem__)
+        before = whole_command("dope", task, limit, new)
+        stock = whole_command("hf", task, limit, new, best)
+        after = whole_command("dope", task, limit, new)
+        tried = ", ".join(f"{size}: {took:.0f} s" for size, took in trial.items())
+        ours = f"{before:.1f} s, {after:.1f} s"
+        row(f"{task} --limit {limit}", tried, f"{stock:.0f} s", ours, f"{2 * stock / (before + after):.1f}×")
+
+
+def against_vllm(python: str, repeats: int) -> None:
+    """Both stay loaded and take turns. Each turn starts with an empty prefix cache."""
+    lm, rate = default_lm(method="rope"), matmul_rate()
+    command = [python, str(Path(__file__).with_name("vllm_peer.py")), str(default_model())]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, env=os.environ | VLLM_ENVIRONMENT, text=True, **pipes) as vllm:
+
+        def ask(prompts: list[str], stops: list[str], new_tokens: int) -> dict:
+            print(json.dumps([prompts, stops, new_tokens]), file=vllm.stdin, flush=True)
+            for line in vllm.stdout:
+                if line.startswith("RESULT "):
+                    return json.loads(line.removeprefix("RESULT "))
+            sys.exit("vLLM stopped. Its log is above.")
+
+        print(f"\nvLLM {ask(['Warm up.'], [], 4)['version']}; matrix multiply {rate / 1e9:.0f} GFLOP/s")
+        header("work", "vLLM", "dope", "ratio of medians", "new tokens (vLLM, dope)", "share of matmul rate")
+        for task, limit, new in WORK:
+            requests = requests_of(task, limit, new)
+            prompts, theirs, ours = [request.args[0] for request in requests], [], []
+            for _ in range(repeats):
+                result = ask(prompts, requests[0].args[1]["until"], new)
+                theirs.append(result["seconds"])
+                start = time.perf_counter()
+                replies = lm.generate_until(requests)
+                ours.append(time.perf_counter() - start)
+            written = [
+                sum(len(lm.tok_encode(text)) for text in side) for side in (result["replies"], replies)
+            ]
+            row(
+                f"{task} --limit {limit}",
+                *(", ".join(f"{took:.1f}" for took in times) + " s" for times in (theirs, ours)),
+                f"{median(theirs) / median(ours):.2f}×",
+                f"{written[0]}, {written[1]}",
+                f"{flops(lm, prompts, replies) / median(ours) / rate:.0%}",
+            )
+
+
+def flops(lm: DopeLM, prompts: list[str], replies: list[str]) -> float:
+    """The arithmetic that is left once shared prefixes are counted once."""
+    tree = build_tree([lm.tok_encode(prompt + reply) for prompt, reply in zip(prompts, replies, strict=True)])
+    return sum(lm.engine.architecture.shape.flops(branch.start, branch.stop) for branch in tree.walk())
