@@ -15,7 +15,6 @@ from dope_bench import DopeLM, cli
 from dope_bench.errors import DopeError
 from dope_bench.export import checkpoint, export
 from dope_bench.harness import exported
-from dope_bench.settings import Settings
 from tests.tiny import LLAMA3_ROPE, tiny_model, tiny_tokenizer
 
 MIXED = {"use_sliding_window": True, "sliding_window": 16, "max_window_layers": 1}
@@ -121,12 +120,11 @@ def test_an_export_is_not_scaled_twice_unawares(tiny_llama_dir, tmp_path, monkey
     folder = export_one_head(tmp_path / "first", tiny_llama_dir)
     with pytest.raises(DopeError, match="already an export of method=dope_all at target_length=512"):
         export_one_head(tmp_path / "second", folder)
-    assert DopeLM(str(folder), method="dynamic_ntk", target_length=512).resolve().alpha == 1
 
     warnings, config = [], AutoConfig.from_pretrained(folder)
     monkeypatch.setattr(exported.log, "warning", lambda text, *values: warnings.append(text % values))
     for method in ("rope", "pi"):
-        exported.warn_if_exported(config, Settings(method=method))
+        assert DopeLM(str(folder), method=method, target_length=512).resolve().alpha == 1
     assert len(warnings) == 1 and "method=pi comes on top" in warnings[0]
     config.dope_bench_export["format"] += 1
     with pytest.raises(DopeError, match="newer dope-bench"):
