@@ -12,18 +12,24 @@ from benchmarks import memory, overhead, peers
 SECTIONS = ("hf", "vllm", "overhead", "memory")
 
 
-def main() -> None:
+def parse(words: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--vllm-python", help="the Python of an environment with vLLM")
     parser.add_argument("--hf-batch-sizes", default="1,4", help="the sizes from which hf gets its best")
     parser.add_argument("--repeats", type=int, default=3, help="turns against vLLM; overhead takes 3x this")
-    args = parser.parse_args()
-    sections = args.sections or SECTIONS
+    args = parser.parse_args(words)
+    sections = args.sections = args.sections or SECTIONS
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
     if "vllm" in sections and not args.vllm_python:
         parser.error("the vllm section needs --vllm-python (see docs/performance.md); or name other sections")
+    return args
+
+
+def main() -> None:
+    args = parse()
+    sections = args.sections
     if {"hf", "vllm"} & set(sections) and not os.environ.get("DOPE_BENCH_MATH"):
         print("DOPE_BENCH_MATH is not set, so MATH comes from the Hub.")
 

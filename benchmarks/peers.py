@@ -8,6 +8,8 @@ import time
 from pathlib import Path
 from statistics import median
 
+import torch
+
 from benchmarks.common import default_lm, header, matmul_rate, requests_of, row, run, seconds
 from dope_bench import DopeLM
 from dope_bench.assets import default_model
@@ -20,6 +22,10 @@ VLLM_ENVIRONMENT = {
     "GLOO_SOCKET_IFNAME": "lo",
     "VLLM_NO_USAGE_STATS": "1",
     "VLLM_CPU_KVCACHE_SPACE": "3",
+    # By default vLLM keeps a core for its scheduler. In one process it computes on as many as we do.
+    "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
+    "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+    "OMP_NUM_THREADS": str(torch.get_num_threads()),
 }
 
 
@@ -58,7 +64,11 @@ def against_vllm(python: str, repeats: int) -> None:
                     return json.loads(line.removeprefix("RESULT "))
             sys.exit("vLLM stopped. Its log is above.")
 
-        print(f"\nvLLM {ask(['Warm up.'], [], 4)['version']}; matrix multiply {rate / 1e9:.0f} GFLOP/s")
+        peer = ask(["Warm up. " * 100], [], 8)
+        print(
+            f"\nvLLM {peer['version']} on {peer['cores']:.1f} cores; matmul {rate / 1e9:.0f} GFLOP/s",
+            flush=True,
+        )
         header("work", "vLLM", "dope", "ratio of medians", "new tokens (vLLM, dope)", "share of matmul rate")
         for task, limit, new in WORK:
             requests = requests_of(task, limit, new)

@@ -13,9 +13,10 @@ def main() -> None:
         prompts, stops, new_tokens = json.loads(line)
         llm.reset_prefix_cache()
         sampling = vllm.SamplingParams(temperature=0, max_tokens=new_tokens, stop=stops)
-        start = time.perf_counter()
+        start, cpu = time.perf_counter(), time.process_time()
         outputs = llm.generate(prompts, sampling, use_tqdm=False)
-        result = {"seconds": time.perf_counter() - start, "version": vllm.__version__}
+        took = time.perf_counter() - start
+        result = {"seconds": took, "cores": (time.process_time() - cpu) / took, "version": vllm.__version__}
         print(
             "\nRESULT", json.dumps(result | {"replies": [out.outputs[0].text for out in outputs]}), flush=True
         )

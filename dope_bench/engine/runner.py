@@ -67,9 +67,8 @@ class Runner:
                 stack.enter_context(
                     shadowed(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
                 )
-            logits = self._forward(
-                method, step, tokens, last_layer, 0 if rows is None else torch.tensor(rows)
-            )
+            # Not a tensor: accelerate would move that to the first device, and the head is on the last.
+            logits = self._forward(method, step, tokens, last_layer, rows or 0)
         return require_finite(logits[0].float(), f"under {method.key()}")
 
     def _forward(
@@ -78,7 +77,7 @@ class Runner:
         step: Step,
         tokens: Tensor,
         last_layer: Callable[[list[Lane]], Tensor],
-        keep: int | Tensor,
+        keep: int | list[int],
         observer: Observer | None = None,
     ) -> Tensor:
         encoder = Encoder(self.architecture, method, step.positions)

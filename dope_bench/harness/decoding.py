@@ -43,7 +43,7 @@ class Decoding:
         checkpoint: Any,
         tokenizer: Any,
         budget: int,
-        think_end: str | int | None,
+        think_end: str | int | None = None,
     ) -> None:
         self._think_end = think_end
         given = dict(normalize_gen_kwargs(dict(arguments), budget))

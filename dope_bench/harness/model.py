@@ -68,9 +68,7 @@ class DopeLM(HFLM):
         self.tokenizer.deprecation_warnings["sequence-length-is-longer-than-the-specified-maximum"] = True
         self.engine = Engine(self.model, limits, self.mixed_precision_dtype)
         self.engine.quiet = self.rank != 0
-        self._resolver = Resolver(
-            self.engine, self.tokenizer, self.model.config.get_text_config(), lambda: self.model_id
-        )
+        self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
         self.configure(**given)
 
     def _load(self, name: str) -> None:

@@ -32,6 +32,13 @@ def is_ours(doc: object) -> bool:
     return isinstance(doc, Mapping) and all(key in doc for key in ("kind", "options", "tokenizer", "cluster"))
 
 
+def train_length(settings: Settings, config: Any) -> int:
+    length = settings.train_length or getattr(config.get_text_config(), "max_position_embeddings", None)
+    if not length:
+        raise DopeError("The model does not state its training length. Give it as train_length=.")
+    return int(length)
+
+
 @dataclass(frozen=True)
 class Target:
     """All that a request's method depends on, besides the settings."""
@@ -51,10 +58,7 @@ class Resolver:
         self._spectra: dict[str, Spectra] = {}
 
     def train_length(self, settings: Settings) -> int:
-        length = settings.train_length or getattr(self._config, "max_position_embeddings", None)
-        if not length:
-            raise DopeError("The model does not state its training length. Give it as train_length=.")
-        return int(length)
+        return train_length(settings, self._config)
 
     def target(self, settings: Settings, doc: Document | None, tokens: int | None = None) -> Target:
         """T is `target_length`, else the document's `context_length`, else `tokens` up to a multiple of L."""

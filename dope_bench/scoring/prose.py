@@ -33,6 +33,7 @@ _CHANGES_VALUE = re.compile(rf"or|plus|minus|times|over|divided|squared|cubed|fa
 _PREPOSITION = re.compile(
     r"than|least|most|between|in|after|when|by|from|for|with|above|below|under|over|step|case"
 )
+_BROKEN_BYTES = re.compile(r"[\x00-\x07\x0e-\x1f\ufffd]")
 _MATH_WORD = re.compile(rf"pi|sqrt|infinity|{FUNCTIONS}")
 
 
@@ -128,7 +129,7 @@ def _tokens(text: str) -> list[Token]:
 
 def _is_math(piece: str, neighbours: set[str]) -> bool:
     core = piece.strip("(),;")
-    if piece.endswith(":") or re.match(r"\d+-[a-z]{3}", core):
+    if piece.endswith(":") or re.match(r"\d+-[a-z]{3}", core) or _BROKEN_BYTES.search(core):
         return False
     if re.fullmatch(r"[a-zA-Z]+(?:['’-][a-zA-Z]{2,}|['’][a-z])*", core):
         if neighbours & set("+-=*/<>") and not _LINK.fullmatch(core) and (len(core) < 4 or not is_word(core)):

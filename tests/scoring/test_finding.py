@@ -104,6 +104,7 @@ WRONG = [
     ("We add them. The roots are **3** and **8**.", "8"),
 ]
 UNANSWERED = [
+    "oble\ufffd\ufffd",
     "",
     r"\boxed{}",
     r"\boxed{\phantom{8}}",

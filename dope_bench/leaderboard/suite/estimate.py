@@ -11,8 +11,9 @@ from transformers import AutoConfig
 from dope_bench.engine.memory import GIB, free_bytes
 from dope_bench.errors import DopeError
 from dope_bench.harness.arguments import choose_device
+from dope_bench.harness.resolver import train_length
 from dope_bench.leaderboard.suite.jobs import Score, Tune
-from dope_bench.leaderboard.suite.plan import OutOfReach, Plan, train_length
+from dope_bench.leaderboard.suite.plan import OutOfReach, Plan
 from dope_bench.leaderboard.suite.speed import Speed
 from dope_bench.leaderboard.suite.tasks import Batch
 from dope_bench.leaderboard.suite.workload import Prompt, counted, nominal

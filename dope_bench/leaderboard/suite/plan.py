@@ -17,6 +17,7 @@ from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments
 from dope_bench.harness.decoding import Decoding
+from dope_bench.harness.resolver import train_length
 from dope_bench.harness.task_tokenizer import find_tokens
 from dope_bench.leaderboard.suite.document import blamed_on
 from dope_bench.leaderboard.suite.jobs import Job, Score, Tune, list_jobs, shard
@@ -174,10 +175,3 @@ class Plan:
                 continue_final_message=not add_generation_prompt,
             )
         )
-
-
-def train_length(settings: Settings, config: Any) -> int:
-    length = settings.train_length or getattr(config.get_text_config(), "max_position_embeddings", None)
-    if not length:
-        raise DopeError("The model does not state its training length. Give it as train_length=.")
-    return int(length)
