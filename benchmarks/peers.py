@@ -52,7 +52,7 @@ def against_hf(batch_sizes: list[int]) -> None:
 
 def against_vllm(python: str, repeats: int) -> None:
     """Both stay loaded and take turns. Each turn starts with an empty prefix cache."""
-    lm, rate = default_lm(method="rope"), matmul_rate()
+    lm = default_lm(method="rope")
     command = [python, str(Path(__file__).with_name("vllm_peer.py")), str(default_model())]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=os.environ | VLLM_ENVIRONMENT, text=True, **pipes) as vllm:
@@ -66,19 +66,21 @@ def against_vllm(python: str, repeats: int) -> None:
 
         peer = ask(["Warm up. " * 100], [], 8)
         print(
-            f"\nvLLM {peer['version']} on {peer['cores']:.1f} cores; matmul {rate / 1e9:.0f} GFLOP/s",
+            f"\nvLLM {peer['version']} on {peer['cores']:.1f} cores",
             flush=True,
         )
         header("work", "vLLM", "dope", "ratio of medians", "new tokens (vLLM, dope)", "share of matmul rate")
         for task, limit, new in WORK:
             requests = requests_of(task, limit, new)
-            prompts, theirs, ours = [request.args[0] for request in requests], [], []
+            prompts, theirs, ours, rates = [request.args[0] for request in requests], [], [], []
             for _ in range(repeats):
                 result = ask(prompts, requests[0].args[1]["until"], new)
                 theirs.append(result["seconds"])
+                rates.append(matmul_rate())
                 start = time.perf_counter()
                 replies = lm.generate_until(requests)
                 ours.append(time.perf_counter() - start)
+                rates.append(matmul_rate())
             written = [
                 sum(len(lm.tok_encode(text)) for text in side) for side in (result["replies"], replies)
             ]
@@ -87,7 +89,7 @@ def against_vllm(python: str, repeats: int) -> None:
                 *(", ".join(f"{took:.1f}" for took in times) + " s" for times in (theirs, ours)),
                 f"{median(theirs) / median(ours):.2f}×",
                 f"{written[0]}, {written[1]}",
-                f"{flops(lm, prompts, replies) / median(ours) / rate:.0%}",
+                f"{flops(lm, prompts, replies) / median(ours) / max(rates):.0%} of {max(rates) / 1e9:.0f} GFLOP/s",
             )
 
 

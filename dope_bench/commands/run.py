@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
         echo(str(Estimate(plan)) if plan.jobs else "")
     elif runs := run_plan(plan, args.output.expanduser()):
         folder = shlex.quote(str(args.output))
-        echo(f"{len(runs)} runs are in {folder}. To rank them: dope-bench report {folder} --output report")
+        echo(f"Runs written to {folder}: {len(runs)}. Next: dope-bench report {folder} --output report")
     return 0
 
 
