@@ -17,7 +17,8 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
     parser.add_argument("--vllm-python", help="the Python of an environment with vLLM")
     parser.add_argument("--hf-batch-sizes", default="1,4", help="the sizes from which hf gets its best")
-    parser.add_argument("--repeats", type=int, default=3, help="turns against vLLM; overhead takes 3x this")
+    parser.add_argument("--repeats", type=int, default=3, help="turns against vLLM")
+    parser.add_argument("--rounds", type=int, default=9, help="turns of each method in overhead")
     args = parser.parse_args(words)
     sections = args.sections = args.sections or SECTIONS
     if unknown := set(sections) - set(SECTIONS):
@@ -40,7 +41,7 @@ def main() -> None:
     if "hf" in sections:
         peers.against_hf([int(size) for size in args.hf_batch_sizes.split(",")])
     if "overhead" in sections:
-        overhead.report(3 * args.repeats)
+        overhead.report(args.rounds)
     if "memory" in sections:
         memory.report()
 

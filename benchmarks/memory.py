@@ -7,7 +7,7 @@ from pathlib import Path
 
 from benchmarks.common import header, row, run
 
-POINTS = ((6, 2), (16, 2), (32, 2), (64, 2), (16, 20), (16, 100))
+POINTS = ((6, 2), (16, 2), (32, 2), (64, 2), (6, 20), (6, 100))
 """Length in k, and prompts."""
 
 

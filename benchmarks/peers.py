@@ -37,17 +37,14 @@ def whole_command(model: str, task: str, limit: int, new_tokens: int, batch_size
 
 
 def against_hf(batch_sizes: list[int]) -> None:
-    """hf's batch size is picked on the first few prompts. Ours runs before and after hf, against drift."""
-    header("work", f"hf on {max(batch_sizes)} prompts, by batch size", "hf", "dope (two runs)", "ratio")
+    """hf gets the batch size that is fastest on the first few prompts."""
+    header("work", f"hf on {max(batch_sizes)} prompts, by batch size", "hf", "dope", "ratio")
     for task, limit, new in WORK:
         trial = {size: whole_command("hf", task, max(batch_sizes), new, size) for size in batch_sizes}
-        best = min(trial, key=trial.__getitem__)
-        before = whole_command("dope", task, limit, new)
-        stock = whole_command("hf", task, limit, new, best)
-        after = whole_command("dope", task, limit, new)
+        stock = whole_command("hf", task, limit, new, min(trial, key=trial.__getitem__))
+        ours = whole_command("dope", task, limit, new)
         tried = ", ".join(f"{size}: {took:.0f} s" for size, took in trial.items())
-        ours = f"{before:.1f} s, {after:.1f} s"
-        row(f"{task} --limit {limit}", tried, f"{stock:.0f} s", ours, f"{2 * stock / (before + after):.1f}×")
+        row(f"{task} --limit {limit}", tried, f"{stock:.0f} s", f"{ours:.0f} s", f"{stock / ours:.1f}×")
 
 
 def against_vllm(python: str, repeats: int) -> None:
@@ -84,12 +81,13 @@ def against_vllm(python: str, repeats: int) -> None:
             written = [
                 sum(len(lm.tok_encode(text)) for text in side) for side in (result["replies"], replies)
             ]
+            reached = flops(lm, prompts, replies) / median(ours)
             row(
                 f"{task} --limit {limit}",
                 *(", ".join(f"{took:.1f}" for took in times) + " s" for times in (theirs, ours)),
                 f"{median(theirs) / median(ours):.2f}×",
                 f"{written[0]}, {written[1]}",
-                f"{flops(lm, prompts, replies) / median(ours) / max(rates):.0%} of {max(rates) / 1e9:.0f} GFLOP/s",
+                f"{reached / max(rates):.0%} of {max(rates) / 1e9:.0f} GFLOP/s",
             )
 
 

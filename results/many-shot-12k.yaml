@@ -10,4 +10,3 @@ gen_kwargs: {max_gen_toks: 64}
 methods:
   - dynamic_ntk
   - dope_all
-  - rope

@@ -4,6 +4,7 @@ import pytest
 from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
+from dope_bench.errors import DopeError
 from tests.model.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -90,3 +91,12 @@ def test_samples_are_never_cached(tmp_path):
     requests = generations(temperature=1.0)
     run(tiny_lm(**SETTINGS), tmp_path / "db", requests)
     assert run(tiny_lm(**SETTINGS), tmp_path / "db", requests)[1] > 0
+
+
+def test_a_full_disk_is_a_clear_error_and_keeps_what_was_stored(tmp_path):
+    first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
+    cached = CachingLM(tiny_lm(**SETTINGS), str(tmp_path / "db"))
+    cached.dbdict.conn.select_one("PRAGMA max_page_count = 1")  # SQLite reports this as it does a full disk.
+    with pytest.raises(DopeError, match="disk is full"):
+        cached.generate_until(generations([f"Number {n}" for n in range(200)], max_gen_toks=1))
+    assert run(tiny_lm(**SETTINGS), tmp_path / "db") == (first, 0)
