@@ -119,15 +119,15 @@ def parse_integer(name: str, value: Any, low: int = 1, high: int = MAX_LENGTH) -
     return number
 
 
-def parse_positive(name: str, value: Any, high: float = math.inf) -> float:
-    """A finite number above 0 and at most `high`."""
+def parse_number(name: str, value: Any, high: float = math.inf) -> float:
+    """A finite number from 0 to `high`."""
     try:
         number = float(str(value))
     except ValueError:
         number = math.nan
-    if not (0 < number <= high and math.isfinite(number)):
+    if not (0 <= number <= high and math.isfinite(number)):
         bound = "" if math.isinf(high) else f" and at most {high:g}"
-        raise DopeError(f"{name}={value!r} is not valid. Give a number above 0{bound}.")
+        raise DopeError(f"{name}={value!r} is not valid. Give a number of at least 0{bound}.")
     return number
 
 
@@ -184,7 +184,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "local_window": lambda name, value: 0 if str(value) == "0" else _length(name, value),
     "bands": _one_of("low", "high"),
     "noise": _one_of("multiply", "replace"),
-    "sigma": parse_positive,
+    "sigma": parse_number,
     "noise_seed": lambda name, value: parse_integer(name, value, 0, 2**63 - 1),
     "heads": _heads,
     "criterion": _one_of(*CRITERIA),
@@ -192,7 +192,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "spectrum": _one_of("raw", "normalized", "uncomp"),
     "order": _one_of("asc", "desc", "random"),
     "num_heads": lambda name, value: parse_integer(name, value, 0),
-    "quantile": lambda name, value: parse_positive(name, value, 1),
+    "quantile": lambda name, value: parse_number(name, value, 1),
     "calibration": _calibration,
     "calibration_length": _length,
     "calibration_samples": lambda name, value: parse_integer(name, value, 1, 1024),

@@ -16,7 +16,7 @@ from dope_bench.engine.patch import shadowed
 from dope_bench.engine.schedule import Limits
 from dope_bench.errors import DopeError
 from dope_bench.prompts.options import Options
-from dope_bench.settings import SETTING_NAMES, parse_integer, parse_positive
+from dope_bench.settings import SETTING_NAMES, parse_integer, parse_number
 
 log = logging.getLogger(__name__)
 
@@ -112,9 +112,7 @@ def parse_limits(arguments: Mapping[str, Any]) -> Limits:
     return Limits(
         prefill_chunk=parse_integer("prefill_chunk", given.get("prefill_chunk", Limits.prefill_chunk)),
         max_rows=min(caps, default=Limits.max_rows),
-        max_cache_gb=parse_positive("max_cache_gb", given["max_cache_gb"])
-        if "max_cache_gb" in given
-        else None,
+        max_cache_gb=parse_number("max_cache_gb", given["max_cache_gb"]) if "max_cache_gb" in given else None,
     )
 
 

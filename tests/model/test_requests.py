@@ -36,6 +36,16 @@ def test_a_16k_request_is_the_same_before_and_after_a_64k_one(own_cache):
     assert lm.get_model_info()["dope"]["alpha"] == {"16384": [2], "65536": [8]}
 
 
+def test_no_noise_is_by_all_and_no_heads_is_the_base():
+    def replies(**arguments):
+        return tiny_lm(target_length=512, **arguments).generate_until(generations())
+
+    assert (
+        replies(method="dope_gaussian", sigma=0, heads="L0H1") == replies(heads="L0H1") != replies(quantile=0)
+    )
+    assert replies(quantile=0) == replies(num_heads=0) == replies(method="dynamic_ntk")
+
+
 def test_a_model_object_is_left_as_it_was_found(own_cache):
     model = tiny_model(attention_dropout=0.5, tie_word_embeddings=True).train()
     model.lm_head.weight = torch.nn.Parameter(model.lm_head.weight.detach() * 2)
@@ -72,7 +82,7 @@ def test_a_model_object_is_left_as_it_was_found(own_cache):
         ({"quantile": 5}, "at most 1"),
         ({"entropy": 17}, "16 or less"),
         ({"entropy": "vanilla"}, "'full'"),
-        ({"sigma": "nan"}, "above 0"),
+        ({"sigma": "nan"}, "at least 0"),
         ({"target_length": 0}, "nearest valid value is 1"),
         ({"target_length": 10**9}, "nearest valid value is 16777216"),
         ({"calibration": "maths"}, "Did you mean 'math'"),
