@@ -1,6 +1,8 @@
 """Long bfloat16 attention as oneDNN matrix products, for CPUs with AVX-512 BF16 and no AMX.
 
-There torch's fused kernel does not use the bfloat16 instructions, and this runs twice as fast.
+There torch's fused kernel does not use the bfloat16 instructions, and this is faster (`python -m benchmarks
+profile` shows by how much).
+
 A plain matmul would round the logits to 8 bits. oneDNN can apply a bias and a sigmoid to the float32
 accumulator, though, and sigmoid(x) equals exp(x) to within a share exp(x). So each query's logits are
 shifted far below zero, and only the weights are rounded, as they are in the fused kernel.
@@ -12,6 +14,7 @@ from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from dope_bench.engine import kernels
 from dope_bench.engine.kernels import Partial
@@ -19,12 +22,13 @@ from dope_bench.engine.kernels import Partial
 log = logging.getLogger(__name__)
 
 _QUERY_TILE = 256
-_KEYS_PER_THREAD = 512
+_PAIRS_PER_THREAD = 2**20
 _SHIFT = 56.0
 """Where a query's best sampled logit is put. float32 holds exp(x) down to x = −87."""
 _TRUSTED = (math.exp(-68), math.exp(-7))
 """Outside these sums of weights, some have underflowed or the sigmoid has bent."""
-_MIN_QUERIES, _MIN_PAIRS = 32, 2**16
+_MIN_QUERIES, _MIN_PAIRS = 24, 2**17
+"""Below these, the fixed cost of the calls outweighs the gain."""
 
 
 def suits(q: Tensor, k: Tensor) -> bool:
@@ -34,56 +38,74 @@ def suits(q: Tensor, k: Tensor) -> bool:
     return large and q.dtype == torch.bfloat16 and q.is_cpu and _is_usable()
 
 
+def suits_this_cpu() -> bool:
+    try:
+        return torch.cpu._is_avx512_bf16_supported() and not torch.cpu._is_amx_tile_supported()
+    except AttributeError:
+        return False
+
+
 def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> Partial | None:
     """Queries [G, n, R, d] on keys [G, m, d] → [G, n, R, d] and [G, n, R], or None if out of range.
 
     With `causal`, the queries belong to the last n keys.
     """
-    groups, n, repeats, _ = q.shape
-    # With a column of ones, the product that weighs the values also sums the weights.
-    values = torch.nn.functional.pad(v, (0, 1), value=1).mT
-    key_tile = _KEYS_PER_THREAD * min(torch.get_num_threads(), 16)
-    sums, shifts = [], []
-    for top in range(0, n, _QUERY_TILE):
-        tile = q[:, top : top + _QUERY_TILE].flatten(1, 2)
-        diagonal = tile.shape[1] // repeats if causal else 0
-        seen = k.shape[1] - (n - top - diagonal if causal else 0)
-        shifts.append(-_SHIFT - _best_sampled_logit(tile, k[:, : seen - diagonal + causal]))
-        sums.append(torch.zeros(groups, values.shape[1], tile.shape[1]))
-        for queries, keys, columns, shift, total in zip(tile, k, values, shifts[-1], sums[-1], strict=True):
-            for stop in range(seen, 0, -key_tile):
-                start = max(stop - key_tile, 0)
-                weights = torch.ops.mkldnn._linear_pointwise.default(
-                    keys[start:stop], queries, shift, "sigmoid", [], ""
-                )
-                if causal and stop == seen:
-                    weights[-diagonal:].mul_(_staircase(repeats)[:diagonal, : diagonal * repeats])
-                total.add_(columns[:, start:stop] @ weights)
-    weighted = torch.cat(sums, 2)
-    out, total = weighted[:, :-1], weighted[:, -1:]
+    n, repeats = q.shape[1:3]
+    shift = -_SHIFT - _best_sampled_logit(q, k, causal)
+    # The shift rides in an extra column. bfloat16 instructions take columns in pairs, so there are two.
+    queries, keys = pad(q.flatten(1, 2), (0, 2)), pad(k, (0, 2), value=1)
+    queries[..., -1] = shift
+    tiles = []
+    for group in range(q.shape[0]):
+        for top in range(0, n, _QUERY_TILE):
+            bottom = min(top + _QUERY_TILE, n)
+            seen = k.shape[1] - (n - bottom if causal else 0)
+            mask = _staircase(repeats)[: (bottom - top) * repeats, : bottom - top] if causal else None
+            tile = queries[group, top * repeats : bottom * repeats]
+            tiles.append(_weigh(tile, keys[group, :seen], v[group, :seen], mask))
+    out, total = (torch.cat(parts).float() for parts in zip(*tiles, strict=True))
     if not (_TRUSTED[0] < total.min() and total.max() < _TRUSTED[1]):
         return None
-    lse = total[:, 0].log() - torch.cat(shifts, 1)
-    return out.div_(total).mT.unflatten(1, (n, repeats)), lse.unflatten(1, (n, repeats))
+    return out.div_(total[:, None]).view(q.shape), total.log_().sub_(shift.flatten()).view(q.shape[:-1])
 
 
-def _best_sampled_logit(q: Tensor, k: Tensor) -> Tensor:
-    """A lower bound on each query's largest logit, from 16 keys that include the first and the last."""
-    sample = k[:, torch.linspace(0, k.shape[1] - 1, 16, dtype=torch.float64).long()]
-    return (sample @ q.mT).amax(1)
+def _weigh(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """One key head's weighted sum of values, and its sum of weights. `mask` covers the last keys."""
+    step = max(_PAIRS_PER_THREAD * min(torch.get_num_threads(), 16) // len(q), _QUERY_TILE)
+    for stop in range(len(k), 0, -step):
+        some = slice(max(stop - step, 0), stop)
+        weights = torch.ops.mkldnn._linear_pointwise.default(q, k[some], None, "sigmoid", [], "")
+        if stop == len(k):
+            if mask is not None:
+                weights[:, -mask.shape[1] :].mul_(mask)
+            out, total = weights @ v[some], weights.sum(1)
+        else:
+            out, total = out.float().add_(weights @ v[some]), total.float().add_(weights.sum(1))
+    return out, total
+
+
+def _best_sampled_logit(q: Tensor, k: Tensor, causal: bool) -> Tensor:
+    """A lower bound on each query's largest logit, [G, n × R], from those of 16 keys that it sees."""
+    n, m = q.shape[1], k.shape[1]
+    sample = torch.linspace(0, m - 1, 16, dtype=torch.float64).long()
+    logits = k[:, sample] @ q.flatten(1, 2).mT
+    if causal:
+        positions = torch.arange(m - n, m).repeat_interleave(q.shape[2])
+        logits += kernels.as_bias(sample[:, None] <= positions, q.dtype)
+    return logits.amax(1)
 
 
 @cache
 def _staircase(repeats: int) -> Tensor:
-    """[key, query × head]: 1 where the key is not after the query."""
-    return torch.ones(_QUERY_TILE, _QUERY_TILE).triu().repeat_interleave(repeats, 1).bfloat16()
+    """[query × head, key]: 1 where the key is not after the query."""
+    return torch.ones(_QUERY_TILE, _QUERY_TILE).tril().repeat_interleave(repeats, 0).bfloat16()
 
 
 @cache
 def _is_usable() -> bool:
+    if not suits_this_cpu():
+        return False
     try:
-        if not torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported():
-            return False
         q, k, v = kernels.sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
         got = attend(q.transpose(1, 2), k[:, 0], v[:, 0], causal=True)
     except (RuntimeError, AttributeError) as error:

@@ -15,6 +15,9 @@ from dope_bench.engine.reads import Read, Viewer, attend_per_head, plan_reads, r
 from dope_bench.engine.tree import Branch
 from dope_bench.methods.dca import DualChunk
 
+_READS_ALONE = 256
+"""A span this long copies its ancestors' keys together for one call. Shorter ones share their calls."""
+
 
 @dataclass(frozen=True)
 class Span:
@@ -84,7 +87,9 @@ class Chunk:
     def _plan(self, spans: Iterable[Span]) -> list[Read]:
         own, viewers = [], []
         for span in spans:
-            start = max(span.branch.start, self.dca.key_ranges(span.start)[0][0] if self.dca else 0)
+            start = self.dca.key_ranges(span.start)[0][0] if self.dca else 0
+            if span.stop - span.start < _READS_ALONE:
+                start = max(start, span.branch.start)
             own.append(Read(span.first, span.last, span.branch, start, span.stop, causal=True))
             viewers.append(Viewer(span.first, span.last, span.branch, span.start, start))
         return own + plan_reads(viewers, self.dca)

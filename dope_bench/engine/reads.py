@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 
+import torch
 from torch import Tensor
 
 from dope_bench.engine import onednn
@@ -28,7 +29,10 @@ class Viewer:
 
 @dataclass(frozen=True)
 class Read:
-    """Rows [first, last) attend to positions [start, stop) of `owner`. If `causal`, they end that range."""
+    """Rows [first, last) attend to positions [start, stop) of `owner`'s sequence.
+
+    If `causal`, they end that range.
+    """
 
     first: int
     last: int
@@ -68,7 +72,8 @@ def run_reads(reads: Iterable[Read], lane: Lane, cache: Cache, total: Partial) -
     for read in reads:
         rows = read.first, read.last - read.first
         q = lane.queries[read.distance].narrow(1, *rows)
-        k, v = cache.read(read.owner, lane, read.start, read.stop).unbind()
+        pieces = cache.gather(read.owner, lane, read.start, read.stop)
+        k, v = (torch.cat(pieces, 2) if len(pieces) > 1 else pieces[0]).unbind()
         target = total[0].narrow(1, *rows), total[1].narrow(1, *rows)
         for part in _attend_grouped(q, k, v, read.causal):
             merge_into(target, part)

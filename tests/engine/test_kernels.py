@@ -112,6 +112,20 @@ def test_onednn_is_as_exact_as_the_fused_kernel(n, m, causal, offset):
 
 
 @needs_onednn
+@pytest.mark.parametrize(("repeats", "width"), [(1, 64), (7, 128)])
+def test_onednn_in_many_tiles_and_with_a_huge_logit_in_the_future(monkeypatch, repeats, width):
+    """The last key would swamp every query but the last, which alone may see it."""
+    monkeypatch.setattr(onednn, "_PAIRS_PER_THREAD", 1)
+    shapes = (2, 530, repeats, width), (2, 900, width), (2, 900, width)
+    q, k, v = kernels.sample_tensors(CPU, torch.bfloat16, *shapes)
+    q[..., 0], k[..., 0] = 10, 0
+    q[:, -1, :, 0], k[:, -1, 0] = 0, 30
+    out, lse = onednn.attend(q, k, v, True)
+    wanted = softmax_attention(q.transpose(1, 2), k[:, None], v[:, None], True)
+    assert_close((out.transpose(1, 2), lse.transpose(1, 2)), wanted, 0.03)
+
+
+@needs_onednn
 def test_onednn_declines_logits_outside_its_range():
     q, k, v = kernels.sample_tensors(CPU, torch.bfloat16, (1, 40, 3, 64), (1, 999, 64), (1, 999, 64))
     k[0, 5] = 10 * q[0, 0, 0]

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 
@@ -99,6 +100,20 @@ def test_prompts_too_long_to_copy_into_the_decoding_tail():
     arguments = {"method": "dope_gaussian", "base": "dca", "train_length": 400}
     dense, method = Dense(model, 800, heads=HEADS, **arguments), method_for(model, 800, **arguments)
     assert_decodes_like(dense.logits, engine, method, related_prompts(745), BUDGETS, 1e-3)
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma3"])
+@pytest.mark.parametrize("base", ["dynamic_ntk", "dca"])
+def test_long_spans_that_read_their_ancestors_in_one_call(base, family):
+    """Forks of forks, each over 256 tokens. Under DCA the first two forks lie in the first chunk."""
+    model = tiny_model(family, max_position_embeddings=700)
+    prompts = [random_tokens(0, 800)]
+    for seed, cut in enumerate((20, 60, 480), 1):
+        prompts += [np.concatenate([prompts[-1][:cut], random_tokens(seed, 800 - cut)])] * (5 - seed)
+    arguments = {"method": "dope_gaussian", "base": base}
+    dense, method = Dense(model, 900, heads=HEADS, **arguments), method_for(model, 900, **arguments)
+    engine = engine_for(model, prefill_chunk=600)
+    assert_decodes_like(dense.logits, engine, method, prompts, [2] * len(prompts), 1e-3)
 
 
 STOCK = {
