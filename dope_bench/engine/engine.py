@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.decode import Batch
+from dope_bench.engine.linears import prepacked
 from dope_bench.engine.memory import GIB
 from dope_bench.engine.prefill import Chunk, pack
 from dope_bench.engine.runner import Observer, Runner
@@ -122,7 +123,11 @@ class Engine:
             f"for one prompt, at most {schedule.budget_bytes / GIB:.2f} GiB for a batch"
         )
         total = tree.size + sum(budgets)
-        with tqdm(total=total, desc=name, unit="tok", disable=self.quiet) as bar, self.runner.active():
+        with (
+            tqdm(total=total, desc=name, unit="tok", disable=self.quiet) as bar,
+            self.runner.active(),
+            prepacked(self.runner.model, schedule.spare_bytes()),
+        ):
             yield schedule, bar
 
     def _decode(

@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
+
 from dope_bench.engine.architecture import Architecture
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.decode import PROMPT_IN_TAIL
@@ -18,7 +20,7 @@ from dope_bench.methods.method import Method
 log = logging.getLogger(__name__)
 
 _SHARE_OF_FREE_MEMORY = 0.7
-_CACHE_PER_WEIGHT = 4
+_CACHE_PER_WEIGHT = 8
 """Batching saves reading the weights. Once a step reads this much more cache than that, little is left."""
 _SMALL_CACHE = 32 * 2**20
 _MIN_CHUNK = 64
@@ -49,6 +51,10 @@ class Schedule:
             )
         self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
         self.budget_bytes = self._budget(limits.max_cache_gb)
+
+    def spare_bytes(self) -> int:
+        """The main memory that may be spent on speed: half of what a full cache would leave free."""
+        return (free_bytes(torch.device("cpu")) - self.budget_bytes) // 2
 
     def run(self, work: Callable[[list[Branch]], None]) -> None:
         """Call `work` on each batch. After running out of memory it is called again, on a part."""
