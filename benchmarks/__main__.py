@@ -7,7 +7,7 @@ from importlib.metadata import version
 
 import torch
 
-from benchmarks import memory, overhead, peers, profile
+from benchmarks import breakdown, memory, overhead, peers
 
 SECTIONS = ("hf", "vllm", "profile", "overhead", "memory")
 
@@ -43,7 +43,7 @@ def main() -> None:
     if "hf" in sections:
         peers.against_hf([int(size) for size in args.hf_batch_sizes.split(",")])
     if "profile" in sections:
-        profile.report()
+        breakdown.report()
     if "overhead" in sections:
         overhead.report(args.rounds)
     if "memory" in sections:
