@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench.engine import kernels, onednn
+from dope_bench.engine.memory import is_out_of_memory
 from dope_bench.engine.patch import shadowed
 
 log = logging.getLogger(__name__)
@@ -20,8 +21,13 @@ def prepacked(model: nn.Module, spare_bytes: int) -> Iterator[None]:
     layers = [module for module in model.modules() if isinstance(module, nn.Linear) and _is_plain(module)]
     with ExitStack() as stack:
         if layers and sum(layer.weight.nbytes for layer in layers) <= spare_bytes and _is_usable():
-            for layer in layers:
-                stack.enter_context(shadowed(layer, "forward", _packed(layer.weight, layer.bias)))
+            try:
+                for layer in layers:
+                    stack.enter_context(shadowed(layer, "forward", _packed(layer.weight, layer.bias)))
+            except (RuntimeError, MemoryError) as error:
+                if not is_out_of_memory(error):
+                    raise
+                stack.close()
         yield
 
 

@@ -1,9 +1,8 @@
 """Long bfloat16 attention as oneDNN matrix products, for CPUs with AVX-512 BF16 and no AMX.
 
-There torch's fused kernel does not use the bfloat16 instructions, and this is faster (`python -m benchmarks
-profile` shows by how much).
+There it beats torch's fused kernel: see `python -m benchmarks profile`.
 
-A plain matmul would round the logits to 8 bits. oneDNN can apply a bias and a sigmoid to the float32
+A plain matmul would round the logits to 8 bits. oneDNN can apply a sigmoid to the float32
 accumulator, though, and sigmoid(x) equals exp(x) to within a share exp(x). So each query's logits are
 shifted far below zero, and only the weights are rounded, as they are in the fused kernel.
 """

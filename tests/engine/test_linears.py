@@ -49,6 +49,19 @@ def test_autocast_still_chooses_the_dtype():
         assert layer(torch.ones(2, 8).bfloat16()).dtype == torch.float16
 
 
+def test_running_out_of_memory_while_packing_gives_every_copy_back(monkeypatch):
+    model, pack = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 64)).bfloat16(), linears._packed
+
+    def small_only(weight, bias):
+        if len(weight) > 8:
+            raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
+        return pack(weight, bias)
+
+    monkeypatch.setattr(linears, "_packed", small_only)
+    with linears.prepacked(model, PLENTY):
+        assert not any(map(is_packed, model))
+
+
 def packed_while_decoding(model):
     engine, seen = engine_for(model), set()
     model.lm_head.register_forward_hook(lambda layer, *_: seen.add(is_packed(layer)))
