@@ -8,6 +8,7 @@ import functools
 import inspect
 import sys
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from importlib.machinery import ModuleSpec
 from pathlib import Path
 from types import ModuleType
@@ -16,6 +17,7 @@ from typing import Any
 from dope_bench.paths import tasks_dir
 
 MODEL = "dope_bench.harness.model:DopeLM"
+_only_ours: ContextVar[bool] = ContextVar("only_ours", default=False)
 
 
 def register() -> None:
@@ -47,11 +49,39 @@ def _add_tasks(module: ModuleType) -> None:
         given = call.arguments.get("include_path")
         if call.arguments.get("include_defaults", True):
             call.arguments["include_path"] = _search_path(given)
+            call.arguments["include_defaults"] = not _only_ours.get()
         stock(*call.args, **call.kwargs)
         self.include_path = given
 
     with_our_tasks.adds_dope_tasks = True  # type: ignore[attr-defined]
     module.TaskManager.__init__ = with_our_tasks
+
+
+def _skip_unused_index(module: ModuleType) -> None:
+    """Spare a command that names only our tasks the seconds it takes to index lm-eval's 14,000 files."""
+    stock = module.EvaluatorConfig.process_tasks
+    if hasattr(stock, "skips_unused_index"):
+        return
+
+    @functools.wraps(stock)
+    def process_tasks(self: Any, *args: Any, **kwargs: Any) -> Any:
+        # A user's folder could redefine one of our names as a group of lm-eval's tasks.
+        token = _only_ours.set(not self.include_path and _all_ours(self.tasks))
+        try:
+            return stock(self, *args, **kwargs)
+        finally:
+            _only_ours.reset(token)
+
+    process_tasks.skips_unused_index = True  # type: ignore[attr-defined]
+    module.EvaluatorConfig.process_tasks = process_tasks
+
+
+def _all_ours(tasks: Any) -> bool:
+    """Each of our files is named after its task."""
+    entries = [tasks] if isinstance(tasks, str) else list(tasks or ())
+    if not entries or not all(isinstance(entry, str) for entry in entries):
+        return False
+    return set(",".join(entries).split(",")) <= {path.stem for path in tasks_dir().rglob("[!_]*.yaml")}
 
 
 def _search_path(given: Any) -> list[str | Path]:
@@ -63,6 +93,7 @@ def _search_path(given: Any) -> list[str | Path]:
 _EXTENSIONS: dict[str, Callable[[ModuleType], None]] = {
     "lm_eval.models": _add_model,
     "lm_eval.tasks.manager": _add_tasks,
+    "lm_eval.config.evaluate_config": _skip_unused_index,
 }
 
 
