@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 @contextmanager
 def prepacked(model: nn.Module, spare_bytes: int) -> Iterator[None]:
     """Inside the block, plain bfloat16 layers on the CPU use copies of their weights, if the copies fit."""
-    layers = [module for module in model.modules() if isinstance(module, nn.Linear) and _is_plain(module)]
+    layers = [module for module in model.modules() if type(module) is nn.Linear and _is_plain(module)]
     with ExitStack() as stack:
         if layers and sum(layer.weight.nbytes for layer in layers) <= spare_bytes and _is_usable():
             try:
@@ -33,8 +33,8 @@ def prepacked(model: nn.Module, spare_bytes: int) -> Iterator[None]:
 
 def _is_plain(layer: nn.Linear) -> bool:
     """Not quantised, adapted or offloaded, and with no hook that could rewrite its weight."""
-    stock = type(layer) is nn.Linear and "forward" not in vars(layer) and not layer._forward_pre_hooks
-    weight = layer.weight
+    stock = "forward" not in vars(layer) and not layer._forward_pre_hooks
+    weight = getattr(layer, "weight", None)  # A quantiser may keep it under another name.
     return stock and type(weight) is nn.Parameter and weight.is_cpu and weight.dtype == torch.bfloat16
 
 

@@ -37,6 +37,8 @@ def test_layers_that_are_not_plain_are_left_alone():
     hooked.register_forward_pre_hook(lambda *_: None)
     wrapped.forward = own = wrapped.forward
     others = [hooked, Adapted(8, 8).bfloat16(), nn.Linear(8, 8), nn.Linear(8, 8, device="meta").bfloat16()]
+    others.append(nn.Linear(8, 8).bfloat16())
+    del others[-1].weight
     with linears.prepacked(nn.Sequential(plain, wrapped, *others), PLENTY):
         assert is_packed(plain)
         assert wrapped.forward is own
