@@ -29,6 +29,7 @@ from dope_bench.harness.exported import warn_if_exported
 from dope_bench.harness.fingerprint import model_fingerprint
 from dope_bench.harness.logs import follow_lm_eval
 from dope_bench.harness.provenance import Provenance
+from dope_bench.harness.ranks import closing_group_at_exit
 from dope_bench.harness.resolver import Document, Resolver, is_ours
 from dope_bench.harness.serving import (
     Compute,
@@ -57,10 +58,11 @@ class DopeLM(HFLM):
         limits = arguments.parse_limits(kwargs)
         self._hf_arguments = {k: v for k, v in kwargs.items() if k not in arguments.ENGINE_ARGUMENTS}
         arguments.refuse_unsupported(self._hf_arguments)
-        if isinstance(pretrained, str | PathLike):
-            self._load(str(pretrained))
-        else:
-            self._adopt(pretrained)
+        with closing_group_at_exit():
+            if isinstance(pretrained, str | PathLike):
+                self._load(str(pretrained))
+            else:
+                self._adopt(pretrained)
         if hasattr(self, "accelerator"):
             # `hf` sets these only when it sees several GPUs, and takes the rank within one machine.
             self._rank, self._world_size = self.accelerator.process_index, self.accelerator.num_processes

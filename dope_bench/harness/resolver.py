@@ -7,8 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-import torch.distributed
-
 from dope_bench import __version__
 from dope_bench.calibration.entropy import head_scores
 from dope_bench.calibration.gram import gram_matrices
@@ -17,6 +15,7 @@ from dope_bench.calibration.spectra import Spectra, spectra_of
 from dope_bench.calibration.store import cached_spectra
 from dope_bench.engine.engine import Engine
 from dope_bench.errors import DopeError
+from dope_bench.harness.ranks import first_ranks_choice
 from dope_bench.methods.denoisers import ByParts
 from dope_bench.methods.method import Method
 from dope_bench.prompts.calibration import calibration_tokens
@@ -112,7 +111,7 @@ class Resolver:
         scores = head_scores(
             self.spectra(settings, target)[settings.criterion], settings.entropy, settings.spectrum
         )
-        heads = _first_ranks_choice(
+        heads = first_ranks_choice(
             lambda: _digest(self._model_id(), repr(settings), repr(target)),
             rank_heads(scores, settings.order)[:count],
         )
@@ -134,18 +133,6 @@ class Resolver:
                 log.warning(
                     "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
                 )
-
-
-def _first_ranks_choice(key: Callable[[], str], heads: list[Head]) -> tuple[Head, ...]:
-    """In a job of several processes, all take the heads of whichever chose first.
-
-    Devices round differently, which can swap two close heads. The job's key-value store serves here,
-    not a collective call, because ranks meet different lengths and in different orders.
-    """
-    if torch.distributed.is_available() and torch.distributed.is_initialized():
-        store = torch.distributed.distributed_c10d._get_default_store()
-        heads = json.loads(store.compare_set(f"dope_bench/{key()}", "", json.dumps(heads)))
-    return tuple((layer, head) for layer, head in heads)
 
 
 def _digest(*parts: object) -> str:

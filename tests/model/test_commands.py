@@ -19,6 +19,17 @@ MEASURED = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
+# `python -m lm_eval`, which lists its threads as its very last act.
+LISTS_THREADS = """
+import atexit, os, pathlib, runpy
+
+@atexit.register
+def list_threads():
+    names = (path.read_text() for path in pathlib.Path("/proc/self/task").glob("*/comm"))
+    pathlib.Path("threads-" + os.environ["RANK"]).write_text("".join(names))
+
+runpy.run_module("lm_eval", run_name="__main__")
+"""
 
 
 def run(command, folder, **environment):
@@ -85,10 +96,11 @@ def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_ca
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
+    (tmp_path / "evaluate_ranks.py").write_text(LISTS_THREADS)
     arguments = {"pretrained": str(tiny_llama_dir), "method": "dope_gaussian"}
     options = {"haystack": own_cache}
     launch = "-m accelerate.commands.launch --multi_gpu --num_processes 2 --num_machines 1"
-    launch += f" --main_process_ip 127.0.0.1 --main_process_port {port} -m lm_eval --model dope"
+    launch += f" --main_process_ip 127.0.0.1 --main_process_port {port} evaluate_ranks.py --model dope"
     command = [sys.executable, *launch.split(), "--tasks", "nih_noisy_1k", "--limit", "5", "--log_samples"]
     command += [
         "--model_args",
@@ -101,6 +113,8 @@ def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_ca
     loopback = "lo" if sys.platform == "linux" else "lo0"
     done = run(command, tmp_path, ACCELERATE_USE_CPU="true", GLOO_SOCKET_IFNAME=loopback, OMP_NUM_THREADS="1")
     assert "on rank 1" in done.stderr
+    for rank in (0, 1):  # A gloo worker that lives into shutdown aborts its process now and then.
+        assert "gloo" not in (tmp_path / f"threads-{rank}").read_text()
     results, samples = read_output(tmp_path / "out")
 
     os.environ["DOPE_BENCH_CACHE"] = str(tmp_path / "another cache")
@@ -118,13 +132,31 @@ def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_ca
 def test_ranks_that_disagree_take_the_first_ones_heads(tmp_path, monkeypatch):
     import torch.distributed as dist
 
-    from dope_bench.harness.resolver import _first_ranks_choice
+    from dope_bench.harness.ranks import first_ranks_choice
 
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
     try:
-        assert _first_ranks_choice(lambda: "64k", [(1, 2)]) == ((1, 2),)
-        assert _first_ranks_choice(lambda: "64k", [(0, 3)]) == ((1, 2),)
-        assert _first_ranks_choice(lambda: "16k", [(0, 3)]) == ((0, 3),)
+        assert first_ranks_choice(lambda: "64k", [(1, 2)]) == ((1, 2),)
+        assert first_ranks_choice(lambda: "64k", [(0, 3)]) == ((1, 2),)
+        assert first_ranks_choice(lambda: "16k", [(0, 3)]) == ((0, 3),)
     finally:
         dist.destroy_process_group()
+
+
+def test_a_process_group_is_closed_only_by_whoever_opened_it(tmp_path, monkeypatch):
+    import torch.distributed as dist
+
+    from dope_bench.harness import ranks
+
+    at_exit = []
+    monkeypatch.setattr(ranks.atexit, "register", at_exit.append)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
+    with ranks.closing_group_at_exit():
+        dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "s"), 1), rank=0, world_size=1)
+    with ranks.closing_group_at_exit():
+        assert dist.is_initialized()
+    (close,) = at_exit
+    close()
+    assert not dist.is_initialized()
+    close()  # The user's program may have closed it already.

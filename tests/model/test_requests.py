@@ -152,9 +152,11 @@ def test_prompts_sized_with_another_tokenizer_are_refused(own_cache):
 
 
 def our_tasks(metadata):
+    from lm_eval.tasks import TaskManager
+
     from dope_bench.paths import tasks_dir
 
-    return lm_eval.tasks.TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=metadata)
+    return TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=metadata)
 
 
 @pytest.mark.parametrize("chat", [False, True])
