@@ -14,7 +14,7 @@ from dope_bench.engine import kernels, onednn
 
 PARTS = {
     "attention in prefill": {("prefill.py", "attend")},
-    "linear layers": {("linear.py", "forward"), ("linears.py", "forward")},
+    "linear layers": {("linear.py", "forward"), ("linears.py", "_forward")},
     "attention in decoding": {("decode.py", "attend")},
 }
 """The functions, by file and name, whose cumulative time makes up each part."""

@@ -11,6 +11,7 @@ from lm_eval.api.instance import Instance
 from lm_eval.tasks import TaskManager
 
 from dope_bench import DopeLM
+from dope_bench.engine import widening
 from dope_bench.paths import tasks_dir
 
 
@@ -42,8 +43,8 @@ def run(command: list[str]) -> str:
 
 
 def matmul_rate() -> float:
-    """The best FLOP/s of ten large bfloat16 matrix products."""
-    a = torch.randn(2048, 2048).bfloat16()
+    """The best FLOP/s of ten large matrix products: in bfloat16 if the CPU has that, else float32."""
+    a = torch.randn(2048, 2048, dtype=torch.float32 if widening.suits(torch.bfloat16) else torch.bfloat16)
     return 2 * 2048**3 / min(seconds(torch.mm, a, a) for _ in range(10))
 
 

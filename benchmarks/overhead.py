@@ -14,9 +14,9 @@ from benchmarks.common import default_lm, header, requests_of, row, seconds
 from dope_bench import DopeLM
 from dope_bench.calibration.gram import gram_matrices
 from dope_bench.calibration.spectra import spectra_of
+from dope_bench.engine import linears
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.decode import Batch
-from dope_bench.engine.linears import prepacked
 from dope_bench.engine.memory import GIB
 from dope_bench.engine.prefill import Chunk, pack
 from dope_bench.engine.runner import Runner
@@ -68,7 +68,7 @@ def time_methods(
     """The methods take turns at every forward pass, so a drift in the machine's speed meets all alike."""
     running = {name: passes(runner, method, prompts) for name, method in methods.items()}
     took = dict.fromkeys(methods, 0.0)
-    with runner.active(), prepacked(runner.model, GIB):
+    with runner.active(), linears.tuned(runner.model, GIB):
         while running:
             for name in order.sample(list(running), len(running)):
                 start = time.perf_counter()

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from dope_bench.engine import linears
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.decode import Batch
-from dope_bench.engine.linears import prepacked
 from dope_bench.engine.memory import GIB
 from dope_bench.engine.prefill import Chunk, pack
 from dope_bench.engine.runner import Observer, Runner
@@ -126,7 +126,7 @@ class Engine:
         with (
             tqdm(total=total, desc=name, unit="tok", disable=self.quiet) as bar,
             self.runner.active(),
-            prepacked(self.runner.model, schedule.spare_bytes()),
+            linears.tuned(self.runner.model, schedule.spare_bytes()),
         ):
             yield schedule, bar
 

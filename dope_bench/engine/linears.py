@@ -1,56 +1,75 @@
-"""Linear layers with their weights laid out for oneDNN once a job, instead of at every call."""
+"""Faster half-precision linear layers on the CPU, for the length of a job."""
 
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import cache
+from functools import cache, partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
 
-from dope_bench.engine import kernels, onednn
+from dope_bench.engine import kernels, onednn, widening
 from dope_bench.engine.memory import is_out_of_memory
 from dope_bench.engine.patch import shadowed
 
 log = logging.getLogger(__name__)
 
 
+Product = Callable[[Tensor], Tensor]
+
+
 @contextmanager
-def prepacked(model: nn.Module, spare_bytes: int) -> Iterator[None]:
-    """Inside the block, plain bfloat16 layers on the CPU use copies of their weights, if the copies fit."""
-    layers = [module for module in model.modules() if type(module) is nn.Linear and _is_plain(module)]
+def tuned(model: nn.Module, spare_bytes: int) -> Iterator[None]:
+    """Inside the block, plain layers use the product that suits this CPU, if torch's own does not."""
+    layers = [module for module in model.modules() if _is_plain(module)]
     with ExitStack() as stack:
-        if layers and sum(layer.weight.nbytes for layer in layers) <= spare_bytes and _is_usable():
-            try:
-                for layer in layers:
-                    stack.enter_context(shadowed(layer, "forward", _packed(layer.weight, layer.bias)))
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
-                    raise
-                stack.close()
+        for layer, product in (_prepacked(layers, spare_bytes) | _widened(layers)).items():
+            stack.enter_context(shadowed(layer, "forward", partial(_forward, layer, product)))
         yield
 
 
-def _is_plain(layer: nn.Linear) -> bool:
-    """Not quantised, adapted or offloaded, and with no hook that could rewrite its weight."""
-    stock = "forward" not in vars(layer) and not layer._forward_pre_hooks
+def _is_plain(layer: nn.Module) -> TypeGuard[nn.Linear]:
+    """On the CPU, not quantised, adapted or offloaded, and with no hook that could rewrite its weight."""
+    stock = type(layer) is nn.Linear and "forward" not in vars(layer) and not layer._forward_pre_hooks
     weight = getattr(layer, "weight", None)  # A quantiser may keep it under another name.
-    return stock and type(weight) is nn.Parameter and weight.is_cpu and weight.dtype == torch.bfloat16
+    return stock and type(weight) is nn.Parameter and weight.is_cpu
 
 
-def _packed(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
+def _forward(layer: nn.Linear, product: Product, x: Tensor) -> Tensor:
+    if x.dtype != layer.weight.dtype or torch.is_autocast_enabled("cpu"):
+        return nn.functional.linear(x, layer.weight, layer.bias)
+    return product(x)
+
+
+def _widened(layers: list[nn.Linear]) -> dict[nn.Linear, Product]:
+    return {
+        layer: partial(widening.widened_linear, weight=layer.weight, bias=layer.bias)
+        for layer in layers
+        if widening.suits(layer.weight.dtype)
+    }
+
+
+def _prepacked(layers: list[nn.Linear], spare_bytes: int) -> dict[nn.Linear, Product]:
+    """Copies of the bfloat16 weights, laid out for oneDNN once instead of at every call. All or none."""
+    layers = [layer for layer in layers if layer.weight.dtype == torch.bfloat16]
+    if not layers or sum(layer.weight.nbytes for layer in layers) > spare_bytes or not _can_pack():
+        return {}
+    try:
+        return {layer: _packed(layer.weight, layer.bias) for layer in layers}
+    except (RuntimeError, MemoryError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return {}
+
+
+def _packed(weight: Tensor, bias: Tensor | None) -> Product:
     copy = torch.ops.mkldnn._reorder_linear_weight(weight.detach(), None)
-
-    def forward(x: Tensor) -> Tensor:
-        if x.dtype != weight.dtype or torch.is_autocast_enabled("cpu"):
-            return nn.functional.linear(x, weight, bias)
-        return torch.ops.mkldnn._linear_pointwise.default(x, copy, bias, "none", [], "")
-
-    return forward
+    return lambda x: torch.ops.mkldnn._linear_pointwise.default(x, copy, bias, "none", [], "")
 
 
 @cache
-def _is_usable() -> bool:
+def _can_pack() -> bool:
     if not onednn.suits_this_cpu():
         return False
     x, weight, bias = kernels.sample_tensors(

@@ -1,35 +1,65 @@
-"""Prepacked weights change the speed alone."""
+"""Prepacked weights and widened products change the speed alone."""
 
 import pytest
 import torch
 from torch import nn
 
-from dope_bench.engine import linears, schedule
+from dope_bench.engine import linears, schedule, widening
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import tiny_model
 
-pytestmark = pytest.mark.skipif(not linears._is_usable(), reason="needs AVX-512 BF16 without AMX")
 PLENTY = 2**30
 
 
-def is_packed(layer):
+@pytest.fixture
+def packing(monkeypatch):
+    """A CPU that packs. One without the bfloat16 instructions packs float32 copies in their place."""
+    if linears._can_pack():
+        return
+    if not torch.backends.mkldnn.is_available():
+        pytest.skip("needs a torch with oneDNN")
+    pack = linears._packed
+
+    def in_float32(weight, bias):
+        product = pack(weight.float(), None if bias is None else bias.float())
+        return lambda x: product(x.float()).bfloat16()
+
+    monkeypatch.setattr(linears, "_packed", in_float32)
+    monkeypatch.setattr(linears, "_can_pack", lambda: True)
+    monkeypatch.setattr(widening, "suits", lambda _: False)
+
+
+@pytest.fixture
+def widened(monkeypatch):
+    """A CPU with no half-precision products. The tiles are small, so that a tiny layer has several."""
+    monkeypatch.setattr(linears, "_can_pack", lambda: False)
+    monkeypatch.setattr(widening, "suits", lambda dtype: dtype.itemsize == 2)
+    monkeypatch.setattr(widening, "_WEIGHTS_AT_ONCE", 2000)
+
+
+@pytest.fixture(params=["packing", "widened"])
+def either(request):
+    request.getfixturevalue(request.param)
+
+
+def is_tuned(layer):
     return "forward" in vars(layer)
 
 
 @pytest.mark.parametrize("bias", [False, True])
 @pytest.mark.parametrize("rows", [1, 20, 300])
-def test_a_packed_layer_gives_the_stock_result(bias, rows):
+def test_a_tuned_layer_gives_the_stock_result(either, bias, rows):
     torch.manual_seed(0)
     layer, x = nn.Linear(96, 50, bias).bfloat16(), torch.randn(1, rows, 96).bfloat16()
-    with torch.inference_mode(), linears.prepacked(layer, PLENTY):
-        assert is_packed(layer)
+    with torch.inference_mode(), linears.tuned(layer, PLENTY):
+        assert is_tuned(layer)
         got, strided = layer(x), layer(x.mT.contiguous().mT)
-    assert not is_packed(layer)
+    assert not is_tuned(layer)
     torch.testing.assert_close(got, layer(x))
     torch.testing.assert_close(strided, got)
 
 
-def test_layers_that_are_not_plain_are_left_alone():
+def test_layers_that_are_not_plain_are_left_alone(either):
     class Adapted(nn.Linear):
         pass
 
@@ -39,19 +69,19 @@ def test_layers_that_are_not_plain_are_left_alone():
     others = [hooked, Adapted(8, 8).bfloat16(), nn.Linear(8, 8), nn.Linear(8, 8, device="meta").bfloat16()]
     others.append(nn.Linear(8, 8).bfloat16())
     del others[-1].weight
-    with linears.prepacked(nn.Sequential(plain, wrapped, *others), PLENTY):
-        assert is_packed(plain)
+    with linears.tuned(nn.Sequential(plain, wrapped, *others), PLENTY):
+        assert is_tuned(plain)
         assert wrapped.forward is own
-        assert not any(map(is_packed, others))
+        assert not any(map(is_tuned, others))
 
 
-def test_autocast_still_chooses_the_dtype():
+def test_autocast_still_chooses_the_dtype(either):
     layer = nn.Linear(8, 8).bfloat16()
-    with linears.prepacked(layer, PLENTY), torch.autocast("cpu", torch.float16):
-        assert layer(torch.ones(2, 8).bfloat16()).dtype == torch.float16
+    with linears.tuned(layer, PLENTY), torch.autocast("cpu", torch.float16):
+        assert layer(torch.ones(9, 8).bfloat16()).dtype == torch.float16
 
 
-def test_running_out_of_memory_while_packing_gives_every_copy_back(monkeypatch):
+def test_running_out_of_memory_while_packing_gives_every_copy_back(packing, monkeypatch):
     model, pack = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 64)).bfloat16(), linears._packed
 
     def small_only(weight, bias):
@@ -60,28 +90,51 @@ def test_running_out_of_memory_while_packing_gives_every_copy_back(monkeypatch):
         return pack(weight, bias)
 
     monkeypatch.setattr(linears, "_packed", small_only)
-    with linears.prepacked(model, PLENTY):
-        assert not any(map(is_packed, model))
+    with linears.tuned(model, PLENTY):
+        assert not any(map(is_tuned, model))
 
 
-def packed_while_decoding(model):
+def tuned_while_decoding(model):
     engine, seen = engine_for(model), set()
-    model.lm_head.register_forward_hook(lambda layer, *_: seen.add(is_packed(layer)))
+    model.lm_head.register_forward_hook(lambda layer, *_: seen.add(is_tuned(layer)))
     return seen, torch.cat(decode(engine, method_for(model, 256), related_prompts(), [4] * 9)[1])
 
 
-def test_the_engine_packs_only_with_memory_to_spare(monkeypatch):
+def test_the_engine_packs_only_with_memory_to_spare(packing, monkeypatch):
     model = tiny_model("qwen2").bfloat16()
-    roomy, logits = packed_while_decoding(model)
+    roomy, logits = tuned_while_decoding(model)
     assert roomy == {True}
-    assert not any(map(is_packed, model.modules()))
+    assert not any(map(is_tuned, model.modules()))
     monkeypatch.setattr(schedule, "free_bytes", lambda _: 100_000)
-    tight, wanted = packed_while_decoding(model)
+    tight, wanted = tuned_while_decoding(model)
     assert tight == {False}
     torch.testing.assert_close(logits, wanted, atol=0.1, rtol=0)
 
 
-def test_weights_changed_between_jobs_are_seen():
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_widened_product_rounds_only_once(widened, dtype):
+    torch.manual_seed(0)
+    layer, x = nn.Linear(200, 55).to(dtype), torch.randn(2, 9, 200).to(dtype)
+    with torch.inference_mode(), linears.tuned(layer, 0):
+        assert is_tuned(layer)
+        got = layer(x)
+    exact = nn.functional.linear(x.double(), layer.weight.double(), layer.bias.double())
+    assert got.dtype == dtype
+    torch.testing.assert_close(got.double(), exact, rtol=torch.finfo(dtype).eps / 2, atol=1e-5)
+
+
+def test_the_engine_widens_without_memory_to_spare(widened, monkeypatch):
+    model = tiny_model("qwen2").bfloat16()
+    monkeypatch.setattr(schedule, "free_bytes", lambda _: 100_000)
+    seen, logits = tuned_while_decoding(model)
+    assert seen == {True}
+    monkeypatch.setattr(widening, "suits", lambda _: False)
+    seen, wanted = tuned_while_decoding(model)
+    assert seen == {False}
+    torch.testing.assert_close(logits, wanted, atol=0.1, rtol=0)
+
+
+def test_weights_changed_between_jobs_are_seen(either):
     model = tiny_model().bfloat16()
     engine = engine_for(model)
     job = (engine, method_for(model, 256), related_prompts()[:1], [1])
