@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch.nn import functional
+from torch import nn
 
+from dope_bench.engine import linears
 from dope_bench.engine.plan import Shape
 from dope_bench.leaderboard.suite.workload import Prompt
 
@@ -28,12 +29,15 @@ class Speed:
     def measure(cls, shape: Shape, device: torch.device, dtype: torch.dtype) -> Self:
         tokens = 512 if device.type == "cpu" else 8192
         x = torch.ones(tokens, shape.hidden, device=device, dtype=dtype)
-        weight = x.new_ones(min(shape.intermediate, 4096), shape.hidden)
+        layer = nn.Linear(shape.hidden, min(shape.intermediate, 4096), bias=False, device="meta")
+        layer.weight = nn.Parameter(x.new_ones(layer.weight.shape), requires_grad=False)
+        with linears.tuned(layer, layer.weight.nbytes):
+            matmul = 2 * tokens * layer.weight.numel() / _seconds(lambda: layer(x))
         q = x.new_ones(1, 4, 2 * tokens, shape.width)
         stream = torch.ones(_STREAMED_BYTES // 4, device=device)
-        attend = functional.scaled_dot_product_attention
+        attend = nn.functional.scaled_dot_product_attention
         return cls(
-            matmul=2 * tokens * weight.numel() / _seconds(lambda: functional.linear(x, weight)),
+            matmul=matmul,
             attention=4 * q.numel() * q.shape[2] / _seconds(lambda: attend(q, q, q)),
             memory=_STREAMED_BYTES / _seconds(stream.sum),
         )
