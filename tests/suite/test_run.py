@@ -180,6 +180,7 @@ def test_a_damaged_reply_cache_is_set_aside(bench):
         ("{entropy: 32}", "", "head width"),
         ("{method: dca, chunk_size: 8}", "", "local_window"),
         ("{method: pi, target_length: 64}", "", "never truncated"),
+        ("pi", "--model_args max_length=64", "over max_length=64"),
         ("{calibration: math}", "--metadata math_dir=nowhere", "nowhere is not a folder"),
         ("pi", "--model_args dtpye=float32", "Did you mean 'dtype'"),
         ("pi", "--model_args pretrained=./nowhere", "Could not read the configuration"),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from lm_eval.api.instance import Instance
 from transformers import AutoConfig
@@ -17,7 +18,8 @@ from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments
 from dope_bench.harness.decoding import Decoding
-from dope_bench.harness.resolver import train_length
+from dope_bench.harness.resolver import Target, train_length
+from dope_bench.harness.serving import require_room
 from dope_bench.harness.task_tokenizer import find_tokens
 from dope_bench.leaderboard.suite.document import blamed_on
 from dope_bench.leaderboard.suite.jobs import Job, Score, Tune, list_jobs, shard
@@ -124,14 +126,12 @@ class Plan:
         """Build the batch's requests, and refuse now what would stop its rows hours from now."""
         requests = [request for name in batch.tasks for request in self._requests(name, batch.split)]
         calls = [call for call in self.calls if call.batch == batch]
-        longest = self.tokens.count(max((request.args[0] for request in requests), key=len))
-        for call in calls:
-            target = call.row.settings.target_length
-            if target and target < longest and requests[0].request_type != "loglikelihood_rolling":
-                raise DopeError(
-                    f"{call.row.label}: a prompt of {batch} has {longest:,} tokens, over "
-                    f"target_length={target}, and prompts are never truncated. Raise it, or leave it out."
-                )
+        request = max(requests, key=lambda request: len(request.args[0]))
+        longest, budget = self.tokens.count(request.args[0]), self._budget(request)
+        for call in calls if request.request_type != "loglikelihood_rolling" else ():
+            with blamed_on(call.row.label):
+                target = Target(call.row.settings.target_length or longest)
+                require_room(request, longest, budget, target, self.model_args.get("max_length"))
         length = self.tasks.length(batch.tasks[0]) or longest
         for text in dict.fromkeys(
             text
@@ -159,9 +159,15 @@ class Plan:
                 fewshot_as_multiturn=True,
                 chat_template=self._chat if chat else None,
             )
-            if task.instances[0].request_type == "generate_until":
-                Decoding(task.instances[0].args[1], None, self.tokens.tokenizer, DEFAULT_NEW_TOKENS)
+            self._budget(task.instances[0])
         return list(task.instances)
+
+    def _budget(self, request: Instance) -> int:
+        """The most tokens that a request may generate. Refuses generation arguments that are not valid."""
+        if request.request_type != "generate_until":
+            return 0
+        decoding = Decoding(request.args[1], None, self.tokens.tokenizer, DEFAULT_NEW_TOKENS)
+        return decoding.budget(np.asarray(self.tokens.encode(request.args[0])))
 
     def _chat(self, history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
         tokenizer = self.tokens.tokenizer
