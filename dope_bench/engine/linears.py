@@ -70,7 +70,7 @@ def _packed(weight: Tensor, bias: Tensor | None) -> Product:
 
 @cache
 def _can_pack() -> bool:
-    if not onednn.suits_this_cpu():
+    if not onednn.has_bfloat16():
         return False
     x, weight, bias = kernels.sample_tensors(
         torch.device("cpu"), torch.bfloat16, (1, 37, 64), (70, 64), (70,)

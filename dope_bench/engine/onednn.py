@@ -37,11 +37,14 @@ def suits(q: Tensor, k: Tensor) -> bool:
     return large and q.dtype == torch.bfloat16 and q.is_cpu and _is_usable()
 
 
+def has_bfloat16() -> bool:
+    """Whether this CPU has AVX-512 BF16."""
+    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+
+
 def suits_this_cpu() -> bool:
-    try:
-        return torch.cpu._is_avx512_bf16_supported() and not torch.cpu._is_amx_tile_supported()
-    except AttributeError:
-        return False
+    """With AMX, the fused kernel is the faster one."""
+    return has_bfloat16() and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
 
 
 def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> Partial | None:

@@ -11,7 +11,7 @@ from dope_bench.engine import kernels, onednn
 
 CPU = torch.device("cpu")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-needs_onednn = pytest.mark.skipif(not onednn._is_usable(), reason="needs AVX-512 BF16 without AMX")
+needs_onednn = pytest.mark.skipif(not onednn.has_bfloat16(), reason="needs AVX-512 BF16")
 
 
 def softmax_attention(q, k, v, causal=False, bias=None):
@@ -123,6 +123,13 @@ def test_onednn_in_many_tiles_and_with_a_huge_logit_in_the_future(monkeypatch, r
     out, lse = onednn.attend(q, k, v, True)
     wanted = softmax_attention(q.transpose(1, 2), k[:, None], v[:, None], True)
     assert_close((out.transpose(1, 2), lse.transpose(1, 2)), wanted, 0.03)
+
+
+@needs_onednn
+@pytest.mark.parametrize("amx", [False, True])
+def test_onednn_passes_its_own_check_and_gives_way_to_amx(monkeypatch, amx):
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
+    assert onednn._is_usable.__wrapped__() == (not amx)
 
 
 @needs_onednn

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from dope_bench.engine import linears, schedule, widening
+from dope_bench.engine import linears, onednn, schedule, widening
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import tiny_model
 
@@ -14,7 +14,7 @@ PLENTY = 2**30
 @pytest.fixture
 def packing(monkeypatch):
     """A CPU that packs. One without the bfloat16 instructions packs float32 copies in their place."""
-    if linears._can_pack():
+    if onednn.has_bfloat16():
         return
     if not torch.backends.mkldnn.is_available():
         pytest.skip("needs a torch with oneDNN")
