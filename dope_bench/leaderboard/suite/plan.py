@@ -127,11 +127,12 @@ class Plan:
         requests = [request for name in batch.tasks for request in self._requests(name, batch.split)]
         calls = [call for call in self.calls if call.batch == batch]
         request = max(requests, key=lambda request: len(request.args[0]))
-        longest, budget = self.tokens.count(request.args[0]), self._budget(request)
-        for call in calls if request.request_type != "loglikelihood_rolling" else ():
-            with blamed_on(call.row.label):
-                target = Target(call.row.settings.target_length or longest)
-                require_room(request, longest, budget, target, self.model_args.get("max_length"))
+        longest, budget = self._sizes(request)
+        if request.request_type != "loglikelihood_rolling":
+            for call in calls:
+                with blamed_on(call.row.label):
+                    target = Target(call.row.settings.target_length or longest)
+                    require_room(request, longest, budget, target, self.model_args.get("max_length"))
         length = self.tasks.length(batch.tasks[0]) or longest
         for text in dict.fromkeys(
             text
@@ -159,15 +160,17 @@ class Plan:
                 fewshot_as_multiturn=True,
                 chat_template=self._chat if chat else None,
             )
-            self._budget(task.instances[0])
+            if task.instances[0].request_type == "generate_until":
+                self._sizes(task.instances[0])
         return list(task.instances)
 
-    def _budget(self, request: Instance) -> int:
-        """The most tokens that a request may generate. Refuses generation arguments that are not valid."""
+    def _sizes(self, request: Instance) -> tuple[int, int]:
+        """Tokens in the prompt, and the most it may generate. Refuses invalid generation arguments."""
+        prompt = np.asarray(self.tokens.encode(request.args[0]))
         if request.request_type != "generate_until":
-            return 0
+            return len(prompt), 0
         decoding = Decoding(request.args[1], None, self.tokens.tokenizer, DEFAULT_NEW_TOKENS)
-        return decoding.budget(np.asarray(self.tokens.encode(request.args[0])))
+        return len(prompt), decoding.budget(prompt)
 
     def _chat(self, history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
         tokenizer = self.tokens.tokenizer
