@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from dope_bench import aliases
 from dope_bench.registration import register
 
 if TYPE_CHECKING:
@@ -22,4 +23,5 @@ def __getattr__(name: str) -> Any:
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
+aliases.install()
 register()

@@ -11,8 +11,8 @@ from lm_eval.__main__ import cli_evaluate
 from lm_eval.tasks import TaskManager
 
 from dope_bench import assets, cli
-from dope_bench.leaderboard.records import load_runs
 from dope_bench.paths import tasks_dir
+from dope_bench.runs.records import load_runs
 from tests.model.test_commands import stand_in_math
 from tests.tiny import save_tiny
 

@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print each check and return the gate's exit code."""
     from dope_bench.leaderboard import gate, gate_output, tables
-    from dope_bench.leaderboard.records import require_runs
     from dope_bench.leaderboard.text import echo, markdown
+    from dope_bench.runs.records import require_runs
 
     try:
         _check_tolerance(args.tolerance)

@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench.leaderboard.suite.arguments import parse_pairs
+    from dope_bench.suites.arguments import parse_pairs
 
     model_args = parse_pairs(args.model_args, "--model_args")
     if args.device and model_args.setdefault("device", args.device) != args.device:

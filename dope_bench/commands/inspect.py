@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench.leaderboard.suite.arguments import parse_pairs
-    from dope_bench.leaderboard.suite.spec import Overrides, TaskOptions
+    from dope_bench.suites.arguments import parse_pairs
+    from dope_bench.suites.spec import Overrides, TaskOptions
 
     if not 0 <= args.depth <= 100:
         raise DopeError(f"--depth is a percent from 0 to 100, not {args.depth:g}.")

@@ -22,9 +22,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the tables, then the page's path."""
     from dope_bench.leaderboard.boards import build_boards
-    from dope_bench.leaderboard.records import require_runs
     from dope_bench.leaderboard.report import report_text, write_report
     from dope_bench.leaderboard.text import echo
+    from dope_bench.runs.records import require_runs
 
     boards = build_boards(require_runs(args.folders), args.reference)
     echo(report_text(boards))

@@ -10,7 +10,7 @@ from dope_bench.errors import DopeError
 from dope_bench.leaderboard.text import echo
 
 if TYPE_CHECKING:
-    from dope_bench.leaderboard.suite.spec import Overrides
+    from dope_bench.suites.spec import Overrides
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench.leaderboard.suite.spec import load_suite
+    from dope_bench.suites.spec import load_suite
 
     suite = load_suite(args.suite, _overrides(args))
     if args.output is None and not args.dry_run:
@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> int:
     if suite.description:
         echo(suite.description)
 
-    from dope_bench.leaderboard.suite.estimate import Estimate
-    from dope_bench.leaderboard.suite.plan import Plan
-    from dope_bench.leaderboard.suite.runner import run_plan
+    from dope_bench.suites.estimate import Estimate
+    from dope_bench.suites.plan import Plan
+    from dope_bench.suites.runner import run_plan
 
     plan = Plan(suite, args.shard)
     if not plan.jobs:
@@ -64,8 +64,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _overrides(args: argparse.Namespace) -> "Overrides":
-    from dope_bench.leaderboard.suite.arguments import parse_pairs
-    from dope_bench.leaderboard.suite.spec import Overrides, TaskOptions
+    from dope_bench.suites.arguments import parse_pairs
+    from dope_bench.suites.spec import Overrides, TaskOptions
 
     tasks = tuple(re.findall(r"[^,\s]+", ",".join(args.tasks)))
     if args.tasks and not tasks:

@@ -16,9 +16,9 @@ from dope_bench.engine.encoding import Encoder
 from dope_bench.engine.runner import Observer
 from dope_bench.errors import DopeError
 from dope_bench.harness.model import DopeLM
-from dope_bench.leaderboard.labels import label_for, model_name, public
 from dope_bench.methods.method import Method
 from dope_bench.prompts.tokens import Tokens
+from dope_bench.runs.labels import label_for, model_name, public
 from dope_bench.settings import Head, Settings, head_names
 
 FORMAT = 1

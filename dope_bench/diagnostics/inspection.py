@@ -11,13 +11,13 @@ from dope_bench.calibration.selection import check_selection
 from dope_bench.diagnostics.figures import draw
 from dope_bench.diagnostics.findings import investigate
 from dope_bench.errors import DopeError
-from dope_bench.leaderboard.suite.document import blamed_on
-from dope_bench.leaderboard.suite.folder import locked
-from dope_bench.leaderboard.suite.plan import Plan
-from dope_bench.leaderboard.suite.runner import load_model
-from dope_bench.leaderboard.suite.spec import Overrides, one_method
 from dope_bench.settings import Settings, head_names
 from dope_bench.storage import write_atomic
+from dope_bench.suites.document import blamed_on
+from dope_bench.suites.folder import locked
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.runner import load_model
+from dope_bench.suites.spec import Overrides, one_method
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Suites, statistics, the report and the regression gate."""
+"""What runs show: statistics, tables, the page and the regression gate."""

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from dope_bench.errors import unknown
-from dope_bench.leaderboard import compare, stats
-from dope_bench.leaderboard.labels import with_details
+from dope_bench.leaderboard import stats
 from dope_bench.leaderboard.paper import Reported, reported_for
-from dope_bench.leaderboard.run import Run
+from dope_bench.runs import compare
+from dope_bench.runs.labels import with_details
+from dope_bench.runs.run import Run
 
 REFERENCE_METHOD = "dynamic_ntk"
 

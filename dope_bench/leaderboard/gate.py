@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from dope_bench.leaderboard import compare
-from dope_bench.leaderboard.run import Run
+from dope_bench.runs import compare
+from dope_bench.runs.run import Run
 
 
 class Status(StrEnum):

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
-from dope_bench.leaderboard import compare, tables
+from dope_bench.leaderboard import tables
 from dope_bench.leaderboard.boards import Board, Row, has_statistics
-from dope_bench.leaderboard.labels import slug, tokens
-from dope_bench.leaderboard.run import Run
+from dope_bench.runs import compare
+from dope_bench.runs.labels import slug, tokens
+from dope_bench.runs.run import Run
 
 
 @dataclass(frozen=True)

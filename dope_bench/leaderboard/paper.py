@@ -9,10 +9,10 @@ from typing import Any
 import yaml
 
 from dope_bench.errors import DopeError
-from dope_bench.leaderboard.compare import nominal_length
-from dope_bench.leaderboard.run import Run
 from dope_bench.paths import data_dir
 from dope_bench.prompts.options import Options
+from dope_bench.runs.compare import nominal_length
+from dope_bench.runs.run import Run
 from dope_bench.settings import Settings
 
 TITLE = "DoPE: Denoising Rotary Position Embedding"

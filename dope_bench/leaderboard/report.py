@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench import __version__
-from dope_bench.leaderboard import compare, tables
+from dope_bench.leaderboard import tables
 from dope_bench.leaderboard.boards import Board, Row
 from dope_bench.leaderboard.heatmaps import HeatMap, heat_maps
 from dope_bench.leaderboard.page import render_page
 from dope_bench.leaderboard.stats import Difference
 from dope_bench.leaderboard.text import csv_field, markdown
+from dope_bench.runs import compare
 from dope_bench.storage import write_atomic
 
 FORMAT = 1

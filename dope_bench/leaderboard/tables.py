@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
-from dope_bench.leaderboard import compare, stats
+from dope_bench.leaderboard import stats
 from dope_bench.leaderboard.boards import Board, Row, has_statistics
-from dope_bench.leaderboard.labels import tokens
 from dope_bench.leaderboard.paper import TITLE
 from dope_bench.leaderboard.text import counted, markdown, one_line
+from dope_bench.runs import compare
+from dope_bench.runs.labels import tokens
 
 
 @dataclass(frozen=True)

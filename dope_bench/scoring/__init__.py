@@ -1,7 +1,7 @@
 """Scores for replies: word recall for needles, answer checking for MATH. Imports neither torch nor sympy."""
 
-from dope_bench.scoring.gold import Gold, gold_answer, read_gold
-from dope_bench.scoring.judge import Verdict, grade_math, judge_math, timeout_count
+from dope_bench.scoring.math.gold import Gold, gold_answer, read_gold
+from dope_bench.scoring.math.judge import Verdict, grade_math, judge_math, timeout_count
 from dope_bench.scoring.words import exact_match, word_recall
 
 __all__ = [

@@ -21,7 +21,7 @@ from dope_bench.prompts.nih import NeedlePrompts
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
 from dope_bench.settings import Settings
-from tests.suite.support import write_haystack
+from tests.suites.support import write_haystack
 from tests.tiny import tiny_model, tiny_tokenizer
 
 IDS = torch.randint(3, 500, (70,), generator=torch.Generator().manual_seed(0)).tolist()

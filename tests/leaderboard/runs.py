@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from dope_bench.cli import main
-from dope_bench.leaderboard.labels import label_for
-from dope_bench.leaderboard.records import Model, Run, Sample, write_run
+from dope_bench.runs.labels import label_for
+from dope_bench.runs.records import Model, Run, Sample, write_run
 from dope_bench.settings import Settings
 
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")

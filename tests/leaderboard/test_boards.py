@@ -7,8 +7,8 @@ import yaml
 from dope_bench.errors import DopeError
 from dope_bench.leaderboard.boards import build_boards
 from dope_bench.leaderboard.paper import Reported, reported_for
-from dope_bench.leaderboard.records import Model
 from dope_bench.paths import data_dir
+from dope_bench.runs.records import Model
 from tests.leaderboard.runs import MODEL, make_run, with_other_prompts, without_samples
 
 LLAMA = Model(name="meta-llama/Meta-Llama-3-8B-Instruct")

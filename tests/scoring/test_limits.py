@@ -12,7 +12,8 @@ import psutil
 import pytest
 
 from dope_bench.errors import DopeError
-from dope_bench.scoring import Verdict, grade_math, judge_math, pool, timeout_count
+from dope_bench.scoring import Verdict, grade_math, judge_math, timeout_count
+from dope_bench.scoring.math import pool
 
 ROOT = Path(__file__).parents[2]
 NEEDS_WORKER = (r"\boxed{\sqrt{12}}", r"2\sqrt3")
@@ -23,7 +24,7 @@ GAVE_UP = Verdict(correct=False, answered=True, timed_out=True)
 @pytest.fixture
 def own_pool(monkeypatch):
     fresh = pool.Pool()
-    monkeypatch.setattr("dope_bench.scoring.judge.POOL", fresh)
+    monkeypatch.setattr("dope_bench.scoring.math.judge.POOL", fresh)
     yield fresh
     fresh.close()
 
@@ -146,8 +147,8 @@ def test_no_text_reaches_the_parser_behind_sympify(monkeypatch):
     import math_verify
     from sympy.parsing import sympy_parser
 
-    from dope_bench.scoring.compare import equivalent
-    from dope_bench.scoring.notation import tidy
+    from dope_bench.scoring.math.compare import equivalent
+    from dope_bench.scoring.math.notation import tidy
 
     seen = []
     stringify = sympy_parser.stringify_expr  # sympify and parse_expr pass every string through it to eval

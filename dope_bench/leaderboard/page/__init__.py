@@ -12,8 +12,8 @@ from markupsafe import Markup
 from dope_bench import __version__
 from dope_bench.leaderboard import heatmaps, stats, tables
 from dope_bench.leaderboard.boards import Board, has_statistics
-from dope_bench.leaderboard.run import Run
 from dope_bench.leaderboard.text import visible
+from dope_bench.runs.run import Run
 
 
 def render_page(boards: Sequence[Board], maps: Sequence[heatmaps.HeatMap]) -> str:

@@ -1,0 +1,1 @@
+"""The stored run: its format, its readers, and merging."""

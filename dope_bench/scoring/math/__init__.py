@@ -1,0 +1,1 @@
+"""The MATH scorer: find the answer, read it, compare it."""

@@ -1,0 +1,95 @@
+"""A suite's output folder: one writer at a time, and never two models or two sets of prompts."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+from lm_eval.api.model import CachingLM
+
+from dope_bench.errors import DopeError
+from dope_bench.runs.compare import other_model, other_protocol
+from dope_bench.runs.records import SUFFIX, Run, read_run
+
+log = logging.getLogger(__name__)
+
+REPLIES = "replies.db"
+_MEND = "Choose another --output, or delete this folder if you no longer need it."
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder. The system drops the lock when a process dies, so a kill leaves none behind."""
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout as error:
+        raise DopeError(
+            f"Another dope-bench run is writing to {folder}. Wait for it, or give each run or shard its "
+            f"own --output, such as {folder / 'shard-2'}: the report merges folders."
+        ) from error
+    except OSError as error:
+        raise DopeError(f"Cannot use {folder} as the output folder: {error.strerror}.") from error
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def stored_runs(folder: Path) -> list[Run]:
+    """The runs that suites have written into this very folder."""
+    return [read_run(path) for path in sorted(folder.glob(f"*/[!.]*{SUFFIX}"))]
+
+
+def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
+    """Refuse a folder that holds another model, or this task with other prompts."""
+    for old in stored:
+        if cause := other_model(old.model, new.model) or _differing(old.model.args, new.model.args):
+            raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({cause}). {_MEND}")
+        if (old.task, old.split) != (new.task, new.split):
+            continue
+        if cause := other_protocol(old, new) or _differing(old.options, new.options):
+            raise DopeError(f"{folder} holds runs of {old.task} made another way: {cause}. {_MEND}")
+
+
+def _differing(old: dict[str, Any], new: dict[str, Any]) -> str:
+    keys = [key for key in old | new if old.get(key) != new.get(key)]
+    return "; ".join(f"{key}={old.get(key, 'default')}, not {new.get(key, 'default')}" for key in keys)
+
+
+@contextmanager
+def replies_cached(lm: Any, folder: Path) -> Iterator[CachingLM]:
+    """`lm`, storing each reply in the folder as soon as it is finished."""
+    path = folder / REPLIES
+    _set_aside_if_damaged(path)
+    try:
+        cached = CachingLM(lm, str(path))
+        try:
+            # lm-eval opens its cache with no journal, so a kill in mid-write could damage it.
+            cached.dbdict.conn.execute("PRAGMA journal_mode = DELETE")
+            yield cached
+        finally:
+            cached.dbdict.close()
+    except sqlite3.Error as error:
+        raise DopeError(
+            f"Could not store replies in {path}: {error}. Free some space and run again to resume."
+        ) from error
+
+
+def _set_aside_if_damaged(path: Path) -> None:
+    if not path.exists():
+        return
+    try:
+        with closing(sqlite3.connect(path)) as database:
+            sound = database.execute("PRAGMA quick_check").fetchone() == ("ok",)
+    except sqlite3.OperationalError as error:
+        raise DopeError(f"Could not open {path}: {error}. Check its permissions.") from error
+    except sqlite3.DatabaseError:
+        sound = False
+    if not sound:
+        aside = path.replace(path.with_name(f"{path.name}.damaged"))
+        log.warning("%s was damaged and is now %s. Its replies will be computed again.", path, aside.name)

@@ -1,0 +1,186 @@
+"""A suite made ready to run: everything that can be checked without the weights has been."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from lm_eval.api.instance import Instance
+from transformers import AutoConfig
+
+from dope_bench.assets import resolve_model
+from dope_bench.calibration.selection import check_selection
+from dope_bench.engine.architecture import require_rope
+from dope_bench.engine.plan import Shape
+from dope_bench.errors import DopeError
+from dope_bench.harness import arguments
+from dope_bench.harness.decoding import Decoding
+from dope_bench.harness.resolver import Target, train_length
+from dope_bench.harness.serving import require_room
+from dope_bench.harness.task_tokenizer import find_tokens
+from dope_bench.methods.method import Method
+from dope_bench.prompts.calibration import calibration_tokens
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
+from dope_bench.settings import Settings
+from dope_bench.suites.document import blamed_on
+from dope_bench.suites.jobs import Job, Score, Tune, list_jobs, shard
+from dope_bench.suites.rows import Row
+from dope_bench.suites.spec import Suite
+from dope_bench.suites.tasks import Batch, Tasks
+
+DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
+_LOCATING = ("revision", "subfolder", "trust_remote_code", "gguf_file", "token", "cache_dir")
+
+
+class OutOfReach(DopeError):
+    """The model's files are neither on this machine nor to be had from the Hub."""
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The text of one calibration."""
+
+    source: str
+    length: int
+    samples: int
+    options: Options
+
+
+class Plan:
+    """The jobs of a suite, or of one shard of it."""
+
+    def __init__(self, suite: Suite, share: tuple[int, int] = (1, 1)) -> None:
+        self.suite, self.tasks = suite, Tasks(suite)
+        self.model_args = suite.model_args
+        self.whole = list_jobs(suite, self.tasks)
+        self.jobs: list[Job] = shard(self.whole, *share)
+        self.limits = arguments.parse_limits(self.model_args)
+        arguments.refuse_unsupported(self.model_args)
+
+    @property
+    def calls(self) -> list[Score]:
+        return [call for job in self.jobs for call in job.calls]
+
+    @property
+    def batches(self) -> list[Batch]:
+        return list(dict.fromkeys(call.batch for call in self.calls))
+
+    @cached_property
+    def tokens(self) -> Tokens:
+        return find_tokens(self.model_args)
+
+    def settings(self, call: Score) -> Settings:
+        """The row's settings on this batch."""
+        settings = call.row.settings
+        if self.suite.calibrate_at_task_length and settings.calibrates and not settings.calibration_length:
+            return replace(settings, calibration_length=self.tasks.length(call.batch.tasks[0]))
+        return settings
+
+    def calibrations(self, call: Score, target: int) -> Iterator[Calibration]:
+        settings = self.settings(call)
+        for name in call.batch.tasks if settings.calibrates else ():
+            options = Options.parse(self.tasks.options(name).metadata if self.tasks.is_ours(name) else {})
+            source = self.tasks.kind(name) if settings.calibration == "auto" else settings.calibration
+            yield Calibration(
+                source, settings.calibration_length or target, settings.calibration_samples, options
+            )
+
+    def read_config(self) -> Any:
+        """The model's configuration, with what `model_args` changes in it."""
+        name = self.model_args["pretrained"]
+        where = {key: self.model_args[key] for key in _LOCATING if self.model_args.get(key)}
+        if "revision" in where:
+            where["revision"] = str(where["revision"])
+        folder = resolve_model(name)
+        try:
+            return AutoConfig.from_pretrained(folder, **where)
+        except (OSError, ValueError) as error:
+            raise OutOfReach(
+                f"Could not read the configuration of {name}. Check the name, the network and your access to "
+                f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
+            ) from error
+
+    def check_model(self, config: Any) -> Shape:
+        """Refuse arguments and rows that do not fit this model. Every shard checks every row."""
+        arguments.refuse_unknown(self.model_args, config)
+        for name, value in self.model_args.items():
+            if hasattr(config, name) and name not in ("dtype", "torch_dtype", *_LOCATING):
+                setattr(config, name, value)
+        require_rope(config)
+        shape = Shape.from_config(config, self.dtype(config).itemsize)
+        for row in self._rows():
+            with blamed_on(row.label):
+                check_selection(row.settings, shape)
+                Method.base(row.settings, train_length(row.settings, config), 1)
+        return shape
+
+    def dtype(self, config: Any) -> torch.dtype:
+        named = self.model_args.get("dtype") or "auto"
+        return (config.dtype or torch.float32) if named == "auto" else getattr(torch, named)
+
+    def check_batch(self, batch: Batch) -> list[Instance]:
+        """Build the batch's requests, and refuse now what would stop its rows hours from now."""
+        requests = [request for name in batch.tasks for request in self._requests(name, batch.split)]
+        calls = [call for call in self.calls if call.batch == batch]
+        request = max(requests, key=lambda request: len(request.args[0]))
+        longest, budget = self._sizes(request)
+        if request.request_type != "loglikelihood_rolling":
+            for call in calls:
+                with blamed_on(call.row.label):
+                    target = Target(call.row.settings.target_length or longest)
+                    require_room(request, longest, budget, target, self.model_args.get("max_length"))
+        length = self.tasks.length(batch.tasks[0]) or longest
+        for text in dict.fromkeys(
+            text
+            for call in calls
+            for text in self.calibrations(call, call.row.settings.target_length or length)
+        ):
+            with blamed_on(f"Calibration for {batch}"):
+                options = json.loads(text.options.to_json())
+                calibration_tokens(text.source, self.tokens.tokenizer, text.length, text.samples, options)
+        return requests
+
+    def _rows(self) -> list[Row]:
+        rows = [call.row for job in self.whole for call in job.calls]
+        for job in self.whole:
+            if isinstance(job, Tune):
+                rows += [control for controls in job.contest.controls.values() for control in controls]
+        return list(dict.fromkeys(rows))
+
+    def _requests(self, name: str, split: str | None) -> list[Instance]:
+        task, chat = self.tasks.build(name, split), self.suite.apply_chat_template
+        with blamed_on(name):
+            task.build_all_requests(
+                limit=self.tasks.limit(name, split),
+                apply_chat_template=chat,
+                fewshot_as_multiturn=True,
+                chat_template=self._chat if chat else None,
+            )
+            if task.instances[0].request_type == "generate_until":
+                self._sizes(task.instances[0])
+        return list(task.instances)
+
+    def _sizes(self, request: Instance) -> tuple[int, int]:
+        """Tokens in the prompt, and the most it may generate. Refuses invalid generation arguments."""
+        prompt = np.asarray(self.tokens.encode(request.args[0]))
+        if request.request_type != "generate_until":
+            return len(prompt), 0
+        decoding = Decoding(request.args[1], None, self.tokens.tokenizer, DEFAULT_NEW_TOKENS)
+        return len(prompt), decoding.budget(prompt)
+
+    def _chat(self, history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
+        tokenizer = self.tokens.tokenizer
+        if not tokenizer.chat_template:
+            raise DopeError("The model's tokenizer has no chat template. Give --apply_chat_template false.")
+        return str(
+            tokenizer.apply_chat_template(
+                history,
+                tokenize=False,
+                add_generation_prompt=add_generation_prompt,
+                continue_final_message=not add_generation_prompt,
+            )
+        )

@@ -1,0 +1,175 @@
+"""From the items of `methods:` to leaderboard rows: grids, the command line's settings, and controls."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+from dope_bench.errors import DopeError
+from dope_bench.runs.labels import label_for, public, with_details
+from dope_bench.settings import CALIBRATION_SOURCES, Settings
+from dope_bench.suites.document import blamed_on
+from dope_bench.suites.spec import MethodEntry, Suite
+
+log = logging.getLogger(__name__)
+
+MAX_COMBINATIONS = 20_000
+"""About twice the paper's whole space: 3 denoisers, 9 criteria, 6 entropies, 32 counts and 2 orders."""
+
+_RIVALS = {"num_heads": "quantile", "quantile": "num_heads"}
+_DECIDE_WHAT_IS_READ = {"method", "base", "heads", "order", *_RIVALS}
+
+
+@dataclass(frozen=True)
+class Row:
+    """Settings that the method does not read are at their defaults, so equal rows compare equal."""
+
+    label: str
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Contest:
+    """A grid to tune: each candidate, with the controls that join it on test if it wins."""
+
+    controls: dict[Row, list[Row]]
+    tasks: tuple[str, ...]
+    where: str
+
+    @property
+    def candidates(self) -> list[Row]:
+        return list(self.controls)
+
+    def finalists(self, winner: Row) -> list[Row]:
+        return [replace(winner, label=f"{winner.label}, tuned"), *self.controls[winner]]
+
+
+def expand(
+    suite: Suite, tasks_of: Callable[[MethodEntry], tuple[str, ...]]
+) -> tuple[dict[Row, list[str]], list[Contest]]:
+    """Each row with its tasks, controls last; and the grids to tune."""
+    _check_size(suite)
+    with blamed_on("--model_args"):
+        Settings.parse(_tidy(suite.forced))
+    with blamed_on(f"{suite.path}: model_args"):
+        Settings.parse(_tidy({k: v for k, v in suite.defaults.items() if k not in suite.forced}))
+    rows: list[tuple[Row, tuple[str, ...]]] = []
+    controls: list[tuple[Row, tuple[str, ...]]] = []
+    contests, read = [], set[str]()
+    for entry in suite.methods:
+        with blamed_on(entry.where):
+            grid = _grid(entry, suite)
+        if not (tasks := tasks_of(entry)):
+            log.warning("%s is left out: --tasks names none of its own tasks.", entry.where)
+            continue
+        read |= _read_by(grid)
+        if entry.tune and len(grid) > 1:
+            contests.append(Contest(grid, tasks, entry.where))
+        else:
+            rows += [(row, tasks) for row in grid]
+            controls += [(control, tasks) for own in grid.values() for control in own]
+    if not rows and not contests:
+        raise DopeError("No method runs on the tasks that --tasks names: each has its own `tasks:`.")
+    _check_shared(suite, read)
+    return _merged(rows + controls), contests
+
+
+def _check_size(suite: Suite) -> None:
+    total = 0
+    for entry in suite.methods:
+        total += math.prod(len(values) for values in entry.grid.values())
+        if total > MAX_COMBINATIONS:
+            raise DopeError(
+                f"{entry.where}: this grid brings the suite to {total:,} combinations; the limit is "
+                f"{MAX_COMBINATIONS:,}. Shorten its lists, or split it over several suites."
+            )
+
+
+def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
+    """The item's distinct rows, each with its controls."""
+    if entry.tune and all(len(values) == 1 for values in entry.grid.values()):
+        raise DopeError("`tune: true` needs a list of values to choose from.")
+    shown = [name for name, values in entry.grid.items() if len(values) > 1] + list(suite.forced)
+    grid: dict[Row, list[Row]] = {}
+    for values in product(*entry.grid.values()):
+        point = dict(zip(entry.grid, values, strict=True))
+        settings = Settings.parse(_tidy(_layered(suite.defaults, point, suite.forced)))
+        controls = grid.setdefault(_row(settings, entry.label, shown), [])
+        control = _control(settings) if entry.control and suite.overrides.control else None
+        if control and control not in controls:
+            controls.append(control)
+    idle = entry.grid.keys() - _read_by(grid)
+    if idle and not suite.forced.keys() & _DECIDE_WHAT_IS_READ and idle != _seed_for_control(suite):
+        raise DopeError(f"With these settings, no method here reads {', '.join(sorted(idle))}. Remove it.")
+    return grid
+
+
+def _seed_for_control(suite: Suite) -> set[str]:
+    """`--no_control` may leave a seed with nothing to draw."""
+    return set() if suite.overrides.control else {"noise_seed"}
+
+
+def _layered(*layers: dict[str, Any]) -> dict[str, Any]:
+    """Later layers win, also where one counts heads by number and another by quantile."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        merged = {name: value for name, value in merged.items() if _RIVALS.get(name) not in layer} | layer
+    return merged
+
+
+def _tidy(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Words in lower case, and `none` as the default. A calibration file's path stays as typed."""
+
+    def tidied(name: str, value: Any) -> Any:
+        if not isinstance(value, str) or (name == "calibration" and value.lower() not in CALIBRATION_SOURCES):
+            return value
+        return None if value.lower() == "none" else value.lower()
+
+    return {name: tidied(name, value) for name, value in arguments.items()}
+
+
+def _row(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
+    """A chosen label gains what a grid or the command line varied, so that it never misleads."""
+    read = settings.relevant()
+    details = [f"{name}={public(read[name])}" for name in dict.fromkeys(shown) if name in read]
+    return Row(with_details(label, details) if label else label_for(public(read)), Settings.parse(read))
+
+
+def _control(settings: Settings) -> Row | None:
+    """The same denoiser on as many heads, drawn at random."""
+    if not settings.is_dope or (settings.heads is None and settings.order == "random"):
+        return None
+    if settings.heads is not None:
+        settings = replace(settings, heads=None, quantile=None, num_heads=len(settings.heads))
+    return _row(replace(settings, order="random"))
+
+
+def _read_by(grid: dict[Row, list[Row]]) -> set[str]:
+    rows = [*grid, *(control for controls in grid.values() for control in controls)]
+    return {name for row in rows for name in row.settings.relevant()}
+
+
+def _check_shared(suite: Suite, read: set[str]) -> None:
+    """A setting for all rows must reach at least one."""
+    if idle := ", ".join(sorted(suite.forced.keys() - read)):
+        raise DopeError(
+            f"--model_args sets {idle}, which no row of {suite.path.name} reads. "
+            "Leave it out, or set method= as well."
+        )
+    overruled = suite.forced.keys() & _DECIDE_WHAT_IS_READ or suite.overrides.tasks
+    if (idle := ", ".join(sorted(suite.defaults.keys() - read))) and not overruled:
+        raise DopeError(f"{suite.path}: model_args sets {idle}, which no row reads. Remove it.")
+
+
+def _merged(rows: list[tuple[Row, tuple[str, ...]]]) -> dict[Row, list[str]]:
+    merged: dict[Row, list[str]] = {}
+    owners: dict[tuple[str, str], Row] = {}
+    for row, tasks in rows:
+        if any(owners.setdefault((row.label, task), row) != row for task in tasks):
+            raise DopeError(
+                f"Two different methods are both called {row.label!r}. Give each its own `label:`."
+            )
+        merged[row] = list(dict.fromkeys([*merged.get(row, ()), *tasks]))
+    return merged

@@ -1,0 +1,72 @@
+"""The size of a batch's prompts: counted if they can be built, else worked out from the protocol."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from lm_eval.api.instance import Instance
+from lm_eval.models.utils import normalize_gen_kwargs
+
+from dope_bench.engine.tree import build_tree
+from dope_bench.prompts import manyshot, nih
+from dope_bench.prompts.needles import scored_needles
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.problems import SCORED_PROBLEMS
+from dope_bench.prompts.tokens import Tokens
+from dope_bench.suites.plan import DEFAULT_NEW_TOKENS
+from dope_bench.suites.tasks import Batch, Tasks
+
+_QUESTION = 80  # tokens, roughly, in a question or a problem
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """`length` tokens, of which the first `shared` are computed for another prompt, and `new` to generate."""
+
+    length: int
+    shared: int
+    new: int
+
+
+def counted(requests: list[Instance], tokens: Tokens) -> list[Prompt]:
+    texts = ["".join(part for part in request.args if isinstance(part, str)) for request in requests]
+    tree = build_tree([np.asarray(tokens.encode(text), dtype=np.int32) for text in texts])
+    return [Prompt(branch.stop, branch.start, _new_tokens(requests[branch.index])) for branch in tree.walk()]
+
+
+def _new_tokens(request: Instance) -> int:
+    return _budget(request.args[1]) if request.request_type == "generate_until" else 0
+
+
+def _budget(gen_kwargs: dict[str, object]) -> int:
+    return int(normalize_gen_kwargs(dict(gen_kwargs), DEFAULT_NEW_TOKENS)["max_gen_toks"])
+
+
+def nominal(batch: Batch, tasks: Tasks) -> list[Prompt]:
+    """Prompts of our tasks, taken to fill their lengths and to leave one trunk where their needle is."""
+    prompts, trunk = [], 0
+    for name in batch.tasks:
+        new = _budget(tasks.config(name)["generation_kwargs"] | tasks.options(name).gen_kwargs)
+        for length, fork in _layout(name, batch, tasks)[: tasks.limit(name, batch.split)]:
+            shared = min(fork, trunk)
+            trunk = max(trunk, fork)
+            prompts.append(Prompt(length, shared, new))
+    return prompts
+
+
+def _layout(name: str, batch: Batch, tasks: Tasks) -> list[tuple[int, int]]:
+    """Each prompt's length, and the point from which it is its own."""
+    options, recipe = Options.parse(tasks.options(name).metadata), tasks.config(name)["dataset_kwargs"]
+    length = options.length or recipe["length"]
+    if tasks.kind(name) == "nih":
+        lengths = nih.grid_lengths(length) if recipe.get("grid") else [length]
+        needles = (
+            1 if recipe.get("grid") else len(scored_needles(options.needles, batch.split or options.split))
+        )
+        return _forks([n - nih.BUFFER for n in lengths], options.depths or nih.DEPTHS) * needles
+    shots = 0 if recipe["mode"] == "zeroshot" else length - manyshot.BUFFER
+    depths = (options.depths or manyshot.DEPTHS) if recipe["mode"] == "needle" else (100,)
+    return _forks([shots], depths) * SCORED_PROBLEMS
+
+
+def _forks(sizes: list[int], depths: tuple[float, ...]) -> list[tuple[int, int]]:
+    return [(max(size, 0) + _QUESTION, int(max(size, 0) * depth / 100)) for size in sizes for depth in depths]

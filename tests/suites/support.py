@@ -1,0 +1,81 @@
+"""Running `dope-bench run` in this process, on a tiny model, while counting what it computes."""
+
+import random
+
+from dope_bench.cli import main
+from dope_bench.engine.engine import Engine
+from dope_bench.harness.model import DopeLM
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.spec import Overrides, load_suite
+
+PAIR = "tasks: [nih_original_1k, nih_noisy_1k]\n"
+
+
+def write_haystack(folder):
+    rng = random.Random(0)
+    words = ["people", "think", "work", "good", "start", "company", "know", "more", "that", "about", "other"]
+    path = folder / "haystack.txt"
+    path.write_text(" ".join(" ".join(rng.choices(words, k=6)).capitalize() + "." for _ in range(900)))
+    return path
+
+
+def plan_of(folder, text, share=(1, 1), **overrides):
+    (path := folder / "suite.yaml").write_text(text)
+    return Plan(load_suite(str(path), Overrides(**overrides)), share)
+
+
+def files_of(folder):
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*.json")}
+
+
+class Bench:
+    def __init__(self, folder, model, haystack, monkeypatch, capsys):
+        self.folder, self.model, self.haystack, self._capsys = folder, model, haystack, capsys
+        self.prompts, self.loads, self.calibrations = [], 0, 0
+        monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
+        generate, observe, load = Engine.generate, Engine.observe, DopeLM.__init__
+
+        def counted_generate(engine, method, requests, done):
+            self.prompts.append([tuple(request.prompt.tolist()) for request in requests])
+            generate(engine, method, requests, done)
+
+        def counted_observe(*args):
+            self.calibrations += 1
+            observe(*args)
+
+        def counted_load(*args, **kwargs):
+            self.loads += 1
+            load(*args, **kwargs)
+
+        monkeypatch.setattr(Engine, "generate", counted_generate)
+        monkeypatch.setattr(Engine, "observe", counted_observe)
+        monkeypatch.setattr(DopeLM, "__init__", counted_load)
+
+    @property
+    def calls(self):
+        """How many replies each call of the engine computed, in the last command."""
+        return [len(prompts) for prompts in self.prompts]
+
+    def words(self, text, *flags, output="out"):
+        """The command line for a suite of `text`, scaled down."""
+        (path := self.folder / "suite.yaml").write_text(
+            f"{text}\nmodel_args: {{pretrained: '{self.model}'}}\nlimit: 2\ngen_kwargs: {{max_gen_toks: 4}}\n"
+            f"metadata: {{length: 448, haystack: '{self.haystack}'}}\n"
+        )
+        return ["run", str(path), "--output", str(self.folder / output), *flags]
+
+    def call(self, words):
+        self.prompts, self.loads, self.calibrations = [], 0, 0
+        code = main(words)
+        self.out, self.err = self._capsys.readouterr()
+        return code
+
+    def run(self, text, *flags, output="out"):
+        """The folder's runs by label and task."""
+        assert self.call(self.words(text, *flags, output=output)) == 0, self.err
+        return {(run.label, run.task): run for run in load_runs(self.folder / output)}
+
+    def refused(self, text, *flags, output="out"):
+        assert self.call(self.words(text, *flags, output=output)) == 2
+        return self.err

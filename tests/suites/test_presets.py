@@ -1,0 +1,107 @@
+"""The shipped suites."""
+
+import json
+
+import pytest
+import yaml
+
+from dope_bench.paths import data_dir
+from dope_bench.runs.records import load_runs
+from dope_bench.settings import Settings
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.spec import Overrides, load_suite
+from dope_bench.suites.workload import counted, nominal
+from tests.suites.support import plan_of
+from tests.tiny import save_tiny
+
+TABLES = {
+    table["table"]: table for table in yaml.safe_load((data_dir() / "paper.yaml").read_bytes())["tables"]
+}
+
+
+@pytest.fixture(scope="module")
+def wide_model(tmp_path_factory):
+    """The paper's rows go up to 30 heads and rank 32."""
+    return save_tiny(tmp_path_factory.mktemp("wide"), num_attention_heads=16, head_dim=32)
+
+
+@pytest.fixture(scope="module")
+def math_dir(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("math")
+    for split, numbers in (("train", range(100, 200)), ("test", range(8))):
+        rows = [{"problem": f"What is {n} + 1?", "solution": f"It is $\\boxed{{{n + 1}}}$."} for n in numbers]
+        (folder / f"{split}.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    return folder
+
+
+@pytest.mark.parametrize("number", TABLES)
+def test_a_preset_holds_exactly_the_cells_of_its_table(number):
+    table, plan = TABLES[number], Plan(load_suite(f"paper-table{number}", Overrides(control=False)))
+    printed = {
+        (Settings.parse(row["settings"] | {"target_length": table.get("target_length")}), task)
+        for row in table["rows"]
+        for task in row.get("tasks", table["tasks"])
+    }
+    assert {(call.row.settings, task) for call in plan.calls for task in call.batch.tasks} == printed
+    assert plan.model_args["pretrained"] == table["model"]
+
+
+def test_many_shot_heads_are_chosen_at_each_tasks_own_length():
+    plan = Plan(load_suite("paper-table2"))
+    calibrating = [call for call in plan.calls if call.row.settings.calibrates]
+    lengths = {call.batch.tasks[0]: plan.settings(call).calibration_length for call in calibrating}
+    assert lengths == {"micl_math_needle_8k": 8192, "micl_math_needle_16k": 16384}
+
+
+# 8.03 and 7.62 billion published parameters, at two bytes each.
+@pytest.mark.parametrize(("number", "gib"), [(1, "15.0"), (2, "14.2"), (3, "15.0"), (4, "14.2")])
+def test_a_paper_preset_passes_a_dry_run_without_its_model_or_data(bench, monkeypatch, number, gib):
+    def offline(*args, **kwargs):
+        raise OSError("offline")
+
+    monkeypatch.setattr("transformers.AutoConfig.from_pretrained", offline)
+    monkeypatch.setattr("datasets.load_dataset", offline)
+    monkeypatch.delenv("DOPE_BENCH_MATH", raising=False)
+    assert bench.call(["run", f"paper-table{number}", "--dry-run"]) == 0, bench.err
+    assert f"{gib} GiB of weights" in bench.out
+    assert f"needed to run: the model {TABLES[number]['model']}" in bench.out
+    assert ("MATH (from the Hub" in bench.out) == (number % 2 == 0)
+    assert "Nominal counts" in bench.out
+
+
+@pytest.mark.parametrize(
+    ("tasks", "limit"), [("[nih_original_4k, nih_noisy_4k]", 10), ("[micl_synth_8k]", 8)]
+)
+def test_nominal_counts_come_close_to_real_ones(tmp_path, tiny_llama_dir, haystack, tasks, limit):
+    text = f"tasks: {tasks}\nlimit: {limit}\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
+    plan = plan_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
+    [batch] = plan.batches
+    real, guessed = (
+        (len(prompts), sum(p.length for p in prompts), sum(p.length - p.shared for p in prompts))
+        for prompts in (counted(plan.check_batch(batch), plan.tokens), nominal(batch, plan.tasks))
+    )
+    assert guessed == pytest.approx(real, rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["demo", "ci", *(f"paper-table{number}" for number in TABLES)])
+def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
+    length = 448 if name in ("ci", "paper-table1", "paper-table3") else 2400
+    calibration = "" if name == "ci" else ",calibration_length=320"
+    words = [
+        *("run", name, "--output", str(bench.folder), "--limit", "1", "--gen_kwargs", "max_gen_toks=1"),
+        *("--model_args", f"pretrained={wide_model}{calibration}"),
+        *("--metadata", f"length={length},haystack={bench.haystack},math_dir={math_dir}"),
+    ]
+    assert bench.call(words) == 0, bench.err
+    assert bench.loads == 1
+    plan = Plan(load_suite(name, Overrides({"calibration_length": 320} if calibration else {})))
+    expected = {(call.row.label, task) for call in plan.calls for task in call.batch.tasks}
+    assert {(run.label, run.task) for run in load_runs(bench.folder)} == expected
+
+
+def test_method_settings_on_the_command_line_replace_the_ci_row(bench):
+    arguments = f"pretrained={bench.model},method=pi,target_length=262144"
+    words = ["run", "ci", "--output", str(bench.folder), "--limit", "1", "--model_args", arguments]
+    assert bench.call([*words, "--metadata", f"haystack={bench.haystack}"]) == 0
+    [run] = load_runs(bench.folder)
+    assert (run.method, run.targets) == ("pi", (262144,))
