@@ -20,13 +20,27 @@ _VARYING_TYPES = ("dynamic", "longrope")
 _PROBE_LENGTH = 12
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layer:
     kind: str | None
     """Which of the rotary module's embeddings it uses, if there are several."""
     window: int | None
     scale: float
     device: torch.device
+    heads: int = 0
+    key_heads: int = 0
+    width: int = 0
+    attends: bool = True
+    """False for a layer that keeps a state in place of keys. It never calls the engine's attention."""
+    rotates: bool = True
+    interleaved: bool = False
+    """Whether band f is coordinates 2f and 2f + 1. If not, it is f and f + the number of bands."""
+    softcap: float | None = None
+    """c, if each scaled logit x becomes c · tanh(x / c)."""
+    sinks: Tensor | None = None
+    """[H] float32 logits that join each head's softmax and carry no value."""
+    keys_from: int | None = None
+    """The earlier layer whose keys and values this one is handed, if it makes none of its own."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +51,10 @@ class Architecture:
     shipped: Callable[[str | None, int], Rope]
     """The checkpoint's own embedding for a layer kind and a target length."""
     shipped_varies: bool
+
+    @property
+    def stateful(self) -> bool:
+        return not all(layer.attends for layer in self.layers)
 
 
 def unsupported(config: Any, reason: str) -> DopeError:
@@ -148,7 +166,8 @@ def _layer(config: Any, rotary: nn.Module, call: _Call) -> Layer:
     if masked != (window is not None):
         raise unsupported(config, f"layer {call.layer} has an attention mask that the engine cannot see")
     scale = call.options.get("scaling") or call.q.shape[-1] ** -0.5
-    return Layer(kind if hasattr(rotary, f"{kind}_inv_freq") else None, window, scale, call.q.device)
+    kind, (_, heads, width) = kind if hasattr(rotary, f"{kind}_inv_freq") else None, call.q.shape
+    return Layer(kind, window, scale, call.q.device, heads, call.k.shape[1], width)
 
 
 def _parameters(config: Any, kind: str | None) -> dict[str, Any]:
