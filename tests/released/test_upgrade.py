@@ -1,0 +1,114 @@
+"""Files that 0.1.0 wrote (see make.py) serve this version, and cost no reply or calibration."""
+
+import json
+import shutil
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+from lm_eval.__main__ import cli_evaluate
+from lm_eval.api.instance import Instance
+from lm_eval.api.model import CachingLM
+
+from dope_bench import DopeLM
+from dope_bench.cli import main
+from dope_bench.engine.engine import Engine
+from dope_bench.runs.records import load_runs
+from tests.released import inputs
+
+STORED = Path(__file__).with_name("0.1.0")
+RESUME = ["run", "suite.yaml", "--output", "suite"]
+
+
+class Computed(BaseException):
+    """Not an `Exception`, so that no command reports it as an error and goes on."""
+
+
+def unpack(folder, monkeypatch):
+    """Work in a copy of the stored files, with an engine that refuses requests."""
+
+    def refuse(*args, **kwargs):
+        raise Computed
+
+    shutil.copytree(STORED, folder, dirs_exist_ok=True)
+    inputs.write_inputs(folder)
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
+    for name in ("serve", "generate", "score"):
+        monkeypatch.setattr(Engine, name, refuse, raising=False)
+
+
+@pytest.fixture
+def stored(tmp_path, monkeypatch):
+    unpack(tmp_path, monkeypatch)
+    return tmp_path
+
+
+@pytest.fixture(scope="module")
+def resumed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("resumed")
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        unpack(folder, monkeypatch)
+        assert main(RESUME) == 0
+    return folder
+
+
+def replies(folder):
+    return {(r.task, r.label, r.heads): [s.reply for s in r.samples] for r in load_runs([folder])}
+
+
+def files(folder, pattern):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.glob(pattern)}
+
+
+def test_a_suite_resumes_into_the_same_files(resumed):
+    assert replies(resumed / "suite") == replies(STORED / "suite")
+    assert files(resumed, "suite/*/*.json").keys() == files(STORED, "suite/*/*.json").keys()
+    assert files(resumed, "cache/spectra/*.safetensors") == files(STORED, "cache/spectra/*")
+
+
+def test_tuning_picks_the_same_winner(resumed):
+    old, new = (json.loads(*files(folder, "suite/tuning/*").values()) for folder in (STORED, resumed))
+    assert new["winner"] == old["winner"]
+    assert [trial["mean"] for trial in new["candidates"]] == [trial["mean"] for trial in old["candidates"]]
+
+
+def test_a_reply_that_was_never_stored_is_computed(stored):
+    with pytest.raises(Computed):
+        main([*RESUME, "--limit", "5"])
+
+
+def test_a_baseline_gates(resumed):
+    assert main(["check", str(resumed / "suite"), "--baseline", str(STORED / "baseline")]) == 0
+
+
+def test_a_cache_file_answers_lm_eval(stored, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["lm_eval", *inputs.LM_EVAL, "--output_path", "again"])
+    cli_evaluate()
+    assert replies(stored / "again") == replies(STORED / "lm_eval")
+    assert files(stored, "cache/spectra/*.safetensors") == files(STORED, "cache/spectra/*")
+
+
+def test_a_cache_file_answers_loglikelihoods(stored):
+    cached = CachingLM(DopeLM("model", method="pi", target_length=512), "use_cache_rank0.db")
+    scores = cached.loglikelihood([Instance("loglikelihood", {}, pair, 0) for pair in inputs.PAIRS])
+    cached.dbdict.close()
+    assert [list(score) for score in scores] == json.loads((STORED / "loglikelihoods.json").read_text())
+
+
+def test_runs_and_results_make_a_report(tmp_path):
+    assert main(["report", str(STORED / "suite"), str(STORED / "lm_eval"), "--output", str(tmp_path)]) == 0
+    (page,) = tmp_path.glob("*.html")
+    for run in load_runs([STORED / "suite", STORED / "lm_eval"]):
+        assert run.task in page.read_text() and run.label in page.read_text()
+
+
+def test_every_public_name_imports_from_where_it_was():
+    lost = []
+    for module, *names in map(str.split, (STORED / "names.txt").read_text().splitlines()):
+        try:
+            lost += [f"{module}.{name}" for name in names if not hasattr(import_module(module), name)]
+        except ModuleNotFoundError:
+            lost.append(module)
+    assert lost == []
