@@ -9,6 +9,7 @@ from typing import Any
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts import manyshot, nih
+from dope_bench.prompts.generator import generated_in
 from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
 from dope_bench.prompts.math_data import math_folder
 from dope_bench.prompts.needles import Needle, read_needles
@@ -136,9 +137,8 @@ def _scored_texts(options: Options) -> Iterable[str]:
 
 
 def _refuse_scored(text: str, scored: Iterable[str], name: str) -> None:
-    text = squeezed(text)
-    for item in scored:
-        if squeezed(item) in text:
-            raise DopeError(
-                f"{name} holds {item[:80]!r}, which is scored, so it cannot calibrate. Remove that text."
-            )
+    plain = squeezed(text)
+    if held := generated_in(text) or next((item for item in scored if squeezed(item) in plain), None):
+        raise DopeError(
+            f"{name} holds {held[:80]!r}, which is scored, so it cannot calibrate. Remove that text."
+        )

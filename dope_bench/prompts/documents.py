@@ -3,10 +3,9 @@
 from typing import Any, Protocol
 
 from dope_bench.errors import DopeError
-from dope_bench.prompts.options import Options
+from dope_bench.prompts.options import MAX_DOCUMENTS, Options
 from dope_bench.prompts.tokens import Tokens
 
-MAX_DOCUMENTS = 20_000
 MAX_TOTAL_TOKENS = 500_000_000  # lm-eval holds every prompt of a run in memory: about 4 GB at this size
 
 Document = dict[str, Any]
@@ -21,13 +20,13 @@ class Builder(Protocol):
         """The prompt up to, and not including, the words that start the reply."""
 
 
-def shared_fields(kind: str, context_length: int, tokens: Tokens, options: Options) -> Document:
-    """The fields that all documents of a task have in common."""
+def shared_fields(kind: str, context_length: int, tokens: Tokens, options: Options, *extras: str) -> Document:
+    """The fields that all documents of a task have in common. `extras` are as in `Options.to_json`."""
     return {
         "kind": kind,
         "context_length": context_length,
         "tokenizer": tokens.fingerprint,
-        "options": options.to_json(),
+        "options": options.to_json(*extras),
     }
 
 
@@ -37,5 +36,6 @@ def check_size(per_length: int, lengths: list[int]) -> None:
     if documents > MAX_DOCUMENTS or total > MAX_TOTAL_TOKENS:
         raise DopeError(
             f"This task would have {documents:,} prompts of {total:,} tokens in all; the limits are "
-            f"{MAX_DOCUMENTS:,} and {MAX_TOTAL_TOKENS:,}. Use fewer depths or needles, or a shorter length."
+            f"{MAX_DOCUMENTS:,} and {MAX_TOTAL_TOKENS:,}. "
+            "Use fewer depths, needles or haystacks, or a shorter length."
         )

@@ -41,55 +41,68 @@ def read_haystack(source: str | None) -> str:
 
 def rotated(text: str, *seed: object) -> str:
     """`text` begun at a sentence that `seed` picks, wrapping round at its end."""
-    start = int(digest("haystack", *seed), 16) % len(text)
-    if end := _SENTENCE_END.search(text, start, start + 2000) or re.compile(" ").search(text, start):
-        start = end.end()
+    start = _next_sentence(text, int(digest("haystack", *seed), 16) % len(text))
     return f"{text[start:].strip()} {text[:start].strip()}".strip()
 
 
+def _next_sentence(text: str, start: int) -> int:
+    end = _SENTENCE_END.search(text, start, start + 2000) or re.compile(" ").search(text, start)
+    return end.end() if end else start
+
+
 class Haystack:
-    """A text repeated without end, tokenised only as far as it is asked about.
+    """A text repeated without end, tokenised only where it is asked about.
 
     It is measured block by block, which needs no offset mapping and so suits every kind of tokenizer.
+    Tokens are counted from the character `start`; stretches that overlap share their measurements.
     """
 
     def __init__(self, text: str, tokens: Tokens) -> None:
         self.tokens = tokens
         self.source = self.text = tokens.as_text(text)
-        self._totals = [0]  # tokens before each block
+        self._blocks: dict[int, tuple[int, int]] = {}
 
-    def position(self, count: int) -> int:
-        """The number of characters that the first `count` tokens span."""
-        while self._totals[-1] <= count:
-            self._measure_block()
-        block = bisect_right(self._totals, count) - 1
-        start, wanted = block * _BLOCK, count - self._totals[block]
-        fitting = bisect_right(range(1, _BLOCK), wanted, key=lambda size: self._added(start, start + size))
-        return start + fitting
+    def next_sentence(self, position: int) -> int:
+        """The character at which the next sentence begins, if one is near, or else the next word."""
+        return _next_sentence(self.source, position)
 
-    def word_end(self, count: int) -> int:
+    def position(self, count: int, start: int = 0) -> int:
+        """The character at which `count` tokens end."""
+        block, inside = divmod(start, _BLOCK)
+        wanted = count + (self._added(block, inside) if inside else 0)
+        while wanted >= (size := self._measured(block)[1]):
+            block, wanted = block + 1, wanted - size
+        fitting = bisect_right(range(1, _BLOCK), wanted, key=lambda size: self._added(block, size))
+        return max(start, block * _BLOCK + fitting)
+
+    def word_end(self, count: int, start: int = 0) -> int:
         """As `position`, but not inside a word, in a script that has gaps between them."""
-        position = self.position(count)
-        gap = self.text.rfind(" ", max(0, position - _WORD_REACH), position + 1)
-        return gap if gap > 0 else position
+        position = self.position(count, start)
+        gap = self.text.rfind(" ", max(start, position - _WORD_REACH), position + 1)
+        return gap if gap > start else position
 
-    def sentence_end(self, count: int) -> int:
+    def sentence_end(self, count: int, start: int = 0) -> int:
         """As `position`, moved back to the end of a sentence if one is near, or else of a word."""
         if count == 0:
-            return 0
-        position = self.position(count)
-        nearby = _SENTENCE_END.finditer(
-            self.text, self.position(max(0, count - _SENTENCE_REACH)), position + 2
-        )
-        return max((end.end() for end in nearby if end.end() <= position), default=self.word_end(count))
+            return start
+        position, reach = self.position(count, start), self.position(max(0, count - _SENTENCE_REACH), start)
+        nearby = _SENTENCE_END.finditer(self.text, reach, position + 2)
+        ends = [end.end() for end in nearby if end.end() <= position]
+        return ends[-1] if ends else self.word_end(count, start)
 
-    def _measure_block(self) -> None:
-        start = (len(self._totals) - 1) * _BLOCK
-        while len(self.text) < start + 2 * _BLOCK:
-            self.text = f"{self.text} {self.text}"
-        self._totals.append(self._totals[-1] + max(1, self._added(start, start + _BLOCK)))
+    def _measured(self, block: int) -> tuple[int, int]:
+        """The tokens of the text just before a block, and those that the block adds to it."""
+        if block not in self._blocks:
+            while len(self.text) < (block + 2) * _BLOCK:
+                self.text = f"{self.text} {self.text}"
+            before = self._count(block, 0)
+            self._blocks[block] = before, max(1, self._count(block, _BLOCK) - before)
+        return self._blocks[block]
 
-    def _added(self, start: int, stop: int) -> int:
-        """The tokens that text[start:stop] adds to the text before it."""
-        lead = max(0, start - _LOOK_BACK)
-        return self.tokens.count(self.text[lead:stop]) - self.tokens.count(self.text[lead:start])
+    def _added(self, block: int, size: int) -> int:
+        """The tokens that a block's first `size` characters add."""
+        before = self._measured(block)[0]
+        return self._count(block, size) - before
+
+    def _count(self, block: int, size: int) -> int:
+        return self.tokens.count(self.text[max(0, block * _BLOCK - _LOOK_BACK) : block * _BLOCK + size])

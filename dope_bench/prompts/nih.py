@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts.documents import Document, check_size, shared_fields
+from dope_bench.prompts.generator import generated_needles
 from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
 from dope_bench.prompts.needles import Needle, scored_needles
 from dope_bench.prompts.options import Options, even_depths, too_short
@@ -57,23 +58,29 @@ class NeedlePrompts:
     def __init__(
         self, tokens: Tokens, options: Options, length: int, noisy: bool = False, grid: bool = False
     ) -> None:
+        if options.haystacks:
+            log.warning("Only packed tasks read haystacks. For more needles in the others, set needle_count.")
         length = options.length or length
-        needles = scored_needles(options.needles, options.split)[: 1 if grid else None]
+        needles = _needles(options, grid)
         lengths = grid_lengths(length) if grid else [length]
         depths = options.depths or DEPTHS
         check_size(len(needles) * len(depths), lengths)
 
         self._needles = {needle.id: plain_needle(needle, tokens) for needle in needles}
         self._sinks = tokens.sinks(options.sink_tokens) if noisy else ""
-        self._reserved = _reserved(list(self._needles.values()), tokens, options.sink_tokens)
+        longest = max(tokens.count(f" {needle.text}") for needle in self._needles.values())
+        self._reserved = buffer_size(list(self._needles.values()), tokens, options.sink_tokens) + longest
         self._check_length(lengths[0], grid)
-        _warn_of_long_answers(needles, tokens)
-        self._haystack = _load_haystack(options, tokens, needles, length - self._reserved)
+        warn_of_long_answers(needles, tokens)
+        text = read_haystack(options.haystack)
+        refuse_held_needles(text, options, needles)
+        self._haystack = Haystack(rotated(text, options.data_seed) if options.data_seed else text, tokens)
+        warn_of_repeats(self._haystack, options, length - self._reserved)
         self._cuts: dict[tuple[int, float], tuple[int, int]] = {}
 
-        shared = shared_fields("nih", length, tokens, options)
+        shared = shared_fields("nih", length, tokens, options, "needle_count")
         self.documents = [
-            _describe(needle, cell_length, depth) | shared
+            describe(needle, cell_length, depth) | shared
             for needle in self._needles.values()
             for cell_length in lengths
             for depth in depths
@@ -103,14 +110,27 @@ class NeedlePrompts:
             raise too_short(shortest, least, "the needle, some haystack, the question and the reply")
 
 
-def _reserved(needles: list[Needle], tokens: Tokens, sink_tokens: int) -> int:
-    """The tokens that are not haystack: the longest needle and the buffer, which grows if it must."""
+def _needles(options: Options, grid: bool) -> list[Needle]:
+    """The written needles (one for a grid), or `needle_count` of them: generated, or a file's first."""
+    count = options.needle_count
+    if count and options.needles is None:
+        return generated_needles(count, options.split, options.data_seed)
+    needles = scored_needles(options.needles, options.split)
+    if count and count > len(needles):
+        raise DopeError(
+            f"needle_count is {count}, but {options.needles} has {len(needles)} {options.split} needles. "
+            "Lower it, or leave the file out to have needles generated."
+        )
+    return needles[: count or (1 if grid else None)]
+
+
+def buffer_size(needles: list[Needle], tokens: Tokens, sinks: int) -> int:
+    """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
     frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
-    buffer = max(BUFFER, frame + sink_tokens + TEMPLATE_TOKENS + NEW_TOKENS)
-    return buffer + max(tokens.count(f" {needle.text}") for needle in needles)
+    return max(BUFFER, frame + sinks + TEMPLATE_TOKENS + NEW_TOKENS)
 
 
-def _warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
+def warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
     if long := [needle.id for needle in needles if tokens.count(f" {needle.answer}") > NEW_TOKENS]:
         log.warning(
             "The answers of needles %s are longer than a reply's %d tokens. "
@@ -119,21 +139,23 @@ def _warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
         )
 
 
-def _load_haystack(options: Options, tokens: Tokens, needles: list[Needle], size: int) -> Haystack:
-    text, name = read_haystack(options.haystack), options.haystack or "of essays"
-    for needle in needles:
-        if needle.text in text:
-            raise DopeError(f"The haystack {name} already holds the needle {needle.text!r}. Remove it there.")
-    haystack = Haystack(rotated(text, options.data_seed) if options.data_seed else text, tokens)
-    if (used := haystack.word_end(size)) > len(haystack.source):
+def refuse_held_needles(text: str, options: Options, needles: list[Needle]) -> None:
+    if held := next((needle.text for needle in needles if needle.text in text), None):
+        raise DopeError(
+            f"The haystack {options.haystack or 'of essays'} already holds the needle {held!r}. "
+            "Remove it there."
+        )
+
+
+def warn_of_repeats(haystack: Haystack, options: Options, size: int, start: int = 0) -> None:
+    if (used := haystack.word_end(size, start) - start) > len(haystack.source):
         log.warning(
             "The haystack %s is shorter than %d tokens, so it is repeated (%.1f times).",
-            *(name, size, used / len(haystack.source)),
+            *(options.haystack or "of essays", size, used / len(haystack.source)),
         )
-    return haystack
 
 
-def _describe(needle: Needle, length: int, depth: float) -> Document:
+def describe(needle: Needle, length: int, depth: float) -> Document:
     return {
         "id": f"{needle.id}/{length}/{depth}",
         "length": length,

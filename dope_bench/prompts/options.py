@@ -13,6 +13,8 @@ from dope_bench.errors import DopeError, unknown
 MAX_LENGTH = 2048 * 1024
 MAX_DEPTHS = 101
 MAX_SINK_TOKENS = 4096
+MAX_DOCUMENTS = 20_000
+HAYSTACKS = 10
 SPLITS = ("test", "dev")
 
 # Names that people reach for, too unlike the option for a spelling check to catch.
@@ -21,7 +23,9 @@ _MISNAMED = {
     "sinks": "sink_tokens",
     "needle_file": "needles",
     "math_path": "math_dir",
+    "num_needles": "needle_count",
 }
+_EXTRAS = ("needle_count", "haystacks", "likelihood")
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class Options:
     data_seed: int = 0
     split: str = "test"
     math_dir: str | None = None
+    needle_count: int | None = None
+    haystacks: int | None = None
+    likelihood: bool = True
 
     @classmethod
     def parse(cls, metadata: Mapping[str, Any] | None) -> "Options":
@@ -48,9 +55,15 @@ class Options:
                 given[key] = _PARSERS[key](key, value)
         return cls(**given)
 
-    def to_json(self) -> str:
-        """The options in force, as `parse` takes them back."""
-        return json.dumps({k: v for k, v in asdict(self).items() if v is not None}, sort_keys=True)
+    def to_json(self, *extras: str) -> str:
+        """The options in force, as `parse` takes them back.
+
+        Stored runs are matched by this text, so one of `_EXTRAS` stands in it only if the task names it
+        and it is not at its default.
+        """
+        unsaid = {k for k in _EXTRAS if k not in extras or getattr(self, k) == getattr(Options, k)}
+        said = {k: v for k, v in asdict(self).items() if v is not None and k not in unsaid}
+        return json.dumps(said, sort_keys=True)
 
 
 def even_depths(count: int) -> tuple[float, ...]:
@@ -122,9 +135,24 @@ def _percent(value: Any) -> float:
 
 def _path(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not str(value).strip():
-        hint = " To run fewer needles, use --limit." if name == "needles" else ""
+        counts = {"needles": "needle_count", "haystack": "haystacks"}
+        hint = f" A count goes in {counts[name]}." if name in counts else ""
         raise DopeError(f"The task option {name} must be a path, not {value!r}.{hint}")
     return os.fspath(value)
+
+
+def _haystacks(name: str, value: Any) -> int:
+    try:
+        return _whole(1, MAX_DOCUMENTS)(name, value)
+    except DopeError as error:
+        raise DopeError(f"{error} It is a count; a text to hide needles in goes in haystack.") from None
+
+
+def _switch(name: str, value: Any) -> bool:
+    text = str(value).strip().lower()
+    if text not in ("true", "false", "1", "0"):
+        raise DopeError(f"The task option {name} must be true or false, not {value!r}.")
+    return text in ("true", "1")
 
 
 def _split(name: str, value: Any) -> str:
@@ -142,5 +170,8 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "data_seed": _whole(0, 2**63 - 1),
     "split": _split,
     "math_dir": _path,
+    "needle_count": _whole(1, MAX_DOCUMENTS),
+    "haystacks": _haystacks,
+    "likelihood": _switch,
 }
 OPTION_NAMES = tuple(_PARSERS)

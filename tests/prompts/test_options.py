@@ -38,7 +38,7 @@ def test_values_parse_and_survive_a_document(given, expected):
         ({"depths": [0, 101]}, "from 0 to 100"),
         ({"depths": [5, 5.0]}, "twice"),
         ({"depths": [0, 0.5, 1]}, "fractions"),
-        ({"needles": 3}, "--limit"),
+        ({"needles": 3}, "needle_count"),
         ({"split": "deb"}, "Did you mean 'dev'"),
     ],
 )

@@ -38,7 +38,8 @@ def stock_backend(style="bytes"):
 
 def test_every_name_means_what_it_says():
     lengths = (1, 2, 4, 8, 12, 16, 24, 32, 48, 56, 64, 128)
-    expected = {}
+    expected = {f"nih_packed_{k}k": {"length": k * 1024} for k in lengths}
+    expected |= {f"nih_packed_noisy_{k}k": {"length": k * 1024, "noisy": True} for k in lengths}
     for condition in ("original", "noisy"):
         noisy = {"noisy": condition == "noisy"}
         expected |= {f"nih_{condition}_{k}k": {"length": k * 1024} | noisy for k in lengths}

@@ -1,0 +1,16 @@
+# Shared by the packed needle tasks. Raise the version whenever a default prompt or a metric changes.
+include: _nih.yml
+class: !function dope_bench.harness.packed.PackedTask
+process_results: !function dope_bench.harness.packed.score_packed
+metric_list:
+  - metric: recall
+    aggregation: mean
+    higher_is_better: true
+  - metric: exact_match
+    aggregation: mean
+    higher_is_better: true
+  - metric: likelihood
+    aggregation: mean
+    higher_is_better: true
+metadata:
+  version: 1

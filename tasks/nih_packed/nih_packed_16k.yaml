@@ -1,0 +1,3 @@
+include: ../_nih_packed.yml
+task: nih_packed_16k
+dataset_kwargs: {length: 16384}

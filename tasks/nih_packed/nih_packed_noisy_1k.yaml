@@ -1,0 +1,3 @@
+include: ../_nih_packed.yml
+task: nih_packed_noisy_1k
+dataset_kwargs: {length: 1024, noisy: true}

@@ -1,0 +1,3 @@
+include: ../_nih_packed.yml
+task: nih_packed_noisy_2k
+dataset_kwargs: {length: 2048, noisy: true}
