@@ -1,4 +1,4 @@
-"""Turn the default model's GGUF file into an ordinary checkpoint.
+"""Turn the test model's GGUF file into an ordinary checkpoint.
 
 transformers can read GGUF, but takes longer, and its tokenizer lacks SmolLM2's digit splitting.
 Writing the files here also keeps them the same under every transformers release.

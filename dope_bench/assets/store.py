@@ -36,7 +36,7 @@ def cached_folder(name: str, build: Builder) -> Path:
     if _is_intact(folder):  # Before any lock, so that a read-only cache serves.
         return folder
     try:
-        with _locked(folder):
+        with locked(folder):
             if not _is_intact(folder):
                 _fill(folder, build)
     except OSError as error:
@@ -48,7 +48,7 @@ def cached_folder(name: str, build: Builder) -> Path:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Exclude other processes. The system drops the lock if its holder is killed."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(folder.with_name(f".{folder.name}.lock"))
