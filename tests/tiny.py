@@ -33,6 +33,48 @@ FAMILIES = {
         },
     ),
 }
+_SLIDING = {"sliding_window": 24, "tie_word_embeddings": False}
+_HALF = {"rope_parameters": {"rope_type": "default", "rope_theta": 1e4, "partial_rotary_factor": 0.5}}
+_LINEAR = _HALF | {
+    "num_hidden_layers": 4,
+    "layer_types": ["linear_attention", "full_attention", "full_attention", "linear_attention"],
+    "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+}
+_EXPERTS = {"num_experts_per_tok": 2, "moe_intermediate_size": 16}
+TRAITS = {
+    "phi4": ("Phi3Config", _HALF),
+    "glm4_moe": ("Glm4MoeConfig", _HALF | _EXPERTS | {"n_routed_experts": 4, "use_qk_norm": True}),
+    "glm4": ("Glm4Config", _HALF),
+    "smollm3": ("SmolLM3Config", {"num_hidden_layers": 3, "no_rope_layers": [1, 1, 0]}),
+    "gpt_oss": ("GptOssConfig", _SLIDING | {"num_local_experts": 4, "num_experts_per_tok": 2}),
+    "gemma2": ("Gemma2Config", _SLIDING | {"attn_logit_softcapping": 2.0, "query_pre_attn_scalar": 24}),
+    "gemma4": (
+        "Gemma4TextConfig",
+        _SLIDING
+        | {
+            "num_hidden_layers": 4,
+            "layer_types": ["sliding_attention", "full_attention"] * 2,
+            "global_head_dim": 32,
+            "attention_k_eq_v": True,
+            "num_global_key_value_heads": 1,
+            "num_kv_shared_layers": 2,
+            "vocab_size_per_layer_input": VOCABULARY,
+            "hidden_size_per_layer_input": 8,
+        },
+    ),
+    "qwen3_5": ("Qwen3_5TextConfig", _LINEAR),
+    "qwen3_next": (
+        "Qwen3NextConfig",
+        _LINEAR
+        | _EXPERTS
+        | {"num_experts": 4, "shared_expert_intermediate_size": 16}
+        | {"layer_types": ["linear_attention", "full_attention"] * 2},
+    ),
+}
+"""Families that differ from Llama in more than their windows and frequencies."""
 CHAT_TEMPLATE = (
     "{{ bos_token }}{% for m in messages %}{{ m.role }}: {{ m.content }}{{ eos_token }}{% endfor %}"
     "{% if add_generation_prompt %}assistant: {% endif %}"
@@ -46,7 +88,7 @@ _TRAINING_TEXT = (
 
 
 def tiny_config(family="llama", **overrides):
-    name, own = FAMILIES.get(family, (family, {}))
+    name, own = (FAMILIES | TRAITS).get(family, (family, {}))
     values = {
         "vocab_size": VOCABULARY,
         "hidden_size": 64,
@@ -77,6 +119,10 @@ def tiny_model(family="llama", seed=0, **config):
         for name, parameter in model.named_parameters():
             if name.endswith(("bias", "q_norm.weight", "k_norm.weight")):
                 parameter.data += 0.3 * torch.randn_like(parameter)
+            elif name.endswith("sinks"):
+                parameter.data += 2 + torch.randn_like(parameter)
+            elif name.endswith("A_log"):  # As initialised, a state forgets within a few tokens.
+                parameter.data -= 6
     return model.eval()
 
 

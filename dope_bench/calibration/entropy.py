@@ -17,7 +17,15 @@ def shannon_entropy(eigenvalues: Tensor, rank: int | None = None) -> Tensor:
 
 
 def head_scores(eigenvalues: Tensor, entropy: int | str, spectrum: str) -> Tensor:
-    """The score that the `entropy=` and `spectrum=` arguments name."""
+    """The score that the `entropy=` and `spectrum=` arguments name.
+
+    NaN stands for an eigenvalue that a head does not have. A head that has none scores NaN.
+    """
+    scores = _scores(eigenvalues.nan_to_num(0), entropy, spectrum)
+    return scores.masked_fill(eigenvalues[..., 0].isnan(), torch.nan)
+
+
+def _scores(eigenvalues: Tensor, entropy: int | str, spectrum: str) -> Tensor:
     if entropy == "full":
         return shannon_entropy(eigenvalues)
     if spectrum == "uncomp":

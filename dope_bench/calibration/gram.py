@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -21,9 +22,11 @@ def gram_matrices(
 ) -> dict[Site, Tensor]:
     """[heads, d, d] in float64 for every site, as a mean over sequences. Keys have one row a key head.
 
+    X holds the d coordinates that rotate, and a layer that has none has no heads.
     If `centred`, X is first centred over each sequence's tokens and its rows scaled to unit length.
     """
-    mean: dict[Site, Tensor] = {}
+    idle = [number for number, layer in enumerate(engine.architecture.layers) if not layer.rotates]
+    mean = dict.fromkeys(product(STAGES, ("query", "key"), idle), torch.zeros(0, 0, 0, dtype=torch.float64))
     for tokens in sequences:
         statistic = _unit_gram(engine, base, tokens) if centred else lambda site, x: _gram(x)
         for site, gram in _sum_over_tokens(engine, base, tokens, statistic).items():
@@ -48,13 +51,16 @@ def _sum_over_tokens(
     totals: dict[Site, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
 
     def add(layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
+        if not (rotating := list(engine.architecture.layers[layer].rotating)):
+            return
+        kept = rotating if len(rotating) < q.shape[-1] else slice(None)
         rotations = (None, encoder.rotation(layer), encoder.rotation(layer, shipped=True))
         for side, x in (("query", q.float()), ("key", k.float())):
             values = {}
             for stage, rotation in zip(STAGES, rotations, strict=True):
                 site = (stage, side, layer)
                 if id(rotation) not in values:  # Unscaled, the two rotations are one object.
-                    values[id(rotation)] = statistic(site, rotation(x) if rotation else x).cpu()
+                    values[id(rotation)] = statistic(site, (rotation(x) if rotation else x)[..., kept]).cpu()
                 totals[site] = totals[site] + values[id(rotation)].double()
 
     def start() -> Observer:

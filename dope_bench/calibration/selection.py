@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-from itertools import product
 
 from torch import Tensor
 
@@ -17,35 +16,38 @@ def head_count(settings: Settings, total: int) -> int:
 
 
 def rank_heads(scores: Tensor, order: str) -> list[Head]:
-    """Every head of `scores` [layers, heads], first choice first. Ties go to the lower (layer, head)."""
-    ranking = scores.flatten().argsort(descending=order == "desc", stable=True)
-    return [divmod(index, scores.shape[1]) for index in ranking.tolist()]
+    """The heads with a score in [layers, heads], best first. Ties go to the lower (layer, head)."""
+    flat = scores.flatten()
+    ranking = flat.argsort(descending=order == "desc", stable=True)
+    return [divmod(index, scores.shape[1]) for index in ranking[~flat[ranking].isnan()].tolist()]
 
 
 def shuffle_heads(shape: Shape, seed: int) -> list[Head]:
-    """Every head, in an order that depends on the seed alone."""
-    heads = product(range(shape.layers), range(shape.heads))
+    """Every head that rotates, in an order that depends on the seed alone."""
+    heads = shape.rotating_heads
     return sorted(heads, key=lambda head: hashlib.sha256(f"{seed}:{head[0]}:{head[1]}".encode()).digest())
 
 
 def check_selection(settings: Settings, shape: Shape) -> None:
     """Refuse heads, counts and ranks that this model does not have."""
-    if not settings.is_dope:
+    if not settings.is_dope or not (heads := shape.rotating_heads):
         return
-    size = f"{shape.layers} layers of {shape.heads} heads"
+    total, size = len(heads), f"{shape.layers} layers of {shape.heads} heads"
+    if total < shape.layers * shape.heads:
+        size = f"{total} heads that rotate, in {len({layer for layer, _ in heads})} of {shape.layers} layers"
     for layer, head in settings.heads or ():
-        if layer >= shape.layers or head >= shape.heads:
-            nearest = f"L{min(layer, shape.layers - 1)}H{min(head, shape.heads - 1)}"
+        if (layer, head) not in heads:
+            nearest = min(heads, key=lambda other: (abs(other[0] - layer), abs(other[1] - head)))
+            idle = layer < shape.layers and not shape.layer(layer).rotating
             raise DopeError(
-                f"Head L{layer}H{head} is out of range: the model has {size}, counted from 0. "
-                f"The nearest is {nearest}."
+                f"Head L{layer}H{head} is {'in a layer without RoPE' if idle else 'out of range'}: the model "
+                f"has {size}, counted from 0. The nearest is L{nearest[0]}H{nearest[1]}."
             )
-    total = shape.layers * shape.heads
     if settings.heads is None and head_count(settings, total) > total:
         raise DopeError(
             f"num_heads={settings.num_heads} is too many: the model has {size}. Give {total} or fewer."
         )
-    if settings.calibrates and settings.entropy != "full" and int(settings.entropy) > shape.width:
-        raise DopeError(
-            f"entropy={settings.entropy} is more than the head width. Give {shape.width} or less, or 'full'."
-        )
+    width = min(shape.layer(layer).rotating for layer, _ in heads)
+    if settings.calibrates and settings.entropy != "full" and int(settings.entropy) > width:
+        what = "the head width" if width == shape.width else "the coordinates that rotate in every head"
+        raise DopeError(f"entropy={settings.entropy} is more than {what}. Give {width} or less, or 'full'.")

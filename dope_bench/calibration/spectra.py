@@ -1,14 +1,20 @@
 """The eigenvalues of every head's Gram matrix, for every criterion."""
 
+from itertools import product
+
 import torch
 from torch import Tensor
 
 from dope_bench.calibration.gram import Site
 from dope_bench.errors import DopeError
-from dope_bench.settings import STAGES
+from dope_bench.settings import CRITERIA, STAGES
 
 Spectra = dict[str, Tensor]
-"""Criterion → [layers, query heads, d] eigenvalues in float64, largest first."""
+"""Criterion → [layers, query heads, d] eigenvalues in float64, largest first.
+
+d counts the coordinates that rotate. Where layers differ, NaN fills in for the heads and eigenvalues that
+one lacks, and for all of a layer that does not rotate.
+"""
 
 
 def spectra_of(grams: dict[Site, Tensor]) -> Spectra:
@@ -19,13 +25,16 @@ def spectra_of(grams: dict[Site, Tensor]) -> Spectra:
                 "so heads cannot be ranked. float16 overflows easily: try dtype=bfloat16 or dtype=float32."
             )
     layers = sorted({layer for _, _, layer in grams})
-    spectra = {}
-    for stage in STAGES:
-        query, key = (torch.stack([grams[stage, side, n] for n in layers]) for side in ("query", "key"))
-        repeats = query.shape[1] // key.shape[1]
-        spectra[f"{stage}_query"] = _eigenvalues(query)
-        spectra[f"{stage}_key"] = _eigenvalues(key).repeat_interleave(repeats, 1)
-        spectra[f"{stage}_both"] = _eigenvalues(query + key.repeat_interleave(repeats, 1))
+    size = (layers[-1] + 1, *(max(gram.shape[axis] for gram in grams.values()) for axis in (0, 1)))
+    spectra = {criterion: torch.full(size, torch.nan, dtype=torch.float64) for criterion in CRITERIA}
+    for stage, layer in product(STAGES, layers):
+        query, key = grams[stage, "query", layer], grams[stage, "key", layer]
+        if not (heads := len(query)):
+            continue
+        place, repeats = (layer, slice(heads), slice(query.shape[1])), heads // len(key)
+        spectra[f"{stage}_query"][place] = _eigenvalues(query)
+        spectra[f"{stage}_key"][place] = _eigenvalues(key).repeat_interleave(repeats, 0)
+        spectra[f"{stage}_both"][place] = _eigenvalues(query + key.repeat_interleave(repeats, 0))
     return spectra
 
 

@@ -2,22 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from dope_bench.engine.memory import is_out_of_memory
-from dope_bench.engine.patch import attending, patched
-from dope_bench.engine.plan import Shape
-from dope_bench.errors import DopeError
+from dope_bench.engine.plan import TOKENWISE, Heads, Shape, layer_kinds, real_window
+from dope_bench.engine.shipped import Shipped
+from dope_bench.engine.state import Mixer, find_mixers
+from dope_bench.engine.support import refusing, require_rope, unsupported
+from dope_bench.engine.watching import (
+    Call,
+    distance,
+    input_device,
+    is_rounded,
+    probe_positions,
+    probe_tokens,
+    watch,
+)
 from dope_bench.methods.frequencies import Rope
 from dope_bench.methods.rotation import Rotation
 
-_VARYING_TYPES = ("dynamic", "longrope")
-_PROBE_LENGTH = 12
+__all__ = ["Architecture", "Layer", "describe", "input_device", "probe_tokens", "require_rope", "unsupported"]
+
+_KNOWN_TENSORS = ("mask", "position_ids", "cache_position", "s_aux")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +39,16 @@ class Layer:
     key_heads: int = 0
     width: int = 0
     attends: bool = True
-    """False for a layer that keeps a state in place of keys. It never calls the engine's attention."""
+    """False for a layer that never calls the engine's attention, such as one that keeps a state."""
     rotates: bool = True
     interleaved: bool = False
     """Whether band f is coordinates 2f and 2f + 1. If not, it is f and f + the number of bands."""
+    rotating: tuple[int, ...] = ()
+    """The coordinates of a head that turn, in order."""
     softcap: float | None = None
     """c, if each scaled logit x becomes c · tanh(x / c)."""
     sinks: Tensor | None = None
-    """[H] float32 logits that join each head's softmax and carry no value."""
-    keys_from: int | None = None
-    """The earlier layer whose keys and values this one is handed, if it makes none of its own."""
+    """[H] logits that join each head's softmax and carry no value."""
 
 
 @dataclass(frozen=True)
@@ -51,152 +59,127 @@ class Architecture:
     shipped: Callable[[str | None, int], Rope]
     """The checkpoint's own embedding for a layer kind and a target length."""
     shipped_varies: bool
+    switch: int | None = None
+    """The length past which a sequence takes the checkpoint's other set of frequencies, if it has two."""
+    mixers: tuple[Mixer, ...] = ()
+    """The modules that carry a state from token to token."""
+    corrections: tuple[str, ...] = ()
+    """Why this model's results differ from release 0.1.0's, for the keys of the caches."""
 
     @property
     def stateful(self) -> bool:
-        return not all(layer.attends for layer in self.layers)
-
-
-def unsupported(config: Any, reason: str) -> DopeError:
-    return DopeError(
-        f"--model dope cannot run the {config.model_type!r} architecture: {reason}. Llama, Qwen2, Qwen3, "
-        "Mistral and Gemma 3 text models are supported. The tasks run on any model with --model hf."
-    )
-
-
-def require_rope(config: Any) -> None:
-    """Refuse, before any weight is loaded, a model whose configuration has no rotary embedding."""
-    if config.is_encoder_decoder:
-        raise unsupported(config, "it is an encoder-decoder model")
-    if not getattr(config.get_text_config(), "rope_parameters", None):
-        raise unsupported(config, "it has no RoPE (rotary position embedding) in its configuration")
-
-
-def probe_tokens(model: Any, length: int) -> Tensor:
-    """[1, length] ordinary token ids, on the model's first device."""
-    vocabulary = model.config.get_text_config().vocab_size
-    ids = vocabulary // 8 + torch.arange(length) * 37 % (vocabulary // 2)
-    return ids.unsqueeze(0).to(input_device(model))
-
-
-def input_device(model: Any) -> torch.device:
-    """Where token ids go. An offloaded embedding moves them by itself."""
-    device = model.get_input_embeddings().weight.device
-    return torch.device("cpu") if device.type == "meta" else device
+        return bool(self.mixers)
 
 
 def describe(model: Any) -> Architecture:
-    """Check that every layer is plain softmax attention on fully rotated heads, and list the layers."""
+    """List each layer's traits, and refuse a model that does anything else."""
     require_rope(model.config)
-    config = model.config.get_text_config()
-    rotary = _rotary_module(model)
-    try:
-        stock, plain = _watch(model, None), _watch(model, rotary)
-    except (TypeError, ValueError, AttributeError, RuntimeError) as error:
-        if is_out_of_memory(error):
-            raise
-        raise unsupported(config, f"its attention cannot be replaced ({error})") from error
-    if [call.layer for call in plain] != list(range(config.num_hidden_layers)):
-        raise unsupported(config, "not every layer calls transformers' attention interface exactly once")
+    with refusing(model.config, "its attention cannot be replaced"):
+        return _describe(model, model.config.get_text_config(), Shipped(model))
 
-    layers = tuple(_layer(config, rotary, call) for call in plain)
-    shipped = cache(lambda kind, length: _shipped(config, rotary, kind, length))
-    for layer, before, after in zip(layers, plain, stock, strict=True):
-        if not _rotates_as_we_do(shipped(layer.kind, _PROBE_LENGTH), before, after, _was_cast(rotary)):
-            raise unsupported(config, f"layer {before.layer} does not rotate whole heads the way Llama does")
-    if len({(call.q.shape, call.k.shape) for call in plain}) > 1 or plain[0].k.shape != plain[0].v.shape:
-        raise unsupported(config, "its heads are not all of one shape")
 
-    (_, heads, width), values = plain[0].q.shape, plain[0].v
-    shape = replace(
-        Shape.from_config(config, values.dtype.itemsize),
-        heads=heads,
-        key_heads=values.shape[1],
-        width=width,
-        windows=tuple(layer.window for layer in layers),
+def _describe(model: Any, config: Any, shipped: Shipped) -> Architecture:
+    passes = {}
+    for length in shipped.telling_lengths():
+        positions = probe_positions(length)
+        with shipped.as_new():
+            stock = watch(model, positions)
+        passes[length] = list(zip(watch(model, positions, shipped.rotary), stock, strict=True))
+    calls, kinds = [call for call, _ in passes[length]], layer_kinds(config)
+    if not calls:
+        raise unsupported(model.config, "its attention does not go through transformers' attention interface")
+    if [call.layer for call in calls] != [n for n in range(len(kinds)) if n in {c.layer for c in calls}]:
+        raise unsupported(model.config, "its layers do not each attend once, in order")
+
+    found = {}
+    for number, call in enumerate(calls):
+        layer = _attention(model.config, call, shipped.kind(kinds[call.layer]))
+        found[call.layer] = _rotation(model.config, layer, shipped, {n: p[number] for n, p in passes.items()})
+    if not (rotating := [layer for layer in found.values() if layer.rotates]):
+        raise unsupported(model.config, "none of its layers uses RoPE")
+    mixers = find_mixers(model, [call.options["module"] for call in calls])
+    layers = []
+    for number, kind in enumerate(kinds):
+        if number not in found and kind not in TOKENWISE and all(mixer.layer != number for mixer in mixers):
+            raise unsupported(model.config, f"layer {number} has neither plain attention nor a state to keep")
+        layer = found.get(number) or Layer(None, None, 1, rotating[0].device, attends=False, rotates=False)
+        # Any layer's kind can be looked up in `shipped`, whether or not it rotates.
+        kind_of_rope = layer.kind if layer.rotates else rotating[0].kind
+        layers.append(replace(layer, kind=kind_of_rope, window=real_window(layer.window, config)))
+
+    shape = Shape.of(
+        config,
+        [Heads(layer.heads, layer.key_heads, layer.width, len(layer.rotating)) for layer in layers],
+        [layer.window for layer in layers],
+        calls[0].v.dtype.itemsize,
+        sum(mixer.state_bytes for mixer in mixers),
     )
-    varies = any(_parameters(config, layer.kind)["rope_type"] in _VARYING_TYPES for layer in layers)
-    return Architecture(shape, layers, rotary, shipped, varies)
-
-
-@dataclass(frozen=True)
-class _Call:
-    layer: int
-    q: Tensor
-    k: Tensor
-    v: Tensor
-    options: dict[str, Any]
-
-
-def _watch(model: Any, silenced: nn.Module | None) -> list[_Call]:
-    """Each attention call of a short input. The outputs ignore Q and K, so two runs see the same inputs."""
-    calls = []
-
-    def record(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
-        calls.append(_Call(layer, q, k, v, options))
-        return v.repeat_interleave(q.shape[1] // v.shape[1], 1)
-
-    with patched(model, silenced), attending(record):
-        model(input_ids=probe_tokens(model, _PROBE_LENGTH), use_cache=False, logits_to_keep=1)
-    return calls
-
-
-def _rotary_module(model: Any) -> nn.Module:
-    found = [
-        module
-        for module in model.get_decoder().modules()
-        if any(name.endswith("inv_freq") for name, _ in module.named_buffers(recurse=False))
-    ]
-    if len(found) != 1:
-        raise unsupported(model.config, f"it has {len(found)} RoPE modules, where one is expected")
-    return found[0]
-
-
-def _layer(config: Any, rotary: nn.Module, call: _Call) -> Layer:
-    for option, feature in (("softcap", "caps its logits"), ("s_aux", "has learned attention sinks")):
-        if call.options.get(option) is not None:
-            raise unsupported(config, f"it {feature}")
-    kinds = getattr(config, "layer_types", None)
-    kind, window = kinds[call.layer] if kinds else None, call.options.get("sliding_window")
-    # A window that lives only in the mask is longer than any probe. Llama's code ignores the setting.
-    if kinds:
-        masked = kind != "full_attention"
-    else:
-        masked = bool(getattr(config, "sliding_window", None)) and config.model_type != "llama"
-    if masked != (window is not None):
-        raise unsupported(config, f"layer {call.layer} has an attention mask that the engine cannot see")
-    scale = call.options.get("scaling") or call.q.shape[-1] ** -0.5
-    kind, (_, heads, width) = kind if hasattr(rotary, f"{kind}_inv_freq") else None, call.q.shape
-    return Layer(kind, window, scale, call.q.device, heads, call.k.shape[1], width)
-
-
-def _parameters(config: Any, kind: str | None) -> dict[str, Any]:
-    return dict(config.rope_parameters[kind] if kind else config.rope_parameters)
-
-
-def _was_cast(rotary: nn.Module) -> bool:
-    """`model.to(dtype)` rounds the frequencies along with the weights."""
-    return any(buffer.dtype.itemsize < 4 for buffer in rotary.buffers())
-
-
-def _shipped(config: Any, rotary: Any, kind: str | None, length: int) -> Rope:
-    parameters, prefix = _parameters(config, kind), f"{kind}_" if kind else ""
-    if parameters["rope_type"] in _VARYING_TYPES:
-        rule = ROPE_INIT_FUNCTIONS[parameters["rope_type"]]
-        theta, factor = rule(config, seq_len=length, layer_type=kind)
-    else:
-        source = type(rotary)(config) if _was_cast(rotary) else rotary
-        theta, factor = getattr(source, f"{prefix}inv_freq"), getattr(source, f"{prefix}attention_scaling", 1)
-    return Rope(theta.detach().float().cpu(), float(parameters["rope_theta"]), float(factor))
-
-
-def _rotates_as_we_do(rope: Rope, before: _Call, after: _Call, rounded: bool) -> bool:
-    if 2 * len(rope.theta) != before.q.shape[-1]:
-        return False
-    rotation = Rotation.at(rope, torch.arange(_PROBE_LENGTH, device=before.q.device))
-    tolerance = 0.03 if rounded or before.v.dtype.itemsize == 2 else 1e-4
-    # Written so that a NaN passes here, and is named for what it is by the comparison of logits.
-    return not any(
-        (rotation(raw) - stock).norm() > tolerance * stock.float().norm()
-        for raw, stock in ((before.q, after.q), (before.k, after.k))
+    corrected = {
+        "longrope": shipped.switch is not None,
+        "window": any(layer.window != layers[number].window for number, layer in found.items()),
+    }
+    corrections = tuple(name for name, applies in corrected.items() if applies)
+    return Architecture(
+        shape, tuple(layers), shipped.rotary, shipped, shipped.varies, shipped.switch, mixers, corrections
     )
+
+
+def _attention(config: Any, call: Call, kind: str | None) -> Layer:
+    """All of a layer's traits but its rotation."""
+    options, (tokens, heads, width) = call.options, call.q.shape
+    if options.get("is_causal") is False or getattr(options["module"], "is_causal", None) is False:
+        raise unsupported(config, f"layer {call.layer}'s attention is not causal")
+    if call.k.shape != call.v.shape or call.k.shape[::2] != (tokens, width):
+        raise unsupported(config, f"layer {call.layer}'s queries, keys and values are not of one size")
+    for name, value in options.items():
+        if isinstance(value, Tensor) and name not in _KNOWN_TENSORS:
+            raise unsupported(config, f"its attention takes a further input, {name}")
+    window, mask = options.get("sliding_window"), options["mask"]
+    if mask is not None:  # It is the mask that stock attention obeys, where the two differ.
+        if mask.dtype != torch.int64 or mask.min() != mask.max():
+            raise unsupported(config, f"layer {call.layer} makes a mask or a bias of its own")
+        window = int(mask.max())
+    sinks = options.get("s_aux")
+    return Layer(
+        kind,
+        window or None,
+        float(options.get("scaling") or width**-0.5),
+        call.q.device,
+        heads,
+        call.k.shape[1],
+        width,
+        softcap=options.get("softcap") or None,
+        sinks=None if sinks is None else sinks.detach().reshape(heads),
+    )
+
+
+def _rotation(config: Any, layer: Layer, shipped: Shipped, passes: dict[int, tuple[Call, Call]]) -> Layer:
+    """`layer`, with the way of rotating that turns each pass's unrotated call into its stock one."""
+    shortest = min(passes)
+    raw, stock = passes[shortest]
+    ways = [replace(layer, rotates=False)]
+    if shipped.covers(layer.kind) and 2 * len(shipped(layer.kind, shortest).theta) <= layer.width:
+        ways = [layer, replace(layer, interleaved=True), *ways]
+    layer = min(ways, key=lambda way: _error(way, shipped, shortest, raw, stock))
+    for length, calls in passes.items():
+        # NaN passes here, and is named for what it is by the comparison of logits.
+        if _error(layer, shipped, length, *calls) > (0.03 if is_rounded(raw.v.dtype) else 1e-4):
+            how = f"by another rule at {length:,} tokens" if length > shortest else "in an unknown way"
+            raise unsupported(config, f"layer {raw.layer} rotates its queries and keys {how}")
+    if not layer.rotates:
+        return layer
+    turns = shipped(layer.kind, shortest).theta > 0
+    turns = turns.repeat_interleave(2) if layer.interleaved else turns.repeat(2)
+    return replace(layer, rotating=tuple(turns.nonzero().flatten().tolist()))
+
+
+def _error(layer: Layer, shipped: Shipped, length: int, raw: Call, stock: Call) -> float:
+    """How far the stock queries or keys are from those that `layer` would give, as a share of their size."""
+    ours = [raw.q.float(), raw.k.float()]
+    if layer.rotates:
+        rope = shipped(layer.kind, length)
+        turn = Rotation.at(rope, probe_positions(length).to(layer.device))
+        order = torch.arange(2 * len(rope.theta), device=layer.device)
+        order = order.view(-1, 2).T.flatten() if layer.interleaved else order
+        ours = [x.index_copy(-1, order, turn(x[..., order])) for x in ours]
+    return max(distance(x, wanted) for x, wanted in zip(ours, (stock.q, stock.k), strict=True))

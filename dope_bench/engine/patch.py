@@ -7,22 +7,39 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers import AttentionInterface
+from transformers import AttentionInterface, AttentionMaskInterface
 
-_NAME = "dope_bench"
+_NAME, _WITH_MASKS = "dope_bench", "dope_bench_with_masks"
 
 Attention = Callable[[int, Tensor, Tensor, Tensor, dict[str, Any]], Tensor]
-"""(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], the module's options) → [N, H, d]."""
+"""(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], options) → [N, H, d].
+
+The options are those that the model passes, with its `mask` and its attention `module`.
+"""
 
 _current: ContextVar[Attention] = ContextVar("attention")
 
 
 def _dispatch(
-    module: nn.Module, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
+    module: nn.Module,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    attention_mask: Tensor | None,
+    **options: Any,
 ) -> tuple[Tensor, None]:
     q, k, v = (x[0].transpose(0, 1) for x in (query, key, value))
     with torch.autocast(q.device.type, enabled=False):
-        return _current.get()(module.layer_idx, q, k, v, options).unsqueeze(0), None  # type: ignore[arg-type]
+        output = _current.get()(
+            module.layer_idx, q, k, v, options | {"mask": attention_mask, "module": module}
+        )  # type: ignore[arg-type]
+    return output.unsqueeze(0), None
+
+
+def _window_as_mask(*, local_size: int | None = None, **options: Any) -> Tensor:
+    """In place of a mask, a tensor filled with the window that the mask would have (0 for none)."""
+    size = (1, 1, options["q_length"], options["kv_length"])
+    return torch.full(size, local_size or 0, device=options.get("device"))
 
 
 @contextmanager
@@ -50,12 +67,17 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def patched(model: Any, rotary: nn.Module | None) -> Iterator[None]:
-    """Route attention through `attending`, and stop `rotary` (if given) from rotating."""
-    AttentionInterface.register(_NAME, _dispatch)
+def patched(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterator[None]:
+    """Route attention through `attending`, and stop `rotary` (if given) from rotating.
+
+    The model makes no masks. With `masks`, each layer is told the window of the one that it would have.
+    """
+    name = _WITH_MASKS if masks else _NAME
+    AttentionInterface.register(name, _dispatch)
+    AttentionMaskInterface.register(_WITH_MASKS, _window_as_mask)
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
-        stack.enter_context(shadowed(model.config.get_text_config(), "_attn_implementation_internal", _NAME))
+        stack.enter_context(shadowed(model.config.get_text_config(), "_attn_implementation_internal", name))
         if rotary is not None:
             stack.enter_context(shadowed(rotary, "forward", _without_rotation(rotary.forward)))
         yield

@@ -1,7 +1,22 @@
 """What a run costs, from a model's configuration alone."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+# transformers' names for kinds of layer. A hybrid layer both attends and keeps a state.
+ATTENDING = ("full_attention", "sliding_attention", "attention", "hybrid", "hybrid_sliding")
+STATEFUL = ("linear_attention", "conv", "mamba", "hybrid", "hybrid_sliding")
+TOKENWISE = ("mlp", "moe")
+
+
+class Heads(NamedTuple):
+    """One layer's attention. All are 0 if it has none."""
+
+    heads: int
+    key_heads: int
+    width: int
+    rotating: int
+    """How many of a head's coordinates rotate. Until the model is loaded, all are taken to."""
 
 
 @dataclass(frozen=True)
@@ -9,37 +24,73 @@ class Shape:
     heads: int
     key_heads: int
     width: int
-    """d, the width of a head."""
+    """d, the width of a head. Where layers differ, these three are the largest."""
     windows: tuple[int | None, ...]
-    """Each layer's sliding window, or None for full attention."""
+    """Each layer's sliding window, or None."""
     hidden: int
     intermediate: int
     vocabulary: int
     dtype_bytes: int
+    by_layer: tuple[Heads, ...] = ()
+    """May be left empty if the layers are alike, and rotate whole heads."""
+    state_bytes: int = 0
+    """What the layers with a state keep for one sequence. It is measured as the model loads."""
 
     @classmethod
     def from_config(cls, config: Any, dtype_bytes: int) -> Self:
         config = config.get_text_config() if hasattr(config, "get_text_config") else config
-        heads, window = config.num_attention_heads, getattr(config, "sliding_window", None)
-        kinds = getattr(config, "layer_types", None) or ["sliding_attention"] * config.num_hidden_layers
+        layers = list(zip(layer_configs(config), layer_kinds(config), strict=True))
+        windows = [
+            getattr(own, "sliding_window", None) if "sliding" in kind else None for own, kind in layers
+        ]
+        return cls.of(
+            config,
+            [Heads(0, 0, 0, 0) if kind not in ATTENDING else _heads(own) for own, kind in layers],
+            [real_window(window, config) for window in windows],
+            dtype_bytes,
+        )
+
+    @classmethod
+    def of(
+        cls,
+        config: Any,
+        layers: list[Heads],
+        windows: list[int | None],
+        dtype_bytes: int,
+        state_bytes: int = 0,
+    ) -> Self:
+        heads, key_heads, width, _ = map(max, zip(*layers, strict=True))
+        first = layer_configs(config)[0]
+        inner = getattr(first, "intermediate_size", None) or 4 * first.hidden_size
         return cls(
             heads=heads,
-            key_heads=getattr(config, "num_key_value_heads", None) or heads,
-            width=getattr(config, "head_dim", None) or config.hidden_size // heads,
-            windows=tuple(window if kind == "sliding_attention" else None for kind in kinds),
-            hidden=config.hidden_size,
-            intermediate=getattr(config, "intermediate_size", None) or 4 * config.hidden_size,
+            key_heads=key_heads,
+            width=width,
+            windows=tuple(windows),
+            hidden=first.hidden_size,
+            intermediate=inner if isinstance(inner, int) else max(inner),
             vocabulary=config.vocab_size,
             dtype_bytes=dtype_bytes,
+            by_layer=tuple(layers),
+            state_bytes=state_bytes,
         )
 
     @property
     def layers(self) -> int:
         return len(self.windows)
 
+    def layer(self, index: int) -> Heads:
+        return self.by_layer[index] if self.by_layer else Heads(self.heads, self.key_heads, *[self.width] * 2)
+
+    @property
+    def rotating_heads(self) -> list[tuple[int, int]]:
+        """The (layer, head) that a method can act on, in order."""
+        layers = map(self.layer, range(self.layers))
+        return [(n, head) for n, layer in enumerate(layers) if layer.rotating for head in range(layer.heads)]
+
     @property
     def layer_parameters(self) -> int:
-        """The weights of one layer, taking its MLP to be gated."""
+        """The weights of one layer, taking it to attend and its MLP to be gated."""
         return self.hidden * (2 * (self.heads + self.key_heads) * self.width + 3 * self.intermediate)
 
     @property
@@ -48,16 +99,45 @@ class Shape:
         return (self.layers * self.layer_parameters + self.hidden * self.vocabulary) * self.dtype_bytes
 
     def cache_bytes(self, tokens: int) -> int:
-        """The keys and values kept for one sequence."""
-        kept = sum(min(tokens, window or tokens) for window in self.windows)
-        return 2 * self.key_heads * self.width * self.dtype_bytes * kept
+        """The keys, values and state kept for one sequence."""
+        kept = sum(
+            self.layer(n).key_heads * self.layer(n).width * min(tokens, window or tokens)
+            for n, window in enumerate(self.windows)
+        )
+        return 2 * self.dtype_bytes * kept + self.state_bytes
 
     def flops(self, start: int, stop: int) -> float:
         """The arithmetic of prefilling positions [start, stop), counting a multiply-add as two."""
-        pairs = sum(_pairs(stop, window) - _pairs(start, window) for window in self.windows)
-        return (
-            2.0 * self.layers * self.layer_parameters * (stop - start) + 4.0 * self.heads * self.width * pairs
+        attention = sum(
+            self.layer(n).heads * self.layer(n).width * (_pairs(stop, window) - _pairs(start, window))
+            for n, window in enumerate(self.windows)
         )
+        return 2.0 * self.layers * self.layer_parameters * (stop - start) + 4.0 * attention
+
+
+def layer_configs(config: Any) -> list[Any]:
+    """A text configuration as each layer sees it. Where layers differ, the whole has no `head_dim`."""
+    if getattr(config, "is_heterogeneous", False):
+        return list(config.per_layer_config)
+    return [config] * config.num_hidden_layers
+
+
+def layer_kinds(config: Any) -> list[str]:
+    """A model that names no kinds has its window, if it has one, in every layer."""
+    kinds = getattr(config, "layer_types", None) or ["sliding_attention"] * config.num_hidden_layers
+    return list(kinds[: config.num_hidden_layers])
+
+
+def real_window(window: int | None, config: Any) -> int | None:
+    """A window that spans all the positions that the checkpoint states never hid a key in training."""
+    stated = getattr(config, "max_position_embeddings", None)
+    return window if window and not (stated and window >= stated) else None
+
+
+def _heads(config: Any) -> Heads:
+    heads = config.num_attention_heads
+    width = getattr(config, "head_dim", None) or config.hidden_size // heads
+    return Heads(heads, getattr(config, "num_key_value_heads", None) or heads, width, width)
 
 
 def _pairs(length: int, window: int | None) -> int:

@@ -1,7 +1,5 @@
 """The load-time comparison of the engine with the model's stock forward pass."""
 
-import torch
-
 from dope_bench.engine.architecture import probe_tokens, unsupported
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.memory import is_out_of_memory
@@ -9,6 +7,7 @@ from dope_bench.engine.patch import evaluating
 from dope_bench.engine.prefill import Chunk, Span
 from dope_bench.engine.runner import Runner, require_finite
 from dope_bench.engine.tree import build_tree
+from dope_bench.engine.watching import is_rounded
 from dope_bench.methods.method import Method
 
 _LENGTH, _CUT = 24, 13
@@ -40,7 +39,6 @@ def compare_with_stock(runner: Runner) -> None:
         raise unsupported(model.config, f"it fails under the engine's attention ({error})") from error
     gap = float(difference / (stock - stock.mean(-1, keepdim=True)).norm().clamp(min=1e-12))
     # Half precision alone moves a deep model's logits by several percent; rotation has its own exact check.
-    rounds = runner.architecture.shape.dtype_bytes == 2 or runner.autocast is not None
-    rounds = rounds or torch.get_float32_matmul_precision() != "highest"
+    rounds = is_rounded(runner.autocast or model.dtype)
     if gap > (0.25 if rounds else 1e-3):
         raise unsupported(model.config, f"the engine's logits differ from its stock forward's by {gap:.1%}")

@@ -42,11 +42,11 @@ def test_the_text_model_inside_a_multimodal_gemma():
     ("name", "config", "reason"),
     [
         ("GPT2Config", {}, "'gpt2'.*no RoPE"),
-        ("CohereConfig", {}, "'cohere'.*does not rotate"),
-        ("PhiConfig", {}, "'phi'.*does not rotate"),
-        ("SmolLM3Config", {"no_rope_layers": [1, 0]}, "'smollm3'.*layer 1 does not rotate"),
-        ("Gemma2Config", {}, "'gemma2'.*caps its logits"),
-        ("Lfm2Config", {"layer_types": ["conv", "full_attention"]}, "'lfm2'"),
+        ("NanoChatConfig", {}, "'nanochat'.*layer 0 rotates its queries and keys in an unknown way"),
+        ("SmolLM3Config", {"no_rope_layers": [0, 0]}, "'smollm3'.*none of its layers uses RoPE"),
+        ("Llama4TextConfig", {"intermediate_size_mlp": 8, "num_local_experts": 2}, "chunked attention"),
+        ("DeepseekV2Config", {"first_k_dense_replace": 2}, "'deepseek_v2'.*latent attention"),
+        ("DogeConfig", {}, "'doge'.*a mask or a bias of its own"),
     ],
 )
 def test_architectures_that_would_give_wrong_numbers_are_refused_by_name(name, config, reason, dtype):
