@@ -1,5 +1,6 @@
 """`--dry-run`: what a plan will cost, found without loading any weights."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,7 +18,7 @@ from dope_bench.prompts.math_data import FOLDER_VARIABLE, load_math, math_folder
 from dope_bench.prompts.options import Options
 from dope_bench.suites.jobs import Score, Tune
 from dope_bench.suites.plan import OutOfReach, Plan
-from dope_bench.suites.speed import Speed
+from dope_bench.suites.speed import Gpu, Speed, steps
 from dope_bench.suites.tasks import Batch
 from dope_bench.suites.workload import Prompt, counted, nominal
 
@@ -32,6 +33,15 @@ class Cost:
     prompts: list[Prompt]
     prefill: float
     decode: float
+    host: float = 0.0
+
+    @property
+    def seconds(self) -> float:
+        return self.prefill + self.decode + self.host
+
+    @property
+    def count(self) -> int:
+        return len(self.prompts)
 
     @cached_property
     def tokens(self) -> int:
@@ -47,14 +57,21 @@ class Cost:
 
 
 class Estimate:
-    """`str()` gives the report. `missing` lists what a real run would need and this machine lacks."""
+    """`str()` gives the report. `missing` lists what a real run would need and this machine lacks.
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self.missing = plan, list[str]()
+    Times are for this machine's device, or else for the `gpu` named.
+    """
+
+    def __init__(self, plan: Plan, gpu: str | None = None) -> None:
+        self.plan, self.missing, self.gpu = plan, list[str](), Gpu.named(gpu) if gpu else None
         self.config, self._has_model = self._config()
         self.shape = plan.check_model(self.config)
         self.device = self._device()
-        self.speed = Speed.measure(self.shape, self.device, plan.dtype(self.config))
+        dtype = plan.dtype(self.config)
+        if self.gpu:
+            self.speed, self.free = Speed.published(self.gpu, dtype), int(self.gpu.memory * 1e9)
+        else:
+            self.speed, self.free = Speed.measure(self.shape, self.device, dtype), free_bytes(self.device)
         untied = not getattr(self.config, "tie_word_embeddings", False)
         embedding = self.shape.hidden * self.shape.vocabulary * self.shape.dtype_bytes
         self.weight_bytes = self.shape.weight_bytes + untied * embedding
@@ -113,14 +130,14 @@ class Estimate:
 
     def _cost(self, prompts: list[Prompt]) -> Cost:
         shape, limits = self.shape, self.plan.limits
-        room = (
-            limits.max_cache_gb * GIB if limits.max_cache_gb else free_bytes(self.device) - self.weight_bytes
-        )
+        room = limits.max_cache_gb * GIB if limits.max_cache_gb else self.free - self.weight_bytes
         own = sum(shape.cache_bytes(p.length - p.shared + p.new) for p in prompts) / len(prompts)
         spare = room - shape.cache_bytes(max(prompt.length for prompt in prompts))
         rows = max(1, min(limits.max_rows, int(spare / max(own, 1))))
         prefill = sum(self.speed.prefill(shape, prompt.shared, prompt.length) for prompt in prompts)
-        return Cost(prompts, prefill, self.speed.decode(shape, prompts, rows))
+        chunks = math.ceil(sum(p.length - p.shared for p in prompts) / limits.prefill_chunk)
+        host = self.speed.host(shape, chunks + steps(prompts, rows))
+        return Cost(prompts, prefill, self.speed.decode(shape, prompts, rows), host)
 
     def _base(self, call: Score) -> Method:
         settings = call.row.settings
@@ -131,11 +148,28 @@ class Estimate:
 
     def computed(self) -> list[Batch]:
         """A batch for each call that computes. Rows that turn out to choose the same heads will save more."""
+        return [call.batch for call in self._computing]
+
+    @cached_property
+    def _computing(self) -> list[Score]:
         keys = {
-            (call.batch, self._base(call).key(), call.row.settings.is_dope and call.row.settings): call.batch
-            for call in self.plan.calls
+            (call.batch, self._base(call).key(), call.row.settings.is_dope and call.row.settings): call
+            for call in sorted(self.plan.calls, key=lambda call: getattr(call, "portion", 1.0))
         }
         return list(keys.values())
+
+    def _total(self, field: str) -> float:
+        """A field of `Cost`, over the whole plan. A trial in a race counts with its share."""
+        return sum(getattr(self.costs[c.batch], field) * getattr(c, "portion", 1.0) for c in self._computing)
+
+    @cached_property
+    def _calibrating(self) -> float:
+        return sum(self.speed.prefill(self.shape, 0, length) for length in self.calibrations())
+
+    @property
+    def seconds(self) -> float:
+        """The whole plan, if every reply runs to its limit."""
+        return self._total("seconds") + self._calibrating
 
     def calibrations(self) -> list[int]:
         """The length of each calibration pass."""
@@ -147,7 +181,7 @@ class Estimate:
         return [text.length for _, text, twice in distinct for _ in range(text.samples * (1 + twice))]
 
     def __str__(self) -> str:
-        return "\n\n".join(filter(None, [self._heading(), self._table(), self._totals(), self._caveat()]))
+        return "\n\n".join(filter(None, [self._heading(), self._table(), self.summary(), self._caveat()]))
 
     def _heading(self) -> str:
         shape, jobs = self.shape, self.plan.jobs
@@ -169,30 +203,34 @@ class Estimate:
                 cost.unshared,
                 sum(p.new for p in cost.prompts),
             )
-            cache, time = self.shape.cache_bytes(cost.longest) / GIB, _duration(cost.prefill + cost.decode)
+            cache, time = self.shape.cache_bytes(cost.longest) / GIB, _duration(cost.seconds)
             name = f"{batch} *" if self.is_nominal(batch) else str(batch)
             table.append([name, *(f"{count:,}" for count in counts), f"{cache:.2f}", time])
         first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table]
         return "\n".join([*lines, "(Prompts, tokens and time are for one row.)"])
 
-    def _totals(self) -> str:
-        costs, passes = [self.costs[batch] for batch in self.computed()], self.calibrations()
-        prompts = sum(len(cost.prompts) for cost in costs)
-        tokens, unshared = sum(cost.tokens for cost in costs), sum(cost.unshared for cost in costs)
-        calibrating = sum(self.speed.prefill(self.shape, 0, length) for length in passes)
-        prefill, decode = (
-            sum(cost.prefill for cost in costs) + calibrating,
-            sum(cost.decode for cost in costs),
-        )
+    def summary(self) -> str:
+        """The totals alone."""
+        prompts, tokens, unshared = (round(self._total(name)) for name in ("count", "tokens", "unshared"))
+        passes = self.calibrations()
         cache = self.shape.cache_bytes(max([cost.longest for cost in self.costs.values()] + passes))
+        where = f"one {self.gpu.name}" if self.gpu else self.device
+        verdict = " That does not fit." * (self.weight_bytes + cache > self.free)
+        rate = f"{self.speed.matmul / 1e9:,.0f} GFLOP/s"
+        if self.gpu:
+            source = f"From the published rates of {where}, at an assumed {rate}; nothing was measured."
+        else:
+            source = f"At the {rate} just measured on {where}."
         return (
             f"In all: {prompts:,} prompts of {tokens:,} tokens, {unshared:,} after sharing prefixes.\n"
             f"Calibration: {len(passes)} passes, {sum(passes):,} tokens.\n"
             f"Memory: {self.weight_bytes / GIB:.1f} GiB of weights and {cache / GIB:.1f} GiB of cache for "
-            f"the longest prompt; {free_bytes(self.device) / GIB:.1f} GiB is free on {self.device}.\n"
-            f"Time, an estimate: {_duration(prefill)} to prefill and up to {_duration(decode)} to decode, "
-            f"at the {self.speed.matmul / 1e9:,.0f} GFLOP/s just measured on {self.device}."
+            f"the longest prompt; {self.free / GIB:.1f} GiB is free on {where}.{verdict}\n"
+            f"Time, an estimate: up to {_duration(self.seconds)}. That is "
+            f"{_duration(self._total('prefill') + self._calibrating)} to prefill, and at most "
+            f"{_duration(self._total('decode'))} to decode and {_duration(self._total('host'))} of Python on "
+            f"the host. {source}"
         )
 
     def _caveat(self) -> str:

@@ -9,13 +9,14 @@ from lm_eval.models.utils import normalize_gen_kwargs
 from dope_bench.engine.tree import build_tree
 from dope_bench.prompts import manyshot, nih
 from dope_bench.prompts.needles import scored_needles
-from dope_bench.prompts.options import Options
+from dope_bench.prompts.options import HAYSTACKS, Options
 from dope_bench.prompts.problems import SCORED_PROBLEMS
 from dope_bench.prompts.tokens import Tokens
 from dope_bench.suites.plan import DEFAULT_NEW_TOKENS
 from dope_bench.suites.tasks import Batch, Tasks
 
 _QUESTION = 80  # tokens, roughly, in a question or a problem
+_PACKED_QUESTION = 50  # in a packed question with its lead-in and its answer
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,15 @@ class Prompt:
 
 
 def counted(requests: list[Instance], tokens: Tokens) -> list[Prompt]:
-    texts = ["".join(part for part in request.args if isinstance(part, str)) for request in requests]
-    tree = build_tree([np.asarray(tokens.encode(text), dtype=np.int32) for text in texts])
-    return [Prompt(branch.stop, branch.start, _new_tokens(requests[branch.index])) for branch in tree.walk()]
+    """A reply and its companion's likelihood come from one prefill, so the two count as one prompt."""
+    own = [r for r in requests if r.request_type == "generate_until" or not hasattr(r, "companion")]
+    tree = build_tree([np.asarray(tokens.encode(_text(request)), dtype=np.int32) for request in own])
+    return [Prompt(branch.stop, branch.start, _new_tokens(own[branch.index])) for branch in tree.walk()]
+
+
+def _text(request: Instance) -> str:
+    scored = getattr(request, "companion", request)
+    return "".join(part for part in scored.args if isinstance(part, str))
 
 
 def _new_tokens(request: Instance) -> int:
@@ -46,11 +53,25 @@ def nominal(batch: Batch, tasks: Tasks) -> list[Prompt]:
     prompts, trunk = [], 0
     for name in batch.tasks:
         new = _budget(tasks.config(name)["generation_kwargs"] | tasks.options(name).gen_kwargs)
-        for length, fork in _layout(name, batch, tasks)[: tasks.limit(name, batch.split)]:
+        limit = tasks.limit(name, batch.split)
+        if name.startswith("nih_packed_"):
+            prompts += _packed(name, tasks, new)[:limit]
+            continue
+        for length, fork in _layout(name, batch, tasks)[:limit]:
             shared = min(fork, trunk)
             trunk = max(trunk, fork)
             prompts.append(Prompt(length, shared, new))
     return prompts
+
+
+def _packed(name: str, tasks: Tasks, new: int) -> list[Prompt]:
+    """A haystack's questions share all of it, and haystacks share nothing."""
+    options = Options.parse(tasks.options(name).metadata)
+    size = max((tasks.length(name) or 0) - nih.BUFFER, 0)
+    shared = [0] + [size] * (len(options.depths or nih.DEPTHS) - 1)
+    return [Prompt(size + _PACKED_QUESTION, start, new) for start in shared] * (
+        options.haystacks or HAYSTACKS
+    )
 
 
 def _layout(name: str, batch: Batch, tasks: Tasks) -> list[tuple[int, int]]:
@@ -59,9 +80,8 @@ def _layout(name: str, batch: Batch, tasks: Tasks) -> list[tuple[int, int]]:
     length = options.length or recipe["length"]
     if tasks.kind(name) == "nih":
         lengths = nih.grid_lengths(length) if recipe.get("grid") else [length]
-        needles = (
-            1 if recipe.get("grid") else len(scored_needles(options.needles, batch.split or options.split))
-        )
+        needles = options.needle_count or len(scored_needles(options.needles, batch.split or options.split))
+        needles = 1 if recipe.get("grid") else needles
         return _forks([n - nih.BUFFER for n in lengths], options.depths or nih.DEPTHS) * needles
     shots = 0 if recipe["mode"] == "zeroshot" else length - manyshot.BUFFER
     depths = (options.depths or manyshot.DEPTHS) if recipe["mode"] == "needle" else (100,)
