@@ -27,7 +27,7 @@ def _json(text: str, what: str) -> list[tuple[str, Any]]:
 
 
 def _assignments(text: str, what: str) -> list[tuple[str, Any]]:
-    from lm_eval.utils import handle_arg_string
+    from dope_bench.harness.evaluation import handle_arg_string
 
     pairs = []
     for part in filter(str.strip, text.split(",")):

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
-from lm_eval.api.model import CachingLM
 
 from dope_bench.errors import DopeError
 from dope_bench.runs.compare import other_model, other_protocol
@@ -62,18 +61,15 @@ def _differing(old: dict[str, Any], new: dict[str, Any]) -> str:
 
 
 @contextmanager
-def replies_cached(lm: Any, folder: Path) -> Iterator[CachingLM]:
+def replies_cached(lm: Any, folder: Path) -> Iterator[Any]:
     """`lm`, storing each reply in the folder as soon as it is finished."""
+    from dope_bench.harness.evaluation import caching  # slow to import, and reading a suite needs only runs
+
     path = folder / REPLIES
     _set_aside_if_damaged(path)
     try:
-        cached = CachingLM(lm, str(path))
-        try:
-            # lm-eval opens its cache with no journal, so a kill in mid-write could damage it.
-            cached.dbdict.conn.execute("PRAGMA journal_mode = DELETE")
+        with caching(lm, path) as cached:
             yield cached
-        finally:
-            cached.dbdict.close()
     except sqlite3.Error as error:
         raise DopeError(
             f"Could not store replies in {path}: {error}. Free some space and run again to resume."

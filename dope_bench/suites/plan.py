@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lm_eval.api.instance import Instance
 from transformers import AutoConfig
 
 from dope_bench.assets import resolve_model
@@ -18,6 +17,8 @@ from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments
 from dope_bench.harness.decoding import Decoding
+from dope_bench.harness.evaluation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
+from dope_bench.harness.evaluation import Instance
 from dope_bench.harness.resolver import Target, train_length
 from dope_bench.harness.serving import require_room
 from dope_bench.harness.task_tokenizer import find_tokens
@@ -32,7 +33,6 @@ from dope_bench.suites.rows import Row
 from dope_bench.suites.spec import Suite
 from dope_bench.suites.tasks import Batch, Tasks
 
-DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
 _LOCATING = ("revision", "subfolder", "trust_remote_code", "gguf_file", "token", "cache_dir")
 
 
@@ -95,7 +95,7 @@ class Plan:
         where = {key: self.model_args[key] for key in _LOCATING if self.model_args.get(key)}
         if "revision" in where:
             where["revision"] = str(where["revision"])
-        folder = resolve_model(name)
+        folder = resolve_model(name, where.get("revision"))
         try:
             return AutoConfig.from_pretrained(folder, **where)
         except (OSError, ValueError) as error:
@@ -126,7 +126,7 @@ class Plan:
         """Build the batch's requests, and refuse now what would stop its rows hours from now."""
         requests = [request for name in batch.tasks for request in self._requests(name, batch.split)]
         calls = [call for call in self.calls if call.batch == batch]
-        request = max(requests, key=lambda request: len(request.args[0]))
+        request = max(requests, key=lambda r: (len(r.args[0]), r.request_type == "generate_until"))
         longest, budget = self._sizes(request)
         if request.request_type != "loglikelihood_rolling":
             for call in calls:
@@ -148,7 +148,7 @@ class Plan:
         rows = [call.row for job in self.whole for call in job.calls]
         for job in self.whole:
             if isinstance(job, Tune):
-                rows += [control for controls in job.contest.controls.values() for control in controls]
+                rows += job.contest.rows
         return list(dict.fromkeys(rows))
 
     def _requests(self, name: str, split: str | None) -> list[Instance]:

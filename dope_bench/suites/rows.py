@@ -3,15 +3,15 @@
 import logging
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 from dope_bench.errors import DopeError
 from dope_bench.runs.labels import label_for, public, with_details
-from dope_bench.settings import CALIBRATION_SOURCES, Settings
+from dope_bench.settings import CALIBRATION_SOURCES, Head, Settings
 from dope_bench.suites.document import blamed_on
-from dope_bench.suites.spec import MethodEntry, Suite
+from dope_bench.suites.spec import MethodEntry, Suite, Tuning
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +20,20 @@ MAX_COMBINATIONS = 20_000
 
 _RIVALS = {"num_heads": "quantile", "quantile": "num_heads"}
 _DECIDE_WHAT_IS_READ = {"method", "base", "heads", "order", *_RIVALS}
+_DECIDE_THE_HEADS = {
+    *(
+        "base",
+        "train_length",
+        "target_length",
+        "heads",
+        "criterion",
+        "entropy",
+        "spectrum",
+        "order",
+        *_RIVALS,
+    ),
+    *("calibration", "calibration_length", "calibration_samples"),
+}
 
 
 @dataclass(frozen=True)
@@ -37,13 +51,30 @@ class Contest:
     controls: dict[Row, list[Row]]
     tasks: tuple[str, ...]
     where: str
+    tuning: Tuning = field(default_factory=Tuning)
+    variants: dict[Row, dict[Row, list[Row]]] = field(default_factory=dict)
+    """What `also_try` makes of each candidate, again with controls."""
+    label: str | None = None
 
     @property
     def candidates(self) -> list[Row]:
         return list(self.controls)
 
-    def finalists(self, winner: Row) -> list[Row]:
-        return [replace(winner, label=f"{winner.label}, tuned"), *self.controls[winner]]
+    @property
+    def rows(self) -> list[Row]:
+        """Every row that could be scored."""
+        return [row for first, controls in self._all.items() for row in (first, *controls)]
+
+    @property
+    def _all(self) -> dict[Row, list[Row]]:
+        return {row: own for grid in (*self.variants.values(), self.controls) for row, own in grid.items()}
+
+    def finalists(self, winner: Row, heads: tuple[Head, ...] = ()) -> list[Row]:
+        """The winner, held to `heads` if they are given, and its controls."""
+        row = (
+            _row(replace(winner.settings, heads=heads), self.label, ["method", "heads"]) if heads else winner
+        )
+        return [replace(row, label=f"{row.label}, tuned"), *self._all[winner]]
 
 
 def expand(
@@ -61,12 +92,13 @@ def expand(
     for entry in suite.methods:
         with blamed_on(entry.where):
             grid = _grid(entry, suite)
+            variants = _variants(entry, suite, grid)
         if not (tasks := tasks_of(entry)):
             log.warning("%s is left out: --tasks names none of its own tasks.", entry.where)
             continue
-        read |= _read_by(grid)
-        if entry.tune and len(grid) > 1:
-            contests.append(Contest(grid, tasks, entry.where))
+        read = read.union(*map(_read_by, [grid, *variants.values()]))
+        if entry.tune and (len(grid) > 1 or variants):
+            contests.append(Contest(grid, tasks, entry.where, entry.tuning, variants, entry.label))
         else:
             rows += [(row, tasks) for row in grid]
             controls += [(control, tasks) for own in grid.values() for control in own]
@@ -89,20 +121,52 @@ def _check_size(suite: Suite) -> None:
 
 def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
     """The item's distinct rows, each with its controls."""
-    if entry.tune and all(len(values) == 1 for values in entry.grid.values()):
+    if entry.tune and not entry.tuning.also_try and all(len(values) == 1 for values in entry.grid.values()):
         raise DopeError("`tune: true` needs a list of values to choose from.")
-    shown = [name for name, values in entry.grid.items() if len(values) > 1] + list(suite.forced)
+    points = (dict(zip(entry.grid, values, strict=True)) for values in product(*entry.grid.values()))
+    grid = _with_controls((_layered(suite.defaults, point, suite.forced) for point in points), entry, suite)
+    idle = entry.grid.keys() - _read_by(grid)
+    if idle and not suite.forced.keys() & _DECIDE_WHAT_IS_READ and idle != _seed_for_control(suite):
+        raise DopeError(f"With these settings, no method here reads {', '.join(sorted(idle))}. Remove it.")
+    return grid
+
+
+def _variants(entry: MethodEntry, suite: Suite, grid: Iterable[Row]) -> dict[Row, dict[Row, list[Row]]]:
+    """Each DoPE row under the other denoisers of `also_try`, on the heads that it chooses."""
+    changes = entry.tuning.also_try
+    if not changes or "method" in suite.forced:
+        return {}
+    if taken := sorted({name for change in changes for name in change} & _DECIDE_THE_HEADS):
+        raise DopeError(
+            f"also_try keeps a finalist's heads, so it cannot set {taken[0]}. Put that in the grid."
+        )
+    named = [name for change in changes for name in change]
+    variants = {}
+    for row in (row for row in grid if row.settings.is_dope):
+        points = [
+            _layered(suite.defaults, row.settings.relevant(), change, suite.forced) for change in changes
+        ]
+        variants[row] = _with_controls(points, entry, suite, named)
+    if not variants or not all(row.settings.is_dope for own in variants.values() for row in own):
+        raise DopeError(
+            "also_try puts other denoisers on a finalist's heads, so it needs DoPE on both sides."
+        )
+    if idle := set(named).difference(*map(_read_by, variants.values())):
+        raise DopeError(f"No method of also_try reads {', '.join(sorted(idle))}. Remove it.")
+    return variants
+
+
+def _with_controls(
+    points: Iterable[dict[str, Any]], entry: MethodEntry, suite: Suite, varied: Iterable[str] = ()
+) -> dict[Row, list[Row]]:
+    shown = [*varied, *(name for name, values in entry.grid.items() if len(values) > 1), *suite.forced]
     grid: dict[Row, list[Row]] = {}
-    for values in product(*entry.grid.values()):
-        point = dict(zip(entry.grid, values, strict=True))
-        settings = Settings.parse(_tidy(_layered(suite.defaults, point, suite.forced)))
+    for point in points:
+        settings = Settings.parse(_tidy(point))
         controls = grid.setdefault(_row(settings, entry.label, shown), [])
         control = _control(settings) if entry.control and suite.overrides.control else None
         if control and control not in controls:
             controls.append(control)
-    idle = entry.grid.keys() - _read_by(grid)
-    if idle and not suite.forced.keys() & _DECIDE_WHAT_IS_READ and idle != _seed_for_control(suite):
-        raise DopeError(f"With these settings, no method here reads {', '.join(sorted(idle))}. Remove it.")
     return grid
 
 

@@ -1,18 +1,24 @@
 """What a suite file says, checked for form. Settings and task names are checked by `rows` and `tasks`."""
 
+import logging
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from dope_bench.assets import DEFAULT_MODEL
+from dope_bench.assets import TEST_MODEL, chosen_model
 from dope_bench.errors import DopeError, unknown
 from dope_bench.paths import data_dir
 from dope_bench.settings import SETTING_NAMES
 from dope_bench.suites.arguments import parse_pairs
 from dope_bench.suites.document import Node, blamed_on, read_document
+from dope_bench.suites.folder import stored_runs
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 TASK_KEYS = ("task", "limit", "gen_kwargs", "metadata")
+TUNE_KEYS = ("prefills", "tasks", "also_try", "finalists", "keep_heads")
 ENTRY_KEYS = ("label", "control", "tune", "tasks", *SETTING_NAMES)
 SUITE_KEYS = (
     *("format", "description", "model_args", "device", "batch_size", "apply_chat_template"),
@@ -46,6 +52,17 @@ class TaskEntry:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """How a grid's winner is chosen. The defaults are those of `tune: true`."""
+
+    prefills: int | None = None  # the budget of a race; without one, every setting is scored in full
+    tasks: tuple[TaskEntry, ...] = ()  # if any, tune on these and not on the item's own
+    also_try: tuple[dict[str, Any], ...] = ()  # other denoisers, for the heads of a race's best few
+    finalists: int = 3  # how many those are
+    keep_heads: bool = False  # score the very heads that won, without calibrating for each task
+
+
+@dataclass(frozen=True)
 class MethodEntry:
     """One item of `methods:`: a grid of settings, most often of one point."""
 
@@ -55,6 +72,7 @@ class MethodEntry:
     control: bool = True
     tune: bool = False
     tasks: tuple[TaskEntry, ...] = ()  # if any, in place of the suite's
+    tuning: Tuning = Tuning()
 
 
 @dataclass(frozen=True)
@@ -106,8 +124,8 @@ def find_suite(name: str) -> Path:
     raise unknown("preset", name, preset_names())
 
 
-def load_suite(name: str, overrides: Overrides | None = None) -> Suite:
-    """Read a suite file or preset, and lay the command line over it."""
+def load_suite(name: str, overrides: Overrides | None = None, folder: Path | None = None) -> Suite:
+    """Read a suite file or preset, and lay the command line over it. `folder` is where it will run."""
     overrides = overrides or Overrides()
     root = read_document(find_suite(name))
     _check_format(root)
@@ -125,7 +143,7 @@ def load_suite(name: str, overrides: Overrides | None = None) -> Suite:
     return Suite(
         path=root.path,
         description=keys["description"].text("description") if "description" in keys else "",
-        model_args=_loading(written | given),
+        model_args=_loading(written | given, folder),
         defaults={key: value for key, value in written.items() if key in SETTING_NAMES},
         forced={key: value for key, value in given.items() if key in SETTING_NAMES},
         apply_chat_template=chat if overrides.apply_chat_template is None else overrides.apply_chat_template,
@@ -153,10 +171,14 @@ def one_method(name: str, overrides: Overrides) -> Suite:
     )
 
 
-def _loading(arguments: dict[str, Any]) -> dict[str, Any]:
-    """The arguments that load the model."""
+def _loading(arguments: dict[str, Any], folder: Path | None = None) -> dict[str, Any]:
+    """The arguments that load the model. With none named, a folder begun on the test model keeps it."""
     kept = {key: value for key, value in arguments.items() if key not in SETTING_NAMES}
-    return kept | {"pretrained": str(kept.get("pretrained") or DEFAULT_MODEL)}
+    name = kept.get("pretrained")
+    if not name and folder and any(run.model.name == TEST_MODEL for run in stored_runs(folder)):
+        log.warning("No model is named, and %s holds runs of %s: going on with that one.", folder, TEST_MODEL)
+        name = TEST_MODEL
+    return kept | {"pretrained": chosen_model(str(name) if name else None)}
 
 
 def _check_format(root: Node) -> None:
@@ -220,6 +242,25 @@ def _task_entries(node: Node) -> tuple[TaskEntry, ...]:
     return tuple(entries)
 
 
+def _tuning(node: Node) -> Tuning:
+    keys = _stated(node.mapping("`tune:`", TUNE_KEYS))
+    for name, needed in (("also_try", "prefills"), ("finalists", "also_try")):
+        if name in keys and needed not in keys:
+            raise keys[name].error(f"{name} has no effect without `{needed}:`. Add that, or remove this.")
+    grids = []
+    for item in keys["also_try"].items() if "also_try" in keys else ():
+        if item.is_mapping:
+            item.mapping("an item of also_try", SETTING_NAMES)
+        grids.append(_method_entry(item, False).grid)
+    return Tuning(
+        prefills=keys["prefills"].count("prefills") if "prefills" in keys else None,
+        tasks=_task_entries(keys["tasks"]) if "tasks" in keys else (),
+        also_try=tuple(dict(zip(g, values, strict=True)) for g in grids for values in product(*g.values())),
+        finalists=keys["finalists"].count("finalists") if "finalists" in keys else Tuning.finalists,
+        keep_heads=_flag(keys, "keep_heads", False),
+    )
+
+
 def _method_entry(node: Node, control: bool) -> MethodEntry:
     if not node.is_mapping:
         text = node.text("A method, unless it is `key: value` lines,")
@@ -230,11 +271,13 @@ def _method_entry(node: Node, control: bool) -> MethodEntry:
     for name, values in keys.items():
         if not values.items():
             raise values.error(f"{name} is an empty list.")
+    detailed = "tune" in keys and keys["tune"].is_mapping
     return MethodEntry(
         grid={name: [item.value() for item in keys[name].items()] for name in keys if name in SETTING_NAMES},
         where=node.where,
         label=keys["label"].text("label") if "label" in keys else None,
         control=_flag(keys, "control", control),
-        tune=_flag(keys, "tune", False),
+        tune=detailed or _flag(keys, "tune", False),
+        tuning=_tuning(keys["tune"]) if detailed else Tuning(),
         tasks=_task_entries(keys["tasks"]) if "tasks" in keys else (),
     )

@@ -1,27 +1,30 @@
 """A suite's tasks: names checked at once, prompts built once, and grouped where they share prefixes."""
 
 import logging
+import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from lm_eval.api.task import Task
-from lm_eval.defaults import DEFAULT_OTHER_SEED
-from lm_eval.tasks import TaskManager
-from lm_eval.tasks._factory import GROUP_FIELD_NAMES, TaskFactory
-
 from dope_bench.errors import DopeError, unknown
+from dope_bench.harness import catalog
+from dope_bench.harness.catalog import Task
 from dope_bench.paths import tasks_dir
-from dope_bench.prompts.options import OPTION_NAMES, Options
+from dope_bench.prompts import nih
+from dope_bench.prompts.options import HAYSTACKS, OPTION_NAMES, Options
+from dope_bench.runs.labels import tokens
 from dope_bench.suites.document import blamed_on
-from dope_bench.suites.spec import MethodEntry, Suite, TaskEntry, TaskOptions
+from dope_bench.suites.spec import MethodEntry, Suite, TaskEntry, TaskOptions, Tuning
 
 log = logging.getLogger(__name__)
 
 _TOKENIZER_KEYS = ("tokenizer", "tokenizer_revision")
+_PACKED = re.compile(r"(nih_packed(?:_noisy)?)_([0-9]+k?)")
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,14 @@ class Tasks:
 
     def __init__(self, suite: Suite) -> None:
         self._suite = suite
-        self._ours = _index(tasks_dir())
-        self._included = _index(Path(suite.include_path).expanduser()) if suite.include_path else {}
+        self._ours = catalog.index_of(tasks_dir())
+        self._included = catalog.index_of(Path(suite.include_path).expanduser()) if suite.include_path else {}
         if taken := sorted(self._ours.keys() & self._included.keys()):
             raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
         self._built: dict[tuple[str, str | None], Task] = {}
         self.entries: dict[str, TaskEntry] = {}
-        for entry in (*suite.tasks, *(task for method in suite.methods for task in method.tasks)):
+        own = [task for method in suite.methods for task in (*method.tasks, *method.tuning.tasks)]
+        for entry in (*suite.tasks, *own):
             self._add(entry)
         asked = [TaskEntry(name, "--tasks") for name in suite.overrides.tasks]
         self._chosen = self._leaves(asked or suite.tasks)
@@ -60,6 +64,13 @@ class Tasks:
             return self._chosen
         own = self._leaves(method.tasks)
         return tuple(name for name in own if name in self._chosen) if self._suite.overrides.tasks else own
+
+    def for_tuning(self, tuning: Tuning) -> tuple[str, ...]:
+        """The tasks that `tune:` names, if any."""
+        return self._leaves(tuning.tasks)
+
+    def is_packed(self, name: str) -> bool:
+        return self.is_ours(name) and bool(_PACKED.fullmatch(name))
 
     def is_ours(self, name: str) -> bool:
         return name in self._ours
@@ -90,10 +101,11 @@ class Tasks:
         return min(self._suite.tune_limit, self._suite.overrides.options.limit or self._suite.tune_limit)
 
     def batches(self, names: Iterable[str], split: str | None = None) -> list[Batch]:
-        """Original goes with noisy, and needle with skip, at each length."""
+        """Original goes with noisy, and needle with skip, at each length. Packed tasks share nothing."""
         groups: dict[object, list[str]] = {}
         for name in names:
-            key = (self.kind(name), self.length(name)) if self.is_ours(name) else name
+            shares = self.is_ours(name) and not self.is_packed(name)
+            key = (self.kind(name), self.length(name)) if shares else name
             groups.setdefault(key, []).append(name)
         return [Batch(tuple(group), split) for group in groups.values()]
 
@@ -102,11 +114,24 @@ class Tasks:
         if (name, split) not in self._built:
             with blamed_on(name):
                 self._built[name, split] = self._new(name, split)
-        self._built[name, split].set_fewshot_seed(seed=DEFAULT_OTHER_SEED)
-        return self._built[name, split]
+        return catalog.rewound(self._built[name, split])
 
-    def selection(self, batch: Batch) -> dict[str, Any]:
+    def haystack_count(self, name: str, split: str | None) -> int:
+        """How many haystacks of a packed task are scored, unless a file of needles fills fewer."""
+        options = Options.parse(self.options(name).metadata)
+        count, limit = options.haystacks or HAYSTACKS, self.limit(name, split)
+        return min(count, math.ceil(limit / len(options.depths or nih.DEPTHS))) if limit else count
+
+    def haystacks(self, batch: Batch) -> list[list[int]]:
+        """The numbers of each haystack's documents, for a batch of one packed task."""
+        [name] = batch.tasks
+        clusters = list(self.build(name, batch.split).eval_docs["cluster"])[: self.limit(name, batch.split)]
+        return [list(numbers) for _, numbers in groupby(range(len(clusters)), clusters.__getitem__)]
+
+    def selection(self, batch: Batch, haystack: int | None = None) -> dict[str, Any]:
         """The argument that tells lm-eval which documents to score: one limit, or else each task's own."""
+        if haystack is not None:
+            return {"samples": {batch.tasks[0]: self.haystacks(batch)[haystack]}}
         limits = {name: self.limit(name, batch.split) for name in batch.tasks}
         if len(set(limits.values())) == 1:
             return {"limit": limits[batch.tasks[0]]}
@@ -116,27 +141,28 @@ class Tasks:
     def _new(self, name: str, split: str | None) -> Task:
         options = self.options(name)
         metadata = self._suite.model_args | options.metadata | ({"split": split} if split else {})
-        try:
-            task = TaskFactory(meta=metadata).build(self._find(name), registry={})
-        except OSError as error:  # what `datasets` raises for a missing file or Hub
-            raise DopeError(f"Could not load the task's data: {error}") from error
+        if split and self.is_packed(name):
+            metadata["likelihood"] = True  # a race ranks by it
+        task = catalog.build_task(self._find(name), metadata, self.is_ours(name))
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", options.gen_kwargs, update=True)
         elif options.gen_kwargs:
             log.warning("%s generates no text, so gen_kwargs do not apply to it.", name)
-        if task.get_config("num_fewshot") is None:
-            task.set_config("num_fewshot", 0)
         return task
 
     @cached_property
     def _stock(self) -> dict[str, Any]:
         """lm-eval's own tasks take seconds to index, so this waits until a name is found nowhere else."""
-        return dict(TaskManager().task_index)
+        return catalog.stock_index()
 
     def _find(self, name: str) -> Any:
         """The index entry of a task, group or tag."""
         if entry := self._ours.get(name.lower()) or self._included.get(name):
             return entry
+        if match := _PACKED.fullmatch(name.lower()):
+            length = Options.parse({"length": match[2]}).length or 0
+            name = f"{match[1]}_{tokens(length)}"
+            return self._ours.setdefault(name, catalog.at_length(self._ours[f"{match[1]}_1k"], name, length))
         others = {} if name.lower().startswith(("nih_", "micl_")) else self._stock
         if name not in others:
             names = list(self._ours | self._included | others)
@@ -162,12 +188,9 @@ class Tasks:
     def _expand(self, name: str) -> Iterator[str]:
         """The tasks behind a task's, a group's or a tag's name."""
         entry = self._find(name)
-        if entry.kind.name not in ("GROUP", "TAG"):
+        if (members := catalog.members_of(entry)) is None:
             yield entry.name
             return
-        members = sorted(entry.tags) if entry.kind.name == "TAG" else entry.cfg["task"]
-        if not all(isinstance(member, str) for member in members) or _sets_up_members(entry):
-            raise DopeError(f"The group {name} changes its tasks' settings. Name the tasks themselves.")
         for member in members:
             yield from self._expand(member)
 
@@ -181,13 +204,3 @@ class Tasks:
                 if key not in (*OPTION_NAMES, *_TOKENIZER_KEYS):
                     raise unknown("task option", key, OPTION_NAMES)
             Options.parse(metadata)
-
-
-def _index(folder: Path) -> dict[str, Any]:
-    if not folder.is_dir():
-        raise DopeError(f"The task folder {folder} does not exist (looking from {Path.cwd()}).")
-    return dict(TaskManager(include_path=folder, include_defaults=False).task_index)
-
-
-def _sets_up_members(entry: Any) -> bool:
-    return entry.kind.name == "GROUP" and bool(entry.cfg.keys() - GROUP_FIELD_NAMES - {"include"})

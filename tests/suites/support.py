@@ -32,7 +32,14 @@ def files_of(folder):
 class Bench:
     def __init__(self, folder, model, haystack, monkeypatch, capsys):
         self.folder, self.model, self.haystack, self._capsys = folder, model, haystack, capsys
-        self.prompts, self.loads, self.calibrations = [], 0, 0
+        self.prompts, self.loads, self.calibrations, self.scorings = [], 0, 0, 0
+        score = Engine.score
+
+        def counted_score(*args):
+            self.scorings += 1
+            score(*args)
+
+        monkeypatch.setattr(Engine, "score", counted_score)
         monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
         generate, observe, load = Engine.generate, Engine.observe, DopeLM.__init__
 
@@ -66,7 +73,7 @@ class Bench:
         return ["run", str(path), "--output", str(self.folder / output), *flags]
 
     def call(self, words):
-        self.prompts, self.loads, self.calibrations = [], 0, 0
+        self.prompts, self.loads, self.calibrations, self.scorings = [], 0, 0, 0
         code = main(words)
         self.out, self.err = self._capsys.readouterr()
         return code

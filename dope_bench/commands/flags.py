@@ -1,0 +1,63 @@
+"""The flags that `run` and `compare` share."""
+
+import argparse
+import re
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dope_bench.suites.spec import Overrides
+
+
+def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._ArgumentGroup":
+    """Returns the group, under `title`, of the flags that `overrides` reads."""
+    add = parser.add_argument
+    add("--dry-run", "--dry_run", action="store_true", help="print the cost in tokens, memory and time; stop")
+    add("--verbose", "-v", action="store_true", help="show every step, in place of one bar")
+    group = parser.add_argument_group(title)
+    add = group.add_argument
+    for name, text in (
+        ("model_args", "model arguments, and method settings for every row"),
+        ("metadata", "task options, such as data_seed=1"),
+        ("gen_kwargs", "generation arguments, such as max_gen_toks=64"),
+    ):
+        add(f"--{name}", action="append", default=[], metavar="K=V,...", help=f"{text}; JSON works too")
+    add("--limit", type=positive, metavar="N", help="score the first N documents of each task")
+    add("--device", help="cpu, cuda, cuda:N or mps")
+    add("--batch_size", metavar="N", help="decode at most N replies at once (default: as memory allows)")
+    add("--apply_chat_template", nargs="?", const=True, type=_yes_or_no, metavar="true|false")
+    add("--no_control", action="store_true", help="leave out the random-head controls")
+    return group
+
+
+def overrides(args: argparse.Namespace, tasks: tuple[str, ...] = ()) -> "Overrides":
+    from dope_bench.suites.arguments import parse_pairs
+    from dope_bench.suites.spec import Overrides, TaskOptions
+
+    return Overrides(
+        model_args=parse_pairs(args.model_args, "--model_args"),
+        tasks=tasks,
+        options=TaskOptions(
+            args.limit, parse_pairs(args.gen_kwargs, "--gen_kwargs"), parse_pairs(args.metadata, "--metadata")
+        ),
+        device=args.device,
+        batch_size=args.batch_size,
+        apply_chat_template=args.apply_chat_template,
+        control=not args.no_control,
+    )
+
+
+def words(texts: list[str]) -> tuple[str, ...]:
+    """The names in a flag that may be repeated, and may part them by commas or spaces."""
+    return tuple(re.findall(r"[^,\s]+", ",".join(texts)))
+
+
+def positive(text: str) -> int:
+    if not re.fullmatch(r"0*[1-9][0-9]*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def _yes_or_no(text: str) -> bool:
+    if text.lower() not in ("true", "false"):
+        raise argparse.ArgumentTypeError(f"{text!r} is neither true nor false")
+    return text.lower() == "true"

@@ -1,0 +1,61 @@
+"""One loaded model, scoring any row of a plan on any of its batches."""
+
+from typing import Any
+
+from dope_bench.harness.evaluation import Blank, evaluate_tasks
+from dope_bench.harness.model import DopeLM
+from dope_bench.methods.method import Method
+from dope_bench.runs.records import Run, runs_from_results
+from dope_bench.suites.jobs import Score
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.progress import Progress, Work
+from dope_bench.suites.tasks import Batch
+
+
+class Session:
+    """`cached` is `lm` behind the folder's reply cache."""
+
+    def __init__(
+        self, plan: Plan, lm: DopeLM, cached: Any, progress: Progress, work: dict[Batch, Work]
+    ) -> None:
+        self.plan, self.lm, self.progress, self.work = plan, lm, progress, work
+        self._cached = cached
+
+    def score(self, call: Score, haystack: int | None = None) -> list[Run]:
+        """A run for each task of the batch; or for one haystack (from 0) of a packed task."""
+        return self._ask(self._cached, call, haystack)
+
+    def likelihood(self, call: Score, haystack: int) -> float:
+        """The mean likelihood of one haystack's answers. No reply is generated."""
+        [run] = self._ask(Blank(self._cached, real=("loglikelihood",)), call, haystack)
+        return run.scores["likelihood"]
+
+    def resolve(self, call: Score) -> Method:
+        """What the row comes to on the batch's first task. Calibrates if it must."""
+        self.lm.configure(**self.plan.settings(call).relevant())
+        return self.lm.resolve(self.plan.tasks.build(call.batch.tasks[0], call.batch.split).eval_docs[0])
+
+    def haystack_work(self, batch: Batch) -> Work:
+        return self.work[batch] * (1 / len(self.plan.tasks.haystacks(batch)))
+
+    def _ask(self, model: Any, call: Score, haystack: int | None) -> list[Run]:
+        batch, label = call.batch, call.row.label
+        self.lm.configure(**self.plan.settings(call).relevant())
+        if haystack is None:
+            place, work = str(batch), self.work[batch]
+        else:
+            place = f"{batch}, haystack {haystack + 1}/{len(self.plan.tasks.haystacks(batch))}"
+            work = self.haystack_work(batch)
+        with self.progress.step(f"{place}: {label}", work):
+            return evaluate_batch(self.plan, model, batch, label, haystack)
+
+
+def evaluate_batch(
+    plan: Plan, model: Any, batch: Batch, label: str, haystack: int | None = None
+) -> list[Run]:
+    """Put a batch through lm-eval, with the method that `model` is set to."""
+    chat = plan.suite.apply_chat_template
+    tasks = {name: plan.tasks.build(name, batch.split) for name in batch.tasks}
+    results = evaluate_tasks(model, tasks, chat, **plan.tasks.selection(batch, haystack))
+    config = {"model": "dope", "model_args": plan.model_args} | model.get_model_info()
+    return runs_from_results(results | {"config": config}, label, model.chat_template(True) if chat else None)
