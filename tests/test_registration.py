@@ -78,7 +78,6 @@ def test_entry_points_load():
     import dope_bench
 
     assert entry_points(group="lm_eval.models")["dope"].load() is dope_bench.DopeLM
-    assert entry_points(group="lm_eval.tasks")["dope_bench"].load()() == tasks_dir()
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import fields
@@ -21,6 +22,7 @@ from dope_bench.settings import SETTING_NAMES, parse_integer, parse_number
 log = logging.getLogger(__name__)
 
 ENGINE_ARGUMENTS = ("max_cache_gb", "prefill_chunk")
+OWN_ARGUMENTS = (*ENGINE_ARGUMENTS, "thinking_budget")
 _HF_ARGUMENTS = tuple(inspect.signature(HFLM.__init__).parameters)[1:-1]
 _LOADER_ARGUMENTS = (
     "adapter_kwargs",
@@ -49,6 +51,21 @@ _REFUSED = {
     "truncation": "--model dope never truncates a prompt. Leave it out.",
     "tp_plan": "it splits a layer's heads over processes. Use parallelize=True, or `dope-bench export`.",
 }
+# Arguments that people bring from other tools and earlier releases, where a spelling hint would mislead.
+_ELSEWHERE = {
+    r"load_in_[48]bit|bnb_\w+|llm_int8_\w+|quantization(_config)?": (
+        "transformers 5 takes no quantisation flags, and lm-eval passes it only the checkpoint's own "
+        "quantization_config. Name a checkpoint that was saved quantised, or give DopeLM a model object."
+    ),
+    r"fp32_precision|(allow_)?tf32|float32_matmul_precision": (
+        "it is a setting of torch, not of a model. Set torch.backends.fp32_precision in your program, or "
+        "TORCH_ALLOW_TF32_CUBLAS_OVERRIDE=1 in the environment."
+    ),
+    r"use_flash_attention_2": "the engine chooses its own attention kernel. Leave it out.",
+    r"(tensor|data|pipeline)_parallel_size|[td]p_size|gpu_memory_utilization|max_model_len|enforce_eager": (
+        "it belongs to vLLM or SGLang. Here, use parallelize=True, `accelerate launch` or max_cache_gb=."
+    ),
+}
 
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
@@ -67,16 +84,19 @@ def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
 
 def refuse_unknown(arguments: Mapping[str, Any], config: Any) -> None:
     """`hf` hands unknown names to `from_pretrained`, which takes its own and the configuration's."""
-    known = [*SETTING_NAMES, *ENGINE_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
+    known = [*SETTING_NAMES, *OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
     for name in arguments:
         if name in known or hasattr(config, name):
             continue
+        for pattern, reason in _ELSEWHERE.items():
+            if re.fullmatch(pattern, name):
+                raise DopeError(f"{name} is not a model argument: {reason}")
         if name in {field.name for field in fields(Options)}:
             raise DopeError(f"{name} is a task option. Give it as --metadata '{{\"{name}\": ...}}'.")
         nearest = get_close_matches(name, known, n=1, cutoff=0.4)
         raise DopeError(
             f"Unknown model argument {name!r}.{f' Did you mean {nearest[0]!r}?' if nearest else ''} Besides "
-            f"those of --model hf, there are: {', '.join(SETTING_NAMES + ENGINE_ARGUMENTS)}."
+            f"those of --model hf, there are: {', '.join(SETTING_NAMES + OWN_ARGUMENTS)}."
         )
 
 

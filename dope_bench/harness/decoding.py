@@ -3,16 +3,20 @@
 import hashlib
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 import transformers
-from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs, postprocess_generated_text
+from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs
 from torch import Tensor
 
 from dope_bench.engine.engine import Generation
 from dope_bench.engine.tree import Tokens
 from dope_bench.errors import DopeError, unknown
+from dope_bench.harness.endings import Reply
+from dope_bench.harness.stopping import Stop, StopAfterThinking
+from dope_bench.harness.thinking import Thinking
 from dope_bench.settings import parse_integer
 
 # Each argument with the value at which it does nothing, in the order that transformers applies them.
@@ -62,8 +66,7 @@ class Decoding:
         self.stops = [stop for stop in handle_stop_sequences(values["until"], tokenizer.eos_token) if stop]
         eos = values.get("eos_token_id", [])
         self._eos = eos if isinstance(eos, list) else [eos]
-        # A token holds at least a byte, so this many cover any stop string.
-        self._lookback = max((len(stop.encode()) for stop in self.stops), default=0) + 2
+        self._stop = Stop(tokenizer, self.stops, self._eos, think_end)
         table = _PENALTIES | _WARPERS if self.samples else _PENALTIES
         self.active = {
             n: self._values[n] for n, (idle, _) in table.items() if self._values.get(n, idle) != idle
@@ -76,14 +79,8 @@ class Decoding:
         return None if self.samples else json.dumps(parts, sort_keys=True)
 
     def text(self, reply: list[int]) -> str:
-        """A reply without its thinking, cut at the first stop."""
-        end = self._think_end
-        if isinstance(end, int) and end in reply:
-            reply = reply[len(reply) - reply[::-1].index(end) :]
-        text = self._tokenizer.decode(reply, skip_special_tokens=True)
-        if isinstance(end, int):
-            return postprocess_generated_text(text.lstrip(), self.stops, None)
-        return postprocess_generated_text(text, self.stops, end)
+        """A reply cut at the first stop."""
+        return self._stop.read(reply)
 
     def budget(self, prompt: Tokens) -> int:
         if "max_length" not in self._values:
@@ -94,7 +91,7 @@ class Decoding:
         """`repeat` tells copies of a request apart, so that each draws its own sample."""
         least = self._values.get("min_new_tokens", 0)
         if not (self._processors or self.samples or least):
-            return Generation(prompt, self.budget(prompt), self._finished)
+            return Generation(prompt, self.budget(prompt), self._stop)
         seed = hashlib.sha256(f"{torch.initial_seed()} {repeat} ".encode() + prompt.tobytes()).hexdigest()
 
         def choose(logits: Tensor, reply: list[int]) -> int:
@@ -110,10 +107,17 @@ class Decoding:
             generator = torch.Generator().manual_seed(int(seed[:15], 16) + len(reply))
             return int(torch.multinomial(scores.softmax(-1), 1, generator=generator))
 
-        return Generation(prompt, self.budget(prompt), self._finished, choose)
+        return Generation(prompt, self.budget(prompt), self._stop, choose)
 
-    def _finished(self, reply: list[int]) -> bool:
-        if reply[-1] in self._eos:
-            return True
-        text = self._tokenizer.decode(reply[-self._lookback :])
-        return any(stop in text for stop in self.stops)
+    def plan(
+        self, prompt: Tokens, repeat: int, text: str, thinking: Thinking | None
+    ) -> tuple[Generation, Callable[[list[int]], Reply], str | None]:
+        """What to ask of the engine for the prompt `text`, how to read its tokens, and the reply's key."""
+        generation, key = self.generation(prompt, repeat), self.key()
+        if thinking is None:
+            return generation, self._stop.read, key
+        stop = StopAfterThinking(self._stop, thinking, text, generation.budget)
+        generation = replace(generation, budget=stop.budget, finished=stop)
+        if stop.lead_in:
+            generation = replace(generation, dictate=stop.dictate)
+        return generation, stop.read, key and f"{key} thinks {thinking.budget} {stop.lead_in}"

@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import re
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -9,6 +11,7 @@ from accelerate.utils import align_module_device
 
 _NOT_COMPUTATION = ("transformers_version", "architectures", "use_cache", "dtype", "torch_dtype")
 _BLOCK = 2**26
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
 
 
 def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
@@ -31,6 +34,25 @@ def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
                 *module.named_buffers(recurse=False),
             ):
                 digest.update(f"{name}.{part} {tensor.dtype} {tuple(tensor.shape)}".encode())
-                for block in tensor.data.reshape(-1).view(torch.uint8).split(_BLOCK):
-                    digest.update(block.cpu().numpy())
+                for data in _contents(tensor.data):
+                    digest.update(data)
     return digest.hexdigest()[:16]
+
+
+def _contents(tensor: Any) -> Iterator[Any]:
+    """A tensor's bytes, a block at a time. A quantised one holds none itself, but tensors that do."""
+    if hasattr(tensor, "__tensor_flatten__"):
+        for name in tensor.__tensor_flatten__()[0]:
+            inner = getattr(tensor, name)
+            yield f"{name} {inner.dtype} {tuple(inner.shape)}".encode()
+            yield from _contents(inner)
+        # Such as how activations are quantised, which changes results and no weight.
+        yield _ADDRESS.sub("", repr(tensor.__tensor_flatten__()[1])).encode()
+        return
+    if tensor.is_quantized:
+        tensor = tensor.dequantize()
+    flat = (tensor if tensor.layout == torch.strided else tensor.to_dense()).reshape(-1)
+    if flat.stride() != (1,):
+        flat = flat.clone(memory_format=torch.contiguous_format)
+    for block in flat.view(torch.uint8).split(_BLOCK):
+        yield block.cpu().numpy()

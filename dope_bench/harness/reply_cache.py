@@ -39,6 +39,10 @@ def guard(hook: Any) -> None:
         database.__class__ = _ScopedDict
 
 
+def is_on(hook: Any) -> bool:
+    return getattr(hook, "dbdict", None) is not None
+
+
 def recall(hook: Any, scope: str, kind: str, arguments: tuple[Any, ...]) -> Any:
     """The stored result, or None."""
     with _scoped(hook, scope) as database:

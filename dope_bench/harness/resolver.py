@@ -4,10 +4,9 @@ import hashlib
 import json
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-from dope_bench import __version__
 from dope_bench.calibration.entropy import head_scores
 from dope_bench.calibration.gram import gram_matrices
 from dope_bench.calibration.selection import head_count, rank_heads, shuffle_heads
@@ -15,6 +14,7 @@ from dope_bench.calibration.spectra import Spectra, spectra_of
 from dope_bench.calibration.store import cached_spectra
 from dope_bench.engine.engine import Engine
 from dope_bench.errors import DopeError
+from dope_bench.harness import computation
 from dope_bench.harness.ranks import first_ranks_choice
 from dope_bench.methods.denoisers import ByParts
 from dope_bench.methods.method import Method
@@ -24,6 +24,9 @@ from dope_bench.settings import MAX_LENGTH, Head, Settings, head_names
 log = logging.getLogger(__name__)
 
 Document = Mapping[str, Any]
+
+_TEMPLATE_SLACK = 1.25
+"""RULER fills `max_length` before any chat template. Far longer prompts show that it means another thing."""
 
 
 def is_ours(doc: object) -> bool:
@@ -38,6 +41,11 @@ def train_length(settings: Settings, config: Any) -> int:
     return int(length)
 
 
+def _stated(doc: Document | None, name: str) -> int:
+    value = doc.get(name) if isinstance(doc, Mapping) else None
+    return value if isinstance(value, int) and value > 0 else 0
+
+
 @dataclass(frozen=True)
 class Target:
     """All that a request's method depends on, besides the settings."""
@@ -45,6 +53,8 @@ class Target:
     length: int
     kind: str = "nih"
     options: str = "{}"
+    binding: bool = field(default=True, compare=False, repr=False)
+    """Whether a longer prompt is an error."""
 
     @classmethod
     def of(cls, doc: Document | None, length: int) -> Self:
@@ -59,20 +69,33 @@ class Resolver:
     def train_length(self, settings: Settings) -> int:
         return train_length(settings, self._config)
 
-    def target(self, settings: Settings, doc: Document | None, tokens: int | None = None) -> Target:
-        """T is `target_length`, else the document's `context_length`, else `tokens` up to a multiple of L."""
-        stated = doc.get("context_length") if isinstance(doc, Mapping) else None
+    def target(
+        self,
+        settings: Settings,
+        doc: Document | None,
+        tokens: int | None = None,
+        prompt: int = 0,
+        thinking: int = 0,
+    ) -> Target:
+        """T is `target_length`, else the document's stated length, else `tokens` up to a multiple of L.
+
+        `prompt` is the document's longest, and `tokens` its longest with the reply. A stated length leaves
+        no room to think, so it grows by the `thinking` budget.
+        """
+        binding = True
         if settings.target_length:
             length = settings.target_length
-        elif isinstance(stated, int) and stated > 0:
-            length = stated
+        elif stated := _stated(doc, "context_length"):
+            length = stated + thinking
+        elif (stated := _stated(doc, "max_length")) and prompt <= stated * _TEMPLATE_SLACK:
+            length, binding = stated + thinking, False
         elif tokens is not None:
             length = tokens + -tokens % self.train_length(settings)
         else:
             raise DopeError("There is no task to take the target length from. Give it as target_length=.")
         if length > MAX_LENGTH:
             raise DopeError(f"A target length of {length:,} tokens is over the limit of {MAX_LENGTH:,}.")
-        return Target.of(doc, length)
+        return replace(Target.of(doc, length), binding=binding)
 
     def base(self, settings: Settings, length: int) -> Method:
         varies = self._engine.architecture.shipped_varies
@@ -94,7 +117,8 @@ class Resolver:
             settings.calibration_samples,
             json.loads(target.options),
         )
-        key = _digest(__version__, self._model_id(), base.key(), centred, sequences)
+        version = computation.of_spectra(self._engine.architecture)
+        key = _digest(version, self._model_id(), base.key(), centred, sequences)
         if key not in self._spectra:
             self._spectra[key] = cached_spectra(
                 key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred))
@@ -105,7 +129,7 @@ class Resolver:
         if settings.heads is not None:
             return settings.heads
         shape = self._engine.architecture.shape
-        count = head_count(settings, shape.layers * shape.heads)
+        count = head_count(settings, len(shape.rotating_heads))
         if settings.order == "random" or not count:
             return tuple(shuffle_heads(shape, settings.noise_seed)[:count])
         scores = head_scores(
@@ -121,7 +145,9 @@ class Resolver:
     def _warn_if_idle(self, method: Method) -> None:
         """Say so where the method, as defined, changes nothing in this model."""
         architecture = self._engine.architecture
-        if (method.rescales or method.dca) and all(layer.window for layer in architecture.layers):
+        if (method.rescales or method.dca) and all(
+            layer.window or not layer.rotates for layer in architecture.layers
+        ):
             log.warning(
                 "Every layer has a sliding window and keeps its positions: %s equals rope.", method.scaling
             )

@@ -16,6 +16,7 @@ from dope_bench.engine.tally import Scoring
 from dope_bench.engine.tree import Tokens
 from dope_bench.errors import DopeError
 from dope_bench.harness import reply_cache
+from dope_bench.harness.endings import Reply
 from dope_bench.harness.resolver import Target
 from dope_bench.methods.method import Method
 
@@ -32,6 +33,10 @@ class Job:
     """Whatever else decides the result. None: it is a random sample, so never cached."""
     overruns: bool = False
     """Whether the reply may run past the target length."""
+    kind: str | None = None
+    """The kind of request, where that is not the call's."""
+    restore: Callable[[Any], Any] = lambda stored: stored
+    """The result from its plain form in the reply cache."""
 
 
 Done = Callable[[int, Any], None]
@@ -39,38 +44,47 @@ Compute = Callable[[Method, list[int], Done], None]
 """Given a method and job numbers, calls back with each job's number and result as it finishes."""
 
 
+def computing(
+    engine: Engine, parts: Sequence[Sequence[Generation | Scoring]], combine: Callable[[int, list[Any]], Any]
+) -> Compute:
+    """Each job has any number of parts, whose results `combine` turns into its own. All share one tree."""
+
+    def compute(method: Method, indices: list[int], done: Done) -> None:
+        places = [(index, number) for index in indices for number in range(len(parts[index]))]
+        finished: dict[int, dict[int, Any]] = defaultdict(dict)
+
+        def collect(at: int, result: Any) -> None:
+            index, number = places[at]
+            finished[index][number] = result
+            if len(finished[index]) == len(parts[index]):
+                done(index, combine(index, [part for _, part in sorted(finished[index].items())]))
+
+        for index in indices:
+            if not parts[index]:
+                done(index, combine(index, []))
+        chosen = [parts[index][number] for index, number in places]
+        generations = [part for part in chosen if isinstance(part, Generation)]
+        scorings = [part for part in chosen if isinstance(part, Scoring)]
+        if generations and scorings:
+            engine.serve(method, chosen, collect)
+        elif generations:
+            engine.generate(method, generations, collect)
+        elif scorings:
+            engine.score(method, scorings, collect)
+
+    return compute
+
+
 def generating(
     engine: Engine, generations: list[Generation], text: Callable[[int, list[int]], str]
 ) -> Compute:
-    def compute(method: Method, indices: list[int], done: Done) -> None:
-        chosen = [generations[index] for index in indices]
-        engine.generate(method, chosen, lambda at, tokens: done(indices[at], text(indices[at], tokens)))
-
-    return compute
+    return computing(engine, [[one] for one in generations], lambda index, parts: text(index, parts[0]))
 
 
 def scoring_windows(
     engine: Engine, windows: list[list[Scoring]], combine: Callable[[list[Any]], Any]
 ) -> Compute:
-    """Each job has any number of windows, whose scores `combine` turns into its result."""
-
-    def compute(method: Method, indices: list[int], done: Done) -> None:
-        flat = [(index, number) for index in indices for number in range(len(windows[index]))]
-        finished: dict[int, dict[int, Any]] = defaultdict(dict)
-
-        def collect(at: int, result: tuple[float, bool]) -> None:
-            index, number = flat[at]
-            finished[index][number] = result
-            if len(finished[index]) == len(windows[index]):
-                done(index, combine([part for _, part in sorted(finished[index].items())]))
-
-        for index in indices:
-            if not windows[index]:
-                done(index, combine([]))
-        if flat:
-            engine.score(method, [windows[index][number] for index, number in flat], collect)
-
-    return compute
+    return computing(engine, windows, lambda _, parts: combine(parts))
 
 
 def require_room(request: Instance, prompt: int, budget: int, target: Target, max_length: int | None) -> None:
@@ -81,7 +95,7 @@ def require_room(request: Instance, prompt: int, budget: int, target: Target, ma
             f"{needs} and {budget:,} to generate, over max_length={max_length}, and prompts are never "
             f"truncated. Leave max_length out, or give max_length={prompt + budget}."
         )
-    if prompt > target.length:
+    if prompt > target.length and target.binding:
         raise DopeError(
             f"{needs}, over its target length of {target.length:,}, and prompts are never truncated. "
             f"Give target_length={prompt + budget} or more."
@@ -104,14 +118,22 @@ def log_plan(jobs: list[Job], train_length: int, shape: Shape) -> None:
 
 
 def serve(
-    kind: str, jobs: list[Job], methods: dict[Target, Method], compute: Compute, hook: Any, model: str
+    kind: str,
+    jobs: list[Job],
+    methods: dict[Target, Method],
+    compute: Compute,
+    hook: Any,
+    model: str | Callable[[Method], str],
 ) -> list[Any]:
-    """The result of each job, in order. `model` identifies the model in the reply cache."""
+    """The result of each job, in order. `model` identifies computation and model in the reply cache."""
     results: list[Any] = [None] * len(jobs)
     keys = {target: method.key() for target, method in methods.items()}
 
     def scope(job: Job) -> str:
-        digest = hashlib.sha256(f"{model} {keys[job.target]} {job.details}".encode())
+        if not reply_cache.is_on(hook):
+            return ""
+        name = model(methods[job.target]) if callable(model) else model
+        digest = hashlib.sha256(f"{name} {keys[job.target]} {job.details}".encode())
         for tokens in job.tokens:
             digest.update(b"|" + tokens.tobytes())
         return digest.hexdigest()[:32]
@@ -119,12 +141,12 @@ def serve(
     def done(index: int, result: Any) -> None:
         job, results[index] = jobs[index], result
         if job.details is not None:
-            reply_cache.remember(hook, scope(job), kind, job.request.args, result)
+            _remember(hook, scope(job), job.kind or kind, job, result)
 
     groups: dict[str, list[int]] = defaultdict(list)
     for index, job in enumerate(jobs):
         if job.details is not None:
-            results[index] = reply_cache.recall(hook, scope(job), kind, job.request.args)
+            results[index] = _recall(hook, scope(job), job.kind or kind, job)
         if results[index] is None:
             groups[keys[job.target]].append(index)
     if cached := sum(result is not None for result in results):
@@ -132,3 +154,20 @@ def serve(
     for indices in groups.values():
         compute(methods[jobs[indices[0]].target], indices, done)
     return results
+
+
+def _recall(hook: Any, scope: str, kind: str, job: Job) -> Any:
+    if (stored := reply_cache.recall(hook, scope, kind, job.request.args)) is None:
+        return None
+    if isinstance(stored, str) and (ending := reply_cache.recall(hook, scope, "ending", ())):
+        return Reply(stored, ending)
+    return job.restore(stored)
+
+
+def _remember(hook: Any, scope: str, kind: str, job: Job, result: Any) -> None:
+    """A reply is stored as plain text, after its ending if the text does not show that."""
+    if isinstance(result, Reply):
+        if reply_cache.is_on(hook) and getattr(job.restore(str(result)), "ending", None) != result.ending:
+            reply_cache.remember(hook, scope, "ending", (), result.ending)
+        result = str(result)
+    reply_cache.remember(hook, scope, kind, job.request.args, result)

@@ -1,13 +1,15 @@
 """The task classes that the YAML under tasks/ names."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import datasets
 from lm_eval.api.task import ConfigurableTask
 
+from dope_bench.harness.task_replies import TaskReplies
 from dope_bench.harness.task_tokenizer import find_tokens
+from dope_bench.harness.thinking import is_unfinished
 from dope_bench.prompts.documents import Builder, Document
 from dope_bench.prompts.manyshot import ManyShotPrompts
 from dope_bench.prompts.nih import NeedlePrompts
@@ -20,13 +22,14 @@ log = logging.getLogger(__name__)
 class BuiltTask(ConfigurableTask):
     """A task whose prompts are built for the evaluated model. `dataset_kwargs` go to its builder."""
 
-    builder_class: type[NeedlePrompts] | type[ManyShotPrompts]
+    builder_class: Callable[..., Builder]
 
     def __init__(self, config: dict[str, Any]) -> None:
         metadata = config.get("metadata") or {}
         options = Options.parse(metadata)
         self.tokens = find_tokens(metadata)
         self.builder: Builder = self.builder_class(self.tokens, options, **config["dataset_kwargs"])
+        self._replies = TaskReplies(config["task"], metadata, self.tokens.tokenizer)
         # lm-eval deep-copies a task's config into the results, so a model object must not stay in it.
         kept = {
             key: value
@@ -54,12 +57,30 @@ class BuiltTask(ConfigurableTask):
                 "%s bypasses --cache_requests, whose key ignores options and tokenizer.",
                 self.config.task,
             )
+        self._replies.endings.clear()
         super().build_all_requests(**kwargs | {"cache_requests": False, "rewrite_requests_cache": False})
-        self._warn_of_overflow()
+        if self._generations:
+            self._warn_of_overflow()
+            self._replies.prepare(self._generations, kwargs.get("chat_template"))
+
+    @property
+    def _generations(self) -> list[Any]:
+        return [request for request in self.instances if request.request_type == "generate_until"]
+
+    def apply_filters(self) -> Any:
+        filtered = super().apply_filters()
+        self._replies.review(self._generations)
+        return filtered
+
+    def doc_iterator(self, **kwargs: Any) -> Iterator[tuple[int, Any]]:
+        """Once there are replies, each document says how its own ended, which lm-eval logs with it."""
+        endings = self._replies.endings
+        for number, doc in super().doc_iterator(**kwargs):
+            yield number, doc | {"ending": endings[doc["id"]]} if doc["id"] in endings else doc
 
     def _warn_of_overflow(self) -> None:
         """A system instruction, a long chat template or --gen_kwargs can outgrow the room kept for them."""
-        request = max(self.instances, key=lambda instance: len(instance.args[0]))
+        request = max(self._generations, key=lambda instance: len(instance.args[0]))
         prompt, generation = request.args
         needed = self.tokens.count(prompt) + int(generation.get("max_gen_toks", 0))
         if needed > request.doc["context_length"]:
@@ -85,7 +106,9 @@ def score_needle(doc: Document, results: Sequence[str]) -> dict[str, float]:
 
 
 def score_problem(doc: Document, results: Sequence[str]) -> dict[str, float]:
-    verdict = judge_math(results[0], doc["answer"], problem=doc["question"])
+    verdict = judge_math(
+        "" if is_unfinished(results[0]) else results[0], doc["answer"], problem=doc["question"]
+    )
     return {
         "acc": float(verdict.correct),
         "answered": float(verdict.answered),

@@ -28,6 +28,7 @@ def test_all_three_kinds_of_request(family, tmp_path):
 
     texts = [request(STORY * 12), request("Short.")]
     assert len(ours.tok_encode(STORY * 12)) > 2 * ours.max_length
+    stock.add_bos_token = False  # Or `hf` would score a second BOS as text.
     assert ours.loglikelihood_rolling(texts) == pytest.approx(stock.loglikelihood_rolling(texts), rel=1e-5)
 
 
@@ -60,13 +61,13 @@ def test_the_checkpoints_generation_config_applies(tiny_llama_dir):
 
 
 @pytest.mark.parametrize("kind", [int, str])
-def test_thinking_is_cut_off(tiny_llama_dir, kind):
+def test_with_thinking_off_the_end_token_cuts_as_under_hf(tiny_llama_dir, kind):
     plain = DopeLM(tiny_llama_dir, method="rope")
     replies = plain.generate_until(generations())
     end = max(re.findall("[a-z]+", replies[0]), key=len)
     if kind is int:
         end = int(plain.model(torch.tensor([plain.tok_encode(PROMPTS[0])])).logits[0, -1].argmax())
-    ours, stock = pair(tiny_llama_dir, think_end_token=end)
+    ours, stock = pair(tiny_llama_dir, think_end_token=end, enable_thinking=False)
     assert ours.generate_until(generations()) == stock.generate_until(generations()) != replies
 
 
@@ -100,7 +101,7 @@ def test_a_hub_id_from_the_local_hub_cache(tmp_path, monkeypatch):
 
 
 def test_mixed_precision(tiny_llama_dir):
-    ours, stock = pair(tiny_llama_dir, mixed_precision_dtype="bfloat16")
+    ours, stock = pair(tiny_llama_dir, mixed_precision_dtype="bfloat16", add_bos_token=False)
     texts = [request(STORY)]
     assert ours.loglikelihood_rolling(texts) == pytest.approx(stock.loglikelihood_rolling(texts), rel=0.01)
 
