@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dope_bench.runs.run import Model, Run
+from dope_bench.runs.run import nominal_length as nominal_length
 
 # A backend that reserves a token or two of its window has not cut anything: prompts leave a buffer.
 _WINDOW_SLACK = 64
@@ -24,10 +25,15 @@ def other_model(a: Model, b: Model) -> str | None:
 
 def other_protocol(a: Run, b: Run) -> str | None:
     """Differences in how `a` was asked and scored, judged on the documents that both have."""
+    if a.split == b.split and a.task_version != b.task_version:
+        return f"task version {a.task_version}, not {b.task_version}"
+    return other_requests(a, b)
+
+
+def other_requests(a: Run, b: Run) -> str | None:
+    """Like `other_protocol`, whatever the task's version: replies to equal requests can be scored again."""
     if a.split != b.split:
         return f"the {a.split} split, not {b.split}"
-    if a.task_version != b.task_version:
-        return f"task version {a.task_version}, not {b.task_version}"
     if a.metric != b.metric:
         return f"the metric {a.metric}, not {b.metric}"
     if a.generation != b.generation:
@@ -61,17 +67,9 @@ def truncation(run: Run) -> str | None:
     """A warning if the backend's window was shorter than the task: such backends cut prompts silently."""
     if not (window := run.model.max_length):
         return None
-    lengths = [sample.length or 0 for sample in run.samples]
-    longest = max(lengths, default=run.options.get("length") or nominal_length(run.task))
-    if window + _WINDOW_SLACK < longest:
+    if window + _WINDOW_SLACK < (longest := run.length):
         return f"prompts were cut: the backend's window was {window:,} tokens and the task needs {longest:,}"
     return None
-
-
-def nominal_length(task: str) -> int:
-    """The length in the name of one of our tasks, else 0."""
-    size = task.rpartition("_")[2].removesuffix("k")
-    return int(size) * 1024 if task.startswith(("nih_", "micl_")) and size.isdecimal() else 0
 
 
 def _other_recipe(a: Run, b: Run) -> str | None:

@@ -1,11 +1,14 @@
 """Short names for models and methods, with no machine paths or secrets in them."""
 
+import json
 import re
 from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
 from dope_bench.settings import Settings
+
+PATH_SETTINGS = ("calibration", "plugin")
 
 _HUB_ID = re.compile(r"[\w][\w.-]*(/[\w][\w.-]*)?")
 _HUB_CACHE = re.compile(r"models--([^/\\]+?)--([^/\\]+)[/\\]snapshots[/\\]")
@@ -52,13 +55,24 @@ def public(value: Any) -> Any:
     return PureWindowsPath(str(value)).name if re.search(r"[/\\]", str(value)) else str(value)
 
 
+def public_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Settings as a run stores them. Only paths are cut: a plug-in's fields may have any name or value."""
+    plain = json.loads(json.dumps(dict(settings), default=str))
+    return {name: public(value) if name in PATH_SETTINGS else value for name, value in plain.items()}
+
+
+def changed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that are not at their default. A plug-in's defaults are in its code, so all its fields count."""
+    defaults = Settings().as_dict()
+    return {k: v for k, v in settings.items() if k != "method" and v not in (defaults.get(k), None)}
+
+
 def label_for(settings: Mapping[str, Any]) -> str:
     """The method and its non-default settings, as in `dope_all (post_ntk_key, r=8, 1 head, desc)`."""
-    defaults = Settings().as_dict()
-    changed = {k: v for k, v in settings.items() if k != "method" and v not in (defaults.get(k), None)}
+    changed = {k: v for k, v in changed_settings(public_settings(settings)).items() if k != "plugin"}
     names = [name for name in _SPELLINGS if name in changed] + sorted(changed.keys() - _SPELLINGS.keys())
     parts = [_SPELLINGS[n](changed[n]) if n in _SPELLINGS else f"{n}={changed[n]}" for n in names]
-    return with_details(settings.get("method", defaults["method"]), parts)
+    return with_details(settings.get("method", Settings.method), parts)
 
 
 def with_details(name: str, parts: list[str]) -> str:

@@ -7,6 +7,9 @@ from dataclasses import replace
 from dope_bench.runs.compare import other_model, other_protocol
 from dope_bench.runs.run import Run
 
+# In half precision a likelihood moves a little with the batch that it was computed in.
+_ROUNDING = {"likelihood": 0.02}
+
 
 def merge_runs(runs: Iterable[Run]) -> list[Run]:
     """Runs of one method, model and protocol as one. Where two disagree, the later one stands, with a note.
@@ -16,7 +19,7 @@ def merge_runs(runs: Iterable[Run]) -> list[Run]:
     merged: dict[str, list[Run]] = {}
     for run in sorted(runs, key=lambda run: (run.date is None, run.date or 0)):
         model = run.model
-        key = [run.task, run.label, run.settings, model.backend, model.args, model.max_length]
+        key = [run.task, run.label, run.settings, run.sources, model.backend, model.args, model.max_length]
         alike = merged.setdefault(json.dumps(key, sort_keys=True), [])
         for index, earlier in enumerate(alike):
             if _same_experiment(run, earlier):
@@ -42,11 +45,15 @@ def _join(earlier: Run, later: Run) -> Run:
         return replace(later, notes=later.notes | {"rerun": note})
     if not (earlier.values and later.values):
         return earlier if earlier.samples and not later.samples else later
-    samples = {sample.id: sample for sample in earlier.samples + later.samples}
+    samples = {sample.id: sample for sample in earlier.samples}
+    for sample in later.samples:
+        before = samples.get(sample.id, sample)
+        samples[sample.id] = replace(sample, metrics=before.metrics | sample.metrics)
     grew = len(samples) > len(later.samples)
     return replace(
         later,
         samples=tuple(samples.values()),
+        total=max(earlier.total or 0, later.total or 0) or None,
         summary={} if grew else later.summary,
         targets=tuple(dict.fromkeys(earlier.targets + later.targets)),
         answers=earlier.answers | later.answers,
@@ -60,4 +67,8 @@ def _disagree(earlier: Run, later: Run) -> bool:
     if not (earlier.values and later.values):
         return abs(earlier.score - later.score) > 1e-9
     before = {sample.id: sample.metrics for sample in earlier.samples}
-    return any(before.get(sample.id, sample.metrics) != sample.metrics for sample in later.samples)
+    return any(
+        abs(before.get(sample.id, {}).get(name, value) - value) > _ROUNDING.get(name, 0)
+        for sample in later.samples
+        for name, value in sample.metrics.items()
+    )

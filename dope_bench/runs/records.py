@@ -40,7 +40,10 @@ _RUN = TypeAdapter(Run)
 
 def run_path(folder: str | Path, run: Run) -> Path:
     """`folder/task/label.hash.run.json`. A rerun, even with new weights, gets the same name."""
-    identity = [run.label, run.model.name, run.model.backend, run.settings, run.split, run.options]
+    backend = "dope" if run.settings else run.model.backend  # a method's row is one row, whatever served it
+    identity = [run.label, run.model.name, backend, run.settings, run.split, run.options]
+    if run.plugins:
+        identity.append(run.sources)
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
     split = "" if run.split == "test" else f".{slug(run.split)}"
     return Path(folder) / slug(run.task) / f"{slug(run.label)}{split}.{digest}{SUFFIX}"
@@ -49,6 +52,11 @@ def run_path(folder: str | Path, run: Run) -> Path:
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
     fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
+    if not run.plugins:
+        del fields["plugins"]
+    for sample in fields["samples"]:
+        if sample["ending"] is None:
+            del sample["ending"]
     lines = [f' "{k}": {json.dumps(v)},' for k, v in fields.items() if k not in ("samples", "source", "date")]
     samples = ",\n".join(f"  {json.dumps(sample)}" for sample in fields["samples"])
     path = run_path(folder, run)

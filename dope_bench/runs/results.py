@@ -1,9 +1,7 @@
 """Turn an lm-eval result, from any backend and any suite, into runs."""
 
-import hashlib
 import json
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -11,22 +9,16 @@ from typing import Any
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts.options import OPTION_NAMES, Options
-from dope_bench.runs.labels import label_for, model_name, public, with_details
-from dope_bench.runs.run import Model, Run, Sample
-from dope_bench.settings import SETTING_NAMES, Settings
-
-Json = Mapping[str, Any]
+from dope_bench.runs.labels import public
+from dope_bench.runs.origin import Json, digest, label_of, model_of, plugins_of, settings_of
+from dope_bench.runs.run import Run, Sample
 
 _DOPE_FORMAT = 1
 _PRIMARY = {"nih_": "recall", "micl_": "acc"}
-_SOURCES = ("pretrained", "model", "path", "engine")
-_WEIGHTS = (*_SOURCES, "revision", "subfolder", "gguf_file", "peft", "delta", "lora_local_path")
-# Arguments that decide where and how fast a model runs, or that a run records elsewhere.
-_MACHINERY = re.compile(
-    r"(max_)?batch_size|device(_map)?|parallelize|max_\w*memory\w*|offload_folder|cache_dir|trust_remote_code"
-    r"|\w+_parallel_size|[td]p_size|gpu_memory_utilization|enforce_eager|swap_space|num_concurrent|max_retries"
-    r"|timeout|(torch_)?dtype|tokenize\w+|max_length|max_model_len|context_length"
-)
+# These say how much is scored, as --limit does, or where data lies. They change no prompt.
+_UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood")
+# File names hash the options, so a newer option is recorded only where it is not at its default.
+_ALWAYS_RECORDED_OPTIONS = ("data_seed", "sink_tokens")
 
 
 def runs_from_results(results: Json, label: str | None = None, chat_template: str | None = None) -> list[Run]:
@@ -38,91 +30,33 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
     dope = config.get("dope") or {}
     if dope.get("format", _DOPE_FORMAT) > _DOPE_FORMAT:
         raise DopeError("These results were written by a newer dope-bench. Upgrade dope-bench to read them.")
-    model, settings = _model(results), _settings(dope)
+    model, settings = model_of(results), settings_of(dope)
     template = chat_template or results.get("chat_template")
     runs = []
     for task, task_config in results["configs"].items():
         if not (reported := _reported(results["results"].get(task, {}))):
             continue
         run = Run(
-            label=label or _label(model, settings, _model_args(config)),
+            label=label or label_of(model, settings, config),
             task=task,
             task_version=str(results.get("versions", {}).get(task, "")),
-            model=model,
+            model=replace(model, backend=_for_task(dope, "backend", task) or model.backend),
             settings=settings,
-            heads=tuple(_for_task(dope.get("heads"), task)),
-            targets=tuple(_for_task(dope.get("targets"), task)),
-            chat_template=_digest(template) if template else None,
+            plugins=plugins_of(dope),
+            heads=tuple(_for_task(dope, "heads", task) or ()),
+            targets=tuple(_for_task(dope, "targets", task) or ()),
+            chat_template=digest(template) if template else None,
             generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
             package_version=dope.get("version"),
+            notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
             metric=_primary(task, reported),
         )
         runs.append(_scored(_described(run, results), reported, results))
     return runs
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
-
-
-def _for_task(by_task: Any, task: str) -> list[Any]:
-    return list(by_task.get(task) or ()) if isinstance(by_task, Mapping) else []
-
-
-def _model_args(config: Json) -> dict[str, Any]:
-    given = config.get("model_args") or {}
-    if isinstance(given, str):
-        return {k.strip(): v.strip() for k, _, v in (a.partition("=") for a in given.split(",")) if v}
-    return dict(given)
-
-
-def _model(results: Json) -> Model:
-    config = results.get("config") or {}
-    dope, args = config.get("dope") or {}, _model_args(config)
-    given = next((args[key] for key in _SOURCES if args.get(key)), None)
-    name = model_name(str(dope.get("pretrained") or given or config.get("model") or "model"))
-    name += "".join(f"+{model_name(str(args[key]))}" for key in ("peft", "delta") if args.get(key))
-    dtype = str(dope.get("dtype") or config.get("model_dtype") or args.get("dtype") or "auto")
-    skipped = {*_WEIGHTS, *OPTION_NAMES, *dope}
-    further = {k: v for k, v in sorted(args.items()) if k not in skipped and not _MACHINERY.fullmatch(k)}
-    model = Model(
-        name=name,
-        id=dope.get("model_id"),
-        dtype=None if dtype == "auto" else dtype.removeprefix("torch."),
-        args=public(further),
-    )
-    if dope:
-        return model
-    origin = [str(given or config.get("model")).rstrip("/\\")]
-    origin += [f"{key}={args[key]}" for key in _WEIGHTS if key not in _SOURCES and args.get(key)]
-    limit = results.get("max_length")
-    return replace(
-        model,
-        origin=_digest(" ".join(origin)),
-        backend=public(config.get("model") or "unknown"),
-        max_length=limit if isinstance(limit, int) else None,
-    )
-
-
-def _settings(dope: Json) -> dict[str, Any]:
-    """The settings that the method reads. In `config.dope`, `heads` holds the heads that were used."""
-    if not dope:
-        return {}
-    given = {name: dope[name] for name in SETTING_NAMES if name != "heads" and dope.get(name) is not None}
-    if dope.get("named_heads"):
-        given["heads"] = dope["named_heads"]
-    if length := given.get("train_length"):
-        derived = {"chunk_size": 3 * length // 4, "local_window": length // 8}
-        given = {name: value for name, value in given.items() if derived.get(name) != value}
-    calibration = given.pop("calibration", Settings.calibration)  # a file need not exist on this machine
-    return public(replace(Settings.parse(given), calibration=calibration).relevant())
-
-
-def _label(model: Model, settings: Json, given: Json) -> str:
-    if settings:
-        # A result always states the training length; it is worth a mention only if the user set it.
-        return label_for({**settings, "train_length": given.get("train_length") and settings["train_length"]})
-    return with_details(model.backend, [f"{key}={value}" for key, value in model.args.items()])
+def _for_task(dope: Json, key: str, task: str) -> Any:
+    return dope[key].get(task) if isinstance(dope.get(key), Mapping) else None
 
 
 def _number(value: Any) -> float | None:
@@ -160,7 +94,9 @@ def _described(run: Run, results: Json) -> Run:
     docs = [row["doc"] for row in (results.get("samples") or {}).get(run.task, ()) if _is_ours(row["doc"])]
     if docs:
         options = json.loads(docs[0]["options"])
-        answers = {str(doc["cluster"]): doc["answer"] for doc in docs if doc["kind"] == "nih"}
+        owner = "id" if run.is_packed else "cluster"
+        needles = docs if run.is_packed or docs[0]["kind"] == "nih" else []
+        answers = {str(doc[owner]): doc["answer"] for doc in needles}
         run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers)
     elif run.task.startswith(tuple(_PRIMARY)):
         given = {key: value for key, value in (config.get("metadata") or {}).items() if key in OPTION_NAMES}
@@ -168,12 +104,11 @@ def _described(run: Run, results: Json) -> Run:
     else:
         options = {"num_fewshot": config.get("num_fewshot") or 0}
     if system := results.get("system_instruction"):
-        options["system_instruction"] = _digest(system)
-    options.pop("math_dir", None)
+        options["system_instruction"] = digest(system)
     split = options.pop("split", None) or "test"
-    return replace(
-        run, split=split, options=public({k: v for k, v in sorted(options.items()) if v is not None})
-    )
+    defaults = {k: v for k, v in vars(Options()).items() if k not in _ALWAYS_RECORDED_OPTIONS}
+    kept = {k: v for k, v in options.items() if k not in _UNRECORDED_OPTIONS and v != defaults.get(k)}
+    return replace(run, split=split, options=public(dict(sorted(kept.items()))))
 
 
 def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
@@ -222,12 +157,14 @@ def _samples(rows: Any) -> list[Sample]:
 
 def _sample(row: Json) -> Sample:
     reply = row.get("resps")
-    while isinstance(reply, list | tuple) and len(reply) == 1:
+    ours = _is_ours(doc := row["doc"])
+    # A packed document's reply is followed by its log-likelihood.
+    while isinstance(reply, list | tuple) and reply and (ours or len(reply) == 1):
         reply = reply[0]
     text, prompt = reply if isinstance(reply, str) else "", row["prompt_hash"][:12]
-    if not _is_ours(doc := row["doc"]):
+    if not ours:
         # For a choice task lm-eval hashes only the context, so the document's hash is mixed in.
-        name, prompt = str(row["doc_id"]), _digest(row["prompt_hash"] + row.get("doc_hash", ""))
+        name, prompt = str(row["doc_id"]), digest(row["prompt_hash"] + row.get("doc_hash", ""))
         return Sample(id=name, cluster=name, prompt=prompt, metrics={}, reply=text)
     return Sample(
         id=str(doc["id"]),
@@ -237,4 +174,5 @@ def _sample(row: Json) -> Sample:
         prompt=prompt,
         metrics={},
         reply=text,
+        ending=doc.get("ending"),
     )

@@ -1,5 +1,6 @@
 """A run: one method on one task, as compact per-sample records with no prompts."""
 
+import re
 from dataclasses import dataclass, field
 from math import fsum
 from typing import Any
@@ -20,7 +21,7 @@ class Model:
 
 @dataclass(frozen=True, kw_only=True)
 class Sample:
-    """One document. Samples of one `cluster` (a needle or a problem) are not independent."""
+    """One document. Samples of one `cluster` (a needle, haystack or problem) are not independent."""
 
     id: str
     cluster: str
@@ -29,6 +30,7 @@ class Sample:
     prompt: str = ""  # a hash
     metrics: dict[str, float]
     reply: str = ""
+    ending: str | None = None  # "stop", "budget" or "thinking" (unfinished); None where it is not known
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,7 @@ class Run:
     split: str = "test"
     model: Model
     settings: dict[str, Any] = field(default_factory=dict)  # those the method reads; empty on other backends
+    plugins: dict[str, dict[str, str]] = field(default_factory=dict)  # method -> file, sha256 and source
     heads: tuple[str, ...] = ()
     targets: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
@@ -54,7 +57,7 @@ class Run:
     total: int | None = None  # documents in the whole task, scored or not
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
-    answers: dict[str, str] = field(default_factory=dict)  # cluster -> its needle's answer
+    answers: dict[str, str] = field(default_factory=dict)  # by cluster; in a packed task, by sample
     samples: tuple[Sample, ...] = ()
     # Set on reading and never stored: the file, and when lm-eval made it.
     source: str = field(default="", compare=False)
@@ -64,6 +67,26 @@ class Run:
     def method(self) -> str | None:
         """The `method=` setting, or None on another backend."""
         return self.settings.get("method")
+
+    @property
+    def sources(self) -> dict[str, str]:
+        """The hash of each plug-in method's source."""
+        return {name: record.get("sha256", "") for name, record in sorted(self.plugins.items())}
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether a cluster is a haystack with many needles."""
+        return self.task.startswith("nih_packed_")
+
+    @property
+    def length(self) -> int:
+        """The longest document's length in tokens; 0 for another suite's task."""
+        lengths = (sample.length or 0 for sample in self.samples)
+        return max(lengths, default=self.options.get("length") or nominal_length(self.task))
+
+    def answer(self, sample: Sample) -> str | None:
+        """What a needle's reply should have held."""
+        return self.answers.get(sample.id, self.answers.get(sample.cluster))
 
     @property
     def size(self) -> int:
@@ -86,3 +109,9 @@ class Run:
     def score(self) -> float:
         """The ranking metric over the whole run."""
         return self.scores[self.metric]
+
+
+def nominal_length(task: str) -> int:
+    """The length in the name of one of our tasks, as in `nih_noisy_2k` or `nih_packed_5000`, else 0."""
+    found = re.fullmatch(r"(?:nih|micl)_.*_(\d+)(k?)", task)
+    return int(found[1]) * (1024 if found[2] else 1) if found else 0

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import jsonlines
+
 from dope_bench.errors import DopeError
 from dope_bench.runs.results import runs_from_results
 from dope_bench.runs.run import Run
@@ -46,10 +48,10 @@ def _read_samples(path: Path) -> list[dict[str, Any]]:
     """Line by line, dropping each prompt at once: at 64k such a file is hundreds of megabytes."""
     rows = []
     try:
-        with path.open("rb") as file:
-            for line in file:
-                if line.strip():
-                    rows.append(_without_prompt(json.loads(line)))
+        # The faster parsers that jsonlines would pick refuse NaN, which lm-eval writes.
+        with path.open("rb") as file, jsonlines.Reader(file, loads=json.loads) as reader:
+            for row in reader.iter(type=dict, skip_empty=True):
+                rows.append(_without_prompt(row))
     except (ValueError, OSError) as error:
         raise DopeError(
             f"{path.name} is damaged at record {len(rows) + 1} ({error}). Restore it or run the task again."
@@ -62,6 +64,6 @@ def _read_samples(path: Path) -> list[dict[str, Any]]:
 def _without_prompt(row: dict[str, Any]) -> dict[str, Any]:
     row.pop("arguments", None)
     if isinstance(doc := row["doc"], dict):
-        kept = ("id", "cluster", "kind", "options", "depth", "length", "tokenizer", "answer")
+        kept = ("id", "cluster", "kind", "options", "depth", "length", "tokenizer", "answer", "ending")
         row["doc"] = {key: doc[key] for key in kept if key in doc}
     return row
