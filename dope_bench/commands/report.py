@@ -1,4 +1,4 @@
-"""Print a leaderboard of runs, and write it as a web page, Markdown, CSV, JSON and heat maps."""
+"""Print a leaderboard of runs, and write it as a web page, Markdown, CSV, JSON and pictures."""
 
 import argparse
 from pathlib import Path
@@ -16,18 +16,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", "-o", type=Path, metavar="DIR", help="where to write the files (default: only print)"
     )
-    parser.add_argument("--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk)")
+    parser.add_argument(
+        "--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk, else rope)"
+    )
+    parser.add_argument(
+        "--agreement",
+        nargs=2,
+        metavar="TASK",
+        help="also print how far two tasks agree on the order of methods",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the tables, then the page's path."""
     from dope_bench.leaderboard.boards import build_boards
+    from dope_bench.leaderboard.layout import as_text
     from dope_bench.leaderboard.report import report_text, write_report
     from dope_bench.leaderboard.text import echo
     from dope_bench.runs.records import require_runs
 
     boards = build_boards(require_runs(args.folders), args.reference)
-    echo(report_text(boards))
+    text = report_text(boards)
+    if args.agreement:
+        from dope_bench.leaderboard.agreement import agreement_table  # scipy.stats is slow to import
+
+        text += f"\n\n{as_text(agreement_table(boards, *args.agreement))}"
+    echo(text)
     if args.output is None:
         echo("\nAdd --output DIR for the page, with heat maps and replies.")
     else:

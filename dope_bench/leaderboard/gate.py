@@ -7,8 +7,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
+from dope_bench.errors import DopeError
 from dope_bench.runs import compare
+from dope_bench.runs.replies import rescored
 from dope_bench.runs.run import Run
+
+_RENEW = (
+    "To renew the baseline, run the model that you trust with this dope-bench, and replace the baseline's "
+    "*.run.json files with that run's"
+)
 
 
 class Status(StrEnum):
@@ -61,7 +69,7 @@ def _scored(runs: Sequence[Run], task: str) -> list[Run]:
 
 
 def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list[Check]:
-    checks = []
+    checks, checked = [], set()
     for run in runs:
         if not (partners := _partners(run, runs, baselines)):
             checks.append(Check(Status.NEW, run.task, run, None, "no baseline, so not checked"))
@@ -69,7 +77,7 @@ def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list
         # Where the baseline holds a row several times, take the comparable one nearest to this run.
         baseline = min(partners, key=lambda other: _distance(run, other))
         checks.append(_check(run, baseline, tolerance))
-    checked = {id(check.baseline) for check in checks}
+        checked.add(id(baseline))
     return checks + [
         Check(Status.MISSING, other.task, None, other, "in the baseline, but not in this run")
         for other in baselines
@@ -99,9 +107,11 @@ def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
 def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
     return (
         bool(_obstacle(run, baseline)),
+        run.task_version != baseline.task_version,
         run.model.name != baseline.model.name,
         bool(compare.other_model(run.model, baseline.model)),
         run.settings != baseline.settings,
+        run.sources != baseline.sources,
         run.options != baseline.options,
     )
 
@@ -114,9 +124,25 @@ def _on_documents_of(baseline: Run, run: Run) -> Run:
     return replace(run, samples=tuple(sample for sample in run.samples if sample.id in ids))
 
 
+def _other_default(run: Run, baseline: Run) -> str | None:
+    """Either of two models may run where none is named, and passing from one to the other is no regression."""
+    if {run.model.name, baseline.model.name} != {TEST_MODEL, PUBLISHED_MODEL}:
+        return None
+    return (
+        f"the baseline ran {baseline.model.name} and this run {run.model.name}. With no model named, "
+        f"0.1 ran {TEST_MODEL}, a 4-bit copy; later versions run the publisher's weights where they can be "
+        f"had. To keep the baseline, run with --model_args pretrained={baseline.model.name}. {_RENEW}"
+    )
+
+
 def _obstacle(run: Run, baseline: Run) -> str | None:
-    if reason := compare.other_protocol(run, baseline):
-        return f"this run has {reason}"
+    if reason := _other_default(run, baseline):
+        return reason
+    if reason := compare.other_requests(run, baseline):
+        upgraded = run.task_version != baseline.task_version
+        return f"this run has {reason}" + (
+            f", and task version {run.task_version}. {_RENEW}" if upgraded else ""
+        )
     if bool(run.samples) != bool(baseline.samples):
         side = "the baseline" if run.samples else "this run"
         return f"{side} has no samples, so the prompts cannot be compared (use --log_samples)"
@@ -127,10 +153,32 @@ def _obstacle(run: Run, baseline: Run) -> str | None:
     return None
 
 
+def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
+    """Both under the installed scorer, since either may be the older one."""
+    replies = [{sample.id: sample.reply for sample in side.samples} for side in (run, baseline)]
+    if run.task.startswith("micl_") and run.samples and replies[0] == replies[1]:
+        return run, replace(baseline, samples=run.samples)  # no need to fetch the problems
+    return rescored(run, run.task_version), rescored(baseline, run.task_version)
+
+
+def _likelihood_change(run: Run, baseline: Run) -> str | None:
+    """It is shown, and not gated: a likelihood can move with fluency alone."""
+    now, before = run.scores.get("likelihood"), baseline.scores.get("likelihood")
+    return None if now is None or before is None else f"likelihood {now - before:+z.3f}"
+
+
 def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
     if reason := _obstacle(whole, baseline):
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
-    run = _on_documents_of(baseline, whole)
+    run, scored_again = _on_documents_of(baseline, whole), None
+    if run.task_version != baseline.task_version:
+        versions = f"this run has task version {run.task_version}, and the baseline {baseline.task_version}"
+        try:
+            run, baseline = _scored_alike(run, baseline)
+        except DopeError as error:
+            detail = f"{versions}, which cannot be scored again: {str(error).rstrip('.')}. {_RENEW}"
+            return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
+        scored_again = f"replies scored again, since {versions}"
     direction = 1 if baseline.higher_is_better else -1
     loss = direction * (baseline.score - run.score)
     regressed = loss > tolerance + 1e-9
@@ -144,7 +192,10 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
         run.size < whole.size and f"compared on the baseline's {run.size} documents",
         direction > 0 and 0 <= baseline.score <= tolerance and "the baseline is too low for any run to fail",
         not run.samples and "no samples, so the prompts were not verified",
+        _likelihood_change(run, baseline),
+        scored_again,
         compare.other_model(run.model, baseline.model),
+        run.plugins and baseline.plugins and run.sources != baseline.sources and "another plug-in source",
         compare.truncation(run),
         run.notes.get("rerun"),
     ]

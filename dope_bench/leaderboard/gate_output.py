@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from xml.etree import ElementTree
 
 from dope_bench.leaderboard.gate import Check, Status, exit_code
-from dope_bench.leaderboard.tables import Cell, Column, Table
+from dope_bench.leaderboard.layout import Cell, Column, Table
 from dope_bench.leaderboard.text import one_line
 from dope_bench.runs.run import Run
 

@@ -1,13 +1,12 @@
 """Scores by depth and length, laid out once for both the page and the pictures."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
 from dope_bench.leaderboard import tables
-from dope_bench.leaderboard.boards import Board, Row, has_statistics
-from dope_bench.runs import compare
+from dope_bench.leaderboard.lengths import families, family_name
+from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.runs.labels import slug, tokens
 from dope_bench.runs.run import Run
 
@@ -57,11 +56,14 @@ def heat_maps(boards: Sequence[Board]) -> list[HeatMap]:
         if all(has_statistics(row.run) for row in board.rows)
         and all(sample.depth is not None for sample in board.first.samples)
     ]
-    maps = [replace(_map(tables.title(b), tables.subtitle(b), b.rows), board=b) for b in usable]
-    for (family, *_), members in _families(usable).items():
-        rows = [row for board in members for row in board.rows]
-        subtitle = f"{members[0].first.model.name}; each length is a task of its own"
-        maps.append(_map(f"{family} by length", subtitle, rows))
+    maps = [replace(_map(_name(b), tables.title(b), tables.subtitle(b), b.rows), board=b) for b in usable]
+    for members in families(usable):
+        by_length = {board.first.length: board for board in reversed(members)}  # of two, the first
+        rows = [row for length in sorted(by_length) for row in by_length[length].rows]
+        title = f"{family_name(members[0].first)} by length"
+        maps.append(
+            _map(title, title, f"{members[0].first.model.name}; each length is a task of its own", rows)
+        )
     names: list[str] = []
     for found in maps:
         repeats = sum(name.partition(".")[0] == found.name for name in names)
@@ -69,18 +71,12 @@ def heat_maps(boards: Sequence[Board]) -> list[HeatMap]:
     return [replace(found, name=name) for found, name in zip(maps, names, strict=True)]
 
 
-def _families(boards: list[Board]) -> dict[tuple[str | None, ...], list[Board]]:
-    """The main boards of one model that differ in length, such as nih_noisy_2k and nih_noisy_4k."""
-    found: dict[tuple[str | None, ...], dict[int | None, Board]] = {}
-    for board in boards:
-        run, model = board.first, board.first.model
-        if not (board.apart or run.split != "test" or "_grid_" in run.task or compare.truncation(run)):
-            key = (re.sub(r"_\d+k$", "", run.task), model.name, model.id, model.origin, run.chat_template)
-            found.setdefault(key, {}).setdefault(run.samples[0].length, board)
-    return {key: list(members.values()) for key, members in found.items() if len(members) > 1}
+def _name(board: Board) -> str:
+    run = board.first
+    return run.task if run.split == "test" else f"{run.task} {run.split} split"
 
 
-def _map(title: str, subtitle: str, rows: list[Row]) -> HeatMap:
+def _map(name: str, title: str, subtitle: str, rows: list[Row]) -> HeatMap:
     spots = {key: spot for row in rows for key, spot in _spots(row).items()}
     labels = list(dict.fromkeys(row.label for row in rows))
     depths = sorted({depth for _, depth, _ in spots})
@@ -93,7 +89,7 @@ def _map(title: str, subtitle: str, rows: list[Row]) -> HeatMap:
         names = [f"{round(length / 1024, 1):g}k" for length in lengths]
         grids = {label: [[spots.get((label, d, n)) for n in lengths] for d in depths] for label in labels}
         panels = [Panel(label, depth_names, names, grid) for label, grid in grids.items()]
-    return HeatMap(slug(title), title, subtitle, rows[0].run.metric, len(lengths) > 1, panels)
+    return HeatMap(slug(name), title, subtitle, rows[0].run.metric, len(lengths) > 1, panels)
 
 
 def _spots(row: Row) -> dict[tuple[str, float, int], Spot]:

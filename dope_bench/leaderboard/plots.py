@@ -1,8 +1,10 @@
-"""Heat maps as PNG files."""
+"""Heat maps and curves as PNG files."""
 
 import io
 import math
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
@@ -12,9 +14,12 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
 from dope_bench.leaderboard.heatmaps import PALETTE, HeatMap, Panel, ink
+from dope_bench.leaderboard.lengths import KEPT_SHARE, Chart
 from dope_bench.leaderboard.text import one_line
+from dope_bench.runs.labels import tokens
 
 _COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
+_SOFT = "#566070"
 _MOST_NUMBERED_COLUMNS = 14
 _MOST_LABEL_CHARACTERS = 70
 _INCHES_PER_CHARACTER = 0.072
@@ -22,6 +27,15 @@ _INCHES_PER_CHARACTER = 0.072
 
 def heat_map_png(heat: HeatMap) -> bytes:
     """`heat` as a picture."""
+    return _png(lambda: _figure(heat))
+
+
+def chart_png(chart: Chart) -> bytes:
+    """Each method's score against length, as a picture."""
+    return _png(lambda: _chart_figure(chart))
+
+
+def _png(draw: Callable[[], Figure]) -> bytes:
     # A label is text: matplotlib must not read `$…$` in it as a formula.
     with (
         rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
@@ -29,8 +43,72 @@ def heat_map_png(heat: HeatMap) -> bytes:
     ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         picture = io.BytesIO()
-        _figure(heat).savefig(picture, format="png", dpi=130, facecolor="white", metadata={"Software": None})
+        draw().savefig(picture, format="png", dpi=130, facecolor="white", metadata={"Software": None})
     return picture.getvalue()
+
+
+def _titled(size: tuple[float, float], title: str, subtitle: str) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
+    figure.set_layout_engine("constrained", rect=(0.005, 0, 0.99, 1 - 0.62 / size[1]))
+    figure.text(0.012, 1 - 0.26 / size[1], _short(title), fontsize=12, fontweight="bold")
+    figure.text(0.012, 1 - 0.48 / size[1], one_line(subtitle), color=_SOFT)
+    return figure
+
+
+def _chart_figure(chart: Chart) -> Figure:
+    names = [_short(curve.name) for curve in chart.curves]
+    if chart.threshold is not None:
+        names = [
+            f"{name}: {chart.effective_text(curve)}" for name, curve in zip(names, chart.curves, strict=True)
+        ]
+    size = 7 + max(map(len, names)) * _INCHES_PER_CHARACTER, max(4.6, 1.2 + 0.21 * len(names))
+    figure = _titled(size, chart.title, chart.subtitle)
+    axes = figure.add_subplot()
+    lines = []
+    # Curves stand a little to either side of their length, so that their intervals do not hide each other.
+    reach = 0.02 * math.log2(chart.lengths[-1] / chart.lengths[0]) * (1 - 1 / len(names))
+    for index, (curve, shift) in enumerate(
+        zip(chart.curves, np.linspace(-reach, reach, len(names)), strict=True)
+    ):
+        colour, marker = f"C{index % 10}", "osD^vPX"[index % 7]
+        places = [math.log2(point.length) + shift for point in curve.points]
+        lines += axes.plot(places, [point.score for point in curve.points], color=colour, marker=marker, ms=5)
+        for place, point in zip(places, curve.points, strict=True):
+            if point.interval:
+                axes.vlines(place, *point.interval, color=colour, alpha=0.5, linewidth=1.2)
+            if point.caveat:
+                axes.plot(place, point.score, color=colour, marker=marker, ms=6, markerfacecolor="white")
+    _frame_chart(axes, chart)
+    heading = "Method" if chart.threshold is None else "Method: effective length"
+    axes.legend(
+        lines, names, title=heading, alignment="left", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    return figure
+
+
+def _frame_chart(axes: Axes, chart: Chart) -> None:
+    """Axes, the lines for the threshold and the training length, and a word under each hollow point."""
+    points = [point for curve in chart.curves for point in curve.points]
+    ticks = [
+        "\n".join(
+            [tokens(length), *sorted({f"○ {p.caveat}" for p in points if p.length == length and p.caveat})]
+        )
+        for length in chart.lengths
+    ]
+    axes.set_xticks([math.log2(length) for length in chart.lengths], ticks)
+    axes.set(
+        xlabel="Length in tokens", ylabel=f"{_short(chart.metric)}, with 95% interval", ylim=(-0.03, 1.05)
+    )
+    axes.grid(axis="y", color="#e4e7eb")
+    axes.spines[["top", "right"]].set_visible(False)
+    note: dict[str, Any] = {"color": _SOFT, "fontsize": 8, "va": "bottom"}
+    if chart.threshold is not None:
+        axes.axhline(chart.threshold, color=_SOFT, linestyle="--", linewidth=0.8)
+        text = f"{KEPT_SHARE:.0%} of the 1k score"
+        axes.text(1, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), ha="right", **note)
+    if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
+        axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)
+        axes.text(place, 1.0, f"training length, {tokens(chart.train_length)} ", ha="right", **note)
 
 
 def _short(text: str) -> str:
@@ -52,11 +130,7 @@ def _figure(heat: HeatMap) -> Figure:
     width, height = _panel_inches(heat)
     across = max(1, min(len(heat.panels), int(13 // width)))
     down = math.ceil(len(heat.panels) / across)
-    size = max(across * width + 1, 7), down * height + 1
-    figure = Figure(figsize=size, layout="constrained")
-    figure.set_layout_engine("constrained", rect=(0.005, 0, 0.99, 1 - 0.62 / size[1]))
-    figure.text(0.012, 1 - 0.26 / size[1], _short(heat.title), fontsize=12, fontweight="bold")
-    figure.text(0.012, 1 - 0.48 / size[1], one_line(heat.subtitle), color="#566070")
+    figure = _titled((max(across * width + 1, 7), down * height + 1), heat.title, heat.subtitle)
     places = [figure.add_subplot(down, across, index + 1) for index in range(len(heat.panels))]
     for index, (axes, panel) in enumerate(zip(places, heat.panels, strict=True)):
         mesh = _draw(axes, panel)

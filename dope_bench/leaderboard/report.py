@@ -12,10 +12,12 @@ from dope_bench import __version__
 from dope_bench.leaderboard import tables
 from dope_bench.leaderboard.boards import Board, Row
 from dope_bench.leaderboard.heatmaps import HeatMap, heat_maps
+from dope_bench.leaderboard.lengths import Chart, chart_table, charts
 from dope_bench.leaderboard.page import render_page
 from dope_bench.leaderboard.stats import Difference
 from dope_bench.leaderboard.text import csv_field, markdown
 from dope_bench.runs import compare
+from dope_bench.runs.replies import FAULTS, fault_shares
 from dope_bench.storage import write_atomic
 
 FORMAT = 1
@@ -36,42 +38,61 @@ _SAMPLE_FIELDS = (
 
 def report_text(boards: Sequence[Board]) -> str:
     """The leaderboard for a terminal."""
-    return "\n\n".join(tables.as_text(tables.board_table(board)) for board in boards)
+    shown = [
+        table for board in boards for table in (tables.board_table(board), *tables.further_tables(board))
+    ]
+    return "\n\n".join(map(tables.as_text, [*shown, *map(chart_table, charts(boards))]))
 
 
 def write_report(boards: Sequence[Board], folder: Path) -> Path:
     """Write every file of the report into `folder`, and return the page's path."""
-    maps = heat_maps(boards)
+    maps, curves = heat_maps(boards), charts(boards)
     numbered = [(number, board, row) for number, board in enumerate(boards, 1) for row in board.rows]
     flat = [_flat(*entry) for entry in numbered]
     rows = [fields | _details(row) for fields, (_, _, row) in zip(flat, numbered, strict=True)]
-    content = {"format": FORMAT, "package_version": __version__, "rows": rows}
+    content = {
+        "format": FORMAT,
+        "package_version": __version__,
+        "rows": rows,
+        "lengths": list(map(_lengths, curves)),
+    }
     write_atomic(folder / "leaderboard.json", json.dumps(content, indent=1) + "\n")
     write_atomic(folder / "leaderboard.csv", _csv(flat[0], (fields.values() for fields in flat)))
     samples = (line for number, _, row in numbered for line in _sample_lines(number, row))
     write_atomic(folder / "samples.csv", _csv(_SAMPLE_FIELDS, samples))
-    write_atomic(folder / "leaderboard.md", _markdown(boards, maps))
-    if maps:
-        from dope_bench.leaderboard.plots import heat_map_png  # matplotlib is slow to import
+    write_atomic(folder / "leaderboard.md", _markdown(boards, maps, curves))
+    plotted = []
+    if maps or curves:
+        from dope_bench.leaderboard.plots import chart_png, heat_map_png  # matplotlib is slow to import
 
         for heat in maps:
             write_atomic(folder / _picture(heat), heat_map_png(heat))
-    write_atomic(page := folder / "index.html", render_page(boards, maps))
+        plotted = [(chart, chart_png(chart)) for chart in curves]
+    for chart, picture in plotted:
+        write_atomic(folder / _plot(chart), picture)
+    write_atomic(page := folder / "index.html", render_page(boards, maps, plotted))
     return page
+
+
+def _plot(chart: Chart) -> str:
+    return f"lengths/{chart.name}.png"
 
 
 def _picture(heat: HeatMap) -> str:
     return f"heatmaps/{heat.name}.png"
 
 
-def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap]) -> str:
+def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap], curves: Sequence[Chart]) -> str:
     def pictures(board: Board | None) -> list[str]:
         return [f"![Heat map of {markdown(m.title)}]({_picture(m)})" for m in maps if m.board is board]
 
     parts = ["# dope-bench leaderboard", *map(tables.as_markdown, tables.overview_tables(boards))]
+    for chart in curves:
+        parts += [tables.as_markdown(chart_table(chart)), f"![{markdown(chart.title)}]({_plot(chart)})"]
     parts += pictures(None)
     for board in boards:
         parts += [tables.as_markdown(tables.board_table(board)), *pictures(board)]
+        parts += [tables.as_markdown(table, level=3) for table in tables.further_tables(board)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -104,7 +125,37 @@ def _flat(number: int, board: Board, row: Row) -> dict[str, Any]:
         "paper_reported": row.paper[0].score if row.paper else None,
         "apart": board.apart or compare.truncation(run),
         "notes": tables.notes(row),
+        **_further(board, row),
     }
+
+
+def _further(board: Board, row: Row) -> dict[str, Any]:
+    """The columns for controls, likelihood and faulty replies. They are empty where they do not apply."""
+    smooth = board.likelihood.row(row.label) if board.likelihood else None
+    low, high = (smooth and smooth.interval) or (None, None)
+    return {
+        "could_miss": row.difference.missed if row.difference else None,
+        "control": "; ".join(row.controls) or None,
+        **_spread("control_difference", row.over_controls),
+        "control_verdict": tables.control_verdict(row) or None,
+        "likelihood": smooth.run.score if smooth else None,
+        "likelihood_low": low,
+        "likelihood_high": high,
+        **_spread("likelihood_difference", smooth.difference if smooth else None),
+        "likelihood_verdict": (smooth and smooth.verdict) or None,
+        **_spread("likelihood_control_difference", smooth.over_controls if smooth else None),
+        "likelihood_control_verdict": (smooth and tables.control_verdict(smooth)) or None,
+        **_spread("likelihood_drop", smooth.drop if smooth else None),
+        **dict.fromkeys(FAULTS) | fault_shares(row.run),
+    }
+
+
+def _lengths(chart: Chart) -> dict[str, Any]:
+    curves = [
+        asdict(curve) | {"effective_length": point.length if (point := chart.effective(curve)) else None}
+        for curve in chart.curves
+    ]
+    return {"name": chart.name, "metric": chart.metric, "threshold": chart.threshold, "curves": curves}
 
 
 def _details(row: Row) -> dict[str, Any]:
@@ -113,6 +164,7 @@ def _details(row: Row) -> dict[str, Any]:
     return {
         "scores": run.scores,
         "paper": [asdict(found) for found in row.paper],
+        "plugins": run.sources,
         "model_details": asdict(run.model),
         **{name: getattr(run, name) for name in ("task_version", "settings", "heads", "targets", "options")},
     }

@@ -1,6 +1,8 @@
 """Intervals and paired comparisons for scores in [0, 1], with the cluster as the unit of evidence.
 
-Ten depths of one needle succeed or fail together, so they count as one draw, not ten.
+Ten depths of one needle succeed or fail together, as do the needles of one haystack, so they count as one
+draw, not ten. A score's `step` is how far one document's may well move by chance: 1 for a reply, which is
+found or lost, and far less for a smooth score such as a likelihood.
 """
 
 import math
@@ -13,6 +15,7 @@ from scipy.special import betainc, stdtrit
 
 ALPHA = 0.05
 MIN_CLUSTERS = 6  # with five, even a clean sweep happens by chance one time in sixteen
+SMOOTH_STEP = 0.1
 _ALL_FLIPS_UP_TO = 14
 _RANDOM_FLIPS = 8192
 _FLIPS_NEEDLESS_FROM = 500
@@ -32,6 +35,11 @@ class Difference:
             return 0
         return (self.interval[0] > 1e-9) - (self.interval[1] < -1e-9)
 
+    @property
+    def missed(self) -> float | None:
+        """Where no difference is clear: the largest one, either way, that the interval still allows."""
+        return None if self.interval is None or self.sign else max(map(abs, self.interval))
+
 
 def mean_interval(values: Sequence[float], clusters: Sequence[str]) -> tuple[float, float] | None:
     """A 95% interval for the mean over all needles or problems, or None with too few of them.
@@ -48,8 +56,28 @@ def mean_interval(values: Sequence[float], clusters: Sequence[str]) -> tuple[flo
     return _lower_limit(means, weights), 1 - _lower_limit(1 - means, weights)
 
 
+def pooled_interval(
+    values: Sequence[float], clusters: Sequence[str], step: float = 1.0
+) -> tuple[float, float] | None:
+    """A 95% interval for the mean where each cluster pools unlike documents, or None with too few clusters.
+
+    Such clusters are never all or nothing, so `mean_interval` would be far too wide. This is Wilson's
+    interval with Student's quantile, for as many right-or-wrong draws as would give the clustered variance.
+    """
+    totals, sizes = _by_cluster(np.array([values], dtype=float), clusters)
+    if (count := len(sizes)) < MIN_CLUSTERS:
+        return None
+    documents = float(sizes.sum())
+    mean = float(totals.sum()) / documents
+    squares = float(((totals[0] - mean * sizes) ** 2).sum()) * count / (count - 1)
+    draws = documents * (documents * mean * (1 - mean) + step**2) / (squares + step**2)
+    pull = float(stdtrit(count - 1, 1 - ALPHA / 2)) ** 2 / draws
+    centre, half = mean + pull / 2, math.sqrt(pull * mean * (1 - mean) + pull**2 / 4)
+    return max(0.0, (centre - half) / (1 + pull)), min(1.0, (centre + half) / (1 + pull))
+
+
 def paired_differences(
-    differences: Sequence[Sequence[float]], clusters: Sequence[str], alpha: float = ALPHA
+    differences: Sequence[Sequence[float]], clusters: Sequence[str], alpha: float = ALPHA, step: float = 1.0
 ) -> list[Difference]:
     """Means of [comparison][document] differences, with intervals that all hold together at 1 - alpha.
 
@@ -57,12 +85,12 @@ def paired_differences(
     the quantile of the largest |t| in a wild cluster bootstrap, which keeps few, coarse scores honest.
     """
     totals, sizes = _by_cluster(np.array(differences, dtype=float), clusters)
-    means, errors = (found[0] for found in _estimate(totals, sizes, np.ones((1, len(sizes)))))
+    means, errors = (found[0] for found in _estimate(totals, sizes, np.ones((1, len(sizes))), step))
     if len(sizes) < clusters_needed(alpha):
         return [Difference(float(mean)) for mean in means]
     critical = float(stdtrit(len(sizes) - 1, 1 - alpha / 2 / len(totals)))
     if len(sizes) < _FLIPS_NEEDLESS_FROM:
-        flipped, flipped_errors = _estimate(totals, sizes, _sign_flips(len(sizes)))
+        flipped, flipped_errors = _estimate(totals, sizes, _sign_flips(len(sizes)), step)
         largest = np.abs(flipped / flipped_errors).max(axis=1)
         critical = max(critical, float(np.quantile(largest, 1 - alpha, method="inverted_cdf")))
     return [
@@ -101,15 +129,17 @@ def _bootstrap_shape(means: np.ndarray, weights: np.ndarray) -> tuple[float, flo
     return max(centre * size, 1e-12), max((1 - centre) * size, 1e-12)
 
 
-def _estimate(totals: np.ndarray, sizes: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(
+    totals: np.ndarray, sizes: np.ndarray, signs: np.ndarray, step: float
+) -> tuple[np.ndarray, np.ndarray]:
     """[draw, row] means and clustered standard errors, with each cluster's total times its sign in that draw.
 
-    The squared residuals gain 1, as if one more document had flipped, so no error is ever zero.
+    The squared residuals gain step², as if one more document had moved, so no error is ever zero.
     """
     count, documents = len(sizes), sizes.sum()
     means = signs @ totals.T / documents
     squares = (totals**2).sum(axis=1) - 2 * means * (signs @ (totals * sizes).T) + means**2 * (sizes**2).sum()
-    return means, np.sqrt((squares + 1) * count / max(count - 1, 1)) / documents
+    return means, np.sqrt((squares + step**2) * count / max(count - 1, 1)) / documents
 
 
 @lru_cache(maxsize=4)

@@ -1,69 +1,77 @@
 """What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 
 from dope_bench.leaderboard import stats
-from dope_bench.leaderboard.boards import Board, Row, has_statistics
+from dope_bench.leaderboard.headings import subtitle, title
+from dope_bench.leaderboard.layout import Cell, Column, Table, as_markdown, as_text
 from dope_bench.leaderboard.paper import TITLE
-from dope_bench.leaderboard.text import counted, markdown, one_line
+from dope_bench.leaderboard.standings import Board, Row, has_statistics
+from dope_bench.leaderboard.text import counted
+from dope_bench.leaderboard.verdicts import disagreements, verdict
 from dope_bench.runs import compare
-from dope_bench.runs.labels import tokens
+from dope_bench.runs.replies import FAULTS, fault_shares, percent
 
+__all__ = [
+    "Cell",
+    "Column",
+    "Table",
+    "as_markdown",
+    "as_text",
+    "board_table",
+    "control_verdict",
+    "further_tables",
+    "notes",
+    "overview_tables",
+    "subtitle",
+    "title",
+]
 
-@dataclass(frozen=True)
-class Cell:
-    """`text` is shown; `value`, if there is one, sorts it."""
-
-    text: str = ""
-    value: float | None = None
-
-
-@dataclass(frozen=True)
-class Column:
-    """`kind` tells the page how to dress the cells."""
-
-    title: str
-    kind: str
-    cells: list[Cell]
-
-    @property
-    def numeric(self) -> bool:
-        """Whether it sorts by value."""
-        return any(cell.value is not None for cell in self.cells)
-
-
-@dataclass(frozen=True)
-class Table:
-    """A titled table, with the remarks needed to read it rightly."""
-
-    title: str
-    subtitle: str
-    columns: list[Column]
-    warnings: list[str] = field(default_factory=list)
-    remarks: list[str] = field(default_factory=list)
+_Maker = tuple[str, str, Callable[[Row], Cell]]  # a column's title, its kind, and a row's cell
 
 
 def board_table(board: Board) -> Table:
     """A board's leaderboard. A column with nothing in it is left out."""
-    run = board.first
-    reference = board.reference.label if board.reference else ""
-    others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name != run.metric)
-    makers: list[tuple[str, str, Callable[[Row], Cell]]] = [
+    shown = [found.first.metric for found in board.by_metric]
+    others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
+    faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
+    makers: list[_Maker] = [
         ("#", "rank", lambda row: Cell(str(row.rank), row.rank)),
-        ("Method", "label", lambda row: Cell(row.label)),
-        (run.metric, "score", lambda row: _score(row.run.score)),
-        ("95% interval", "interval", _interval),
-        (f"vs {reference}", "difference", lambda row: _difference(row.difference)),
-        ("Verdict", "verdict", lambda row: Cell(row.verdict if len(board.rows) > 1 else "")),
-        ("Drop from original", "difference", lambda row: _difference(row.drop)),
+        *_standing(board),
         *((name, "other", _metric(name)) for name in others),
+        *((name.replace("_", " ").capitalize(), "other", _fault(name)) for name in faults),
         ("Paper (reported)", "paper", _paper),
         ("Notes", "notes", lambda row: Cell(notes(row))),
     ]
-    columns = [Column(title, kind, [make(row) for row in board.rows]) for title, kind, make in makers]
-    filled = [column for column in columns if any(cell.text for cell in column.cells)]
-    return Table(title(board), subtitle(board), filled, _warnings(board), _remarks(board))
+    return Table(
+        title(board), subtitle(board), _columns(makers, board.rows), _warnings(board), _remarks(board)
+    )
+
+
+def further_tables(board: Board) -> list[Table]:
+    """What stands below a leaderboard: its verdicts on likelihood, and DoPE against its controls."""
+    found = []
+    if smooth := board.likelihood:
+        columns = _columns(_standing(smooth), smooth.rows)
+        about = "smoother than recall, but it can rise with fluency alone, so it does not rank"
+        found.append(Table("Likelihood", about, columns, remarks=_sink_remarks(smooth)))
+    if rows := [row for metric in board.by_metric for row in metric.rows if row.over_controls]:
+        makers: list[_Maker] = [
+            ("Method", "label", lambda row: Cell(row.label)),
+            ("Control", "label", lambda row: Cell("; ".join(row.controls))),
+            ("Metric", "metric", lambda row: Cell(row.run.metric)),
+            ("Difference", "difference", lambda row: _difference(row.over_controls)),
+            ("Verdict", "verdict", lambda row: Cell(control_verdict(row))),
+            ("Could miss", "missed", lambda row: _missed(row.over_controls)),
+        ]
+        about = "does it matter which heads are chosen? It holds for these random heads, not for every draw"
+        found.append(Table("Against random heads", about, _columns(makers, rows)))
+    return found
+
+
+def control_verdict(row: Row) -> str:
+    """The verdict on a DoPE row against its random-head controls; empty for any other row."""
+    return verdict(row.over_controls, row.run.higher_is_better) if row.over_controls else ""
 
 
 def overview_tables(boards: Sequence[Board]) -> list[Table]:
@@ -77,25 +85,6 @@ def overview_tables(boards: Sequence[Board]) -> list[Table]:
     return [_overview(list(tasks.values())) for tasks in by_model.values() if len(tasks) > 1]
 
 
-def title(board: Board) -> str:
-    """The task, marked if it ran on its tuning split."""
-    run = board.first
-    return run.task if run.split == "test" else f"{run.task} ({run.split} split)"
-
-
-def subtitle(board: Board) -> str:
-    """The model and how much was scored."""
-    run = board.first
-    size = counted(run.size, "document")
-    if run.total and run.total > run.size:
-        size = f"{run.size} of {run.total} documents"
-    if board.clusters and board.unit != "document":
-        size += f" from {counted(board.clusters, board.unit)}"
-    lengths = {row.run.settings.get("train_length") for row in board.rows}
-    window = len(lengths) == 1 and (length := lengths.pop()) and f"train_length {tokens(length)}"
-    return ", ".join(part for part in (run.model.name, run.model.dtype, window, size) if part)
-
-
 def notes(row: Row) -> str:
     """A run's free notes on one line."""
     given = [
@@ -104,34 +93,23 @@ def notes(row: Row) -> str:
     return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
 
 
-def as_text(table: Table) -> str:
-    """`table` for a terminal."""
-    columns = []
-    for column in table.columns:
-        texts = [one_line(text) for text in (column.title, *(cell.text for cell in column.cells))]
-        width = max(map(len, texts))
-        texts.insert(1, "-" * width)
-        right = column.kind in ("rank", "score", "other")
-        columns.append([text.rjust(width) if right else text.ljust(width) for text in texts])
-    head = [one_line(line) for line in (f"{table.title}: {table.subtitle}", *table.warnings)]
-    lines = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
-    return "\n".join([*head, *lines, *map(one_line, table.remarks)])
-
-
-def as_markdown(table: Table) -> str:
-    """`table` as a Markdown section."""
-    columns = [
-        [
-            markdown(column.title),
-            "---:" if column.numeric else "---",
-            *(markdown(c.text) for c in column.cells),
-        ]
-        for column in table.columns
+def _standing(board: Board) -> list[_Maker]:
+    reference = board.reference.label if board.reference else ""
+    drop = "Drop with sinks" if board.first.is_packed else "Drop from original"
+    return [
+        ("Method", "label", lambda row: Cell(row.label)),
+        (board.first.metric, "score", lambda row: _score(row.run.score)),
+        ("95% interval", "interval", _interval),
+        (f"vs {reference}", "difference", lambda row: _difference(row.difference)),
+        ("Verdict", "verdict", lambda row: Cell(row.verdict if len(board.rows) > 1 else "")),
+        ("Could miss", "missed", lambda row: _missed(row.difference)),
+        (drop, "difference", lambda row: _difference(row.drop)),
     ]
-    parts = [f"## {markdown(table.title)}", f"*{markdown(table.subtitle.strip())}*"]
-    parts += [f"> {markdown(warning)}" for warning in table.warnings]
-    parts.append("\n".join(f"| {' | '.join(cells)} |" for cells in zip(*columns, strict=True)))
-    return "\n\n".join(parts + [markdown(remark) for remark in table.remarks])
+
+
+def _columns(makers: list[_Maker], rows: list[Row]) -> list[Column]:
+    columns = [Column(title, kind, [make(row) for row in rows]) for title, kind, make in makers]
+    return [column for column in columns if any(cell.text for cell in column.cells)]
 
 
 def _score(value: float | None) -> Cell:
@@ -140,6 +118,17 @@ def _score(value: float | None) -> Cell:
 
 def _metric(name: str) -> Callable[[Row], Cell]:
     return lambda row: _score(row.run.scores.get(name))
+
+
+def _fault(name: str) -> Callable[[Row], Cell]:
+    return lambda row: (
+        Cell() if (share := fault_shares(row.run).get(name)) is None else Cell(percent(share), share)
+    )
+
+
+def _missed(difference: stats.Difference | None) -> Cell:
+    size = difference.missed if difference else None
+    return Cell() if size is None else Cell(f"up to {max(size, 0.01):.2f}", size)
 
 
 def _interval(row: Row) -> Cell:
@@ -187,13 +176,26 @@ def _remarks(board: Board) -> list[str]:
             f"Differences are paired, clustered by {board.unit} and corrected for "
             f"{counted(board.comparisons, 'comparison')}."
         )
+    if board.reference and (differing := disagreements(board)):
+        found.append(f"Recall and likelihood disagree: {'; '.join(differing)}. Recall ranks.")
+    found += _sink_remarks(board)
     if not board.first.higher_is_better:
         found.append("Lower is better.")
     if board.reference is None and len(board.rows) > 1:
-        found.append("No differences: the reference (dynamic_ntk, or --reference) is not among these rows.")
+        found.append("No differences: the row that --reference names is not among these rows.")
     if any(row.paper for row in board.rows):
         found.append(f'Paper: as reported in "{TITLE}", on its own prompts; not measured here.')
     return found
+
+
+def _sink_remarks(board: Board) -> list[str]:
+    effects = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}
+    signs = {row.label: row.drop.sign for row in board.rows if row.drop and row.drop.interval}
+    return [
+        f"In {board.first.metric}, sink tokens {effect}: {'; '.join(labels)}."
+        for sign, effect in effects.items()
+        if (labels := [label for label in signs if signs[label] == sign])
+    ]
 
 
 def _overview(boards: list[Board]) -> Table:
@@ -201,7 +203,7 @@ def _overview(boards: list[Board]) -> Table:
     columns = [Column("Method", "label", [Cell(label) for label in labels])]
     for board in boards:
         scores = {row.label: row.run.score for row in board.rows}
-        columns.append(Column(board.first.task, "other", [_score(scores.get(label)) for label in labels]))
+        columns.append(Column(title(board), "other", [_score(scores.get(label)) for label in labels]))
     model = boards[0].first.model
     remark = "Scores only. Each task's own table says which differences can be trusted."
     return Table("All tasks", ", ".join(filter(None, (model.name, model.dtype))), columns, remarks=[remark])

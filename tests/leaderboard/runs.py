@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dope_bench.cli import main
-from dope_bench.runs.labels import label_for
+from dope_bench.runs.labels import label_for, tokens
 from dope_bench.runs.records import Model, Run, Sample, write_run
 from dope_bench.settings import Settings
 
@@ -42,6 +44,21 @@ def make_run(
         "samples": samples,
     }
     return Run(**defaults | fields)
+
+
+def packed_run(
+    method="dynamic_ntk", recall=0.5, likelihood=0.5, *, haystacks=6, length=2048, noisy=False, **fields
+):
+    """A packed run. A score is a number, or one for each document; `likelihood=None` leaves that out."""
+    task = f"nih_packed_{'noisy_' * noisy}{tokens(length)}"
+    run = make_run(method, needles=haystacks, lengths=[length], task=task, targets=(length,), **fields)
+    given = {"recall": recall} | ({} if likelihood is None else {"likelihood": likelihood})
+    columns = {name: np.broadcast_to(value, run.size).astype(float).tolist() for name, value in given.items()}
+    samples = [
+        replace(sample, prompt=f"{task}-{index}", metrics={name: columns[name][index] for name in columns})
+        for index, sample in enumerate(run.samples)
+    ]
+    return replace(run, samples=tuple(samples), answers={s.id: f"answer {s.id}" for s in samples})
 
 
 def with_other_prompts(run, **fields):

@@ -46,12 +46,14 @@ def test_two_needles_are_too_few_for_any_verdict():
     assert [row.interval for row in board.rows] == [None, None]
 
 
-def test_the_correction_spans_the_tables_of_a_report():
-    def width(tasks):
-        runs = [make_run(method, 0.5, task=task) for task in tasks for method in ("dynamic_ntk", "pi")]
-        return build_boards(runs)[0].rows[1].difference.interval[1]
+def test_a_tables_verdicts_do_not_depend_on_the_other_tables():
+    def first(tasks):
+        scores = {"dynamic_ntk": 0.5, "pi": 0.2}
+        runs = [make_run(m, score, needles=6, task=task) for task in tasks for m, score in scores.items()]
+        return build_boards(runs)[0].rows[1]
 
-    assert width(["a", "b", "c", "d"]) > 1.3 * width(["a"])
+    assert first("abcdefgh") == first("a")
+    assert first("a").verdict == "worse"
 
 
 def test_the_reference_is_the_plain_row_or_the_one_named():

@@ -12,11 +12,14 @@ from markupsafe import Markup
 from dope_bench import __version__
 from dope_bench.leaderboard import heatmaps, stats, tables
 from dope_bench.leaderboard.boards import Board, has_statistics
+from dope_bench.leaderboard.lengths import Chart, chart_table
 from dope_bench.leaderboard.text import visible
-from dope_bench.runs.run import Run
+from dope_bench.runs.run import Run, Sample
 
 
-def render_page(boards: Sequence[Board], maps: Sequence[heatmaps.HeatMap]) -> str:
+def render_page(
+    boards: Sequence[Board], maps: Sequence[heatmaps.HeatMap], plots: Sequence[tuple[Chart, bytes]] = ()
+) -> str:
     """The page. Its policy lets only its own script run and nothing load, should any escape fail."""
     script = _part("page.js")
     environment = Environment(
@@ -27,6 +30,8 @@ def render_page(boards: Sequence[Board], maps: Sequence[heatmaps.HeatMap]) -> st
     return environment.from_string(_part("page.html")).render(
         overviews=tables.overview_tables(boards),
         sections=[(b, tables.board_table(b), [m for m in maps if m.board is b]) for b in boards],
+        further=tables.further_tables,
+        plots=[(chart_table(chart), base64.b64encode(png).decode()) for chart, png in plots],
         spanning=[heat for heat in maps if heat.board is None],
         records=_records(runs),
         number=lambda run: numbers[id(run)],
@@ -54,8 +59,14 @@ def _shown(value: Any) -> Any:
 def _facts(run: Run) -> str:
     """How a run was made, for the top of its replies."""
     facts = {"backend": run.model.backend, **run.settings, **run.options}
+    facts |= {f"sha256 of {name}": digest[:12] for name, digest in run.sources.items()}
     facts |= {"heads": "+".join(run.heads), "target": ", ".join(map(str, run.targets))}
     return ", ".join(f"{name}={value}" for name, value in facts.items() if value not in (None, ""))
+
+
+def _outcome(sample: Sample) -> str:
+    ending = {"budget": ["hit the budget"], "thinking": ["still thinking"]}.get(sample.ending or "", [])
+    return ", ".join([f"{name} {value:.2f}" for name, value in sample.metrics.items()] + ending)
 
 
 def _records(runs: Sequence[Run]) -> dict[str, Any]:
@@ -71,9 +82,9 @@ def _records(runs: Sequence[Run]) -> dict[str, Any]:
             "samples": [
                 [
                     stored(sample.id),
-                    stored(", ".join(f"{name} {value:.2f}" for name, value in sample.metrics.items())),
+                    stored(_outcome(sample)),
                     stored(sample.reply),
-                    stored(run.answers.get(sample.cluster, "")),
+                    stored(run.answer(sample) or ""),
                 ]
                 for sample in run.samples
             ],
