@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from dope_bench.engine.memory import GIB, free_bytes
 from dope_bench.errors import DopeError
 from dope_bench.harness.arguments import choose_device
 from dope_bench.harness.resolver import train_length
+from dope_bench.harness.thinking import Thinking
 from dope_bench.methods.method import Method
 from dope_bench.prompts.math_data import FOLDER_VARIABLE, load_math, math_folder
 from dope_bench.prompts.options import Options
@@ -130,6 +131,8 @@ class Estimate:
 
     def _cost(self, prompts: list[Prompt]) -> Cost:
         shape, limits = self.shape, self.plan.limits
+        if thinking := Thinking.parse(self.plan.model_args):
+            prompts = [replace(p, new=p.new + thinking.budget) if p.new else p for p in prompts]
         room = limits.max_cache_gb * GIB if limits.max_cache_gb else self.free - self.weight_bytes
         own = sum(shape.cache_bytes(p.length - p.shared + p.new) for p in prompts) / len(prompts)
         spare = room - shape.cache_bytes(max(prompt.length for prompt in prompts))
@@ -154,13 +157,13 @@ class Estimate:
     def _computing(self) -> list[Score]:
         keys = {
             (call.batch, self._base(call).key(), call.row.settings.is_dope and call.row.settings): call
-            for call in sorted(self.plan.calls, key=lambda call: getattr(call, "portion", 1.0))
+            for call in sorted(self.plan.calls, key=lambda call: call.portion)
         }
         return list(keys.values())
 
     def _total(self, field: str) -> float:
         """A field of `Cost`, over the whole plan. A trial in a race counts with its share."""
-        return sum(getattr(self.costs[c.batch], field) * getattr(c, "portion", 1.0) for c in self._computing)
+        return sum(getattr(self.costs[c.batch], field) * c.portion for c in self._computing)
 
     @cached_property
     def _calibrating(self) -> float:
@@ -186,8 +189,7 @@ class Estimate:
     def _heading(self) -> str:
         shape, jobs = self.shape, self.plan.jobs
         labels = list(dict.fromkeys(job.row.label for job in jobs if isinstance(job, Score)))
-        tuned = [job.contest for job in jobs if isinstance(job, Tune)]
-        labels += [f"the best on dev of {len(grid.candidates)} settings ({grid.where})" for grid in tuned]
+        labels += [job.summary for job in jobs if isinstance(job, Tune)]
         more = [f"... and {len(labels) - _ROWS_LISTED:,} more"] * (len(labels) > _ROWS_LISTED)
         model = f"{shape.layers} layers of {shape.heads} heads, {self.plan.dtype(self.config)}"
         lines = [f"Model: {self.plan.model_args['pretrained']} ({model.replace('torch.', '')})", "Rows:"]

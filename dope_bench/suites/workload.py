@@ -3,16 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
-from lm_eval.api.instance import Instance
-from lm_eval.models.utils import normalize_gen_kwargs
 
 from dope_bench.engine.tree import build_tree
+from dope_bench.harness.evaluation import Instance, new_tokens
 from dope_bench.prompts import manyshot, nih
 from dope_bench.prompts.needles import scored_needles
 from dope_bench.prompts.options import HAYSTACKS, Options
 from dope_bench.prompts.problems import SCORED_PROBLEMS
 from dope_bench.prompts.tokens import Tokens
-from dope_bench.suites.plan import DEFAULT_NEW_TOKENS
 from dope_bench.suites.tasks import Batch, Tasks
 
 _QUESTION = 80  # tokens, roughly, in a question or a problem
@@ -41,20 +39,16 @@ def _text(request: Instance) -> str:
 
 
 def _new_tokens(request: Instance) -> int:
-    return _budget(request.args[1]) if request.request_type == "generate_until" else 0
-
-
-def _budget(gen_kwargs: dict[str, object]) -> int:
-    return int(normalize_gen_kwargs(dict(gen_kwargs), DEFAULT_NEW_TOKENS)["max_gen_toks"])
+    return new_tokens(request.args[1]) if request.request_type == "generate_until" else 0
 
 
 def nominal(batch: Batch, tasks: Tasks) -> list[Prompt]:
     """Prompts of our tasks, taken to fill their lengths and to leave one trunk where their needle is."""
     prompts, trunk = [], 0
     for name in batch.tasks:
-        new = _budget(tasks.config(name)["generation_kwargs"] | tasks.options(name).gen_kwargs)
+        new = new_tokens(tasks.config(name)["generation_kwargs"] | tasks.options(name).gen_kwargs)
         limit = tasks.limit(name, batch.split)
-        if name.startswith("nih_packed_"):
+        if tasks.is_packed(name):
             prompts += _packed(name, tasks, new)[:limit]
             continue
         for length, fork in _layout(name, batch, tasks)[:limit]:
