@@ -20,8 +20,7 @@ _BATCH = 10
 
 @dataclass(frozen=True)
 class _Stock:
-    frames: dict[str, list[str]]
-    answers: list[str]
+    topics: dict[str, dict[str, list[str]]]  # an answer's shape, and the frames that it suits
     lists: dict[str, list[str]]
     heads: list[str]
     tails: list[str]
@@ -31,7 +30,8 @@ class _Stock:
 def _stock() -> _Stock:
     data = yaml.safe_load((data_dir() / "needles-generator.yaml").read_text(encoding="utf-8"))
     lists = {name: words.split() for name, words in data["lists"].items()}
-    return _Stock(data["frames"], data["answers"], lists, data["heads"].split(), data["tails"].split())
+    topics = {topic["answer"]: topic["frames"] for topic in data["topics"]}
+    return _Stock(topics, lists, data["heads"].split(), data["tails"].split())
 
 
 def unlike_needles(size: int, split: str, *seed: object) -> list[Needle]:
@@ -47,11 +47,12 @@ def unlike_needles(size: int, split: str, *seed: object) -> list[Needle]:
 
     stock = _stock()
     decks = {name: deck(words, name) for name, words in stock.lists.items()}
+    frames = {shape: deck(names) for shape, names in stock.topics.items()}
     needles = []
-    dealt = zip(deck(stock.frames), deck(stock.answers), deck(stock.heads), strict=True)
-    for frame, shape, head in islice(dealt, size):
+    for shape, head in islice(zip(deck(stock.topics), deck(stock.heads), strict=True), size):
+        frame = next(frames[shape])
         name = next(head + tail for tail in deck(stock.tails, head) if _split_of(head + tail) == split)
-        lead_in, question = (part.format(name) for part in stock.frames[frame])
+        lead_in, question = (part.format(name) for part in stock.topics[shape][frame])
         answer = re.sub(r"\{(\w+)\}", lambda slot: next(decks[slot[1]]), shape)
         answer = re.sub(r"\ba(?= [aeiou])", "an", answer)
         text = f"{lead_in} {answer}."
@@ -69,7 +70,7 @@ def generated_in(text: str) -> str | None:
     """The opening words of a generated needle that `text` holds, whichever seed made it."""
     stock, text = _stock(), " ".join(text.lower().split())
     name = f"(?:{'|'.join(stock.heads)})(?:{'|'.join(stock.tails)})".lower()
-    for lead_in, _ in stock.frames.values():
+    for lead_in, _ in (frame for frames in stock.topics.values() for frame in frames.values()):
         if found := re.search(name.join(map(re.escape, lead_in.lower().split("{}"))), text):
             return found.group()
     return None
