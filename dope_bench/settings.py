@@ -1,25 +1,35 @@
 """The method arguments of `--model_args`, parsed once."""
 
-import math
 import re
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
 from dope_bench.errors import DopeError, unknown
+from dope_bench.methods import plugins, registry
+from dope_bench.methods.arguments import (
+    MAX_LENGTH,
+    Argument,
+    Parser,
+    one_of,
+    parse_integer,
+    parse_length,
+    parse_number,
+)
+from dope_bench.methods.base import Head
+from dope_bench.methods.registry import Catalogue, Entry
 
-Head = tuple[int, int]
-"""A query head, as (layer, head), both counted from 0."""
+__all__ = ["MAX_LENGTH", "Head", "Settings", "head_names", "parse_integer", "parse_number", "setting_names"]
 
-BASES = ("rope", "dynamic_ntk", "pi", "ntk_by_parts", "yarn", "dca")
-DENOISERS = ("dope_all", "dope_parts", "dope_gaussian", "dope_nope")
+_BUILT_IN = {name: entry for name, entry in registry.REGISTERED.items() if entry.source is None}
+BASES, DENOISERS = registry.scalings(_BUILT_IN), registry.denoisers(_BUILT_IN)
 METHODS = BASES + DENOISERS
 STAGES = ("pre_ntk", "post_ntk", "post_rope")
 CRITERIA = tuple(f"{stage}_{side}" for stage in STAGES for side in ("query", "key", "both"))
 CALIBRATION_SOURCES = ("auto", "nih", "math", "synth")
-MAX_LENGTH = 2**24
-"""Past this, float32 cannot tell neighbouring positions apart."""
+_LENT = ("train_length", "target_length", "noise_seed")
+"""A method's field of one of these names is given that setting."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +40,7 @@ class Settings:
     base: str = "dynamic_ntk"
     train_length: int | None = None
     target_length: int | None = None
+    # These five belong to single methods, like those in `arguments`. Programs use them as attributes.
     chunk_size: int | None = None
     local_window: int | None = None
     bands: str = "low"
@@ -46,34 +57,73 @@ class Settings:
     calibration: str = "auto"
     calibration_length: int | None = None
     calibration_samples: int = 1
+    logit_scale: str = "none"
+    plugin: str | None = None
+    arguments: tuple[tuple[str, Any], ...] = ()
+    """The methods' own arguments, where they are not at their defaults."""
+    catalogue: Catalogue | None = field(default=None, compare=False, repr=False)
+    """The methods on offer when this was parsed, so that editing a plug-in cannot change a run midway."""
 
     @classmethod
     def parse(cls, arguments: Mapping[str, Any]) -> Self:
-        """Check and convert arguments. `None` stands for the default."""
+        """Check and convert arguments. `None` stands for the default. Runs the file that `plugin` names."""
+        catalogue = _catalogue(arguments)
+        known = _names(catalogue)
         for name in arguments:
-            if name not in _PARSERS:
-                raise unknown("argument", name, _PARSERS)
-        given = {name: _PARSERS[name](name, value) for name, value in arguments.items() if value is not None}
+            if name not in known:
+                raise unknown("argument", name, known)
+        given = {name: value for name, value in arguments.items() if value is not None}
         if "quantile" in given and "num_heads" in given:
             raise DopeError("num_heads and quantile both say how many heads to choose. Give only one.")
-        return cls(**given)
+        parsers = _PARSERS | {"method": one_of(*catalogue), "base": one_of(*registry.scalings(catalogue))}
+        values = {name: parsers[name](name, value) for name, value in given.items() if name in parsers}
+        entries = cls(**values, catalogue=catalogue).entries
+        _refuse_clashes(entries)
+        own = {}
+        for name in sorted(given.keys() - parsers.keys()):
+            entry, argument, value = _parse_own(name, given[name], entries, catalogue)
+            if entry.source is None and name in _FIELDS:
+                values[name] = value
+            elif value != argument.default:
+                own[name] = value
+        return cls(**values, arguments=tuple(own.items()), catalogue=catalogue)
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        """The scaling, and then the denoiser if there is one."""
+        catalogue = self.catalogue or plugins.catalogue(self.plugin)
+        entry = catalogue[self.method]
+        return (catalogue[self.base], entry) if entry.denoises else (entry,)
 
     @property
     def is_dope(self) -> bool:
-        return self.method in DENOISERS
+        return self.entries[-1].denoises
 
     @property
     def scaling(self) -> str:
         """The method that places the tokens: `base` under a DoPE method, else `method`."""
-        return self.base if self.is_dope else self.method
+        return self.entries[0].name
 
     @property
     def calibrates(self) -> bool:
         return self.is_dope and self.heads is None and self.order != "random"
 
+    def fields_of(self, entry: Entry, train_length: int, target_length: int) -> dict[str, Any]:
+        """What a method's class is called with."""
+        lengths = {"train_length": train_length, "target_length": target_length}
+        return {a.field: lengths.get(a.name, self._value(entry, a)) for a in entry.arguments}
+
+    def _value(self, entry: Entry, argument: Argument) -> Any:
+        if argument.name in _LENT or (entry.source is None and argument.name in _FIELDS):
+            return getattr(self, argument.name)
+        return dict(self.arguments).get(argument.name, argument.default)
+
+    def _own(self) -> dict[str, Any]:
+        return {a.name: self._value(entry, a) for entry in self.entries for a in entry.arguments}
+
     def as_dict(self) -> dict[str, Any]:
         """Every setting, in a form that `parse` and JSON both take."""
-        values = asdict(self)
+        values = {name: getattr(self, name) for name in _FIELDS} | dict(self.arguments) | self._own()
         if self.heads is not None:
             values["heads"] = "+".join(head_names(self.heads))
         if self.quantile is not None:
@@ -82,67 +132,80 @@ class Settings:
 
     def relevant(self) -> dict[str, Any]:
         """Only the settings that this method reads."""
-        gaussian = self.method == "dope_gaussian"
         chooses = self.is_dope and self.heads is None
         read = {
             "method train_length target_length": True,
             "base": self.is_dope,
-            "chunk_size local_window": self.scaling == "dca",
-            "bands": self.method == "dope_parts",
-            "noise sigma": gaussian,
-            "noise_seed": gaussian or (chooses and self.order == "random"),
+            "logit_scale": self.logit_scale != "none",
+            "plugin": self.plugin and any(entry.name not in registry.REGISTERED for entry in self.entries),
+            "noise_seed": chooses and self.order == "random",
             "heads": self.is_dope and not chooses,
             "order num_heads quantile": chooses,
             "criterion entropy spectrum calibration calibration_length calibration_samples": self.calibrates,
         }
-        names = {name for group, used in read.items() if used for name in group.split()}
+        names = {name for group, used in read.items() if used for name in group.split()} | self._own().keys()
         return {name: value for name, value in self.as_dict().items() if name in names}
 
+    def plugin_record(self) -> dict[str, dict[str, str]]:
+        """The code of each method in use that is not built in."""
+        return {
+            entry.name: {"file": source.file, "sha256": source.sha256, "source": source.text}
+            for entry in self.entries
+            if (source := entry.source)
+        }
 
-SETTING_NAMES = tuple(field.name for field in fields(Settings))
+
+_FIELDS = tuple(field.name for field in fields(Settings) if field.name not in ("arguments", "catalogue"))
+
+
+def _names(catalogue: Catalogue) -> tuple[str, ...]:
+    own = (argument.name for entry in catalogue.values() for argument in entry.arguments)
+    return tuple(dict.fromkeys((*_FIELDS, *own)))
+
+
+SETTING_NAMES = _names(_BUILT_IN)
+
+
+def setting_names(arguments: Mapping[str, Any]) -> tuple[str, ...]:
+    """Every method argument, with those of installed methods and of the file in `arguments["plugin"]`."""
+    return _names(_catalogue(arguments))
 
 
 def head_names(heads: Iterable[Head]) -> list[str]:
     return [f"L{layer}H{head}" for layer, head in heads]
 
 
-def parse_integer(name: str, value: Any, low: int = 1, high: int = MAX_LENGTH) -> int:
-    """A whole number within bounds, from a number or its text."""
-    if not re.fullmatch(r"-?\d{1,30}(\.0*)?", text := str(value).strip()):
-        raise DopeError(f"{name}={value!r} is not a whole number. Give one from {low} to {high:,}.")
-    number = int(text.partition(".")[0])
-    if not low <= number <= high:
-        nearest = min(max(number, low), high)
-        raise DopeError(
-            f"{name}={number} is outside {low} to {high:,}. The nearest valid value is {nearest}."
-        )
-    return number
+def _catalogue(arguments: Mapping[str, Any]) -> Catalogue:
+    return plugins.catalogue(None if (plugin := arguments.get("plugin")) is None else str(plugin))
 
 
-def parse_number(name: str, value: Any, high: float = math.inf) -> float:
-    """A finite number from 0 to `high`."""
-    try:
-        number = float(str(value))
-    except ValueError:
-        number = math.nan
-    if not (0 <= number <= high and math.isfinite(number)):
-        bound = "" if math.isinf(high) else f" and at most {high:g}"
-        raise DopeError(f"{name}={value!r} is not valid. Give a number of at least 0{bound}.")
-    return number
+def _refuse_clashes(entries: tuple[Entry, ...]) -> None:
+    owners = dict.fromkeys(("method", "base", *_PARSERS), "dope-bench itself")
+    for entry in entries:
+        for name in (argument.name for argument in entry.arguments if argument.name not in _LENT):
+            if name in owners:
+                raise DopeError(
+                    f"{name}= is an argument of both method={entry.name} and {owners[name]}. "
+                    "Rename the plug-in's field."
+                )
+            owners[name] = f"base={entry.name}"
 
 
-def _length(name: str, value: Any) -> int:
-    short = re.fullmatch(r"(\d{1,9})[kK]", str(value).strip())
-    return parse_integer(name, int(short[1]) * 1024 if short else value)
+def _parse_own(
+    name: str, value: Any, entries: tuple[Entry, ...], catalogue: Catalogue
+) -> tuple[Entry, Argument, Any]:
+    """By the method in use. An argument that it does not read must suit some other."""
 
+    def owners(among: Iterable[Entry]) -> list[tuple[Entry, Argument]]:
+        return [(entry, argument) for entry in among for argument in entry.arguments if argument.name == name]
 
-def _one_of(*choices: str) -> Callable[[str, Any], str]:
-    def parse(name: str, value: Any) -> str:
-        if value not in choices:
-            raise unknown(name, value, choices)
-        return str(value)
-
-    return parse
+    errors = []
+    for entry, argument in owners(entries) or owners(catalogue.values()):
+        try:
+            return entry, argument, argument.parse(name, value)
+        except DopeError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def _entropy(name: str, value: Any) -> int | str:
@@ -175,25 +238,20 @@ def _calibration(name: str, value: Any) -> str:
     return str(path)
 
 
-_PARSERS: dict[str, Callable[[str, Any], Any]] = {
-    "method": _one_of(*METHODS),
-    "base": _one_of(*BASES),
-    "train_length": _length,
-    "target_length": _length,
-    "chunk_size": _length,
-    "local_window": lambda name, value: 0 if str(value) == "0" else _length(name, value),
-    "bands": _one_of("low", "high"),
-    "noise": _one_of("multiply", "replace"),
-    "sigma": parse_number,
+_PARSERS: dict[str, Parser] = {
+    "train_length": parse_length,
+    "target_length": parse_length,
     "noise_seed": lambda name, value: parse_integer(name, value, 0, 2**63 - 1),
     "heads": _heads,
-    "criterion": _one_of(*CRITERIA),
+    "criterion": one_of(*CRITERIA),
     "entropy": _entropy,
-    "spectrum": _one_of("raw", "normalized", "uncomp"),
-    "order": _one_of("asc", "desc", "random"),
+    "spectrum": one_of("raw", "normalized", "uncomp"),
+    "order": one_of("asc", "desc", "random"),
     "num_heads": lambda name, value: parse_integer(name, value, 0),
     "quantile": lambda name, value: parse_number(name, value, 1),
     "calibration": _calibration,
-    "calibration_length": _length,
+    "calibration_length": parse_length,
     "calibration_samples": lambda name, value: parse_integer(name, value, 1, 1024),
+    "logit_scale": one_of("none", "logn"),
+    "plugin": lambda name, value: str(value),
 }

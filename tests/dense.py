@@ -13,6 +13,8 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from dope_bench.methods.noise import standard_normal
 
+MOVING = ("dca", "self_extend", "jet_long", "rerope", "string")
+
 
 class Dense:
     def __init__(self, model, target, method="rope", base="dynamic_ntk", heads=(), **options):
@@ -20,7 +22,7 @@ class Dense:
         self.method, self.heads, self.options = method, heads, options
         self.scaling = base if method.startswith("dope") else method
         self.length = options.get("train_length", model.config.max_position_embeddings)
-        self.alpha = max(1, target / self.length)
+        self.target, self.alpha = target, max(1, target / self.length)
         self.activations = {}
         self.model.model.rotary_emb.register_forward_hook(
             lambda module, args, out: (torch.ones_like(out[0]), torch.zeros_like(out[1]))
@@ -75,18 +77,36 @@ class Dense:
         return theta * base ** (torch.arange(0, d, 2) / d), attention
 
     def placements(self, n, window):
-        """Key positions, and (query positions, the pairs for which they hold)."""
-        i = torch.arange(n)
-        if self.scaling != "dca" or window:
-            return i, [(i, torch.ones(n, n, dtype=torch.bool))]
-        c = self.options.get("chunk_size", 3 * self.length // 4)
-        ell = c - self.options.get("local_window", self.length // 8)
-        delta = i[:, None] // ell - i[None, :] // ell
-        return i % ell, [
-            (i % ell, delta == 0),
-            (torch.minimum(ell + i % ell, torch.tensor(c)), delta == 1),
-            (torch.full((n,), min(2 * ell - 1, c)), delta >= 2),
-        ]
+        """(query positions, key positions, the pairs for which they hold). Near pairs come first."""
+        i, big, get = torch.arange(n), self.length, self.options.get
+        behind = i[:, None] - i[None, :]
+        as_shipped = self.alpha == 1 and not {"window", "group_size", "leak"} & self.options.keys()
+        if window or self.scaling not in MOVING or (as_shipped and self.scaling not in ("dca", "string")):
+            return [(i, i, behind >= 0)]
+        if self.scaling == "dca":
+            c = get("chunk_size", 3 * big // 4)
+            ell = c - get("local_window", big // 8)
+            delta = i[:, None] // ell - i[None, :] // ell
+            return [
+                (i % ell, i % ell, delta == 0),
+                (torch.minimum(ell + i % ell, torch.tensor(c)), i % ell, delta == 1),
+                (torch.full((n,), min(2 * ell - 1, c)), i % ell, delta >= 2),
+            ]
+        if self.scaling == "self_extend":
+            w = get("window", big // 8)
+            g = get("group_size") or math.ceil((self.target - w) / (big // 2 - w))
+            near, query, key = behind < w, i // g + w - w // g, i // g
+        elif self.scaling == "jet_long":
+            g = get("group_size", math.ceil(self.target / big))
+            near, query, key = behind <= get("window", big // 16), i // g, i // g
+        elif self.scaling == "rerope":
+            w, k = get("window", big // 4), get("leak")
+            near = behind < w
+            query, key = (w + (i.double() - w) / k, i.double() / k) if k else (torch.full((n,), w), 0 * i)
+        else:
+            s = get("shift", big // 3)
+            near, query, key = behind < s, i - s + get("window", big // 64), i
+        return [(i, i, near), (query, key, ~near)]
 
     def denoise(self, raw, rotated, layer, head, side):
         if not self.method.startswith("dope") or (layer, head) not in self.heads:
@@ -108,8 +128,12 @@ class Dense:
 
     def attention(self, module, query, key, value, mask, scaling, sliding_window=None, **_):
         layer, (_, heads, n, _) = module.layer_idx, query.shape
+        if sliding_window and sliding_window >= self.model.config.max_position_embeddings:
+            sliding_window = None
         rope = self.shipped(layer) if sliding_window else self.scaled(layer)
-        key_at, query_at = self.placements(n, sliding_window)
+        placements = self.placements(n, sliding_window)
+        if self.options.get("logit_scale") == "logn" and not sliding_window:
+            scaling = scaling * torch.tensor([[max(1, math.log(i + 1, self.length))] for i in range(n)])
         behind = torch.arange(n)[:, None] - torch.arange(n)[None, :]
         visible = (behind >= 0) & (behind < (sliding_window or n))
         outputs = []
@@ -118,14 +142,14 @@ class Dense:
             q, k, v = query[0, head].double(), key[0, group].double(), value[0, group].double()
             for side, x in (("query", q), ("key", k)):
                 self.activations["pre_ntk", side, layer, head] = x
-                self.activations["post_ntk", side, layer, head] = rotate(x, key_at, *rope)
+                self.activations["post_ntk", side, layer, head] = rotate(x, placements[0][1], *rope)
                 self.activations["post_rope", side, layer, head] = rotate(
                     x, torch.arange(n), *self.shipped(layer)
                 )
-            keys = self.denoise(k, rotate(k, key_at, *rope), layer, head, "key")
             logits = torch.full((n, n), -math.inf, dtype=torch.float64)
-            for positions, pairs in query_at:
-                queries = self.denoise(q, rotate(q, positions, *rope), layer, head, "query")
+            for query_at, key_at, pairs in placements:
+                queries = self.denoise(q, rotate(q, query_at, *rope), layer, head, "query")
+                keys = self.denoise(k, rotate(k, key_at, *rope), layer, head, "key")
                 logits = torch.where(pairs & visible, queries @ keys.T * scaling, logits)
             outputs.append(logits.softmax(-1) @ v)
         return torch.stack(outputs, 1)[None].to(query.dtype), None

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -19,10 +20,9 @@ class LastQuery:
 
     def __call__(self, layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
         for lane in encoder.lanes(layer, q, k, k):  # values play no part, so the keys stand in
-            keys = lane.kv[0].to("cpu", copy=True)
-            self._keys[lane.id].append(keys)
+            self._keys[lane.id].append(lane.kv[:-1].to("cpu", copy=True))
             queries = [query[:, -1].to("cpu", torch.float32, copy=True) for query in lane.queries]
-            self._latest[lane.id] = Lane(lane.id, queries, keys, lane.window, lane.dca, lane.heads)
+            self._latest[lane.id] = replace(lane, queries=queries, kv=self._keys[lane.id][-1])
 
     def layers(self) -> Iterator[Tensor]:
         """[H, N] weights for each layer in turn."""
@@ -33,16 +33,12 @@ class LastQuery:
             yield weights
 
     def _weights(self, lane: Lane) -> Tensor:
-        keys = torch.cat(self._keys[lane.id], 1).float()
-        length = keys.shape[1]
-        ranges = (
-            lane.dca.key_ranges(length - 1)
-            if lane.dca
-            else [(max(length - (lane.window or length), 0), length)]
-        )
+        keys = torch.cat(self._keys[lane.id], 2).float()
+        length = keys.shape[2]
         logits = torch.full((*lane.queries[0].shape[:2], length), -torch.inf)
-        for query, (start, stop) in zip(lane.queries, ranges, strict=False):
-            logits[..., start:stop] = query @ keys[:, start:stop].mT
+        for query, region, copy in zip(lane.queries, lane.regions, lane.copies, strict=True):
+            seen = slice(*(max(int(edge), 0) for edge in region.keys_of(torch.tensor(length - 1))))
+            logits[..., seen] = query @ keys[copy, :, seen].mT
         return logits.softmax(-1).flatten(0, 1)
 
 

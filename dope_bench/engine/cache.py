@@ -7,25 +7,28 @@ import torch
 from torch import Tensor
 
 from dope_bench.engine.encoding import Lane, LaneId
+from dope_bench.engine.state import States
 from dope_bench.engine.tree import Branch
+
+SHORT = 256
+"""Runs of fewer tokens than this are too short to have calls of their own."""
 
 
 class _Whole:
-    """Every position of a branch, allocated once."""
+    """Every position of a branch, in `kv` from `offset` on. Short branches share one such tensor."""
 
-    def __init__(self, branch: Branch, like: Tensor) -> None:
-        self.start = branch.start
-        self.kv = like.new_empty(2, like.shape[1], branch.stop - branch.start, like.shape[3])
+    def __init__(self, branch: Branch, kv: Tensor, offset: int = 0) -> None:
+        self.start, self.kv, self.offset = branch.start, kv, offset
 
     def write(self, start: int, kv: Tensor) -> None:
-        self.kv.narrow(2, start - self.start, kv.shape[2]).copy_(kv)
+        self.read(start, start + kv.shape[2]).copy_(kv)
 
     def read(self, start: int, stop: int) -> Tensor:
-        return self.kv.narrow(2, start - self.start, stop - start)
+        return self.kv.narrow(2, self.offset + start - self.start, stop - start)
 
     def cut(self, stop: int) -> None:
         if stop - self.start < self.kv.shape[2]:
-            self.kv = self.read(self.start, stop).clone()
+            self.kv, self.offset = self.read(self.start, stop).clone(), 0
 
 
 class _Windowed:
@@ -59,16 +62,39 @@ class Cache:
     def __init__(self) -> None:
         self._stores: dict[Branch, dict[LaneId, _Whole | _Windowed]] = defaultdict(dict)
         self.complete: set[Branch] = set()
+        self.states = States()
+        self._released: dict[Branch, int] = {}
 
     def write(self, branch: Branch, lane: Lane, start: int, kv: Tensor) -> None:
-        """Append `kv` [2, G, n, d], whose first token is at position `start`."""
+        """Append `kv` [C, G, n, d], whose first token is at position `start`."""
         stores = self._stores[branch]
         if lane.id not in stores:
-            stores[lane.id] = _Windowed(branch, lane.window) if lane.window else _Whole(branch, kv)
+            shape = (*kv.shape[:2], branch.stop - branch.start, kv.shape[3])
+            stores[lane.id] = (
+                _Windowed(branch, lane.window) if lane.window else _Whole(branch, kv.new_empty(shape))
+            )
         stores[lane.id].write(start, kv)
 
+    def write_together(self, branches: list[Branch], lane: Lane, kv: Tensor) -> None:
+        """Keep `kv` [C, G, n, d], which holds these whole branches one after another."""
+        offset = 0
+        for branch in branches:
+            self._stores[branch][lane.id] = _Whole(branch, kv, offset)
+            offset += branch.stop - branch.start
+
+    def release(self, branch: Branch, lane: Lane, start: int) -> None:
+        """Free a branch's keys from `start` on. Should they be wanted again, it is prefilled again."""
+        self._stores[branch][lane.id].cut(start)
+        self._released[branch] = start
+
+    @property
+    def nbytes(self) -> int:
+        stores = [store for lanes in self._stores.values() for store in lanes.values()]
+        held = [[s.kv] if isinstance(s, _Whole) else [run for _, run in s.runs] for s in stores]
+        return sum({id(tensor): tensor.nbytes for tensors in held for tensor in tensors}.values())
+
     def read(self, owner: Branch, lane: Lane, start: int, stop: int) -> Tensor:
-        """[2, G, stop − start, d] from one branch. For a full-attention layer this is a view."""
+        """[C, G, stop − start, d] from one branch. For a full-attention layer this is a view."""
         return self._stores[owner][lane.id].read(start, stop)
 
     def gather(self, branch: Branch, lane: Lane, start: int, stop: int) -> list[Tensor]:
@@ -80,9 +106,13 @@ class Cache:
 
         The tree is walked from its deepest forks back, so what lies past an extent is never needed again.
         """
-        self.complete.intersection_update(extents)
+        self.complete = {
+            b for b in self.complete if b in extents and extents[b] <= self._released.get(b, b.stop)
+        }
+        self._released = {b: start for b, start in self._released.items() if b in self.complete}
         for branch in self._stores.keys() - self.complete:
             del self._stores[branch]
         for branch, stores in self._stores.items():
             for store in stores.values():
                 store.cut(extents[branch])
+        self.states.keep({branch: extents[branch] for branch in self.complete})

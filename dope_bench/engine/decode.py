@@ -1,129 +1,164 @@
-"""Batched decoding: one new token for each row, with shared prefixes read once a step.
+"""Batched decoding. Shared prefixes are read where they lie, once a pass; each row's own keys are pages.
 
-A row's newest keys live in a preallocated tail that the whole batch reads in one call. The tail starts
-with the end of the prompt if that is short and the row's own, and with the window in a sliding layer.
+A row's pages hold the end of its prompt (in a sliding layer, the window) and room for its reply.
 """
 
-import math
+from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from dope_bench.engine.cache import Cache
+from dope_bench.engine.cache import SHORT, Cache
 from dope_bench.engine.encoding import Lane, LaneId
-from dope_bench.engine.kernels import as_bias, attend, merge_into, nothing_seen
-from dope_bench.engine.reads import Read, Viewer, plan_reads, run_reads
+from dope_bench.engine.pages import PagedAttention, Pages
+from dope_bench.engine.reads import Indices, Read, Viewer, plan_reads, run_reads, shared_runs, with_sinks
 from dope_bench.engine.tree import Branch
-from dope_bench.methods.dca import DualChunk
 
-PROMPT_IN_TAIL = 256
+PROMPT_IN_TAIL = SHORT
+"""Shared keys this close to a row's own are copied into its pages. Each piece would cost a call."""
+_PAGE_SIZES = (32, 512)
+_PAGES_A_ROW = 16
+_DEAD_SHARE = 0.2
+"""The pages of finished rows are dropped once they make up this much of the pool."""
 
-_View = tuple[int, Tensor | None, Tensor | None]
-"""A DCA distance, the bias that hides the tail's other keys, and the rows that have no key there."""
+
+def paged_from(branch: Branch, window: int | None) -> int:
+    """The first position of a row that is copied into its pages."""
+    if window:
+        return max(branch.stop - window + 1, 0)
+    lineage, own = branch.lineage(), branch.last_fork
+    edges = (edge for owner in lineage for edge in (owner.start, *owner.forks))
+    return min((edge for edge in edges if own - PROMPT_IN_TAIL <= edge <= own), default=own)
+
+
+def page_counts(prompts: Indices, budget: int) -> tuple[int, Indices, int]:
+    """For rows with these many prompt tokens: the page size, each one's prompt pages, and its reply pages."""
+    size = int(np.clip(2 ** int(np.log2(max((prompts.mean() + budget) / _PAGES_A_ROW, 1))), *_PAGE_SIZES))
+    return size, -(-prompts // size), -(-budget // size)
+
+
+class _Layout:
+    """Where the rows' pages lie in a pool, for the layers of one window.
+
+    Pages are counted from the end of their prompt, and sorted by that count. So a region, which is a range
+    of distances, is a slice of the pool, and pages that no reply has reached come last.
+    """
+
+    def __init__(self, branches: list[Branch], budget: int, window: int | None) -> None:
+        self.stops = np.array([branch.stop for branch in branches])
+        self.starts = np.array([paged_from(branch, window) for branch in branches])
+        self.size, back, ahead = page_counts(self.stops - self.starts, budget)
+        self._oldest = int(back.max())
+        self._present = np.arange(-self._oldest, ahead)[:, None] >= -back
+        self._number()
+
+    def _number(self) -> None:
+        ages, self.rows = np.nonzero(self._present)
+        self.origins = self.stops[self.rows] + (ages - self._oldest) * self.size
+        self._pages = self._present.cumsum().reshape(self._present.shape) - 1
+
+    def slots(self, rows: Indices | int, positions: Indices) -> Tensor:
+        """Where these positions lie in the flattened pool."""
+        age, within = np.divmod(positions - self.stops[rows], self.size)
+        return torch.from_numpy(self._pages[age + self._oldest, rows] * self.size + within)
+
+    def keep(self, rows: Indices) -> Tensor | None:
+        """The pages that stay, if it is time to drop the others."""
+        alive = np.isin(self.rows, rows)
+        if alive.mean() > 1 - _DEAD_SHARE:
+            return None
+        self._present &= np.isin(np.arange(len(self.stops)), rows)
+        self._number()
+        return torch.from_numpy(np.flatnonzero(alive))
 
 
 class Batch:
-    """The attention of the decoding steps after `branches`, for up to `budget` tokens."""
+    """The attention of the decoding passes after `branches`, for up to `budget` tokens."""
 
-    def __init__(self, branches: list[Branch], budget: int, cache: Cache, dca: DualChunk | None) -> None:
-        self.branches, self.budget, self.cache, self.dca = branches, budget, cache, dca
+    def __init__(self, branches: list[Branch], budget: int, cache: Cache, _unused: object = None) -> None:
+        self.branches, self.budget, self.cache = branches, budget, cache
         self.steps = 0
-        self._tails: dict[LaneId, Tensor] = {}
-        self._copied_from = {branch: _private_end(branch) for branch in branches}
-        self._reset()
+        self._all, self._rows = branches, np.arange(len(branches))
+        self._next = np.array([branch.stop for branch in branches], dtype=np.int64)
+        self._layouts: dict[int | None, _Layout] = {}
+        self._pools: dict[LaneId, tuple[Tensor, int | None]] = {}
+        self._shared: list[Read] | None = None
+        self.feed([1] * len(branches))
+
+    def feed(self, counts: Sequence[int]) -> None:
+        """Begin a pass in which each row has this many tokens."""
+        self._counts = np.array(counts, dtype=np.int64)
+        self._firsts = np.concatenate(([0], self._counts.cumsum()))
+        self._positions = np.arange(self._firsts[-1]) + (self._next - self._firsts[:-1]).repeat(self._counts)
+        self.positions = torch.from_numpy(self._positions)
+        self._paged: dict[object, tuple[Tensor, PagedAttention]] = {}
+        self._reads: dict[object, list[Read]] = {}
 
     @property
-    def positions(self) -> Tensor:
-        return torch.tensor([branch.stop + self.steps for branch in self.branches])
+    def runs(self) -> list[tuple[Branch, int, int, int]]:
+        """(branch, start, stop, first row) for the tokens of the pass."""
+        columns = self._next, self._next + self._counts, self._firsts[:-1]
+        return list(zip(self.branches, *(column.tolist() for column in columns), strict=True))
 
     def attend(self, lane: Lane, rows: list[int] | None) -> Tensor:
-        """Store the lane's keys and attend: [G, B, R, d]."""
-        if lane.id not in self._tails:
-            self._tails[lane.id] = self._new_tail(lane)
-        tail = self._tails[lane.id]
-        stop = tail.shape[3] - self.budget + self.steps + 1
-        tail[:, :, :, stop - 1] = lane.kv.transpose(1, 2)
-        k, v = tail[:, :, :, max(stop - (lane.window or stop), 0) : stop].unbind()
-        total = nothing_seen(lane.queries[0])
-        for distance, bias, blind in self._tail_views(lane, k.shape[2]):
-            out, lse = attend(lane.queries[distance].transpose(0, 1), k, v, bias=bias)
-            lse = lse if blind is None else lse.masked_fill(blind, -math.inf)
-            merge_into(total, (out.transpose(0, 1), lse.transpose(0, 1)))
+        """Store the lane's keys and attend: [G, N, R, d]."""
+        if lane.id not in self._pools:
+            self._pools[lane.id] = self._new_pool(lane), lane.window
+        if (key := (lane.window, *PagedAttention.key(lane))) not in self._paged:
+            self._paged[key] = self._plan_pages(lane)
+        (slots, paged), (pool, _) = self._paged[key], self._pools[lane.id]
+        pool.flatten(2, 3).index_copy_(2, slots, lane.kv)
+        total = paged(lane, pool)
         if not lane.window:
-            run_reads(self._prefix_reads(), lane, self.cache, total)
-        return total[0]
+            if lane.regions not in self._reads:
+                self._reads[lane.regions] = plan_reads(self._shared_runs(), self._positions, lane.regions)
+            run_reads(self._reads[lane.regions], lane, self.cache.gather, total)
+        return with_sinks(total, lane)
 
-    def advance(self, kept: list[int]) -> None:
-        """End a step, and go on with only the rows in `kept`."""
+    def advance(self, kept: list[int], counts: Sequence[int] | None = None) -> None:
+        """End a pass. Only the rows in `kept` go on, each after `counts` of the tokens that it was fed."""
         self.steps += 1
-        self._views.clear()
+        self._next = self._next[kept] + (1 if counts is None else np.array(counts, dtype=np.int64))
         if len(kept) < len(self.branches):
-            self.branches = [self.branches[row] for row in kept]
-            for lane, tail in self._tails.items():
-                used = tail[:, :, :, : tail.shape[3] - self.budget + self.steps]
-                used[:, : len(kept)] = used[:, kept]
-                self._tails[lane] = tail[:, : len(kept)]
-            self._reset()
-        elif self.dca and (self.positions % self.dca.period == 0).any():
-            self._reset()
+            self.branches, self._rows, self._shared = [self.branches[r] for r in kept], self._rows[kept], None
+            staying = {window: layout.keep(self._rows) for window, layout in self._layouts.items()}
+            for lane, (pool, window) in self._pools.items():
+                if (pages := staying[window]) is not None:
+                    staying[window] = pages = pages.to(pool.device)
+                    self._pools[lane] = pool.index_select(2, pages), window
+        self.feed([1] * len(kept))
 
-    def _reset(self) -> None:
-        self._reads: list[Read] | None = None
-        self._views: dict[tuple[object, ...], list[_View]] = {}
+    def _layout(self, window: int | None) -> _Layout:
+        if window not in self._layouts:
+            self._layouts[window] = _Layout(self._all, self.budget, window)
+        return self._layouts[window]
 
-    def _prefix_reads(self) -> list[Read]:
-        if self._reads is None:
-            viewers = (
-                Viewer(row, row + 1, branch, branch.stop + self.steps, self._tail_start(branch, None))
-                for row, branch in enumerate(self.branches)
-            )
-            self._reads = plan_reads(viewers, self.dca)
-        return self._reads
+    def _new_pool(self, lane: Lane) -> Tensor:
+        """[C, G, P, size, d]. A long prompt's keys move here, so that they are not held twice."""
+        layout, (copies, groups, _, width) = self._layout(lane.window), lane.kv.shape
+        pool = lane.kv.new_zeros(copies, groups, len(layout.rows), layout.size, width)
+        for row, branch in enumerate(self._all):
+            for owner, start, stop in branch.pieces(int(layout.starts[row]), branch.stop):
+                slots = layout.slots(row, np.arange(start, stop)).to(pool.device)
+                pool.flatten(2, 3).index_copy_(2, slots, self.cache.read(owner, lane, start, stop))
+            if not lane.window and branch.stop - branch.last_fork >= SHORT:
+                self.cache.release(branch, lane, branch.last_fork)
+        return pool
 
-    def _new_tail(self, lane: Lane) -> Tensor:
-        """[2, B, G, copied + budget, d]. The copied prompt keys are aligned to the right."""
-        starts = [self._tail_start(branch, lane.window) for branch in self.branches]
-        copied = max(branch.stop - start for branch, start in zip(self.branches, starts, strict=True))
-        tail = lane.kv.new_empty(2, len(starts), lane.kv.shape[1], copied + self.budget, lane.kv.shape[3])
-        tail[:, :, :, :copied] = 0
-        for row, (branch, start) in enumerate(zip(self.branches, starts, strict=True)):
-            if pieces := self.cache.gather(branch, lane, start, branch.stop):
-                tail[:, row, :, copied - branch.stop + start : copied] = torch.cat(pieces, 2)
-        return tail
+    def _plan_pages(self, lane: Lane) -> tuple[Tensor, PagedAttention]:
+        layout, offsets = self._layout(lane.window), np.arange(self._counts.max())
+        tokens = np.full((len(self._all), len(offsets)), -1)
+        tokens[self._rows] = np.where(offsets < self._counts[:, None], self._firsts[:-1, None] + offsets, -1)
+        pages = Pages(layout.size, layout.origins, layout.starts[layout.rows], tokens[layout.rows])
+        slots = layout.slots(self._rows.repeat(self._counts), self._positions).to(lane.kv.device)
+        return slots, PagedAttention(pages, self._positions, lane)
 
-    def _tail_views(self, lane: Lane, length: int) -> list[_View]:
-        """How to read the last `length` slots of the tail. Layers of one kind share the answer."""
-        device = lane.kv.device
-        key = (lane.window, device)
-        if key not in self._views:
-            now = self.positions[:, None]
-            slots = now - torch.arange(length - 1, -1, -1)
-            filled = slots >= torch.tensor(
-                [[self._tail_start(branch, lane.window)] for branch in self.branches]
-            )
-            distances = torch.zeros_like(slots)
-            if lane.dca:
-                distances = (now // lane.dca.period - slots // lane.dca.period).clamp(max=2)
-            self._views[key] = []
-            for distance in distances[filled].unique().tolist():
-                visible = filled & (distances == distance)
-                blind = ~visible.any(1, keepdim=True)
-                bias = as_bias(visible | blind, lane.kv.dtype)[:, None, None].to(device)
-                self._views[key].append(
-                    (
-                        distance,
-                        None if visible.all() else bias,
-                        blind[:, None].to(device) if blind.any() else None,
-                    )
-                )
-        return self._views[key]
-
-    def _tail_start(self, branch: Branch, window: int | None) -> int:
-        """The first position of a row that is copied into its tail."""
-        return max(branch.stop - window + 1, 0) if window else self._copied_from[branch]
-
-
-def _private_end(branch: Branch) -> int:
-    """Where the short pieces at the end of a prompt begin. Each would cost a call of its own."""
-    edges = [*branch.forks, *(owner.start for owner in branch.lineage()), branch.stop]
-    return min(edge for edge in edges if edge >= branch.stop - PROMPT_IN_TAIL)
+    def _shared_runs(self) -> list[Read]:
+        if self._shared is None:
+            starts = self._layout(None).starts[self._rows].tolist()
+            rows = enumerate(zip(self.branches, starts, strict=True))
+            self._shared = shared_runs(Viewer(row, row + 1, branch, start) for row, (branch, start) in rows)
+        firsts = self._firsts.tolist()
+        return [replace(run, first=firsts[run.first], last=firsts[run.last]) for run in self._shared]

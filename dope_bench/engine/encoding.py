@@ -1,15 +1,16 @@
 """Apply a method to one forward pass: rotate and denoise each layer's queries and keys."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from dope_bench.engine.architecture import Architecture
-from dope_bench.methods.dca import DualChunk
-from dope_bench.methods.denoisers import Mask, Rewrite, Site
-from dope_bench.methods.method import Method
-from dope_bench.methods.rotation import Rotation
+from dope_bench.engine.architecture import Architecture, Layer
+from dope_bench.methods.base import Mask, Rewrite, Rope, Site
+from dope_bench.methods.method import Method, placed
+from dope_bench.methods.region import EVERY_KEY, Region
+from dope_bench.methods.rotation import Rotation, paired
 
 LaneId = tuple[int, bool]
 """A layer, and whether these are its rewritten heads."""
@@ -23,13 +24,23 @@ class Lane:
     """
 
     id: LaneId
-    queries: list[Tensor]
-    """[G, N, R, d], scaled. One for each DCA distance that these tokens need; else just one."""
+    queries: Sequence[Tensor]
+    """[G, N, R, d], scaled, for each region."""
     kv: Tensor
-    """[2, G, N, d]."""
+    """[C, G, N, d]: the keys in each of their placements, and last the values."""
     window: int | None
-    dca: DualChunk | None
+    regions: tuple[Region, ...]
     heads: list[int] | None = None
+    copies: tuple[int, ...] = (0,)
+    """For each region, which of `kv` holds its keys."""
+    softcap: float | None = None
+    sinks: Tensor | None = None
+    """[G, 1, R] logits that join the softmax and carry no value."""
+
+
+def is_placed(layer: Layer) -> bool:
+    """Whether a scaling acts on the layer. A sliding window never sees a long distance."""
+    return layer.attends and layer.rotates and layer.window is None
 
 
 class Encoder:
@@ -37,56 +48,89 @@ class Encoder:
 
     def __init__(self, architecture: Architecture, method: Method, positions: Tensor) -> None:
         self.architecture, self.method, self.positions = architecture, method, positions
-        self._distances = min(int(positions.max()) // method.dca.period, 2) + 1 if method.dca else 1
-        self._rotations: dict[tuple[object, ...], Rotation] = {}
+        self._key_maps = method.key_maps
+        self._copies = tuple(self._key_maps.index(region.key) for region in method.regions)
+        self._stacks: dict[tuple[object, ...], Rotation] = {}
+        self._singles: dict[int, Rotation] = {}
+        self._scales: dict[torch.device, Tensor] = {}
 
-    def rotation(self, index: int, distance: int = 0, *, shipped: bool = False) -> Rotation:
-        """How the base method (or the checkpoint, if `shipped`) rotates layer `index`."""
-        layer, method = self.architecture.layers[index], self.method
-        shipped = shipped or layer.window is not None or not (method.rescales or method.dca)
-        key = (layer.kind, layer.device, shipped, distance)
-        if key not in self._rotations:
-            rope, positions = self.architecture.shipped(layer.kind, method.target_length), self.positions
-            if not shipped:
-                rope = method.scale(rope)
-                positions = method.dca.positions(positions, distance) if method.dca else positions
-            self._rotations[key] = Rotation.at(rope, positions.to(layer.device))
-        return self._rotations[key]
+    def rotation(
+        self, index: int, distance: int = 0, *, shipped: bool = False, side: str = "query"
+    ) -> Rotation:
+        """How the base method rotates a layer in region number `distance`; if `shipped`, the checkpoint."""
+        stack = self._stack(self.architecture.layers[index], side, shipped)
+        at = min(self._copies[distance] if side == "key" else distance, len(stack.cos) - 1)
+        single = Rotation(stack.cos[at], stack.sin[at], stack.interleaved)
+        return single if at else self._singles.setdefault(id(stack), single)
 
     def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
         """From unrotated queries [N, H, d], keys and values [N, G, d]."""
         layer, denoiser = self.architecture.layers[index], self.method.denoiser
-        dca = self.method.dca if layer.window is None else None
-        queries = [self.rotation(index, distance)(q) for distance in range(self._distances if dca else 1)]
-        keys = self.rotation(index)(k)
-        heads = [head for number, head in self.method.heads if number == index]
-
-        def lane(queries: list[Tensor], keys: Tensor, values: Tensor, heads: list[int] | None) -> Lane:
-            grouped = [_grouped(query, keys.shape[1], layer.scale, v.dtype) for query in queries]
-            kv = torch.stack((keys.to(v.dtype).transpose(0, 1), values.transpose(0, 1)))
-            return Lane((index, heads is not None), grouped, kv, layer.window, dca, heads)
-
+        queries, keys = q[None], k[None]
+        if layer.rotates:
+            queries, keys = self._stack(layer, "query")(q), self._stack(layer, "key")(k)
+        heads = [head for number, head in self.method.heads if number == index and layer.rotates]
         if heads and isinstance(denoiser, Mask):
-            removed = denoiser.removed(self.architecture.shipped(layer.kind, self.method.target_length))
-            for query in queries:
-                query[:, heads] = query[:, heads].masked_fill_(removed.to(q.device), 0)
-        lanes = [lane(queries, keys, v, None)]
+            removed = paired(*denoiser.removed(self._shipped(layer)).view(2, -1), layer.interleaved)
+            zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
+            zeroed[heads, : len(removed)] = removed
+            queries.masked_fill_((zeroed & self._turning(layer, q.shape[2])).to(q.device), 0)
+        lanes = [self._lane(index, queries, keys, v, None)]
         if heads and isinstance(denoiser, Rewrite):
-            groups, positions = (
-                [head * k.shape[1] // q.shape[1] for head in heads],
-                self.positions.to(q.device),
-            )
-            own_keys = denoiser(k[:, groups], keys[:, groups], Site(index, heads, "key", positions))
-            site = Site(index, heads, "query", positions)
-            own_queries = [denoiser(q[:, heads], query[:, heads], site) for query in queries]
-            lanes.append(lane(own_queries, own_keys, v[:, groups], heads))
+            groups = [head * k.shape[1] // q.shape[1] for head in heads]
+            positions, turning = self.positions.to(q.device), self._turning(layer, q.shape[2]).to(q.device)
+
+            def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
+                site = Site(index, heads, side, positions)
+                changed = torch.stack([denoiser(raw.clone(), x.clone(), site).float() for x in placements])
+                return torch.where(turning, changed, placements)
+
+            own_queries = rewritten(q[:, heads], queries[:, :, heads], "query")
+            own_keys = rewritten(k[:, groups], keys[:, :, groups], "key")
+            lanes.append(self._lane(index, own_queries, own_keys, v[:, groups], heads))
         return lanes
 
+    def _lane(self, index: int, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None) -> Lane:
+        """From queries [regions, N, H, d] and keys [placements, N, G, d]."""
+        layer, groups = self.architecture.layers[index], keys.shape[2]
+        regions = (Region(0, layer.window),) if layer.window else EVERY_KEY
+        regions, copies = (self.method.regions, self._copies) if is_placed(layer) else (regions, (0,))
+        # [G, N, R, d], so that any run of tokens is one stack of queries for each key head.
+        scaled = (queries.float() * self._scale(layer)).unflatten(2, (groups, -1)).transpose(1, 2)
+        grouped = v.new_empty(scaled.shape).copy_(scaled)
+        kv = torch.cat((keys.to(v.dtype).transpose(1, 2), v.transpose(0, 1)[None])).contiguous()
+        sinks = None if layer.sinks is None else layer.sinks.to(v.device).float()[heads or slice(None)]
+        sinks = None if sinks is None else sinks.view(groups, 1, -1)
+        lane_id = (index, heads is not None)
+        return Lane(lane_id, grouped.unbind(), kv, layer.window, regions, heads, copies, layer.softcap, sinks)
 
-def _grouped(q: Tensor, groups: int, scale: float, dtype: torch.dtype) -> Tensor:
-    """[N, H, d] → [G, N, R, d], so that any run of tokens is one stack of queries for each key head."""
-    by_group = (q * scale).unflatten(1, (groups, -1)).transpose(0, 1)
-    return by_group.to(dtype, memory_format=torch.contiguous_format).contiguous()
+    def _scale(self, layer: Layer) -> Tensor | float:
+        if layer.device not in self._scales and is_placed(layer):
+            if (by_position := self.method.query_scale(self.positions)) is None:
+                return layer.scale
+            self._scales[layer.device] = by_position[:, None, None].to(layer.device)
+        return layer.scale * self._scales[layer.device] if is_placed(layer) else layer.scale
+
+    def _stack(self, layer: Layer, side: str, shipped: bool = False) -> Rotation:
+        """The rotations of one side in all its placements, as one: [placements, N, 1, d]."""
+        method = self.method
+        shipped = shipped or not is_placed(layer) or not (method.rescales or method.moves_keys)
+        maps = self._key_maps if side == "key" else [region.query for region in method.regions]
+        maps = [None] if shipped else maps
+        key = (layer.kind, layer.device, layer.interleaved, shipped, *maps)
+        if key not in self._stacks:
+            rope = self._shipped(layer) if shipped else method.scale(self._shipped(layer))
+            positions = torch.stack([placed(place, self.positions) for place in maps])
+            self._stacks[key] = Rotation.at(rope, positions.to(layer.device), layer.interleaved)
+        return self._stacks[key]
+
+    def _shipped(self, layer: Layer) -> Rope:
+        return self.architecture.shipped(layer.kind, self.method.target_length)
+
+    def _turning(self, layer: Layer, width: int) -> Tensor:
+        """[width] booleans: the coordinates that rotate, which alone a denoiser may change."""
+        bands = self._shipped(layer).theta != 0
+        return torch.nn.functional.pad(paired(bands, bands, layer.interleaved), (0, width - 2 * len(bands)))
 
 
 def join_heads(lanes: list[Lane], outputs: list[Tensor]) -> Tensor:

@@ -1,21 +1,19 @@
-"""The engine's three jobs: generate, score and observe, each over a prefix tree."""
+"""The engine's three jobs: generate, score and observe, over a prefix tree."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from dope_bench.engine import linears
 from dope_bench.engine.cache import Cache
-from dope_bench.engine.decode import Batch
+from dope_bench.engine.generation import decode
 from dope_bench.engine.memory import GIB
 from dope_bench.engine.prefill import Chunk, pack
+from dope_bench.engine.requests import Generation
 from dope_bench.engine.runner import Observer, Runner
 from dope_bench.engine.schedule import Limits, Schedule
 from dope_bench.engine.tally import Scoring, Tally
@@ -28,14 +26,8 @@ log = logging.getLogger(__name__)
 _LOGITS_AT_ONCE = 2**27
 
 
-@dataclass(frozen=True)
-class Generation:
-    prompt: Tokens
-    budget: int
-    finished: Callable[[list[int]], bool]
-    """Whether the tokens so far end the reply."""
-    choose: Callable[[Tensor, list[int]], int] | None = None
-    """The next token, from the logits and the tokens so far. None is greedy."""
+Request = Generation | Scoring
+Progress = Callable[[int], None]
 
 
 class Engine:
@@ -46,48 +38,55 @@ class Engine:
         self.runner = Runner(model, autocast)
         self.architecture = self.runner.architecture
         self.quiet = False
+        self.on_progress: Progress | None = None
+        """Told of each further count of tokens that are prefilled, decoded or no longer needed."""
         compare_with_stock(self.runner)
 
     def generate(
         self, method: Method, requests: Sequence[Generation], done: Callable[[int, list[int]], None]
     ) -> None:
         """Call `done(request number, new tokens)` as each reply ends."""
-        pending = set(range(len(requests)))
-
-        def finish(index: int, reply: list[int]) -> None:
-            pending.remove(index)
-            done(index, reply)
-
-        # A prompt's last token is the first to be decoded, so prefill needs no logits at all.
-        prefixes, budgets = [r.prompt[:-1] for r in requests], [r.budget for r in requests]
-        with self._job("Generating", method, prefixes, budgets) as (schedule, bar):
-
-            def work(batch: list[Branch]) -> None:
-                for chunk in _chunks(schedule.cache, batch, schedule.chunk, method, bar):
-                    self.runner.fill(method, chunk)
-                rows = [branch for branch in batch if branch.index in pending]
-                self._decode(method, requests, rows, schedule.cache, finish, bar)
-
-            schedule.run(work)
+        self.serve(method, requests, done)
 
     def score(
         self, method: Method, requests: Sequence[Scoring], done: Callable[[int, tuple[float, bool]], None]
     ) -> None:
         """Call `done(request number, (log-likelihood, whether greedy decoding gives it))` for each."""
-        inputs = [request.tokens[:-1] for request in requests]
-        with self._job("Scoring", method, inputs, [0] * len(requests)) as (schedule, bar):
-            tally = Tally(requests, schedule.tree)
+        self.serve(method, requests, done)
+
+    def serve(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
+        """Generate and score over one tree, so that requests of both kinds share their prefixes."""
+        pending = set(range(len(requests)))
+        generations = {n: request for n, request in enumerate(requests) if isinstance(request, Generation)}
+
+        def finish(index: int, result: Any) -> None:
+            pending.remove(index)
+            done(index, result)
+
+        # A prompt's last token is the first to be decoded, so its prefill needs no logits at all.
+        inputs = [(r.known if isinstance(r, Generation) else r.tokens)[:-1] for r in requests]
+        budgets = [r.budget if isinstance(r, Generation) else 0 for r in requests]
+        name = "Generating" if generations else "Scoring"
+        with self._job(name, method, inputs, budgets) as (schedule, progress):
+            scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
+            tally = Tally(scorings, schedule.tree)
             most = max(_LOGITS_AT_ONCE // self.architecture.shape.vocabulary, 1)
 
             def work(batch: list[Branch]) -> None:
                 size = min(schedule.chunk, most) if tally.count(batch) > most else schedule.chunk
-                for chunk in _chunks(schedule.cache, batch, size, method, bar):
+                for chunk in _chunks(schedule.cache, batch, size, progress):
                     if rows := tally.rows(chunk):
                         tally.add(chunk, rows, self.runner.logits(method, chunk, chunk.tokens, rows))
                     else:
                         self.runner.fill(method, chunk)
                 for branch in batch:
-                    done(branch.index, tally.result(branch.index))
+                    if branch.index in pending and branch.index not in generations:
+                        finish(branch.index, tally.result(branch.index))
+                if writing := {b: generations[b.index] for b in batch if b.index in pending}:
+                    # A draft that fails must leave no trace, and a layer's state cannot be turned back.
+                    drafts = 0 if self.architecture.stateful else self.limits.draft_tokens
+                    drafts = min(drafts, max(most // len(writing) - 1, 0))
+                    decode(self.runner, method, writing, schedule.cache, drafts, finish, progress)
 
             schedule.run(work)
 
@@ -102,11 +101,11 @@ class Engine:
 
         `start` makes the observer. It is called again if the pass must start over for lack of memory.
         """
-        with self._job(name, method, [tokens], [0]) as (schedule, bar):
+        with self._job(name, method, [tokens], [0]) as (schedule, progress):
 
             def work(batch: list[Branch]) -> None:
                 observer = start()
-                for chunk in _chunks(schedule.cache, batch, schedule.chunk, method, bar):
+                for chunk in _chunks(schedule.cache, batch, schedule.chunk, progress):
                     self.runner.fill(method, chunk, observer)
 
             schedule.run(work)
@@ -114,7 +113,7 @@ class Engine:
     @contextmanager
     def _job(
         self, name: str, method: Method, sequences: Sequence[Sequence[int] | Tokens], budgets: list[int]
-    ) -> Iterator[tuple[Schedule, tqdm]]:
+    ) -> Iterator[tuple[Schedule, Progress]]:
         tree = build_tree(sequences)
         schedule = Schedule(self.architecture, method, self.limits, tree, budgets)
         log.info(
@@ -128,42 +127,19 @@ class Engine:
             self.runner.active(),
             linears.tuned(self.runner.model, schedule.spare_bytes()),
         ):
-            yield schedule, bar
 
-    def _decode(
-        self,
-        method: Method,
-        requests: Sequence[Generation],
-        rows: list[Branch],
-        cache: Cache,
-        done: Callable[[int, list[int]], None],
-        bar: tqdm,
-    ) -> None:
-        batch = Batch(rows, max((requests[row.index].budget for row in rows), default=0), cache, method.dca)
-        replies: dict[int, list[int]] = defaultdict(list)
-        tokens = [int(requests[row.index].prompt[-1]) for row in rows]
-        while tokens:
-            logits = self.runner.logits(method, batch, torch.tensor(tokens))
-            kept, tokens = [], []
-            for row, (branch, best) in enumerate(
-                zip(batch.branches, logits.argmax(-1).tolist(), strict=True)
-            ):
-                request, reply = requests[branch.index], replies[branch.index]
-                reply.append(request.choose(logits[row], reply) if request.choose else best)
-                if len(reply) == request.budget or request.finished(reply):
-                    bar.update(request.budget - len(reply) + 1)
-                    done(branch.index, reply)
-                else:
-                    kept.append(row)
-                    tokens.append(reply[-1])
-            bar.update(len(kept))
-            batch.advance(kept)
+            def progress(tokens: int) -> None:
+                bar.update(tokens)
+                if self.on_progress:
+                    self.on_progress(tokens)
+
+            yield schedule, progress
 
 
-def _chunks(cache: Cache, batch: list[Branch], size: int, method: Method, bar: tqdm) -> Iterator[Chunk]:
+def _chunks(cache: Cache, batch: list[Branch], size: int, progress: Progress) -> Iterator[Chunk]:
     """The passes that `batch` still needs. A branch counts as cached once its last chunk has been run."""
     owners = dict.fromkeys(owner for branch in batch for owner in branch.lineage())
-    for spans in pack([owner for owner in owners if owner not in cache.complete], size, method.dca):
-        yield Chunk(spans, cache, method.dca)
+    for spans in pack([owner for owner in owners if owner not in cache.complete], size):
+        yield Chunk(spans, cache)
         cache.complete.update(span.branch for span in spans if span.stop == span.branch.stop)
-        bar.update(spans[-1].last)
+        progress(spans[-1].last)

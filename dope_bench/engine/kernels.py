@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,10 +21,21 @@ log = logging.getLogger(__name__)
 Partial = tuple[Tensor, Tensor]
 Kernel = Callable[[Tensor, Tensor, Tensor, bool, Tensor | None], Partial]
 _BLOCK = 1024
+NOTHING = torch.finfo(torch.float32).min
+"""The log-sum-exp of no keys. It is finite, so that merging in −∞ gives no NaN."""
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool = False, bias: Tensor | None = None) -> Partial:
-    """Run the fastest kernel that has passed its check on this device."""
+def attend(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    causal: bool = False,
+    bias: Tensor | None = None,
+    softcap: float | None = None,
+) -> Partial:
+    """Run the fastest kernel that has passed its check on this device. No fused one caps its logits."""
+    if softcap:
+        return blockwise(q, k, v, causal, bias, softcap)
     return choose_kernel(q.device, q.dtype, q.shape[-1], bias is not None)(q, k, v, causal, bias)
 
 
@@ -35,8 +47,8 @@ def merge_into(total: Partial, part: Partial) -> None:
 
 
 def nothing_seen(q: Tensor) -> Partial:
-    """The total before any key. Its log-sum-exp is finite, so that merging in −∞ gives no NaN."""
-    lse = q.new_full(q.shape[:-1], torch.finfo(torch.float32).min, dtype=torch.float32)
+    """The total before any key."""
+    lse = q.new_full(q.shape[:-1], NOTHING, dtype=torch.float32)
     return q.new_zeros(q.shape, dtype=torch.float32), lse
 
 
@@ -44,7 +56,17 @@ def as_bias(visible: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, -math.inf)
 
 
-def blockwise(q: Tensor, k: Tensor, v: Tensor, causal: bool, bias: Tensor | None) -> Partial:
+def band_bias(low: np.ndarray, high: np.ndarray, width: int, like: Tensor) -> Tensor:
+    """[..., width]: each query sees keys [low, high). One with none sees all: drop its result."""
+    bounds = np.stack((np.where(low < high, low, 0), np.where(low < high, high, width)))
+    first, last = torch.from_numpy(bounds).to(like.device).unsqueeze(-1)
+    keys = torch.arange(width, device=like.device)
+    return as_bias((keys >= first) & (keys < last), like.dtype)
+
+
+def blockwise(
+    q: Tensor, k: Tensor, v: Tensor, causal: bool, bias: Tensor | None, softcap: float | None = None
+) -> Partial:
     """Plain tensor operations in float32, a block at a time: for any device, and the check on the rest."""
     out, lse = nothing_seen(q)
     n, m = q.shape[2], k.shape[2]
@@ -53,6 +75,8 @@ def blockwise(q: Tensor, k: Tensor, v: Tensor, causal: bool, bias: Tensor | None
         for left in range(0, top + 1 if causal else m, _BLOCK):
             keys = slice(left, left + _BLOCK)
             logits = q[:, :, rows].float() @ k[:, :, keys].float().mT
+            if softcap:
+                logits.div_(softcap).tanh_().mul_(softcap)
             if bias is not None:
                 logits += bias.expand(-1, -1, n, -1)[:, :, rows, keys]
             if causal and left == top:
@@ -128,7 +152,10 @@ def _matches_blockwise(
         q, kv = sample_tensors(device, dtype, (2, n, 3, width), (2, 2, 1, m + 1, width))
         k, v = kv[:, :, :, 1:].expand(-1, -1, 3, -1, -1)
         visible = torch.arange(m, device=device) >= torch.tensor([[0], [m * 9 // 10]], device=device)
-        bias = as_bias(visible[:, None, None], dtype) if biased else None
+        visible = visible[:, None] & (
+            torch.arange(m, device=device) < m - torch.arange(n, device=device)[:, None] % 2
+        )
+        bias = as_bias(visible[:, None], dtype) if biased else None
         arguments = (q.transpose(1, 2), k, v, n == m and not biased, bias)
         if not agree(kernel(*arguments), blockwise(*arguments), dtype):
             return False

@@ -2,21 +2,19 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dope_bench.engine.cache import Cache
+from dope_bench.engine.cache import SHORT, Cache
 from dope_bench.engine.encoding import Lane
-from dope_bench.engine.kernels import as_bias, nothing_seen
-from dope_bench.engine.reads import Read, Viewer, attend_per_head, plan_reads, run_reads
+from dope_bench.engine.kernels import Partial, nothing_seen
+from dope_bench.engine.pages import PagedAttention, Pages
+from dope_bench.engine.reads import Read, Viewer, plan_reads, run_reads, shared_runs, span_reads, with_sinks
 from dope_bench.engine.tree import Branch
-from dope_bench.methods.dca import DualChunk
 
-_READS_ALONE = 256
-"""A span this long copies its ancestors' keys together for one call. Shorter ones share their calls."""
+_QUERY_TILE = 32
 
 
 @dataclass(frozen=True)
@@ -32,15 +30,20 @@ class Span:
     def last(self) -> int:
         return self.first + self.stop - self.start
 
+    @property
+    def is_short(self) -> bool:
+        """Short spans share their calls. A long one copies its ancestors' keys together for its own."""
+        return self.stop - self.start < SHORT
 
-def pack(branches: Iterable[Branch], size: int, dca: DualChunk | None) -> Iterator[list[Span]]:
-    """Chunks of at most `size` tokens. No span crosses a DCA chunk's edge."""
+
+def pack(branches: Iterable[Branch], size: int, _unused: object = None) -> Iterator[list[Span]]:
+    """Chunks of at most `size` tokens."""
     spans: list[Span] = []
     for branch in branches:
         start = branch.start
         while start < branch.stop:
             used = spans[-1].last if spans else 0
-            stop = min(branch.stop, start + size - used, dca.key_ranges(start)[0][1] if dca else branch.stop)
+            stop = min(branch.stop, start + size - used)
             spans.append(Span(branch, start, stop, used))
             if spans[-1].last == size:
                 yield spans
@@ -53,59 +56,107 @@ def pack(branches: Iterable[Branch], size: int, dca: DualChunk | None) -> Iterat
 class Chunk:
     """The attention of one prefill pass."""
 
-    def __init__(self, spans: list[Span], cache: Cache, dca: DualChunk | None) -> None:
-        self.spans, self.cache, self.dca = spans, cache, dca
+    def __init__(self, spans: list[Span], cache: Cache, _unused: object = None) -> None:
+        self.spans, self.cache = spans, cache
         self.tokens = torch.from_numpy(
             np.concatenate([s.branch.tokens[s.start : s.stop] for s in spans])
         ).long()
-        self.positions = torch.cat([torch.arange(span.start, span.stop) for span in spans])
+        self._positions = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        self.positions = torch.from_numpy(self._positions)
+        self._own = {span.branch: span for span in spans}
+        self._short = _ShortSpans([span for span in spans if span.is_short], self._positions)
+        self._whole = [
+            s for s in spans if s.is_short and (s.start, s.stop) == (s.branch.start, s.branch.stop)
+        ]
+        self._whole_rows = torch.tensor([row for s in self._whole for row in range(s.first, s.last)])
+        self._reads: dict[object, list[Read]] = {}
+
+    @property
+    def runs(self) -> list[tuple[Branch, int, int, int]]:
+        """(branch, start, stop, first row) for the tokens of the pass."""
+        return [(span.branch, span.start, span.stop, span.first) for span in self.spans]
 
     def store(self, lane: Lane) -> None:
+        if self._whole:
+            self._whole_rows = self._whole_rows.to(lane.kv.device)
+            kv = lane.kv.index_select(2, self._whole_rows)
+            self.cache.write_together([span.branch for span in self._whole], lane, kv)
         for span in self.spans:
-            self.cache.write(span.branch, lane, span.start, lane.kv[:, :, span.first : span.last])
+            if not span.is_short or (span.start, span.stop) != (span.branch.start, span.branch.stop):
+                self.cache.write(span.branch, lane, span.start, lane.kv[:, :, span.first : span.last])
 
     def attend(self, lane: Lane, rows: list[int] | None) -> Tensor:
         """Store the lane's keys and attend: [G, N, R, d]. If `rows` is given, other rows may be skipped."""
-        if lane.window:
-            return torch.cat([self._slide(lane, lane.window, span) for span in self.spans], 1)
-        self.store(lane)
-        total = nothing_seen(lane.queries[0])
-        run_reads(self._all_reads if rows is None else self._plan(self._from(rows)), lane, self.cache, total)
-        return total[0]
+        if (key := (lane.regions, rows is None)) not in self._reads:
+            self._reads[key] = self._plan(lane, rows)
+        total = self._short.attend(lane)
+        if lane.window:  # Storing drops the keys that have left the window, so it comes last.
+            run_reads(self._reads[key], lane, self._unstored, total)
+            self.store(lane)
+        else:
+            self.store(lane)
+            run_reads(self._reads[key], lane, self.cache.gather, total)
+        return with_sinks(total, lane)
 
-    @cached_property
-    def _all_reads(self) -> list[Read]:
-        return self._plan(self.spans)
+    def _plan(self, lane: Lane, rows: list[int] | None) -> list[Read]:
+        """`rows` is sorted. A long span is read from the first of its rows that is wanted."""
+        reads = plan_reads(self._short.shared, self._positions, lane.regions)
+        for span in (span for span in self.spans if not span.is_short):
+            first = span.first if rows is None else next((r for r in rows if r >= span.first), span.last)
+            if first < span.last:
+                reads += span_reads(
+                    span.branch, span.start + first - span.first, span.stop, first, lane.regions
+                )
+        return reads
 
-    def _from(self, rows: list[int]) -> Iterator[Span]:
-        """Each span from its first row in `rows`, which is sorted."""
-        for span in self.spans:
-            found = np.searchsorted(rows, span.first)
-            if found < len(rows) and (first := rows[found]) < span.last:
-                yield Span(span.branch, span.start + first - span.first, span.stop, first)
+    def _unstored(self, branch: Branch, lane: Lane, start: int, stop: int) -> list[Tensor]:
+        """As `Cache.gather`, before this pass's keys are in the cache."""
+        pieces = []
+        for owner, low, high in branch.pieces(start, stop):
+            span = self._own.get(owner)
+            new = min(max(span.start, low), high) if span else high
+            if low < new:
+                pieces.append(self.cache.read(owner, lane, low, new))
+            if span and new < high:
+                pieces.append(lane.kv.narrow(2, span.first + new - span.start, high - new))
+        return pieces
 
-    def _plan(self, spans: Iterable[Span]) -> list[Read]:
-        own, viewers = [], []
+
+class _ShortSpans:
+    """A short span's page holds its own keys, after those of the short spans that lead up to it."""
+
+    def __init__(self, spans: list[Span], positions: np.ndarray) -> None:
+        self._positions, self._attention = positions, dict[object, PagedAttention]()
+        trails: dict[Branch, tuple[int, list[int]]] = {}
+        viewers, origins, keys, readers = [], [], [], []
         for span in spans:
-            start = self.dca.key_ranges(span.start)[0][0] if self.dca else 0
-            if span.stop - span.start < _READS_ALONE:
-                start = max(start, span.branch.start)
-            own.append(Read(span.first, span.last, span.branch, start, span.stop, causal=True))
-            viewers.append(Viewer(span.first, span.last, span.branch, span.start, start))
-        return own + plan_reads(viewers, self.dca)
+            origin, before = span.start, list[int]()
+            if span.start == span.branch.start and span.branch.parent in trails:
+                start, rows = trails[span.branch.parent]
+                if start < span.start <= start + SHORT:
+                    origin, before = start, rows[: span.start - start]
+            trails[span.branch] = origin, [*before, *range(span.first, span.last)]
+            viewers.append(Viewer(span.first, span.last, span.branch, origin))
+            for top in range(span.first, span.last, _QUERY_TILE):
+                readers.append(list(range(top, min(top + _QUERY_TILE, span.last))))
+                keys.append([*before, *range(span.first, readers[-1][-1] + 1)])
+                origins.append(origin)
+        self.shared = shared_runs(viewers)
+        self._keys = torch.from_numpy(_padded(keys).clip(0))
+        self._pages = Pages(self._keys.shape[1], np.array(origins), np.array(origins), _padded(readers))
 
-    def _slide(self, lane: Lane, window: int, span: Span) -> Tensor:
-        """Attend to the last `window` keys, in tiles of queries that each have a small banded mask."""
-        new = lane.kv[:, :, span.first : span.last]
-        k, v = torch.cat([*self.cache.gather(span.branch, lane, span.start - window + 1, span.start), new], 2)
-        self.cache.write(span.branch, lane, span.start, new)
-        own, outputs = k.shape[1] - new.shape[2], []
-        for q in lane.queries[0][:, span.first : span.last].split(max(window // 4, 128), 1):
-            low, high = max(own - window + 1, 0), own + q.shape[1]
-            behind = torch.arange(own, high, device=k.device)[:, None] - torch.arange(
-                low, high, device=k.device
-            )
-            bias = as_bias((behind >= 0) & (behind < window), q.dtype)[None, None]
-            outputs.append(attend_per_head(q, k[:, low:high], v[:, low:high], bias=bias)[0])
-            own = high
-        return torch.cat(outputs, 1)
+    def attend(self, lane: Lane) -> Partial:
+        if not len(self._keys):
+            return nothing_seen(lane.queries[0])
+        if (key := PagedAttention.key(lane)) not in self._attention:
+            self._attention[key] = PagedAttention(self._pages, self._positions, lane)
+        self._keys = self._keys.to(lane.kv.device)
+        pool = lane.kv.index_select(2, self._keys.flatten()).unflatten(2, self._keys.shape)
+        return self._attention[key](lane, pool)
+
+
+def _padded(rows: list[list[int]]) -> np.ndarray:
+    table = np.full((len(rows), max(map(len, rows), default=0)), -1)
+    for number, row in enumerate(rows):
+        table[number, : len(row)] = row
+    return table

@@ -6,15 +6,17 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 
 from dope_bench.engine.architecture import Architecture
-from dope_bench.engine.cache import Cache
-from dope_bench.engine.decode import PROMPT_IN_TAIL
+from dope_bench.engine.cache import SHORT, Cache
+from dope_bench.engine.decode import page_counts, paged_from
+from dope_bench.engine.encoding import is_placed
 from dope_bench.engine.memory import GIB, free_bytes, is_out_of_memory, release
 from dope_bench.engine.tree import Branch, Tree
 from dope_bench.errors import DopeError
-from dope_bench.methods.denoisers import Rewrite
+from dope_bench.methods.base import Rewrite
 from dope_bench.methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,8 @@ class Limits:
     prefill_chunk: int = 2048
     max_rows: int = 256
     max_cache_gb: float | None = None
+    draft_tokens: int = 8
+    """The most tokens that are guessed for a row in one pass."""
 
 
 class Schedule:
@@ -45,10 +49,15 @@ class Schedule:
         shape = architecture.shape
         rewritten = Counter(layer for layer, _ in method.heads if isinstance(method.denoiser, Rewrite))
         self._token_bytes: Counter[int | None] = Counter()
-        for index, window in enumerate(shape.windows):
-            self._token_bytes[window] += (
-                2 * (shape.key_heads + rewritten[index]) * shape.width * shape.dtype_bytes
-            )
+        for index, layer in enumerate(architecture.layers):
+            copies = 1 + (len(method.key_maps) if is_placed(layer) else 1)
+            heads = layer.key_heads + rewritten[index] if layer.attends else 0
+            self._token_bytes[layer.window] += copies * heads * layer.width * shape.dtype_bytes
+        self._paged = {
+            (branch, window): branch.stop - paged_from(branch, window)
+            for branch in tree.branches
+            for window in self._token_bytes
+        }
         self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
         self.budget_bytes = self._budget(limits.max_cache_gb)
 
@@ -85,13 +94,17 @@ class Schedule:
 
     def _bytes(self, batch: list[Branch]) -> int:
         extents = _extents(batch)
-        budget = max(self.budgets[branch.index] for branch in batch)
-        longest = max(branch.stop for branch in batch)
-        total = 0
+        rows = [branch for branch in batch if self.budgets[branch.index]]
+        states = sum(1 + len(branch.forks) for branch in extents) + 2 * len(batch)
+        total = states * self.architecture.shape.state_bytes
         for window, size in self._token_bytes.items():
-            held = sum(min(end - b.start, (window or end) * (1 + len(b.forks))) for b, end in extents.items())
-            tails = len(batch) * (budget + min(window or PROMPT_IN_TAIL, longest)) if budget else 0
-            total += size * (held + tails)
+            held = sum(_held(branch, end, window) for branch, end in extents.items())
+            if rows:
+                prompts = np.array([self._paged[branch, window] for branch in rows])
+                page, back, ahead = page_counts(prompts, max(self.budgets[branch.index] for branch in rows))
+                moved = sum(own for b in rows if not window and (own := b.stop - b.last_fork) >= SHORT)
+                held += page * int((back + ahead).sum()) - moved
+            total += size * held
         return total
 
     def _budget(self, max_cache_gb: float | None) -> int:
@@ -133,6 +146,13 @@ class Schedule:
         gc.collect()
         for device in {layer.device for layer in self.architecture.layers}:
             release(device)
+
+
+def _held(branch: Branch, end: int, window: int | None) -> int:
+    """How many of a branch's positions before `end` stay in the cache."""
+    if window is None or branch.stop - branch.start < SHORT:
+        return end - branch.start
+    return min(end - branch.start, window * (1 + len(branch.forks)))
 
 
 def _extents(batch: list[Branch]) -> dict[Branch, int]:

@@ -28,6 +28,11 @@ class Branch:
     def stop(self) -> int:
         return len(self.tokens)
 
+    @property
+    def last_fork(self) -> int:
+        """From here on, no other sequence shares this one's tokens."""
+        return max(self.forks, default=self.start)
+
     def pieces(self, start: int, stop: int) -> list[tuple["Branch", int, int]]:
         """Who owns positions [start, stop) of this sequence, as (owner, start, stop), in order."""
         found = []

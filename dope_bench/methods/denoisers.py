@@ -1,75 +1,63 @@
-"""What DoPE does to a chosen head.
+"""What DoPE (Xiong et al., 2025) does to a chosen head."""
 
-A `Mask` zeroes coordinates. Doing so in Q alone gives the same logits as in Q and K, and leaves
-the keys to the heads that share them. A `Rewrite` changes K too, so its heads get keys of their own.
-"""
+from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
+from dope_bench.methods.arguments import argument, one_of, parse_number
+from dope_bench.methods.base import Denoiser, Mask, Rewrite, Rope, Site
+from dope_bench.methods.registry import register_method
 
-from dope_bench.methods.frequencies import Rope
-from dope_bench.methods.noise import standard_normal
+if TYPE_CHECKING:
+    from torch import Tensor
+
+__all__ = ["ByAll", "ByGaussian", "ByParts", "Denoiser", "Mask", "Nope", "Rewrite", "Site"]
 
 
+@register_method("dope_all")
 @dataclass(frozen=True)
-class Site:
-    """Which vectors a `Rewrite` is given: `side` is "query" or "key", `positions` is [N]."""
-
-    layer: int
-    heads: Sequence[int]
-    side: str
-    positions: Tensor
-
-
-@dataclass(frozen=True)
-class ByAll:
+class ByAll(Mask):
     """Zero the whole head, which then attends uniformly."""
 
     def removed(self, shipped: Rope) -> Tensor:
-        """[d] booleans: the coordinates to zero."""
-        return torch.ones(2 * len(shipped.theta), dtype=torch.bool)
+        return shipped.theta.new_ones(2 * len(shipped.theta)).bool()
 
 
+@register_method("dope_parts")
 @dataclass(frozen=True)
-class ByParts:
+class ByParts(Mask):
     """Zero the bands with shipped θ_f ≤ 2π/L (`low`), or the others (`high`)."""
 
-    bands: str
-    train_length: int
+    bands: str = argument("low", one_of("low", "high"))
+    train_length: int = argument(None)
 
     def removed(self, shipped: Rope) -> Tensor:
-        """[d] booleans: the coordinates to zero."""
         low = shipped.theta <= 2 * math.pi / self.train_length
         return (low if self.bands == "low" else ~low).repeat(2)
 
 
+@register_method("dope_gaussian")
 @dataclass(frozen=True)
-class ByGaussian:
+class ByGaussian(Rewrite):
     """Multiply by N(0, σ²) noise, element by element, or put the noise in the vector's place."""
 
-    noise: str
-    sigma: float
-    seed: int
+    noise: str = argument("multiply", one_of("multiply", "replace"))
+    sigma: float = argument(1.0, parse_number)
+    seed: int = argument(42, name="noise_seed")
 
     def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        """[N, heads, d] before and after rotation → [N, heads, d]."""
+        from dope_bench.methods.noise import standard_normal
+
         draws = standard_normal(self.seed, site.layer, site.heads, site.side, site.positions, raw.shape[-1])
         return self.sigma * (draws * rotated if self.noise == "multiply" else draws)
 
 
+@register_method("dope_nope")
 @dataclass(frozen=True)
-class Nope:
+class Nope(Rewrite):
     """Leave the head unrotated."""
 
     def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        """[N, heads, d] before and after rotation → [N, heads, d]."""
         return raw.float()
-
-
-Mask = ByAll | ByParts
-Rewrite = ByGaussian | Nope
-Denoiser = Mask | Rewrite

@@ -1,23 +1,11 @@
-"""RoPE scaling rules. Each maps the shipped frequencies, α and the training length L to new ones."""
+"""Methods that rescale RoPE. Each rule maps the shipped embedding, α and the training length L to another."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Self
 
-import torch
-from torch import Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class Rope:
-    """One layer's rotary embedding."""
-
-    theta: Tensor
-    """[d/2] radians per position, float32."""
-    base: float
-    """The checkpoint's `rope_theta`."""
-    factor: float = 1.0
-    """Multiplies rotated queries and keys alike."""
+from dope_bench.methods.base import Rope, Scaling
+from dope_bench.methods.registry import register_method
 
 
 def unscaled(rope: Rope, alpha: float, train_length: int) -> Rope:
@@ -27,7 +15,7 @@ def unscaled(rope: Rope, alpha: float, train_length: int) -> Rope:
 def dynamic_ntk(rope: Rope, alpha: float, train_length: int) -> Rope:
     """θ_f · s^(−2f/(d−2)) with s = α² − α + 1: the dynamic rule, evaluated once at length αL."""
     bands = len(rope.theta)
-    exponent = torch.arange(bands, dtype=torch.float64) / max(bands - 1, 1)
+    exponent = rope.theta.new_tensor(range(bands)).double() / max(bands - 1, 1)
     return replace(rope, theta=(rope.theta * (alpha**2 - alpha + 1) ** -exponent).float())
 
 
@@ -40,7 +28,7 @@ def ntk_by_parts(rope: Rope, alpha: float, train_length: int) -> Rope:
     """Interpolate bands that turn less than once in L, keep those that turn over 32 times, blend between."""
     turns = rope.theta * (train_length / (2 * math.pi))
     kept = ((turns - 1) / (32 - 1)).clamp(0, 1)
-    return replace(rope, theta=torch.lerp(rope.theta / alpha, rope.theta, kept))
+    return replace(rope, theta=(rope.theta / alpha).lerp(rope.theta, kept))
 
 
 def yarn(rope: Rope, alpha: float, train_length: int) -> Rope:
@@ -52,16 +40,43 @@ def yarn(rope: Rope, alpha: float, train_length: int) -> Rope:
 
     first = max(math.floor(band_that_turns(32)), 0)
     last = min(math.ceil(band_that_turns(1)), 2 * bands - 1)
-    interpolated = ((torch.arange(bands) - first) / (last - first or 0.001)).clamp(0, 1)
-    theta = torch.lerp(rope.theta, rope.theta / alpha, interpolated)
+    interpolated = ((rope.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)).clamp(0, 1)
+    theta = rope.theta.lerp(rope.theta / alpha, interpolated)
     return replace(rope, theta=theta, factor=rope.factor * (1 + 0.1 * math.log(alpha)))
 
 
-SCALINGS: dict[str, Callable[[Rope, float, int], Rope]] = {
-    "rope": unscaled,
-    "dynamic_ntk": dynamic_ntk,
-    "pi": interpolate,
-    "ntk_by_parts": ntk_by_parts,
-    "yarn": yarn,
-    "dca": unscaled,
-}
+class Rescaling(Scaling):
+    """Applies its `rule` past the training length."""
+
+    rule = staticmethod(unscaled)
+
+    def embedding(self, shipped: Rope, train_length: int, target_length: int) -> Rope:
+        return self.rule(shipped, target_length / train_length, train_length)
+
+    def resolved(self, train_length: int, target_length: int) -> Self | None:
+        return self if target_length > train_length else None
+
+
+@register_method("rope")
+class Shipped(Scaling):
+    """The checkpoint as it is."""
+
+
+@register_method("dynamic_ntk")
+class DynamicNtk(Rescaling):
+    rule = staticmethod(dynamic_ntk)
+
+
+@register_method("pi")
+class Interpolation(Rescaling):
+    rule = staticmethod(interpolate)
+
+
+@register_method("ntk_by_parts")
+class NtkByParts(Rescaling):
+    rule = staticmethod(ntk_by_parts)
+
+
+@register_method("yarn")
+class Yarn(Rescaling):
+    rule = staticmethod(yarn)

@@ -80,7 +80,7 @@ def test_one_key_head_and_no_grouping(key_heads):
     check(*loaded("llama", num_key_value_heads=key_heads), method="dope_gaussian")
 
 
-@pytest.mark.parametrize("window", [1, 5, 64, 4096])
+@pytest.mark.parametrize("window", [1, 5, 40, 4096])
 def test_a_sliding_window_in_every_layer(window):
     check(*loaded("mistral", sliding_window=window), method="dope_gaussian")
 
