@@ -10,12 +10,11 @@ from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.leaderboard.text import counted, one_line
 from dope_bench.leaderboard.verdicts import against_the_best, disagreements
 from dope_bench.runs import compare
-from dope_bench.runs.labels import PATH_SETTINGS, changed_settings, tokens
+from dope_bench.runs.labels import HEAD_SETTINGS, PATH_SETTINGS, changed_settings, tokens
 from dope_bench.runs.run import Run
 from dope_bench.settings import SETTING_NAMES
 
 _USELESS_BELOW = 0.1
-_CHOOSING_HEADS = ("criterion", "entropy", "spectrum", "order", "num_heads", "quantile", "calibration")
 
 
 def conclusions(
@@ -68,7 +67,7 @@ def _ranking(board: Board) -> list[str]:
         return [f"{place}, {best.label} has {score}. No other method was scored."]
     worse = [f"{row.label} ({row.run.score:.2f})" for row, _, clear in others if clear]
     close = [
-        f"{row.label} ({row.run.score:.2f}; {-gap.interval[0]:.2f} behind at most)"
+        f"{row.label} ({row.run.score:.2f}, {-gap.interval[0]:.2f} behind at most)"
         for row, gap, clear in others
         if gap.interval and not clear
     ]
@@ -80,17 +79,19 @@ def _ranking(board: Board) -> list[str]:
     if board.clusters < stats.MIN_CLUSTERS:
         lines.append(f"With {size} that may be chance: telling methods apart takes {stats.MIN_CLUSTERS}.")
     if worse:
-        lines.append(f"Clearly worse: {', '.join(worse)}.")
+        lines.append(f"Clearly worse: {'; '.join(worse)}.")
     if close:
-        lines.append(f"Could not be told apart from it on {size}: {', '.join(close)}.")
+        lines.append(f"Could not be told apart from it on {size}: {'; '.join(close)}.")
     return lines
 
 
 def _second_opinions(board: Board) -> list[str]:
     """What likelihood and the random-head controls add to the ranking."""
     lines = []
-    if board.reference and (found := disagreements(board)):
-        lines.append(f"Recall and likelihood disagree. Against {board.reference.label}, {'; '.join(found)}.")
+    if found := disagreements(board):
+        lines.append(f"Recall and likelihood disagree: {'; '.join(found)}.")
+    if (control := board.rows[0]).rank < board.contenders[0].rank:
+        lines.append(f"A control, {control.label}, scored higher still: {control.run.score:.2f}.")
     if board.likelihood and (first := board.likelihood.row(board.contenders[0].label)):
         top = max(board.likelihood.contenders, key=lambda row: row.run.score)
         if round(top.run.score, 2) > round(first.run.score, 2):
@@ -115,9 +116,7 @@ def _how_to_use(
     if "train_length" not in model_args:
         own.pop("train_length", None)  # it is the checkpoint's own
     if run.heads:  # naming them spares the calibration
-        own = {k: v for k, v in own.items() if not k.startswith(_CHOOSING_HEADS)} | {
-            "heads": "+".join(run.heads)
-        }
+        own = {k: v for k, v in own.items() if k not in HEAD_SETTINGS} | {"heads": "+".join(run.heads)}
     own |= {name: model_args[name] for name in PATH_SETTINGS if name in own and name in model_args}
     if length := max(run.targets, default=run.length):
         own["target_length"] = tokens(length)

@@ -125,7 +125,7 @@ def _on_documents_of(baseline: Run, run: Run) -> Run:
 
 
 def _other_default(run: Run, baseline: Run) -> str | None:
-    """Either of two models may run where none is named, and passing from one to the other is no regression."""
+    """Either of two models may run where none is named. Passing between them is no regression."""
     if {run.model.name, baseline.model.name} != {TEST_MODEL, PUBLISHED_MODEL}:
         return None
     return (

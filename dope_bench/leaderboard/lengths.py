@@ -72,7 +72,8 @@ class Chart:
         if (point := self.effective(curve)) is None:
             return with_details(f"under {tokens(curve.points[0].length)}", _caveats(curve.points[0]))
         dips = [tokens(p.length) for p in curve.points if p.length < point.length and p.score < least - 1e-9]
-        text = tokens(point.length) + (" or more" if point is curve.points[-1] else "")
+        longer = [tokens(p.length) for p in curve.points if p.length > point.length]
+        text = tokens(point.length) + (f" to under {longer[0]}" if longer else " or more")
         return with_details(text, _caveats(point) + [f"not at {length}" for length in dips])
 
 

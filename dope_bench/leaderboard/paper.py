@@ -12,8 +12,8 @@ from dope_bench.errors import DopeError
 from dope_bench.paths import data_dir
 from dope_bench.prompts.options import Options
 from dope_bench.runs.compare import nominal_length
+from dope_bench.runs.labels import DEFAULTS
 from dope_bench.runs.run import Run
-from dope_bench.settings import Settings
 
 TITLE = "DoPE: Denoising Rotary Position Embedding"
 FORMAT = 1
@@ -82,7 +82,7 @@ def _matches(run: Run, settings: Mapping[str, Any], table: Mapping[str, Any]) ->
 
 def _spelled_out(settings: Mapping[str, Any], task: str) -> dict[str, Any]:
     """`settings` with every default filled in, those that follow from the task too."""
-    full = Settings().as_dict() | {name: value for name, value in settings.items() if value is not None}
+    full = DEFAULTS.as_dict() | {name: value for name, value in settings.items() if value is not None}
     full["train_length"] = None
     full["target_length"] = full["target_length"] or nominal_length(task)
     if not full["method"].startswith("dope_"):

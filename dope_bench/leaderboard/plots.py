@@ -4,6 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from dope_bench.runs.labels import tokens
 
 _COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
 _SOFT = "#566070"
+_WIDE_GAP = 2.1  # doublings of length; a line over more is dotted, since nothing was measured between
 _MOST_NUMBERED_COLUMNS = 14
 _MOST_LABEL_CHARACTERS = 70
 _INCHES_PER_CHARACTER = 0.072
@@ -30,9 +32,9 @@ def heat_map_png(heat: HeatMap) -> bytes:
     return _png(lambda: _figure(heat))
 
 
-def chart_png(chart: Chart) -> bytes:
+def chart_png(chart: Chart, titled: bool = True) -> bytes:
     """Each method's score against length, as a picture."""
-    return _png(lambda: _chart_figure(chart))
+    return _png(lambda: _chart_figure(chart, titled))
 
 
 def _png(draw: Callable[[], Figure]) -> bytes:
@@ -55,14 +57,14 @@ def _titled(size: tuple[float, float], title: str, subtitle: str) -> Figure:
     return figure
 
 
-def _chart_figure(chart: Chart) -> Figure:
+def _chart_figure(chart: Chart, titled: bool) -> Figure:
     names = [_short(curve.name) for curve in chart.curves]
     if chart.threshold is not None:
         names = [
             f"{name}: {chart.effective_text(curve)}" for name, curve in zip(names, chart.curves, strict=True)
         ]
     size = 7 + max(map(len, names)) * _INCHES_PER_CHARACTER, max(4.6, 1.2 + 0.21 * len(names))
-    figure = _titled(size, chart.title, chart.subtitle)
+    figure = _titled(size, chart.title, chart.subtitle) if titled else Figure(size, layout="constrained")
     axes = figure.add_subplot()
     lines = []
     # Curves stand a little to either side of their length, so that their intervals do not hide each other.
@@ -72,7 +74,10 @@ def _chart_figure(chart: Chart) -> Figure:
     ):
         colour, marker = f"C{index % 10}", "osD^vPX"[index % 7]
         places = [math.log2(point.length) + shift for point in curve.points]
-        lines += axes.plot(places, [point.score for point in curve.points], color=colour, marker=marker, ms=5)
+        scores = [point.score for point in curve.points]
+        lines += axes.plot(places, scores, color=colour, marker=marker, ms=5, linestyle="none")
+        for ends, heights in zip(pairwise(places), pairwise(scores), strict=True):
+            axes.plot(ends, heights, color=colour, linestyle=":" if ends[1] - ends[0] > _WIDE_GAP else "-")
         for place, point in zip(places, curve.points, strict=True):
             if point.interval:
                 axes.vlines(place, *point.interval, color=colour, alpha=0.5, linewidth=1.2)

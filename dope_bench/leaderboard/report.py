@@ -67,9 +67,9 @@ def write_report(boards: Sequence[Board], folder: Path) -> Path:
 
         for heat in maps:
             write_atomic(folder / _picture(heat), heat_map_png(heat))
-        plotted = [(chart, chart_png(chart)) for chart in curves]
-    for chart, picture in plotted:
-        write_atomic(folder / _plot(chart), picture)
+        for chart in curves:
+            write_atomic(folder / _plot(chart), chart_png(chart))
+            plotted.append((chart, chart_png(chart, titled=False)))
     write_atomic(page := folder / "index.html", render_page(boards, maps, plotted))
     return page
 

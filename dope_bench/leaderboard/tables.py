@@ -32,7 +32,7 @@ _Maker = tuple[str, str, Callable[[Row], Cell]]  # a column's title, its kind, a
 
 def board_table(board: Board) -> Table:
     """A board's leaderboard. A column with nothing in it is left out."""
-    shown = [found.first.metric for found in board.by_metric]
+    shown = [board.first.metric, *["likelihood"] * _judges_likelihood(board)]
     others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
     faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
     makers: list[_Maker] = [
@@ -51,11 +51,12 @@ def board_table(board: Board) -> Table:
 def further_tables(board: Board) -> list[Table]:
     """What stands below a leaderboard: its verdicts on likelihood, and DoPE against its controls."""
     found = []
-    if smooth := board.likelihood:
+    if (smooth := board.likelihood) and _judges_likelihood(board):
         columns = _columns(_standing(smooth), smooth.rows)
         about = "smoother than recall, but it can rise with fluency alone, so it does not rank"
         found.append(Table("Likelihood", about, columns, remarks=_sink_remarks(smooth)))
-    if rows := [row for metric in board.by_metric for row in metric.rows if row.over_controls]:
+    controlled = [row for metric in board.by_metric for row in metric.rows if row.over_controls]
+    if controlled and board.clusters >= stats.MIN_CLUSTERS:
         makers: list[_Maker] = [
             ("Method", "label", lambda row: Cell(row.label)),
             ("Control", "label", lambda row: Cell("; ".join(row.controls))),
@@ -64,8 +65,9 @@ def further_tables(board: Board) -> list[Table]:
             ("Verdict", "verdict", lambda row: Cell(control_verdict(row))),
             ("Could miss", "missed", lambda row: _missed(row.over_controls)),
         ]
-        about = "does it matter which heads are chosen? It holds for these random heads, not for every draw"
-        found.append(Table("Against random heads", about, _columns(makers, rows)))
+        remarks = ["A verdict holds for the heads that were drawn; another noise_seed draws others."]
+        about = "does it matter which heads are chosen?"
+        found.append(Table("Against random heads", about, _columns(makers, controlled), remarks=remarks))
     return found
 
 
@@ -91,6 +93,12 @@ def notes(row: Row) -> str:
         (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
     ]
     return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
+
+
+def _judges_likelihood(board: Board) -> bool:
+    """Without a verdict to give, likelihood is just one more column of the leaderboard."""
+    rows = board.likelihood.rows if board.likelihood else []
+    return board.clusters >= stats.MIN_CLUSTERS and any(row.difference or row.drop for row in rows)
 
 
 def _standing(board: Board) -> list[_Maker]:
@@ -176,9 +184,11 @@ def _remarks(board: Board) -> list[str]:
             f"Differences are paired, clustered by {board.unit} and corrected for "
             f"{counted(board.comparisons, 'comparison')}."
         )
-    if board.reference and (differing := disagreements(board)):
+    if differing := disagreements(board):
         found.append(f"Recall and likelihood disagree: {'; '.join(differing)}. Recall ranks.")
     found += _sink_remarks(board)
+    if any(fault_shares(row.run).get("no_words") for row in board.rows):
+        found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
     if not board.first.higher_is_better:
         found.append("Lower is better.")
     if board.reference is None and len(board.rows) > 1:

@@ -9,6 +9,7 @@ import numpy as np
 from dope_bench.leaderboard import stats
 from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.runs import compare
+from dope_bench.runs.labels import HEAD_SETTINGS
 from dope_bench.runs.run import Run, Sample
 
 _Place = tuple[str, float | None, int | None]
@@ -33,14 +34,21 @@ def verdict(difference: stats.Difference, higher_is_better: bool = True) -> str:
 
 
 def disagreements(board: Board) -> list[str]:
-    """Each row whose verdicts on recall and on likelihood differ, as a phrase."""
-    wording = {"no clear difference": "not clearly different"}
+    """Each comparison whose verdicts on recall and on likelihood differ, as a phrase."""
+    words = {1: "better", 0: "unclear", -1: "worse"}
     found = []
-    for smooth in board.likelihood.rows if board.likelihood else ():
-        row = board.row(smooth.label)
-        if row and smooth.verdict and row.verdict != smooth.verdict:
-            first, second = (wording.get(one.verdict, one.verdict) for one in (row, smooth))
-            found.append(f"{row.label} is {first} in recall but {second} in likelihood")
+    for row in board.rows:
+        if not (board.likelihood and (smooth := board.likelihood.row(row.label))):
+            continue
+        for rival, recall, likelihood in (
+            (board.reference.label if board.reference else "", row.difference, smooth.difference),
+            ("random heads", row.over_controls, smooth.over_controls),
+        ):
+            if recall and likelihood and recall.sign != likelihood.sign:
+                found.append(
+                    f"{row.label} against {rival} is {words[recall.sign]} in recall, "
+                    f"{words[likelihood.sign]} in likelihood"
+                )
     return found
 
 
@@ -48,13 +56,15 @@ def against_the_best(board: Board) -> list[tuple[Row, stats.Difference, bool]]:
     """Each contender after the first, its difference from the first, and whether it is clearly not the best.
 
     The first was picked by its score, so the intervals are corrected for every pair of contenders. What the
-    board says against its reference counts too, so that the two never contradict each other.
+    board says against its reference counts too, so that the two never contradict each other. To leave room
+    for that, the pairs get half the usual chance of error where there are clusters enough.
     """
     best, *rest = rows = board.contenders
     if not rest:
         return []
     scores = [_scores(row.run, board) for row in rows]
-    found = _paired([b - a for a, b in combinations(scores, 2)], board)
+    alpha = stats.ALPHA / 2 if board.clusters >= stats.clusters_needed(stats.ALPHA / 2) else stats.ALPHA
+    found = _paired([b - a for a, b in combinations(scores, 2)], board, alpha)
     return [
         (
             row,
@@ -84,11 +94,11 @@ def _scores(run: Run, board: Board) -> np.ndarray:
     return np.array([scores[sample.id] for sample in board.first.samples])
 
 
-def _paired(gaps: Sequence[np.ndarray], board: Board) -> list[stats.Difference]:
+def _paired(gaps: Sequence[np.ndarray], board: Board, alpha: float = stats.ALPHA) -> list[stats.Difference]:
     if not gaps:
         return []
     clusters = [sample.cluster for sample in board.first.samples]
-    return stats.paired_differences([gap.tolist() for gap in gaps], clusters, step=_step(board.first))
+    return stats.paired_differences([gap.tolist() for gap in gaps], clusters, alpha, _step(board.first))
 
 
 def _testable(board: Board) -> bool:
@@ -133,11 +143,9 @@ def _controls(control: Run, run: Run) -> bool:
     """Whether `control` differs from `run` only in which heads it took."""
     if _is_random(run) or (run.sources, run.model.args) != (control.sources, control.model.args):
         return False
-    choosing = {"order", "num_heads", "quantile", "heads", "criterion", "entropy", "spectrum"}
+    shared = (run.settings | control.settings).keys() - HEAD_SETTINGS
     if "noise_seed" not in run.settings:  # then it draws the control's heads, and no noise
-        choosing.add("noise_seed")
-    shared = [name for name in run.settings | control.settings if name not in choosing]
-    shared = [name for name in shared if not name.startswith("calibration")]
+        shared.discard("noise_seed")
     same = all(run.settings.get(name) == control.settings.get(name) for name in shared)
     return same and len(run.heads) == len(control.heads)
 

@@ -6,9 +6,17 @@ from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from dope_bench.settings import Settings
+from dope_bench.methods.registry import REGISTERED
+from dope_bench.settings import METHODS, Settings
 
 PATH_SETTINGS = ("calibration", "plugin")
+HEAD_SETTINGS = frozenset(
+    {"heads", "order", "num_heads", "quantile", "criterion", "entropy", "spectrum"}
+    | {"calibration", "calibration_length", "calibration_samples"}
+)
+"""Those that only say which heads a denoiser takes."""
+DEFAULTS = Settings(catalogue={name: REGISTERED[name] for name in METHODS})
+"""Settings that know the built-in methods alone. Any others would import the installed plug-ins."""
 
 _HUB_ID = re.compile(r"[\w][\w.-]*(/[\w][\w.-]*)?")
 _HUB_CACHE = re.compile(r"models--([^/\\]+?)--([^/\\]+)[/\\]snapshots[/\\]")
@@ -63,7 +71,9 @@ def public_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def changed_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are not at their default. A plug-in's defaults are in its code, so all its fields count."""
-    defaults = Settings().as_dict()
+    defaults = DEFAULTS.as_dict()
+    if settings.get("method", DEFAULTS.method) not in METHODS:
+        defaults |= dict.fromkeys(("bands", "noise", "sigma"))  # a plug-in may have fields of these names
     return {k: v for k, v in settings.items() if k != "method" and v not in (defaults.get(k), None)}
 
 

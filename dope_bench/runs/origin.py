@@ -7,9 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 from dope_bench.prompts.options import OPTION_NAMES
-from dope_bench.runs.labels import label_for, model_name, public, public_settings, with_details
+from dope_bench.runs.labels import DEFAULTS, label_for, model_name, public, public_settings, with_details
 from dope_bench.runs.run import Model
-from dope_bench.settings import SETTING_NAMES, Settings
 
 Json = Mapping[str, Any]
 
@@ -77,10 +76,9 @@ def settings_of(dope: Json) -> dict[str, Any]:
 
 def _read_by_0_1(dope: Json) -> dict[str, Any]:
     """Version 0.1 listed every setting, read or not. It had no plug-ins."""
-    names = set(SETTING_NAMES) - {"heads", "plugin"}
-    given = {name: dope.get(name) for name in names} | {"heads": dope.get("named_heads") or None}
-    calibration = given.pop("calibration") or Settings.calibration  # a file need not exist on this machine
-    return replace(Settings.parse(given), calibration=calibration).relevant()
+    deciding = {name: dope[name] for name in ("method", "base", "order")}
+    read = replace(DEFAULTS, **deciding, heads=() if dope.get("named_heads") else None).relevant()
+    return {name: dope.get("named_heads" if name == "heads" else name) for name in read}
 
 
 def plugins_of(dope: Json) -> dict[str, dict[str, str]]:

@@ -4,11 +4,14 @@ from dataclasses import replace
 import pytest
 import yaml
 
+from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench.errors import DopeError
 from dope_bench.leaderboard.boards import build_boards
 from dope_bench.leaderboard.paper import Reported, reported_for
+from dope_bench.leaderboard.tables import as_text, board_table, overview_tables
 from dope_bench.paths import data_dir
 from dope_bench.runs.records import Model
+from dope_bench.runs.replies import reply_faults
 from tests.leaderboard.runs import MODEL, make_run, with_other_prompts, without_samples
 
 LLAMA = Model(name="meta-llama/Meta-Llama-3-8B-Instruct")
@@ -91,6 +94,61 @@ def test_a_run_that_is_not_comparable_stands_apart_with_the_reason(odd, reason):
 def test_rows_with_one_label_are_told_apart():
     runs = [make_run("pi", label="pi", settings={"train_length": length}) for length in (1024, 2048)]
     assert list(verdicts(build_boards(runs)[0])) == ["pi (train_length=1024)", "pi (train_length=2048)"]
+
+
+def test_rows_that_differ_in_a_model_argument_say_so():
+    brief = replace(PI, model=replace(MODEL, args={"thinking_budget": 64}))
+    assert list(verdicts(build_boards([make_run(), brief])[0])) == ["dynamic_ntk", "pi (thinking_budget=64)"]
+
+
+@pytest.mark.parametrize("fingerprints", [("a", "b"), (None, None), ("a", None)])
+def test_the_two_default_models_never_share_a_table(fingerprints):
+    models = [
+        Model(name=name, id=id_)
+        for name, id_ in zip((TEST_MODEL, PUBLISHED_MODEL), fingerprints, strict=True)
+    ]
+    boards = build_boards([make_run(model=model, task=task) for model in models for task in "ab"])
+    assert [len(board.rows) for board in boards] == [1] * 4
+    assert len(overview_tables(boards)) == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "heading"),
+    [
+        ({}, "nih_noisy_2k: tiny, float32, 100"),
+        ({"options": {"length": 2048}}, "nih_noisy_2k: tiny"),
+        (
+            {"task": "micl_synth_skip_16k", "options": {"length": 12288}},
+            "_16k (length=12k): tiny, float32, max_gen_toks=50",
+        ),
+        (
+            {"split": "dev", "options": {"sink_tokens": 0, "depths": [0, 50]}},
+            "(dev split, sink_tokens=0, depths=[0, 50])",
+        ),
+        ({"options": {"haystack": "laws.txt", "needle_count": 50}}, "(haystack=laws.txt, needle_count=50)"),
+        ({"task": "other", "options": {"num_fewshot": 5}}, "other (num_fewshot=5): tiny, float32, 100"),
+        (
+            {"generation": {"until": ["."], "do_sample": False}, "chat_template": "a"},
+            'until=["."], chat template',
+        ),
+        ({"model": replace(MODEL, args={"enable_thinking": True})}, "float32, enable_thinking=true, 100"),
+    ],
+)
+def test_a_heading_holds_what_is_not_the_default(change, heading):
+    assert heading in as_text(board_table(*build_boards([make_run(**change)]))).splitlines()[0]
+
+
+def test_replies_with_no_words_or_no_end_are_counted():
+    kinds = [(":", "stop")] * 12 + [("la la", "budget")] * 30 + [("", "thinking")] + [("七", "stop")] * 57
+    samples = [replace(s, reply=reply, ending=end) for s, (reply, end) in zip(PI.samples, kinds, strict=True)]
+    run = replace(PI, samples=tuple(samples))
+    assert reply_faults(run) == "12% of replies had no words; 30% hit the budget; 1% were still thinking"
+    assert reply_faults(PI) is None
+    columns = {
+        c.title: [cell.text for cell in c.cells]
+        for c in board_table(*build_boards([run, make_run()])).columns
+    }
+    assert (columns["No words"], columns["Hit budget"]) == (["0%", "12%"], ["", "30%"])
 
 
 def test_the_test_split_comes_first_even_when_outnumbered():

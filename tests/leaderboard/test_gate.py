@@ -3,11 +3,29 @@ from xml.etree import ElementTree
 
 import pytest
 
-from tests.leaderboard.runs import MODEL, cli, make_run, save, with_other_prompts, without_samples
+from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
+from dope_bench.prompts.synth import load_synth
+from dope_bench.runs.records import Sample
+from tests.leaderboard.runs import MODEL, cli, make_run, packed_run, save, with_other_prompts, without_samples
 
 ROPE = make_run("rope", 0.9)
 DCA = make_run("dca", 0.5)
 RETRAINED = replace(MODEL, name="tuned", id="weights-2")
+COPY, PUBLISHED = (replace(ROPE, model=replace(MODEL, name=n, id=n)) for n in (TEST_MODEL, PUBLISHED_MODEL))
+
+
+def needles(version, reply, stored):
+    """A run with this reply to every needle, and the score that its version gave it."""
+    run = make_run("rope", stored, needles=1, task_version=version, answers={"n0": "red kite"})
+    return replace(run, samples=tuple(replace(sample, reply=reply) for sample in run.samples))
+
+
+def problem(version, reply, stored, task="micl_synth_skip_4k"):
+    first = load_synth(0).test[0]
+    sample = Sample(
+        id=first.id, cluster=first.id, metrics={"acc": stored}, reply=reply.replace("@", first.answer)
+    )
+    return replace(ROPE, task=task, task_version=version, metric="acc", samples=(sample,))
 
 
 @pytest.fixture
@@ -56,7 +74,31 @@ CASES = {
     "a missing task": ([ROPE], [ROPE, replace(ROPE, task="nih_noisy_4k")], 1, "1 missing"),
     "a gain that hides a loss": ([make_run("rope", 0.8), make_run("dca")], [ROPE, DCA], 1, "1 regressed"),
     "other prompts": ([with_other_prompts(ROPE)], [ROPE], 2, "other prompts"),
-    "another version": ([replace(ROPE, task_version="2")], [ROPE], 2, "task version 2"),
+    "a stricter scorer": ([needles("2", "red", 0.5)], [needles("1", "a red", 1)], 0, "scored again"),
+    "a loss that a kinder scorer hides": (
+        [needles("2", "red", 0.5)],
+        [needles("1", "red kite", 0)],
+        1,
+        "by 0.500",
+    ),
+    "an older run than the baseline": (
+        [needles("1", "red kite", 0)],
+        [needles("2", "red kite", 1)],
+        0,
+        "+0.000",
+    ),
+    "a new scorer, and no answers": ([replace(ROPE, task_version="2")], [ROPE], 2, "To renew the baseline"),
+    "a new version with new prompts": ([with_other_prompts(ROPE, task_version="2")], [ROPE], 2, "To renew"),
+    "a new version of another suite": (
+        [replace(needles("2", "red", 1), task="other")],
+        [replace(needles("1", "red", 1), task="other")],
+        2,
+        "belongs to another suite",
+    ),
+    "the other default model": ([PUBLISHED], [COPY], 2, f"--model_args pretrained={TEST_MODEL}."),
+    "the stand-in for the default": ([COPY], [PUBLISHED], 2, f"--model_args pretrained={PUBLISHED_MODEL}."),
+    "packed, with a lower likelihood": ([packed_run(likelihood=0.3)], [packed_run()], 0, "likelihood -0.200"),
+    "packed, with a lower recall": ([packed_run(recall=0.4, haystacks=9)], [packed_run()], 1, "by 0.100"),
     "other generation": ([replace(ROPE, generation={})], [ROPE], 2, "generation settings"),
     "the tuning split": ([replace(ROPE, split="dev")], [ROPE], 2, "dev split"),
     "other tuning rows": ([ROPE], [ROPE, replace(DCA, split="dev")], 0, "1 passed"),
@@ -99,6 +141,19 @@ def test_exit_code_and_reason(check, case):
     code, printed = check(runs, baselines)
     assert code == expected
     assert said in printed
+
+
+@pytest.mark.parametrize(("reply", "score", "expected"), [(r"So \boxed{@}.", 1, 0), ("No idea.", 0, 1)])
+def test_a_baselines_math_replies_are_scored_again(check, reply, score, expected):
+    assert check([problem("2", reply, score)], [problem("1", r"\boxed{@}", 0)])[0] == expected
+
+
+def test_math_is_needed_only_for_replies_that_changed(check, tmp_path, monkeypatch):
+    monkeypatch.setenv("DOPE_BENCH_MATH", str(tmp_path / "absent"))
+    old = problem("1", "@", 1, "micl_math_skip_4k")
+    assert check([problem("2", "@", 0, old.task)], [old])[0] == 0
+    code, printed = check([problem("2", "@.", 0, old.task)], [old])
+    assert code == 2 and "DOPE_BENCH_MATH" in printed and "To renew the baseline" in printed
 
 
 @pytest.mark.parametrize(("tolerance", "expected"), [("0.1", 0), ("0", 1), ("5", 2), ("-0.1", 2), ("nan", 2)])

@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -7,7 +8,7 @@ from dope_bench.errors import DopeError
 from dope_bench.runs.labels import label_for, model_name, public
 from dope_bench.runs.records import load_runs, read_run, write_run
 from dope_bench.settings import Settings
-from tests.leaderboard.runs import MODEL, make_run, save, with_other_prompts
+from tests.leaderboard.runs import MODEL, make_run, packed_run, save, with_other_prompts
 
 
 def test_a_run_survives_the_round_trip(tmp_path):
@@ -69,6 +70,21 @@ def test_shards_and_copies_merge_into_the_whole_run(tmp_path):
     assert load_runs([tmp_path, tmp_path / "a"]) == [whole, make_run("pi")]
 
 
+def test_a_packed_run_grows_by_haystacks_and_keeps_its_likelihoods(tmp_path):
+    first, more = packed_run(haystacks=2, total=20), packed_run(likelihood=None, haystacks=3, total=30)
+    (run,) = load_runs([save(tmp_path / "a", more), save(tmp_path / "b", first)])
+    assert (run.size, run.total, run.answers, run.notes) == (30, 30, more.answers, {})
+    assert ["likelihood" in sample.metrics for sample in run.samples] == [True] * 20 + [False] * 10
+
+
+def test_the_runs_of_0_1_keep_their_names_and_bytes(tmp_path):
+    stored = sorted(Path(__file__).parents[1].glob("released/0.1.0/*/*/*.run.json"))
+    assert stored
+    for path in stored:
+        written = write_run(tmp_path, read_run(path))
+        assert (written.name, written.read_text()) == (path.name, path.read_text())
+
+
 def test_runs_that_disagree_are_not_mixed(tmp_path):
     old, new = save(tmp_path / "old", make_run()), save(tmp_path / "new", make_run(score=0.5, needles=1))
     (run,) = load_runs([old, new])
@@ -123,6 +139,9 @@ def test_paths_and_credentials_are_left_out():
         ({"method": "pi", "target_length": 262144}, "pi (T=256k)"),
         ({"order": "random", "entropy": 8}, "dope_all (random heads)"),
         ({"heads": "L5H11+L1H2"}, "dope_all (L5H11+L1H2)"),
+        ({"method": "self_extend"}, "self_extend"),
+        ({"method": "rerope", "leak": 4, "logit_scale": "logn"}, "rerope (leak=4.0, logit_scale=logn)"),
+        ({"base": "self_extend", "window": 512}, "dope_all (on self_extend, window=512)"),
         ({"quantile": 0.1}, "dope_all (quantile=0.1)"),
         ({"num_heads": 1, "entropy": 8, "criterion": "pre_ntk_key"}, "dope_all (pre_ntk_key, r=8, 1 head)"),
     ],

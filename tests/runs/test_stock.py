@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from collections import Counter
 
 import pytest
 import yaml
@@ -89,6 +90,7 @@ def outputs(tmp_path_factory, tiny_llama_dir):
     lm_eval(
         "hf/named.json", "hf", "max_length=1024", "--log_samples", names=f"{NEEDLES},choice,filtered,rolling"
     )
+    lm_eval("packed", "dope", "method=pi", "--log_samples", "--limit", "12", names="nih_packed_2k")
     lm_eval("bare", "hf", "dtype=float32")
     return folder
 
@@ -114,6 +116,17 @@ def test_a_record_keeps_replies_but_no_prompt_or_path(outputs, tiny_llama_dir, t
     logged = next((outputs / "hf").glob(f"samples_{NEEDLES}_*")).read_text(encoding="utf-8").split("\n")[:-1]
     replies = [sample.reply for sample in by_label(outputs / "hf")["hf"].samples]
     assert replies == [json.loads(line)["resps"][0][0] for line in logged]
+
+
+def test_a_packed_document_is_one_sample_with_its_reply_and_its_likelihood(outputs):
+    (run,) = load_runs([outputs / "packed"])
+    lines = next((outputs / "packed").rglob("samples_*")).read_text(encoding="utf-8").split("\n")[:-1]
+    assert [(s.reply, s.metrics["likelihood"], run.answer(s), s.ending) for s in run.samples] == [
+        (row["resps"][0][0], row["likelihood"], row["doc"]["answer"], row["doc"]["ending"])
+        for row in map(json.loads, lines)
+    ]
+    assert sorted(Counter(sample.cluster for sample in run.samples).values()) == [2, 10]
+    assert (run.metric, list(run.options)) == ("recall", ["data_seed", "haystack", "sink_tokens"])
 
 
 def test_backends_are_ranked_together_unless_one_cut_its_prompts(outputs):

@@ -1,0 +1,82 @@
+import json
+import shlex
+
+from lm_eval.utils import simple_parse_args_string
+
+from dope_bench.leaderboard.boards import build_boards
+from dope_bench.leaderboard.conclusions import conclusions
+from dope_bench.settings import Settings
+from tests.leaderboard import packed_simulation as simulation
+from tests.leaderboard.runs import packed_run
+
+ANCHOR = packed_run("rope", 0.9, length=1024)
+
+
+def said(runs, can_export=False, **model_args):
+    return "\n".join(
+        conclusions(build_boards(runs), {"pretrained": "m"} | model_args, lambda run: can_export)
+    )
+
+
+def arguments(text, command):
+    words = shlex.split(next(line for line in text.splitlines() if command in line))
+    return words[words.index("--model_args") + 1]
+
+
+def test_the_best_the_worse_and_the_undecided_are_named():
+    text = said(
+        [ANCHOR, packed_run("yarn", 0.8), packed_run("dca", 0.79), packed_run("pi", 0.1), packed_run()]
+    )
+    assert "Unscaled, the model has recall 0.90 at 1k." in text and "At 1k" not in text
+    assert "At 2k, yarn scored highest, with recall 0.80." in text
+    assert "Clearly worse: dynamic_ntk (0.50); pi (0.10)." in text
+    assert "Could not be told apart from it on 6 haystacks: dca (0.79, 0.0" in text
+    assert arguments(text, "lm_eval") == "pretrained=m,method=yarn,target_length=2k"
+    assert "export" not in text
+
+
+def test_only_a_method_that_beats_all_others_is_called_best():
+    assert "At 2k, rope is best" in said([packed_run("rope", 0.9), packed_run("pi", 0.1)])
+    few = said([packed_run(method, score, haystacks=5) for method, score in (("rope", 0.9), ("pi", 0.1))])
+    assert "is best" not in few and "worse" not in few and "With 5 haystacks that may be chance" in few
+
+
+def test_the_highest_of_many_equal_methods_is_rarely_said_to_beat_one():
+    assert simulation.false_losers(simulation.RECALL, 100) <= 0.05
+
+
+def test_a_model_that_fails_at_1k_or_everywhere_is_said_to():
+    text = said([packed_run("rope", 0.2, length=1024), packed_run("pi", 0.05), packed_run(recall=0.02)])
+    assert text.startswith("The model cannot do this task even at 1k, where it has recall 0.20")
+    assert "none of these methods works" in text
+
+
+def test_likelihood_and_controls_get_their_say():
+    heads = {"heads": ("L0H0",)}
+    text = said(
+        [
+            packed_run(recall=0.6),
+            packed_run("dope_all", 0.3, 0.9, settings={"num_heads": 1}, **heads),
+            packed_run("dope_all", 0.7, 0.9, settings={"num_heads": 1, "order": "random"}, **heads),
+        ]
+    )
+    assert (
+        "At 2k, dynamic_ntk is best" in text
+        and "A control, dope_all (1 head, random heads), scored higher" in text
+    )
+    assert "dope_all (1 head) has the highest likelihood (0.90 against 0.50)" in text
+    assert "dope_all (1 head) is clearly worse than the same denoiser on random heads." in text
+
+
+def test_the_winners_arguments_parse_back_to_the_winner():
+    settings = {"base": "yarn", "entropy": 8, "num_heads": 2, "train_length": 256, "bands": "high"}
+    runs = [packed_run("dope_parts", 0.9, settings=settings, heads=("L3H1", "L0H2")), packed_run()]
+    text = said(runs, True, pretrained="/my models/m", dtype="bfloat16", train_length=256, num_heads=2)
+    assert arguments(text, "lm_eval") == arguments(text, "dope-bench export")
+    parsed = simple_parse_args_string(arguments(text, "lm_eval"))
+    assert (parsed.pop("pretrained"), parsed.pop("dtype")) == ("/my models/m", "bfloat16")
+    assert Settings.parse(parsed) == Settings.parse(
+        {"method": "dope_parts", "base": "yarn", "bands": "high", "heads": "L3H1+L0H2"}
+        | {"train_length": 256, "target_length": 2048}
+    )
+    assert json.loads(arguments(said(runs, pretrained="a,b"), "lm_eval"))["pretrained"] == "a,b"
