@@ -54,8 +54,8 @@ def _sum_over_tokens(
         if not (rotating := list(engine.architecture.layers[layer].rotating)):
             return
         kept = rotating if len(rotating) < q.shape[-1] else slice(None)
-        rotations = (None, encoder.rotation(layer), encoder.rotation(layer, shipped=True))
         for side, x in (("query", q.float()), ("key", k.float())):
+            rotations = (None, encoder.rotation(layer, side=side), encoder.rotation(layer, shipped=True))
             values = {}
             for stage, rotation in zip(STAGES, rotations, strict=True):
                 site = (stage, side, layer)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dope_bench.engine.plan import TOKENWISE, Heads, Shape, layer_kinds, real_window
+from dope_bench.engine.plan import STATEFUL, TOKENWISE, Heads, Shape, layer_kinds, real_window
 from dope_bench.engine.shipped import Shipped
 from dope_bench.engine.state import Mixer, find_mixers
 from dope_bench.engine.support import refusing, require_rope, unsupported
@@ -21,7 +21,7 @@ from dope_bench.engine.watching import (
     watch,
 )
 from dope_bench.methods.frequencies import Rope
-from dope_bench.methods.rotation import Rotation
+from dope_bench.methods.rotation import Rotation, paired
 
 __all__ = ["Architecture", "Layer", "describe", "input_device", "probe_tokens", "require_rope", "unsupported"]
 
@@ -100,8 +100,11 @@ def _describe(model: Any, config: Any, shipped: Shipped) -> Architecture:
     mixers = find_mixers(model, [call.options["module"] for call in calls])
     layers = []
     for number, kind in enumerate(kinds):
-        if number not in found and kind not in TOKENWISE and all(mixer.layer != number for mixer in mixers):
-            raise unsupported(model.config, f"layer {number} has neither plain attention nor a state to keep")
+        mixes = any(mixer.layer == number for mixer in mixers)
+        if kind in STATEFUL and not mixes:
+            raise unsupported(model.config, f"layer {number} keeps a state where the engine cannot reach it")
+        if not (number in found or mixes or kind in TOKENWISE):
+            raise unsupported(model.config, f"layer {number} is neither self-attention nor of a known kind")
         layer = found.get(number) or Layer(None, None, 1, rotating[0].device, attends=False, rotates=False)
         # Any layer's kind can be looked up in `shipped`, whether or not it rotates.
         kind_of_rope = layer.kind if layer.rotates else rotating[0].kind
@@ -169,7 +172,7 @@ def _rotation(config: Any, layer: Layer, shipped: Shipped, passes: dict[int, tup
     if not layer.rotates:
         return layer
     turns = shipped(layer.kind, shortest).theta > 0
-    turns = turns.repeat_interleave(2) if layer.interleaved else turns.repeat(2)
+    turns = paired(turns, turns, layer.interleaved)
     return replace(layer, rotating=tuple(turns.nonzero().flatten().tolist()))
 
 
@@ -178,8 +181,5 @@ def _error(layer: Layer, shipped: Shipped, length: int, raw: Call, stock: Call) 
     ours = [raw.q.float(), raw.k.float()]
     if layer.rotates:
         rope = shipped(layer.kind, length)
-        turn = Rotation.at(rope, probe_positions(length).to(layer.device))
-        order = torch.arange(2 * len(rope.theta), device=layer.device)
-        order = order.view(-1, 2).T.flatten() if layer.interleaved else order
-        ours = [x.index_copy(-1, order, turn(x[..., order])) for x in ours]
+        ours = list(map(Rotation.at(rope, probe_positions(length).to(layer.device), layer.interleaved), ours))
     return max(distance(x, wanted) for x, wanted in zip(ours, (stock.q, stock.k), strict=True))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from dope_bench.engine import linears
+from dope_bench.engine import linears, switching
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.generation import decode
 from dope_bench.engine.memory import GIB
@@ -33,14 +33,21 @@ Progress = Callable[[int], None]
 class Engine:
     """Runs a causal language model under any `Method`. Raises at once if it cannot do so exactly."""
 
-    def __init__(self, model: Any, limits: Limits | None = None, autocast: torch.dtype | None = None) -> None:
+    def __init__(
+        self,
+        model: Any,
+        limits: Limits | None = None,
+        autocast: torch.dtype | None = None,
+        overrule: bool = False,
+    ) -> None:
         self.limits = limits or Limits()
         self.runner = Runner(model, autocast)
         self.architecture = self.runner.architecture
         self.quiet = False
         self.on_progress: Progress | None = None
         """Told of each further count of tokens that are prefilled, decoded or no longer needed."""
-        compare_with_stock(self.runner)
+        self.load_check = compare_with_stock(self.runner, overrule)
+        """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
 
     def generate(
         self, method: Method, requests: Sequence[Generation], done: Callable[[int, list[int]], None]
@@ -56,6 +63,9 @@ class Engine:
 
     def serve(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
         """Generate and score over one tree, so that requests of both kinds share their prefixes."""
+        switching.serve(self.runner, self._serve, method, requests, done)
+
+    def _serve(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
         pending = set(range(len(requests)))
         generations = {n: request for n, request in enumerate(requests) if isinstance(request, Generation)}
 

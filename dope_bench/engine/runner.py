@@ -1,16 +1,22 @@
 """One forward pass of the stock model, with the engine doing its attention."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from itertools import count
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
 
-from dope_bench.engine.architecture import describe, input_device
+from dope_bench.engine.architecture import describe
+from dope_bench.engine.cache import Cache
 from dope_bench.engine.encoding import Encoder, Lane, join_heads
 from dope_bench.engine.patch import attending, patched, shadowed
 from dope_bench.engine.prefill import Chunk
+from dope_bench.engine.state import Forward, Mixer, Run
+from dope_bench.engine.watching import decoder_of, input_device
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 
@@ -19,13 +25,18 @@ Observer = Callable[[int, Tensor, Tensor, Encoder], None]
 
 
 class Step(Protocol):
+    cache: Cache
+
     @property
     def positions(self) -> Tensor: ...
+
+    @property
+    def runs(self) -> list[Run]: ...
 
     def attend(self, lane: Lane, rows: list[int] | None) -> Tensor: ...
 
 
-class _KeysStored(Exception):  # noqa: N818 (it ends a pass early; nothing went wrong)
+class _Stored(Exception):  # noqa: N818 (it ends a pass early; nothing went wrong)
     pass
 
 
@@ -33,9 +44,14 @@ class Runner:
     def __init__(self, model: Any, autocast: torch.dtype | None = None) -> None:
         self.model, self.autocast = model, autocast
         self.architecture = describe(model)
-        self._last = len(self.architecture.layers) - 1
-        blocks = getattr(model.get_decoder(), "layers", [None])
-        self._last_mlp: nn.Module | None = getattr(blocks[-1], "mlp", None)
+        layers, decoder = self.architecture.layers, decoder_of(model)
+        lists = (part for part in decoder.children() if isinstance(part, nn.ModuleList))
+        self.blocks: Sequence[nn.Module] = next(
+            (list(part) for part in lists if len(part) == len(layers)), []
+        )
+        self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
+        self._meetings = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
+        """How often tokens meet in a pass. After the last time, each goes on alone."""
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -43,23 +59,29 @@ class Runner:
         with patched(self.model, self.architecture.rotary):
             yield
 
-    def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:
-        """Cache a chunk's keys and values. The pass ends as soon as the last layer has made them."""
+    @contextmanager
+    def shipped_at(self, length: int) -> Iterator[None]:
+        """Start from the checkpoint's frequencies for `length` tokens, whatever the method's target."""
+        shipped = self.architecture.shipped
+        pinned = replace(self.architecture, shipped=lambda kind, _: shipped(kind, length))
+        with shadowed(self, "architecture", pinned):
+            yield
 
-        def last_layer(lanes: list[Lane]) -> Tensor:
+    def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:
+        """Cache a chunk's keys, values and states. Where keys come last, the pass ends with them."""
+
+        def store(lanes: list[Lane]) -> Tensor:
             for lane in lanes:
                 chunk.store(lane)
-            raise _KeysStored
+            raise _Stored
 
-        try:
-            self._forward(method, chunk, chunk.tokens, last_layer, 1, observer)
-        except _KeysStored:
-            return
+        with suppress(_Stored):
+            self._forward(method, chunk, chunk.tokens, store, [0], observer)
 
     def logits(self, method: Method, step: Step, tokens: Tensor, rows: list[int] | None = None) -> Tensor:
         """[rows, vocabulary] in float32, for the sorted `rows` or else for all."""
 
-        def last_layer(lanes: list[Lane]) -> Tensor:
+        def attend_last(lanes: list[Lane]) -> Tensor:
             return join_heads(lanes, [step.attend(lane, rows) for lane in lanes])
 
         with ExitStack() as stack:
@@ -68,7 +90,7 @@ class Runner:
                     shadowed(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
                 )
             # Not a tensor: accelerate would move that to the first device, and the head is on the last.
-            logits = self._forward(method, step, tokens, last_layer, rows or 0)
+            logits = self._forward(method, step, tokens, attend_last, rows or 0)
         return require_finite(logits[0].float(), f"under {method.key()}")
 
     def _forward(
@@ -76,22 +98,33 @@ class Runner:
         method: Method,
         step: Step,
         tokens: Tensor,
-        last_layer: Callable[[list[Lane]], Tensor],
+        attend_last: Callable[[list[Lane]], Tensor],
         keep: int | list[int],
         observer: Observer | None = None,
     ) -> Tensor:
-        encoder = Encoder(self.architecture, method, step.positions)
+        """`attend_last` stands in for attention where no state or attention follows it."""
+        encoder, meetings = Encoder(self.architecture, method, step.positions), count(1)
 
         def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
             if observer is not None:
                 observer(layer, q, k, encoder)
             lanes = encoder.lanes(layer, q, k, v)
-            if layer == self._last:
-                return last_layer(lanes)
+            if next(meetings) == self._meetings:
+                return attend_last(lanes)
             return join_heads(lanes, [step.attend(lane, None) for lane in lanes])
 
+        def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+            next(meetings)
+            return step.cache.states.mix(mixer, forward, hidden_states, step.runs)
+
         device = input_device(self.model)
-        with attending(attention), torch.autocast(device.type, self.autocast, self.autocast is not None):
+        with ExitStack() as stack:
+            stack.enter_context(attending(attention))
+            stack.enter_context(torch.autocast(device.type, self.autocast, self.autocast is not None))
+            for mixer in self.architecture.mixers:
+                stack.enter_context(
+                    shadowed(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
+                )
             return self.model(
                 input_ids=tokens.to(device).unsqueeze(0),
                 position_ids=encoder.positions.to(device).unsqueeze(0),
@@ -115,9 +148,10 @@ def _only_on(rows: list[int], forward: Callable[..., Any]) -> Callable[..., Any]
     def narrowed(hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
         if args or kwargs or hidden.dim() != 3:
             return forward(hidden, *args, **kwargs)
-        some = forward(hidden[:, rows])
+        result = forward(hidden[:, rows])
+        some, *routing = result if isinstance(result, tuple) else (result,)
         whole = some.new_zeros(1, hidden.shape[1], some.shape[2])
         whole[:, rows] = some
-        return whole
+        return (whole, *routing) if isinstance(result, tuple) else whole
 
     return narrowed

@@ -9,6 +9,7 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from dope_bench.engine.patch import shadowed
 from dope_bench.engine.support import unsupported
+from dope_bench.engine.watching import decoder_of
 from dope_bench.methods.frequencies import Rope
 
 _VARYING_TYPES = ("dynamic", "longrope")
@@ -20,7 +21,7 @@ class Shipped:
     def __init__(self, model: Any) -> None:
         found = [
             module
-            for module in model.get_decoder().modules()
+            for module in decoder_of(model).modules()
             if any(name.endswith("inv_freq") for name, _ in module.named_buffers(recurse=False))
         ]
         if len(found) != 1:

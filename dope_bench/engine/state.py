@@ -21,7 +21,7 @@ from dope_bench.engine.patch import evaluating, shadowed
 from dope_bench.engine.plan import TOKENWISE, layer_kinds
 from dope_bench.engine.support import refusing, unsupported
 from dope_bench.engine.tree import Branch
-from dope_bench.engine.watching import PROBE_LENGTH, distance, is_rounded, watch
+from dope_bench.engine.watching import PROBE_LENGTH, decoder_of, distance, is_rounded, watch
 
 State = list[Tensor]
 """A module's state for a batch of sequences, the batch first in each tensor."""
@@ -124,15 +124,10 @@ class States:
         return output.transpose(0, 1)
 
 
-def on_hidden(work: Callable[[Tensor], Tensor]) -> Forward:
-    """A module's `forward` that takes the hidden states, however they are passed, and nothing else."""
-    return lambda hidden_states, *args, **kwargs: work(hidden_states)
-
-
 def find_mixers(model: Any, attention: list[nn.Module]) -> tuple[Mixer, ...]:
     """The innermost modules that belong to a layer and take a cache, and are not or in its attention."""
     inside = {part for module in attention for part in module.modules()}
-    takers = {module: name for module in model.get_decoder().modules() if (name := _cache_argument(module))}
+    takers = {module: name for module in decoder_of(model).modules() if (name := _cache_argument(module))}
     kinds = layer_kinds(model.config.get_text_config())
     inside |= {module for module in takers if kinds[module.layer_idx] in TOKENWISE}  # type: ignore[index]
     modules = [

@@ -26,6 +26,12 @@ def input_device(model: Any) -> torch.device:
     return torch.device("cpu") if device.type == "meta" else device
 
 
+def decoder_of(model: Any) -> nn.Module:
+    """The text model. A few families give the name `decoder` to their output layer."""
+    decoder = model.get_decoder()
+    return model.base_model if isinstance(decoder, nn.Linear) else decoder
+
+
 def probe_tokens(model: Any, length: int) -> Tensor:
     """[1, length] ordinary token ids, on the model's first device."""
     vocabulary = model.config.get_text_config().vocab_size
