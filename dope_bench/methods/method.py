@@ -57,6 +57,11 @@ class Method:
             method.denoising(settings, ())
         return method
 
+    @classmethod
+    def as_shipped(cls, length: int) -> Self:
+        """The checkpoint as it is, for a request of this length."""
+        return cls("rope", length, length)
+
     def denoising(self, settings: Settings, heads: tuple[Head, ...]) -> Self:
         """This method, with the denoiser of `settings` on `heads`."""
         entry = settings.entries[1]

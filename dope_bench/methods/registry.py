@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import TypeVar
 
@@ -114,6 +115,12 @@ def _check_class(method: type) -> None:
     if missing := sorted(getattr(method, "__abstractmethods__", ())):
         raise DopeError(f"{method.__name__} must define {', '.join(missing)}.")
     hooks = ("frequencies", "embedding", "regions")
+    if issubclass(method, Scaling) and all(getattr(method, hook) is getattr(Scaling, hook) for hook in hooks):
+        for name in vars(method):  # With its one hook misspelt, a method would be scored as plain RoPE.
+            if nearest := get_close_matches(name, hooks, 1, 0.7):
+                raise DopeError(
+                    f"{method.__name__} defines {name}, which is never called. Did you mean {nearest[0]}?"
+                )
     if issubclass(method, Denoiser) and any(hasattr(method, hook) for hook in hooks):
         raise DopeError(f"{method.__name__} is a denoiser, so its base= places the tokens. Split it in two.")
 
