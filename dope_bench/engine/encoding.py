@@ -74,11 +74,11 @@ class Encoder:
             removed = paired(*denoiser.removed(self._shipped(layer)).view(2, -1), layer.interleaved)
             zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
             zeroed[heads, : len(removed)] = removed
-            queries.masked_fill_((zeroed & self._turning(layer, q.shape[2])).to(q.device), 0)
+            queries.masked_fill_((zeroed & _turning(layer)).to(q.device), 0)
         lanes = [self._lane(index, queries, keys, v, None)]
         if heads and isinstance(denoiser, Rewrite):
             groups = [head * k.shape[1] // q.shape[1] for head in heads]
-            positions, turning = self.positions.to(q.device), self._turning(layer, q.shape[2]).to(q.device)
+            positions, turning = self.positions.to(q.device), _turning(layer).to(q.device)
 
             def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
                 site = Site(index, heads, side, positions)
@@ -127,10 +127,10 @@ class Encoder:
     def _shipped(self, layer: Layer) -> Rope:
         return self.architecture.shipped(layer.kind, self.method.target_length)
 
-    def _turning(self, layer: Layer, width: int) -> Tensor:
-        """[width] booleans: the coordinates that rotate, which alone a denoiser may change."""
-        bands = self._shipped(layer).theta != 0
-        return torch.nn.functional.pad(paired(bands, bands, layer.interleaved), (0, width - 2 * len(bands)))
+
+def _turning(layer: Layer) -> Tensor:
+    """[width] booleans: the coordinates that rotate, which alone a denoiser may change."""
+    return torch.zeros(layer.width, dtype=torch.bool).index_fill_(0, torch.tensor(layer.rotating), True)
 
 
 def join_heads(lanes: list[Lane], outputs: list[Tensor]) -> Tensor:

@@ -1,0 +1,129 @@
+"""Methods that move far keys, and the reads that any set of regions is cut into."""
+
+import numpy as np
+import pytest
+
+from dope_bench.engine import reads
+from dope_bench.engine.reads import Form, Read
+from dope_bench.engine.tree import build_tree
+from dope_bench.errors import DopeError
+from dope_bench.methods.method import Method
+from dope_bench.methods.region import Region
+from dope_bench.settings import Settings
+from tests.dense import Dense
+from tests.engine.test_methods import T, check, loaded
+from tests.engine.tools import HEADS, assert_decodes_like, engine_for, method_for, random_tokens
+from tests.tiny import tiny_model
+
+FAR = ["self_extend", "jet_long", "rerope", "string"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"method": "self_extend", "window": 30, "group_size": 4},
+        {"method": "jet_long", "window": 0, "group_size": 5},
+        {"method": "rerope", "leak": 2.5},
+        {"method": "rerope", "window": 1, "logit_scale": "logn"},
+        {"method": "string", "shift": 40, "window": 7},
+        {"method": "dope_gaussian", "base": "rerope", "leak": 4, "logit_scale": "logn"},
+        {"method": "dope_nope", "base": "yarn", "logit_scale": "logn"},
+    ],
+    ids=str,
+)
+def test_options(arguments):
+    check(*loaded("gemma3"), **arguments)
+
+
+@pytest.mark.parametrize("name", FAR)
+def test_a_replys_own_keys_turn_far(name):
+    model, engine = loaded("llama")
+    arguments = {"method": "dope_gaussian", "base": name}
+    dense, method = Dense(model, T, heads=HEADS, **arguments), method_for(model, T, **arguments)
+    prompts = [random_tokens(1, 2), random_tokens(1, 40), random_tokens(2, 13)]
+    assert_decodes_like(dense.logits, engine, method, prompts, [70, 45, 3])
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [{"method": "self_extend", "window": 300, "group_size": 3}, {"method": "rerope", "window": 70}],
+    ids=str,
+)
+def test_windows_in_long_spans_and_in_shared_prefixes(arguments):
+    model, trunk = tiny_model(max_position_embeddings=400), random_tokens(0, 900)
+    ends = [(900, 0), (800, 9), (800, 60), (500, 330), (803, 4), (450, 1)]
+    prompts = [np.append(trunk[:cut], random_tokens(n + 1, own)) for n, (cut, own) in enumerate(ends)]
+    dense, method = Dense(model, 1000, **arguments), method_for(model, 1000, **arguments)
+    assert_decodes_like(dense.logits, engine_for(model, prefill_chunk=700), method, prompts, [3] * 6, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("self_extend", {"window": 1024, "group_size": 8}),
+        ("jet_long", {"window": 512, "group_size": 3}),
+        ("rerope", {"window": 2048, "leak": None}),
+        ("string", {"shift": 2730, "window": 128}),
+    ],
+)
+def test_defaults_at_three_times_an_8k_window(name, arguments):
+    assert Method(name, 8192, 24576).arguments == arguments
+
+
+@pytest.mark.parametrize("name", FAR)
+def test_inside_the_window_a_method_acts_only_if_asked_or_meant_to(name):
+    assert (Method(name, 64, 64).key() == "rope") == (name != "string")
+    assert Method.base(Settings.parse({"method": name, "window": 4}), 64, 64).moves_keys
+
+
+def test_a_self_extend_window_that_leaves_no_room():
+    with pytest.raises(DopeError, match="smaller window, or group_size="):
+        Method.base(Settings.parse({"method": "self_extend", "window": 32}), 64, 1)
+
+
+def covered(planned, count, rows):
+    """[rows, keys]: the region in which each pair is read, plus one. No pair may be read twice."""
+    table = np.zeros((rows, count), dtype=int)
+    for read in planned:
+        i, j = np.arange(read.last - read.first)[:, None], np.arange(read.start, read.stop)
+        seen = {Form.ALL: (i >= 0) & (j >= 0), Form.CAUSAL: j < read.stop - i[::-1]}
+        seen[Form.TRAILING] = j >= read.start + i
+        if read.form is Form.MASKED:
+            seen[Form.MASKED] = (j >= read.bounds[0][:, None]) & (j < read.bounds[1][:, None])
+        else:
+            assert seen[read.form].any(1).all()
+            assert read.form is not Form.TRAILING or len(i) == len(j)
+        part = table[read.first : read.last, read.start : read.stop]
+        assert not part[seen[read.form]].any()
+        part[seen[read.form]] = read.region + 1
+    return table
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
+    monkeypatch.setattr(reads, "_NARROW_BAND", 6)
+    monkeypatch.setattr(reads, "_MASK_SIZE", 40)
+    random = np.random.default_rng(seed)
+    block = int(random.choice([1, 1, 2, 7]))
+    edges = [0, *sorted(random.choice(np.arange(1, 80 // block), 4, replace=False).tolist()), None]
+    regions = [
+        Region(start, stop, block=block, first_keys=int(random.integers(1, 50)) if start % 3 == 1 else None)
+        for start, stop in zip(edges, edges[1:], strict=False)
+        if start % 5 != 4
+    ]
+
+    def wanted(positions, keys):
+        i, table = positions[:, None], np.zeros((len(positions), len(keys)), dtype=int)
+        for number, region in enumerate(regions):
+            distance = i // block - keys // block
+            inside = (distance >= region.start) & (distance < (region.stop or 999)) & (keys <= i)
+            table[inside & (keys < (region.first_keys or 999))] = number + 1
+        return table
+
+    (branch,), start = build_tree([range(150)]).branches, int(random.integers(0, 100))
+    planned = reads.span_reads(branch, start, 150, 0, regions)
+    assert (covered(planned, 150, 150 - start) == wanted(np.arange(start, 150), np.arange(150))).all()
+
+    positions = random.integers(60, 60 + random.integers(1, 90), 9)
+    planned = reads.plan_reads([Read(0, 9, branch, 0, 60)], positions, regions)
+    assert (covered(planned, 60, 9) == wanted(positions, np.arange(60))).all()
