@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from dope_bench.methods.registry import register_method
     from dope_bench.scoring import grade_math
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Denoiser",
     "DopeLM",
