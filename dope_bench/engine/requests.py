@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from dope_bench.engine.sampling import Sampling
 from dope_bench.engine.tree import Tokens
 
 
@@ -18,8 +18,8 @@ class Generation:
     """Whether the tokens so far end the reply. It is asked after every token."""
     choose: Callable[[Tensor, list[int]], int] | None = None
     """The next token, from the logits and the tokens so far. None leaves it to `sampling`."""
-    sampling: Any = None
-    """Penalties and sampling, as `engine.sampling` describes them. None is greedy."""
+    sampling: Sampling | None = None
+    """None is greedy, with no penalty."""
     dictate: Callable[[list[int]], int | None] | None = None
     """The next token where it is not the model's to choose, from the tokens so far."""
     begun: Sequence[int] = ()

@@ -4,34 +4,52 @@ import hashlib
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-import transformers
 from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs
-from torch import Tensor
 
 from dope_bench.engine.engine import Generation
+from dope_bench.engine.sampling import Sampling
 from dope_bench.engine.tree import Tokens
 from dope_bench.errors import DopeError, unknown
 from dope_bench.harness.endings import Reply
 from dope_bench.harness.stopping import Stop, StopAfterThinking
 from dope_bench.harness.thinking import Thinking
-from dope_bench.settings import parse_integer
+from dope_bench.settings import parse_integer, parse_number
 
-# Each argument with the value at which it does nothing, in the order that transformers applies them.
-_PENALTIES: dict[str, tuple[object, Callable[[Any], Any]]] = {
-    "repetition_penalty": (1, lambda value: transformers.RepetitionPenaltyLogitsProcessor(float(value))),
-    "no_repeat_ngram_size": (0, transformers.NoRepeatNGramLogitsProcessor),
-    "bad_words_ids": ([], transformers.NoBadWordsLogitsProcessor),
-    "suppress_tokens": ([], transformers.SuppressTokensLogitsProcessor),
+
+def _positive(name: str, value: Any) -> float:
+    if not (number := parse_number(name, value)):
+        raise DopeError(f"{name}={value!r} is not valid. Give a number above 0.")
+    return number
+
+
+def _ids(name: str, value: Any) -> list[int]:
+    if not isinstance(value, list | tuple) or not value:
+        raise DopeError(f"{name} needs a list of token ids where it has {value!r}.")
+    return [parse_integer(name, token, 0) for token in value]
+
+
+def _words(name: str, value: Any) -> list[list[int]]:
+    return [_ids(name, word) for word in (value if isinstance(value, list | tuple) else [value])]
+
+
+_share = partial(parse_number, high=1)
+# Each argument with the value at which it does nothing, and its parser.
+_PENALTIES: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
+    "repetition_penalty": (1, _positive),
+    "no_repeat_ngram_size": (0, parse_integer),
+    "bad_words_ids": ([], _words),
+    "suppress_tokens": ([], _ids),
 }
-_WARPERS: dict[str, tuple[object, Callable[[Any], Any]]] = {
-    "temperature": (1, lambda value: transformers.TemperatureLogitsWarper(float(value))),
-    "top_k": (0, transformers.TopKLogitsWarper),
-    "top_p": (1, transformers.TopPLogitsWarper),
-    "min_p": (0, transformers.MinPLogitsWarper),
-    "typical_p": (1, transformers.TypicalLogitsWarper),
+_WARPERS: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
+    "temperature": (1, _positive),
+    "top_k": (0, parse_integer),
+    "top_p": (1, _share),
+    "min_p": (0, _share),
+    "typical_p": (1, _share),
 }
 _FROM_CHECKPOINT = (*_PENALTIES, *_WARPERS, "min_new_tokens", "eos_token_id", "num_beams")
 _ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
@@ -71,7 +89,10 @@ class Decoding:
         self.active = {
             n: self._values[n] for n, (idle, _) in table.items() if self._values.get(n, idle) != idle
         }
-        self._processors = [table[name][1](value) for name, value in self.active.items()]
+        rules = {name: table[name][1](name, value) for name, value in self.active.items()}
+        if least := parse_integer("min_new_tokens", values.get("min_new_tokens", 0), 0):
+            rules |= {"min_new_tokens": least, "eos_token_id": self._eos}
+        self._sampling = Sampling(**rules) if rules or self.samples else None
 
     def key(self) -> str | None:
         """What decides the reply besides the model and the request, or None if chance does."""
@@ -89,25 +110,11 @@ class Decoding:
 
     def generation(self, prompt: Tokens, repeat: int) -> Generation:
         """`repeat` tells copies of a request apart, so that each draws its own sample."""
-        least = self._values.get("min_new_tokens", 0)
-        if not (self._processors or self.samples or least):
-            return Generation(prompt, self.budget(prompt), self._stop)
-        seed = hashlib.sha256(f"{torch.initial_seed()} {repeat} ".encode() + prompt.tobytes()).hexdigest()
-
-        def choose(logits: Tensor, reply: list[int]) -> int:
-            scores = logits.cpu().clone().unsqueeze(0)
-            ids = torch.cat((torch.tensor(prompt).long(), torch.tensor(reply).long())).unsqueeze(0)
-            if len(reply) < least:
-                scores[:, self._eos] = -torch.inf
-            for processor in self._processors:
-                scores = processor(ids, scores)
-            if not self.samples:
-                return int(scores.argmax())
-            # Seeded by the request and the step, so that batching cannot change the draw.
-            generator = torch.Generator().manual_seed(int(seed[:15], 16) + len(reply))
-            return int(torch.multinomial(scores.softmax(-1), 1, generator=generator))
-
-        return Generation(prompt, self.budget(prompt), self._stop, choose)
+        sampling = self._sampling
+        if sampling and self.samples:
+            seed = hashlib.sha256(f"{torch.initial_seed()} {repeat} ".encode() + prompt.tobytes()).hexdigest()
+            sampling = replace(sampling, seed=int(seed[:15], 16))
+        return Generation(prompt, self.budget(prompt), self._stop, sampling=sampling)
 
     def plan(
         self, prompt: Tokens, repeat: int, text: str, thinking: Thinking | None
@@ -117,7 +124,6 @@ class Decoding:
         if thinking is None:
             return generation, self._stop.read, key
         stop = StopAfterThinking(self._stop, thinking, text, generation.budget)
-        generation = replace(generation, budget=stop.budget, finished=stop)
-        if stop.lead_in:
-            generation = replace(generation, dictate=stop.dictate)
+        dictate = stop.dictate if stop.lead_in else None
+        generation = replace(generation, budget=stop.budget, finished=stop, dictate=dictate)
         return generation, stop.read, key and f"{key} thinks {thinking.budget} {stop.lead_in}"

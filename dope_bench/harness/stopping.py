@@ -40,7 +40,7 @@ class StopAfterThinking:
     """
 
     def __init__(self, stop: Stop, thinking: Thinking, prompt: str, answer_budget: int) -> None:
-        self._stop, self._thinking, self._answer_budget = stop, thinking, answer_budget
+        self.stop, self.thinking, self._answer_budget = stop, thinking, answer_budget
         self._tokenizer = stop.tokenizer
         self._eos = {*stop.eos, stop.tokenizer.eos_token_id}
         self._lookback = _tokens_to_cover(thinking.mark)
@@ -52,7 +52,7 @@ class StopAfterThinking:
 
     def __call__(self, reply: list[int]) -> bool:
         if (end := self.thought(reply)) is None:
-            return reply[-1] in self._eos or len(reply) >= self._thinking.budget
+            return reply[-1] in self._eos or len(reply) >= self.thinking.budget
         answer = reply[end + len(self.lead_in) :]
         return bool(answer) and (len(answer) >= self._answer_budget or self._stopped(reply, end))
 
@@ -66,41 +66,41 @@ class StopAfterThinking:
             self._searched, self._end = 0, None
         while self._end is None and self._searched < len(reply):
             self._searched += 1
-            if self._thinking.token is not None:
-                found = reply[self._searched - 1] == self._thinking.token
+            if self.thinking.token is not None:
+                found = reply[self._searched - 1] == self.thinking.token
             else:
-                found = self._thinking.mark in self._text_before(reply, self._searched)
+                found = self.thinking.mark in self._text_before(reply, self._searched)
             self._end = self._searched if found else None
         return self._end
 
     def read(self, reply: list[int]) -> Reply:
         if (end := self.thought(reply)) is None:
             return self._without_mark(reply)
-        text = postprocess_generated_text(self._answer(reply, end, True), self._stop.stops, None)
+        text = postprocess_generated_text(self._answer(reply, end, True), self.stop.stops, None)
         return Reply(text, STOP if self._stopped(reply, end) else BUDGET)
 
     def _without_mark(self, reply: list[int]) -> Reply:
         """No answer, unless it is plain that the model never began to think, and it came to an end."""
-        opening, spelt = opening_of(self._thinking.mark), self._tokenizer.decode(reply)
+        opening, spelt = opening_of(self.thinking.mark), self._tokenizer.decode(reply)
         began = self._opened or opening is None or opening in spelt
-        if began or not (reply[-1] in self._eos or self._stop.is_in(spelt.lstrip())):
+        if began or not (reply[-1] in self._eos or self.stop.is_in(spelt.lstrip())):
             return Reply("", THINKING)
         text = self._tokenizer.decode(reply[: self._answer_budget], skip_special_tokens=True).lstrip()
-        cut = len(reply) > self._answer_budget and not self._stop.is_in(text)
-        return Reply(postprocess_generated_text(text, self._stop.stops, None), BUDGET if cut else STOP)
+        cut = len(reply) > self._answer_budget and not self.stop.is_in(text)
+        return Reply(postprocess_generated_text(text, self.stop.stops, None), BUDGET if cut else STOP)
 
     def _stopped(self, reply: list[int], end: int) -> bool:
         """The quick look at the last tokens may see the thoughts, or the blank lines after them."""
         return reply[-1] in self._eos or (
-            self._stop(reply) and self._stop.is_in(self._answer(reply, end, False))
+            self.stop(reply) and self.stop.is_in(self._answer(reply, end, False))
         )
 
     def _answer(self, reply: list[int], end: int, plain: bool) -> str:
         text: str = self._tokenizer.decode(reply[end + len(self.lead_in) :], skip_special_tokens=plain)
         if self.lead_in:
             return text
-        if self._thinking.token is None:  # The mark's last token may reach into the answer.
-            text = self._text_before(reply, end).partition(self._thinking.mark)[2] + text
+        if self.thinking.token is None:  # The mark's last token may reach into the answer.
+            text = self._text_before(reply, end).partition(self.thinking.mark)[2] + text
         return text.lstrip()
 
     def _text_before(self, reply: list[int], end: int) -> str:
@@ -110,7 +110,7 @@ class StopAfterThinking:
         """The tokens of `text` as they follow the mark: some tokenizers begin a text with a space."""
         mark, both, alone = (
             list(self._tokenizer.encode(part, add_special_tokens=False))
-            for part in (self._thinking.mark, self._thinking.mark + text, text)
+            for part in (self.thinking.mark, self.thinking.mark + text, text)
         )
         return both[len(mark) :] if both[: len(mark)] == mark else alone
 

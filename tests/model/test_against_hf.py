@@ -8,7 +8,7 @@ import torch
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
-from tests.model.tools import PROMPTS, STORY, generations, request, tiny_lm
+from tests.model.tools import PROMPTS, STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import FAMILIES, save_tiny, tiny_model
 
 
@@ -39,6 +39,7 @@ def test_all_three_kinds_of_request(family, tmp_path):
         {"until": "th", "max_gen_toks": 40},
         {"repetition_penalty": 1.8},
         {"no_repeat_ngram_size": 1},
+        {"suppress_tokens": list(range(100, 300)), "bad_words_ids": [[n] for n in range(300, 400)]},
         {"eos_token_id": list(range(100, 300))},
         {"eos_token_id": list(range(100, 300)), "min_new_tokens": 5},
         {"do_sample": True, "temperature": 0.7, "top_k": 1},
@@ -76,6 +77,18 @@ def test_samples_differ_between_copies_but_not_with_the_batch():
     replies = tiny_lm(method="rope").generate_until(requests)
     assert len(set(replies)) == 4
     assert tiny_lm(method="rope", batch_size=2).generate_until(requests) == replies
+
+
+@pytest.mark.parametrize(
+    "arguments", [{"repetition_penalty": 0.3}, {"no_repeat_ngram_size": 4}, {"temperature": 0.3}], ids=str
+)
+def test_drafts_change_no_penalised_or_sampled_reply(arguments):
+    """With six tokens to choose from, replies repeat themselves, and so are drafted."""
+    requests = generations(max_gen_toks=40, suppress_tokens=list(range(6, 512)) + [1], **arguments)
+    plain, drafting = tiny_lm(method="rope", draft_tokens=0), tiny_lm(method="rope")
+    with tokens_fed(plain) as single, tokens_fed(drafting) as drafted:
+        assert drafting.generate_until(requests) == plain.generate_until(requests)
+    assert drafted != single
 
 
 def test_a_peft_adapter(tiny_llama_dir, tmp_path):
