@@ -3,9 +3,8 @@
 import inspect
 import logging
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import fields
 from difflib import get_close_matches
 from typing import Any
 
@@ -15,14 +14,14 @@ from lm_eval.models.utils_hf import get_dtype
 
 from dope_bench.engine.patch import shadowed
 from dope_bench.engine.schedule import Limits
-from dope_bench.errors import DopeError
-from dope_bench.prompts.options import Options
-from dope_bench.settings import SETTING_NAMES, parse_integer, parse_number
+from dope_bench.errors import DopeError, unknown
+from dope_bench.prompts.options import OPTION_NAMES
+from dope_bench.settings import SETTING_NAMES, Settings, parse_integer, parse_number, setting_names
 
 log = logging.getLogger(__name__)
 
-ENGINE_ARGUMENTS = ("max_cache_gb", "prefill_chunk")
-OWN_ARGUMENTS = (*ENGINE_ARGUMENTS, "thinking_budget")
+ENGINE_ARGUMENTS = ("max_cache_gb", "prefill_chunk", "draft_tokens")
+OWN_ARGUMENTS = (*ENGINE_ARGUMENTS, "thinking_budget", "load_check")
 _HF_ARGUMENTS = tuple(inspect.signature(HFLM.__init__).parameters)[1:-1]
 _LOADER_ARGUMENTS = (
     "adapter_kwargs",
@@ -47,6 +46,7 @@ _LOADER_ARGUMENTS = (
     "variant",
     "weights_only",
 )
+_TAKEN = (*OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS, *OPTION_NAMES)
 _REFUSED = {
     "truncation": "--model dope never truncates a prompt. Leave it out.",
     "tp_plan": "it splits a layer's heads over processes. Use parallelize=True, or `dope-bench export`.",
@@ -69,6 +69,7 @@ _ELSEWHERE = {
 
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
+    overrules_load_check(arguments)
     for name, reason in _REFUSED.items():
         if arguments.get(name):
             raise DopeError(f"{name}={arguments[name]} is not supported: {reason}")
@@ -82,21 +83,23 @@ def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
             raise DopeError(f"Unknown {name} {value!r}. Choices: auto, bfloat16, float16, float32.")
 
 
-def refuse_unknown(arguments: Mapping[str, Any], config: Any) -> None:
+def refuse_unknown(
+    arguments: Mapping[str, Any], config: Any, settings: Sequence[str] = SETTING_NAMES
+) -> None:
     """`hf` hands unknown names to `from_pretrained`, which takes its own and the configuration's."""
-    known = [*SETTING_NAMES, *OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
+    known = [*settings, *OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
     for name in arguments:
         if name in known or hasattr(config, name):
             continue
         for pattern, reason in _ELSEWHERE.items():
             if re.fullmatch(pattern, name):
                 raise DopeError(f"{name} is not a model argument: {reason}")
-        if name in {field.name for field in fields(Options)}:
+        if name in OPTION_NAMES:
             raise DopeError(f"{name} is a task option. Give it as --metadata '{{\"{name}\": ...}}'.")
         nearest = get_close_matches(name, known, n=1, cutoff=0.4)
         raise DopeError(
             f"Unknown model argument {name!r}.{f' Did you mean {nearest[0]!r}?' if nearest else ''} Besides "
-            f"those of --model hf, there are: {', '.join(SETTING_NAMES + OWN_ARGUMENTS)}."
+            f"those of --model hf, there are: {', '.join([*settings, *OWN_ARGUMENTS])}."
         )
 
 
@@ -131,9 +134,31 @@ def parse_limits(arguments: Mapping[str, Any]) -> Limits:
         caps.append(parse_integer("batch_size", size))
     return Limits(
         prefill_chunk=parse_integer("prefill_chunk", given.get("prefill_chunk", Limits.prefill_chunk)),
+        draft_tokens=parse_integer("draft_tokens", given.get("draft_tokens", Limits.draft_tokens), 0, 64),
         max_rows=min(caps, default=Limits.max_rows),
         max_cache_gb=parse_number("max_cache_gb", given["max_cache_gb"]) if "max_cache_gb" in given else None,
     )
+
+
+def overrules_load_check(arguments: Mapping[str, Any]) -> bool:
+    if (value := arguments.get("load_check")) not in (None, "strict", "warn"):
+        raise unknown("load_check", value, ("strict", "warn"))
+    return bool(value == "warn")
+
+
+def method_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that `Settings` takes. No plug-in's field takes an argument away from the model or the tasks."""
+    names = (name for name in setting_names(arguments) if name not in _TAKEN)
+    return {name: arguments[name] for name in names if name in arguments}
+
+
+def refuse_taken_fields(settings: Settings) -> None:
+    for entry in settings.entries:
+        if taken := [argument.name for argument in entry.arguments if argument.name in _TAKEN]:
+            raise DopeError(
+                f"{taken[0]}= is an argument of both method={entry.name} and the model or the tasks. "
+                "Rename the plug-in's field."
+            )
 
 
 def choose_device(device: str | None) -> str:

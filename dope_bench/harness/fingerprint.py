@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from accelerate.utils import align_module_device
 
+from dope_bench.errors import DopeError
+
 _NOT_COMPUTATION = ("transformers_version", "architectures", "use_cache", "dtype", "torch_dtype")
 _BLOCK = 2**26
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+")
@@ -34,8 +36,15 @@ def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
                 *module.named_buffers(recurse=False),
             ):
                 digest.update(f"{name}.{part} {tensor.dtype} {tuple(tensor.shape)}".encode())
-                for data in _contents(tensor.data):
-                    digest.update(data)
+                try:
+                    for data in _contents(tensor.data):
+                        digest.update(data)
+                except (RuntimeError, TypeError) as error:
+                    raise DopeError(
+                        f"Could not read the model's {name}.{part}, a {type(tensor).__name__} on "
+                        f"{tensor.device}, for its fingerprint ({error}). Load the model without this kind "
+                        "of quantisation or offloading."
+                    ) from error
     return digest.hexdigest()[:16]
 
 

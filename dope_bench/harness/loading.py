@@ -11,8 +11,10 @@ from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
 from dope_bench.harness import arguments, checkpoints
 from dope_bench.harness.ranks import closing_group_at_exit, require_same_model
+from dope_bench.harness.resolver import train_length
 from dope_bench.harness.thinking import USUAL_END, History, Thinking
-from dope_bench.settings import Settings
+from dope_bench.methods.method import Method
+from dope_bench.settings import Settings, setting_names
 
 
 class CheckedHFLM(HFLM):
@@ -21,6 +23,7 @@ class CheckedHFLM(HFLM):
     def __init__(self, pretrained: Any, settings: Settings, given: dict[str, Any]) -> None:
         self.settings, self._given = settings, given
         self._hf_arguments = {k: v for k, v in given.items() if k not in arguments.OWN_ARGUMENTS}
+        arguments.refuse_taken_fields(settings)
         arguments.refuse_unsupported(given)
         self.thinking = Thinking.parse(given)
         if self.thinking and given.get("think_end_token") is None:
@@ -62,9 +65,11 @@ class CheckedHFLM(HFLM):
         self._check_config(self._config)
         if not any(hasattr(self._config, name) for name in self._hf_arguments):
             check_selection(self.settings, Shape.from_config(self._config, 2))
+            length = train_length(self.settings, self._config)
+            Method.base(self.settings, length, self.settings.target_length or length)
 
     def _check_config(self, config: Any) -> None:
-        arguments.refuse_unknown(self._hf_arguments, config)
+        arguments.refuse_unknown(self._hf_arguments, config, setting_names({"plugin": self.settings.plugin}))
         require_rope(config)
 
     def _create_tokenizer(self, *args: Any, **kwargs: Any) -> None:

@@ -27,7 +27,7 @@ from dope_bench.harness.serving import computing, log_plan, require_room, serve
 from dope_bench.harness.work import Asked, Tokeniser, Work, by_document, with_companions
 from dope_bench.methods.method import Method
 from dope_bench.prompts.tokens import tokenizer_fingerprint
-from dope_bench.settings import SETTING_NAMES, Settings
+from dope_bench.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +37,15 @@ class DopeLM(CheckedHFLM):
 
     def __init__(self, pretrained: Any = None, **kwargs: Any) -> None:
         follow_lm_eval()
-        given = {name: kwargs.pop(name) for name in SETTING_NAMES if name in kwargs}
+        given = arguments.method_arguments(kwargs)
+        kwargs = {name: value for name, value in kwargs.items() if name not in given}
         settings, limits = Settings.parse(given), arguments.parse_limits(kwargs)
         self._model_id: str | None = None
         self._can_describe = False
         super().__init__(pretrained, settings, kwargs)
-        self.engine = Engine(self.model, limits, self.mixed_precision_dtype)
+        self.engine = Engine(
+            self.model, limits, self.mixed_precision_dtype, arguments.overrules_load_check(kwargs)
+        )
         self.engine.quiet = self.rank != 0
         self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
         if not settings.train_length:
@@ -52,6 +55,7 @@ class DopeLM(CheckedHFLM):
     def configure(self, **settings: Any) -> None:
         """Replace every method setting (those not named return to their defaults), with no reload."""
         parsed = Settings.parse(settings)
+        arguments.refuse_taken_fields(parsed)
         check_selection(parsed, self.engine.architecture.shape)
         self._resolver.base(parsed, 1)  # Checks the method's sizes against the training length.
         if idle := [
@@ -107,6 +111,7 @@ class DopeLM(CheckedHFLM):
         base, thinking = self._resolver.base(self.settings, 1), self.thinking
         return self._provenance.describe(self.settings, base, self.engine.limits) | {
             "thinking": thinking and {"end": thinking.mark, "budget": thinking.budget},
+            "load_check": self.engine.load_check,
             "pretrained": self._name,
             "model_id": self.model_id,
             "dtype": str(self.model.dtype).removeprefix("torch."),

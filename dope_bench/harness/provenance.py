@@ -1,5 +1,6 @@
 """`config.dope` in lm-eval's results file: what was really run."""
 
+import json
 from collections import defaultdict
 from typing import Any
 
@@ -28,9 +29,12 @@ class Provenance:
         }
         return values | {
             "format": FORMAT,
+            "read": settings.relevant(),
+            "plugins": settings.plugin_record(),
             "heads": {task: head_names(methods[-1].heads) for task, methods in tasks.items()},
             "targets": {task: [m.target_length for m in methods] for task, methods in tasks.items()},
             "alpha": {task: [m.alpha for m in methods] for task, methods in tasks.items()},
+            "resolved": {task: [_plain(m.arguments) for m in methods] for task, methods in tasks.items()},
             "heads_by_target": {
                 task: {str(m.target_length): head_names(m.heads) for m in methods}
                 for task, methods in tasks.items()
@@ -38,4 +42,10 @@ class Provenance:
             },
             "prefill_chunk": limits.prefill_chunk,
             "max_cache_gb": limits.max_cache_gb,
+            "draft_tokens": limits.draft_tokens,
         }
+
+
+def _plain(values: dict[str, Any]) -> Any:
+    """A plug-in may resolve a field to anything, and the results file must still be written."""
+    return json.loads(json.dumps(values, default=str))

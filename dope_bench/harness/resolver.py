@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Self
 
 from dope_bench.calibration.entropy import head_scores
@@ -12,6 +13,7 @@ from dope_bench.calibration.gram import gram_matrices
 from dope_bench.calibration.selection import head_count, rank_heads, shuffle_heads
 from dope_bench.calibration.spectra import Spectra, spectra_of
 from dope_bench.calibration.store import cached_spectra
+from dope_bench.engine.encoding import is_placed
 from dope_bench.engine.engine import Engine
 from dope_bench.errors import DopeError
 from dope_bench.harness import computation
@@ -65,6 +67,7 @@ class Resolver:
     def __init__(self, engine: Engine, tokenizer: Any, config: Any, model_id: Callable[[], str]) -> None:
         self._engine, self._tokenizer, self._config, self._model_id = engine, tokenizer, config, model_id
         self._spectra: dict[str, Spectra] = {}
+        self._keys: dict[tuple[object, ...], str] = {}
 
     def train_length(self, settings: Settings) -> int:
         return train_length(settings, self._config)
@@ -110,20 +113,22 @@ class Resolver:
 
     def spectra(self, settings: Settings, target: Target) -> Spectra:
         base, centred = self.base(settings, target.length), settings.spectrum == "uncomp"
-        sequences = calibration_tokens(
-            target.kind if settings.calibration == "auto" else settings.calibration,
-            self._tokenizer,
-            settings.calibration_length or target.length,
-            settings.calibration_samples,
-            json.loads(target.options),
-        )
-        version = computation.of_spectra(self._engine.architecture)
-        key = _digest(version, self._model_id(), base.key(), centred, sequences)
-        if key not in self._spectra:
-            self._spectra[key] = cached_spectra(
-                key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred))
-            )
-        return self._spectra[key]
+        source = target.kind if settings.calibration == "auto" else settings.calibration
+        length, samples = settings.calibration_length or target.length, settings.calibration_samples
+        options = json.loads(target.options)
+        # Tuning asks hundreds of times, and building the text takes longer than choosing the heads.
+        files = _stamps(settings.calibration, *map(options.get, ("haystack", "needles", "math_dir")))
+        asked = (self._model_id(), base.key(), centred, source, length, samples, target.options, files)
+        if asked not in self._keys:
+            sequences = calibration_tokens(source, self._tokenizer, length, samples, options)
+            version = computation.of_spectra(self._engine.architecture)
+            key = _digest(version, self._model_id(), base.key(), centred, sequences)
+            if key not in self._spectra:
+                self._spectra[key] = cached_spectra(
+                    key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred))
+                )
+            self._keys[asked] = key
+        return self._spectra[self._keys[asked]]
 
     def _heads(self, settings: Settings, target: Target) -> tuple[Head, ...]:
         if settings.heads is not None:
@@ -145,11 +150,10 @@ class Resolver:
     def _warn_if_idle(self, method: Method) -> None:
         """Say so where the method, as defined, changes nothing in this model."""
         architecture = self._engine.architecture
-        if (method.rescales or method.dca) and all(
-            layer.window or not layer.rotates for layer in architecture.layers
-        ):
+        if (method.rescales or method.moves_keys) and not any(map(is_placed, architecture.layers)):
             log.warning(
-                "Every layer has a sliding window and keeps its positions: %s equals rope.", method.scaling
+                "Every layer that rotates has a sliding window and keeps its positions: %s equals rope.",
+                method.scaling,
             )
         if isinstance(method.denoiser, ByParts) and method.heads:
             kinds = {architecture.layers[layer].kind for layer, _ in method.heads}
@@ -159,6 +163,13 @@ class Resolver:
                 log.warning(
                     "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
                 )
+
+
+def _stamps(*values: object) -> tuple[object, ...]:
+    """Differs once a file is edited that one of `values` names, or that lies in a folder which one names."""
+    named = [Path(value).expanduser() for value in values if isinstance(value, str) and value]
+    files = (file for path in named for file in (path, *sorted(path.rglob("*"))) if file.is_file())
+    return tuple((file, file.stat().st_mtime_ns, file.stat().st_size) for file in files)
 
 
 def _digest(*parts: object) -> str:

@@ -73,12 +73,16 @@ def with_companions(kind: str, requests: Sequence[Instance]) -> list[Asked]:
 
 
 def by_document(works: Iterable[Work]) -> list[list[Work]]:
-    """A request made by hand may have no document; then its context stands for one."""
+    """Requests made by hand may share an id and no document, or have none: then the context stands for it."""
     documents: dict[Hashable, list[Work]] = defaultdict(list)
+    docs: dict[Hashable, list[Any]] = defaultdict(list)
     for work in works:
-        request = work.request
-        known = request.doc and request.doc_id is not None
-        documents[request.task_name, request.doc_id, None if known else request.args[0]].append(work)
+        request, name = work.request, (work.request.task_name, work.request.doc_id)
+        if request.doc and request.doc_id is not None:
+            docs[name] += [] if request.doc in docs[name] else [request.doc]
+            documents[name, docs[name].index(request.doc)].append(work)
+        else:
+            documents[name, request.args[0]].append(work)
     return list(documents.values())
 
 

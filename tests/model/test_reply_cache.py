@@ -5,6 +5,7 @@ from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench.errors import DopeError
+from dope_bench.harness import computation
 from tests.model.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -46,6 +47,35 @@ def test_anything_else_misses(tmp_path, change):
     wanted = tiny_lm(**SETTINGS | change).generate_until(generations())
     assert run(tiny_lm(**SETTINGS | change), tmp_path / "db")[0] == wanted != first
     assert run(tiny_lm(**SETTINGS), tmp_path / "db") == (first, 0)
+
+
+def test_a_new_release_hits(tmp_path, monkeypatch):
+    first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
+    monkeypatch.setattr("dope_bench.harness.model.__version__", "9.0")
+    lm = tiny_lm(**SETTINGS, draft_tokens=0)
+    assert run(lm, tmp_path / "db") == (first, 0)
+    assert lm.get_model_info()["dope"]["version"] == "9.0"
+
+
+LONGROPE = {"rope_type": "longrope", "short_factor": [1.0] * 8, "long_factor": [4.0] * 8}
+
+
+@pytest.mark.parametrize(
+    ("family", "config", "replies", "spectra"),
+    [
+        ("mistral", {"sliding_window": 256}, "0.1.0+window", "0.1.0+window"),
+        ("mistral", {"sliding_window": 255}, "0.1.0", "0.1.0"),
+        (
+            "Phi3Config",
+            {"rope_parameters": LONGROPE, "original_max_position_embeddings": 64},
+            "0.1.0+longrope",
+            "0.1.0",
+        ),
+    ],
+)
+def test_only_a_model_whose_computation_changed_leaves_its_old_keys(family, config, replies, spectra):
+    architecture = tiny_lm(family, config, method="rope").engine.architecture
+    assert (computation.of_replies(architecture), computation.of_spectra(architecture)) == (replies, spectra)
 
 
 def test_one_prompt_under_two_context_lengths(tmp_path):

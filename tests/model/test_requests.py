@@ -6,11 +6,12 @@ import logging
 import lm_eval
 import pytest
 import torch
+from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
 from dope_bench.settings import Settings
-from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.model.tools import STORY, generations, our_tasks, request, tiny_lm
 from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
 
 
@@ -25,6 +26,40 @@ def test_where_the_target_length_comes_from():
     assert targets(tiny_lm(method="pi"), generations(doc=doc)) == [700]
     assert targets(tiny_lm(method="pi"), generations(["One", STORY * 7])) == [256, 512]
     assert targets(tiny_lm(method="pi", train_length=10), generations(["O"], max_gen_toks=9)) == [20]
+
+
+def test_the_choices_of_one_question_share_a_target_length():
+    context = "~" * 252  # With the BOS, 253 tokens of 256.
+    for doc in ({}, {"question": "?"}):
+        lm, fixed = tiny_lm(method="pi"), tiny_lm(method="pi", target_length=512)
+        choices = [request(context, choice, doc=doc) for choice in ("!", "!" * 9)]
+        assert lm.loglikelihood(choices) == fixed.loglikelihood(choices)
+        assert lm.get_model_info()["dope"]["alpha"] == {"task": [2]}
+    contexts = [request(text, "!", doc={"question": "?"}) for text in ("~", context * 2)]
+    other = Instance("loglikelihood", {"question": "?"}, ("~", "!"), 0, ("task", 1, 1))
+    assert lm.loglikelihood([*contexts, other]) == [
+        *fixed.loglikelihood(contexts),
+        *tiny_lm(method="rope").loglikelihood([other]),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("stated", "prompt", "target"),
+    [(1024, 600, 1024), (1024, 1000, 1024), (1024, 1040, 1024), (64, 600, 768)],
+    ids=["well under", "just under", "a chat template over", "not a context length"],
+)
+def test_rulers_max_length_is_the_target(stated, prompt, target):
+    requests = generations(["~" * prompt], doc={"max_length": stated}, max_gen_toks=1)
+    assert targets(tiny_lm(method="pi"), requests) == [target]
+
+
+@pytest.mark.parametrize("text", ["One thing.", "<s>One thing."])
+def test_a_rolling_likelihood_has_one_bos(text):
+    lm = tiny_lm(method="rope")
+    ids = torch.tensor([lm.tokenizer.encode("One thing.")])
+    assert ids[0].tolist().count(lm.tokenizer.bos_token_id) == 1
+    wanted = -lm.model(ids, labels=ids).loss.item() * (ids.shape[1] - 1)
+    assert lm.loglikelihood_rolling([request(text)]) == [pytest.approx(wanted, rel=1e-5)]
 
 
 def test_a_16k_request_is_the_same_before_and_after_a_64k_one(own_cache):
@@ -92,6 +127,8 @@ def test_a_model_object_is_left_as_it_was_found(own_cache):
         ({"dtype": "bf16"}, "bfloat16"),
         ({"device": "cuda:99"}, "no device 'cuda:99'"),
         ({"batch_size": "many"}, "batch_size"),
+        ({"draft_tokens": -1}, "nearest valid value is 0"),
+        ({"load_check": "off"}, "strict, warn"),
     ],
     ids=str,
 )
@@ -134,6 +171,9 @@ def test_arguments_without_effect_are_never_dropped_in_silence(caplog):
         ({"target_length": 20}, {}, r"never truncated. Give target_length=\d+"),
         ({"max_length": 20}, {}, r"never truncated.*max_length=\d+"),
         ({}, {"temprature": 1}, "Did you mean 'temperature'"),
+        ({}, {"repetition_penalty": 0}, "above 0"),
+        ({}, {"bad_words_ids": [3, 4]}, "list of token ids"),
+        ({}, {"temperature": 1, "top_p": 2}, "at most 1"),
         ({}, {"num_beams": 2}, "no beam search"),
         ({}, {"do_sample": True}, "temperature"),
     ],
@@ -149,14 +189,6 @@ def test_prompts_sized_with_another_tokenizer_are_refused(own_cache):
         lm_eval.simple_evaluate(
             tiny_lm(), tasks=["nih_original_1k"], limit=1, task_manager=our_tasks(options)
         )
-
-
-def our_tasks(metadata):
-    from lm_eval.tasks import TaskManager
-
-    from dope_bench.paths import tasks_dir
-
-    return TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=metadata)
 
 
 @pytest.mark.parametrize("chat", [False, True])
