@@ -132,6 +132,14 @@ def test_endings_come_back_from_the_cache_and_another_budget_misses(tmp_path):
     assert [cached(3), cached(3)] == [("blue heron", "stop", True), ("blue heron", "stop", False)]
 
 
+def test_a_reply_that_was_cut_inside_its_thoughts_is_not_served_to_a_model_that_thinks(tmp_path):
+    """With thinking off, reply and key are what 0.1.0 made of `think_end_token`."""
+    chain, fixed = (":", *THOUGHTS, *ANSWER), {"target_length": 100}
+    off, on = thinker(chain, enable_thinking=False, thinking_budget=None, **fixed), thinker(chain, **fixed)
+    assert reply(CachingLM(off, str(tmp_path / "db")))[0] == "<think>"
+    assert reply(CachingLM(on, str(tmp_path / "db")))[0] == "blue heron"
+
+
 def test_a_packed_likelihood_is_that_without_thinking(options):
     del options["needles"]
     options |= {"length": 700, "depths": 2}
