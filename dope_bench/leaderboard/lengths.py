@@ -174,24 +174,28 @@ def _point(row: Row, board: Board) -> Point:
     )
 
 
-def _curve_names(board: Board) -> list[tuple[str, Row]]:
-    """A tuned row is named for its method, since its settings differ by length. Controls get no curve."""
-    rows = board.contenders
-    tuned = ["tuned" in row.run.notes or row.label.endswith(", tuned") for row in rows]
-    names = [
-        f"{row.run.label.removesuffix(', tuned').partition(' (')[0]}, tuned" if is_tuned else row.label
-        for row, is_tuned in zip(rows, tuned, strict=True)
-    ]
-    return [
-        (name if names.count(name) == 1 else row.label, row) for name, row in zip(names, rows, strict=True)
-    ]
+def _tuned(board: Board) -> dict[str, str]:
+    """The label of each tuned row, and its method."""
+    rows = [row for row in board.contenders if "tuned" in row.run.notes or row.run.label.endswith(", tuned")]
+    return {row.label: row.run.label.removesuffix(", tuned").partition(" (")[0] for row in rows}
+
+
+def _curve_names(board: Board, boards: list[Board]) -> list[tuple[str, Row]]:
+    """A tuned row's settings differ by length, and its very method may. Controls get no curve."""
+    methods, everywhere = _tuned(board), [_tuned(other) for other in boards]
+    if all(len(tuned) <= 1 for tuned in everywhere):
+        winners = sorted({method for tuned in everywhere for method in tuned.values()})
+        methods = dict.fromkeys(methods, " or ".join(winners))
+    uses = Counter(methods.values())
+    names = {label: f"{method}, tuned" for label, method in methods.items() if uses[method] == 1}
+    return [(names.get(row.label, row.label), row) for row in board.contenders]
 
 
 def _chart(name: str, boards: list[Board]) -> Chart:
     found: dict[tuple[str, str], dict[int, Point]] = {}
     # Where a method ran twice at one length, the run with more documents stands.
     for board in sorted(boards, key=lambda board: -board.first.size):
-        for label, row in _curve_names(board):
+        for label, row in _curve_names(board, boards):
             source = "+".join(digest[:8] for digest in row.run.sources.values())
             found.setdefault((label, source), {}).setdefault(row.run.length, _point(row, board))
     uses = Counter(label for label, _ in found)
@@ -211,6 +215,6 @@ def _chart(name: str, boards: list[Board]) -> Chart:
         subtitle=headings.setup(runs),
         metric=runs[0].metric,
         curves=curves,
-        anchor=next((_point(row, board) for board in boards if (row := anchor_row(board))), None),
+        anchor=next((_point(plain, board) for board in boards if (plain := anchor_row(board))), None),
         train_length=windows.pop() if len(windows) == 1 else None,
     )

@@ -61,6 +61,15 @@ def test_a_tuned_row_is_one_curve_and_its_controls_are_none():
     }
 
 
+def test_one_tuning_is_one_curve_whichever_denoiser_wins_and_two_are_two():
+    def tuned(method, size):
+        return packed_run(method, length=size * 1024, notes={"tuned": "best of 9"})
+
+    runs = [tuned("dope_all", 2), tuned("dope_parts", 4)]
+    assert list(drawn(runs)[1]) == ["dope_all or dope_parts, tuned"]
+    assert sorted(drawn([*runs, tuned("dope_all", 4)])[1]) == ["dope_all, tuned", "dope_parts, tuned"]
+
+
 @pytest.mark.parametrize(
     "change",
     [
