@@ -8,21 +8,16 @@ from typing import Any
 from dope_bench import __version__
 from dope_bench.errors import DopeError
 from dope_bench.export import checkpoint, rope, weights
-from dope_bench.export.refusal import inexact
+from dope_bench.export.refusal import require_static
 from dope_bench.harness import exported
 from dope_bench.harness.model import DopeLM
 from dope_bench.methods.method import Method
-from dope_bench.settings import SETTING_NAMES, Settings, head_names
+from dope_bench.settings import Settings, head_names, setting_names
 
 __all__ = ["export"]
 
 log = logging.getLogger(__name__)
 
-_NEEDS_CODE = {
-    "dope_gaussian": "its noise differs at every position, which no weight can hold",
-    "dope_nope": "a checkpoint rotates all the heads of a layer alike",
-    "dca": "a query's position depends on the key that it meets, which takes its own attention code",
-}
 _SOURCES = ("pretrained", "peft", "delta", "tokenizer")
 
 
@@ -31,7 +26,9 @@ def export(output: str | PathLike[str], /, **model_args: Any) -> Path:
 
     Whatever can be refused is refused before calibration. No source, on disk or in memory, is altered.
     """
-    settings = Settings.parse({name: model_args[name] for name in SETTING_NAMES if name in model_args})
+    settings = Settings.parse(
+        {name: model_args[name] for name in setting_names(model_args) if name in model_args}
+    )
     target = _check_settings(settings)
     folder = checkpoint.check_output(Path(output), [model_args.get(name) for name in _SOURCES])
     lm = DopeLM(**model_args)
@@ -57,9 +54,7 @@ def export(output: str | PathLike[str], /, **model_args: Any) -> Path:
 
 def _check_settings(settings: Settings) -> int:
     """The target length, if these settings can be exported at all."""
-    for name in (settings.method, settings.scaling):
-        if name in _NEEDS_CODE:
-            raise inexact(name, _NEEDS_CODE[name])
+    require_static(settings)
     if settings.target_length is None:
         raise DopeError(
             "An export is fixed at one length. Add target_length= to --model_args: the longest prompt plus "
@@ -76,6 +71,7 @@ def _record(lm: DopeLM, method: Method) -> dict[str, Any]:
         **{name: info[name] for name in ("pretrained", "model_id", "dtype")},
         **{name: str(value) for name in ("peft", "delta") if (value := getattr(lm, name))},
         **lm.settings.relevant(),
+        **({"plugins": plugins} if (plugins := lm.settings.plugin_record()) else {}),
         "train_length": method.train_length,
         "heads": head_names(method.heads),
     }

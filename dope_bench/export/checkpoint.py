@@ -16,7 +16,7 @@ from safetensors import SafetensorError
 from torch import Tensor
 
 from dope_bench.errors import DopeError
-from dope_bench.export.rope import legacy_keys
+from dope_bench.export.rope import as_saved, with_legacy_keys
 
 log = logging.getLogger(__name__)
 
@@ -75,22 +75,29 @@ def write(folder: Path, model: Any, state: dict[str, Tensor], config: Any, token
     if tied and config.get_text_config().tie_word_embeddings:
         twin.get_output_embeddings().weight = twin.get_input_embeddings().weight
     twin.save_pretrained(folder, max_shard_size="5GB")
-    # Not through `save_pretrained`, which rejects settings that many published checkpoints have.
-    model.generation_config.to_json_file(folder / "generation_config.json")
     _add_legacy_keys(folder / "config.json", config.get_text_config().rope_parameters)
-    _write_tokenizer(folder, tokenizer, config.get_text_config().max_position_embeddings)
+    _write_companions(folder, model, config, tokenizer)
     for shard in folder.glob("*.safetensors"):  # safetensors may leave them readable by their owner alone.
         shutil.copymode(folder / "config.json", shard)
 
 
+def write_without_weights(folder: Path, model: Any, config: Any, tokenizer: Any) -> None:
+    (folder / "config.json").write_text(json.dumps(as_saved(config), indent=2) + "\n", encoding="utf-8")
+    _write_companions(folder, model, config, tokenizer)
+
+
 def _add_legacy_keys(path: Path, rope_parameters: dict[str, Any]) -> None:
     with _editing(path) as saved:
-        saved.get("text_config", saved).update(legacy_keys(rope_parameters))
-        saved["torch_dtype"] = saved["dtype"]
+        with_legacy_keys(saved, rope_parameters)
 
 
-def _write_tokenizer(folder: Path, tokenizer: Any, length: int) -> None:
+def _write_companions(folder: Path, model: Any, config: Any, tokenizer: Any) -> None:
+    # Not through `save_pretrained`, which rejects settings that many published checkpoints have.
+    model.generation_config.to_json_file(folder / "generation_config.json")
     tokenizer.save_pretrained(folder)
+    if not (folder / "tokenizer_config.json").exists():  # Mistral's own tokenizer has none.
+        return
+    length = config.get_text_config().max_position_embeddings
     with _editing(folder / "tokenizer_config.json") as saved:
         saved["model_max_length"] = max(tokenizer.model_max_length, length)
         if saved["tokenizer_class"] == "TokenizersBackend":  # A name that transformers 4 does not know.

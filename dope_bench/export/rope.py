@@ -1,6 +1,7 @@
 """Each scaling as RoPE configuration, checked against the frequencies that the method computes."""
 
 import copy
+import json
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +24,8 @@ def _dynamic_ntk(shipped: Parameters, method: Method, width: int) -> Parameters:
 
 def _interpolate(shipped: Parameters, method: Method, width: int) -> Parameters:
     factor = method.alpha * shipped.get("factor", 1.0)
-    return {"rope_type": "linear", "rope_theta": shipped["rope_theta"], "factor": factor}
+    kind = "proportional" if shipped["rope_type"] == "proportional" else "linear"
+    return _layout(shipped) | {"rope_type": kind, "factor": factor}
 
 
 def _ntk_by_parts(shipped: Parameters, method: Method, width: int) -> Parameters:
@@ -32,12 +34,18 @@ def _ntk_by_parts(shipped: Parameters, method: Method, width: int) -> Parameters
 
 
 def _yarn(shipped: Parameters, method: Method, width: int) -> Parameters:
-    return {
+    own = {
         "rope_type": "yarn",
-        "rope_theta": shipped["rope_theta"],
         "factor": method.alpha,
         "original_max_position_embeddings": method.train_length,
     }
+    return _layout(shipped) | own
+
+
+def _layout(shipped: Parameters) -> Parameters:
+    """The settings that are no part of a scaling: the base, and which coordinates rotate."""
+    kept = ("rope_theta", "partial_rotary_factor", "mrope_")
+    return {name: value for name, value in shipped.items() if name.startswith(kept)}
 
 
 # Each is right on an unscaled checkpoint. On one that ships a scaling, `verify` decides.
@@ -49,49 +57,77 @@ _RULES: dict[str, Callable[[Parameters, Method, int], Parameters]] = {
 }
 
 
-def scaled_config(shipped: Any, architecture: Architecture, method: Method) -> Any:
-    """A copy of the configuration `shipped` that rotates as `method` does, up to its target length."""
+def scaled_config(shipped: Any, architecture: Architecture, method: Method, length: int = 0) -> Any:
+    """A copy of the configuration `shipped` that rotates as `method` does, up to its target or `length`."""
+    model, length = f"this {shipped.model_type} checkpoint", max(length, method.target_length)
     if architecture.shipped_varies:
-        raise inexact("this checkpoint", "its own RoPE scaling changes with the length of the input")
+        raise inexact(model, "its own RoPE scaling changes with the length of the input")
     config = copy.deepcopy(shipped)
     text = config.get_text_config()
-    for kind in {layer.kind for layer in architecture.layers if method.rescales and layer.window is None}:
+    if "window" in architecture.corrections and (getattr(text, "sliding_window", None) or length) < length:
+        raise inexact(model, "a server would apply its sliding window, which hid no key in training")
+    scaled_layers = [layer for layer in architecture.layers if layer.rotates and layer.window is None]
+    for kind in {layer.kind for layer in scaled_layers if method.rescales}:
         if method.scaling not in _RULES:
             raise inexact(method.scaling, "no RoPE configuration stands for it")
         parameters = text.rope_parameters[kind] if kind else text.rope_parameters
-        scaled = _RULES[method.scaling](parameters, method, architecture.shape.width)
+        width = 2 * len(architecture.shipped(kind, method.target_length).theta)
+        scaled = _RULES[method.scaling](parameters, method, width)
         parameters.clear()
         parameters.update(scaled)
-    text.max_position_embeddings = max(text.max_position_embeddings, method.target_length)
-    verify(config, architecture, method)
+    text.max_position_embeddings = max(text.max_position_embeddings, length)
+    try:
+        read_back = type(config).from_dict(as_saved(config))
+    except Exception as error:  # transformers and huggingface_hub each have errors of their own
+        reason = (
+            f"transformers does not accept that RoPE configuration for it ({' '.join(str(error).split())})"
+        )
+        raise inexact(f"{method.scaling} on {model}", reason) from error
+    verify(read_back, architecture, method)
     return config
 
 
 def verify(config: Any, architecture: Architecture, method: Method) -> None:
     """Refuse `config` unless the model's own rotary module, built from it, gives the method's frequencies."""
     rotary = type(architecture.rotary)(config.get_text_config())
-    for layer in architecture.layers:
+    for layer in (layer for layer in architecture.layers if layer.rotates):
         shipped = architecture.shipped(layer.kind, method.target_length)
         wanted = shipped if layer.window else method.scale(shipped)
         prefix = f"{layer.kind}_" if layer.kind else ""
         theta, factor = getattr(rotary, f"{prefix}inv_freq"), getattr(rotary, f"{prefix}attention_scaling", 1)
-        same = torch.allclose(theta.cpu(), wanted.theta, rtol=1e-5, atol=0)
+        same = theta.shape == wanted.theta.shape and torch.allclose(theta.cpu(), wanted.theta, 1e-5, 0)
         if not (same and math.isclose(factor, wanted.factor, rel_tol=1e-6)):
-            raise _mismatch(layer, method)
+            raise _mismatch(layer, f"{method.scaling} on this {config.model_type} checkpoint")
 
 
-def _mismatch(layer: Layer, method: Method) -> DopeError:
+def _mismatch(layer: Layer, what: str) -> DopeError:
     if layer.window:
         return inexact(
-            f"{method.scaling} on this model",
+            what,
             "its sliding-window layers keep their shipped frequencies, but share one RoPE configuration "
             "with the layers that are scaled",
         )
     return inexact(
-        f"{method.scaling} on this checkpoint",
+        what,
         "no RoPE configuration gives its frequencies on top of the scaling that the checkpoint ships",
         "Run it with --model dope, or export with base=rope to keep the shipped scaling.",
     )
+
+
+def as_saved(config: Any) -> dict[str, Any]:
+    """What config.json holds."""
+    saved: dict[str, Any] = json.loads(config.to_json_string())
+    saved.pop("quantization_config", None)
+    return with_legacy_keys(saved, config.get_text_config().rope_parameters)
+
+
+def with_legacy_keys(saved: dict[str, Any], rope_parameters: Parameters) -> dict[str, Any]:
+    text = saved.get("text_config", saved)
+    # Of the families with a rule for each kind of layer, only Gemma 3 is older than transformers 5.
+    if "rope_theta" in rope_parameters or text.get("model_type", "").startswith("gemma3"):
+        text.update(legacy_keys(rope_parameters))
+    saved["torch_dtype"] = saved.get("dtype")
+    return saved
 
 
 def legacy_keys(rope_parameters: Parameters) -> Parameters:
@@ -99,6 +135,8 @@ def legacy_keys(rope_parameters: Parameters) -> Parameters:
     scaling = dict(rope_parameters.get("full_attention", rope_parameters))
     keys = {"rope_theta": scaling.pop("rope_theta")}
     keys["rope_scaling"] = None if scaling["rope_type"] == "default" else scaling
+    if "partial_rotary_factor" in scaling:
+        keys["partial_rotary_factor"] = scaling["partial_rotary_factor"]
     if "sliding_attention" in rope_parameters:
         keys["rope_local_base_freq"] = rope_parameters["sliding_attention"]["rope_theta"]
     return keys

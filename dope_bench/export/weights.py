@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from dope_bench.engine.architecture import Architecture
+from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.export.refusal import inexact
-from dope_bench.methods.denoisers import Mask
+from dope_bench.methods.base import Mask
 from dope_bench.methods.method import Method
 from dope_bench.settings import Settings
 
@@ -30,8 +30,13 @@ def require_exportable(model: Any, architecture: Architecture, settings: Setting
             "A LoRA adapter can: give its base model as pretrained= and the adapter as peft=.",
         )
     if settings.is_dope:
-        for attention in _attention_modules(unwrap(model)).values():
-            _require_separable_heads(attention, architecture, settings.method)
+        length = settings.train_length or unwrap(model).config.get_text_config().max_position_embeddings
+        method = Method.base(settings, length, settings.target_length or length).denoising(settings, ())
+        what = f"{settings.method} on this {unwrap(model).config.model_type} model"
+        attention = _attention_modules(unwrap(model))
+        for number, layer in enumerate(architecture.layers):
+            if layer.rotates:
+                _require_separable(attention.get(number), layer, _removed(architecture, layer, method), what)
 
 
 def _require_plain_weights(model: Any) -> None:
@@ -50,22 +55,30 @@ def _require_plain_weights(model: Any) -> None:
         )
 
 
-def _require_separable_heads(attention: Any, architecture: Architecture, method: str) -> None:
+def _removed(architecture: Architecture, layer: Layer, method: Method) -> Tensor:
+    """[d] booleans: the coordinates of a chosen head to zero, in the order of `q_proj`'s rows."""
+    assert isinstance(method.denoiser, Mask)
+    rope = architecture.shipped(layer.kind, method.target_length)
+    first, second = method.denoiser.removed(rope).view(2, -1) & (rope.theta > 0)
+    if not torch.equal(first, second):
+        raise inexact(
+            type(method.denoiser).__name__, "it zeroes half of a band, after rotation has mixed both"
+        )
+    removed = first.repeat_interleave(2) if layer.interleaved else first.repeat(2)
+    return nn.functional.pad(removed, (0, layer.width - len(removed)))
+
+
+def _require_separable(attention: Any, layer: Layer, removed: Tensor, what: str) -> None:
     """Zero rows must give zero coordinates of Q, and change no other coordinate."""
-    shape = architecture.shape
-    if getattr(getattr(attention, "q_proj", None), "out_features", None) != shape.heads * shape.width:
-        raise inexact(f"{method} on this model", "it has no q_proj that holds the queries and nothing else")
+    if getattr(getattr(attention, "q_proj", None), "out_features", None) != layer.heads * layer.width:
+        raise inexact(what, "it has no q_proj that holds the queries and nothing else")
     for name, norm in attention.named_children():
         if "norm" not in name or name.startswith(("k_", "key_", "v_")):
             continue
-        if method == "dope_parts":
-            raise inexact(
-                "dope_parts under QK-norm",
-                "the norm would rescale the bands that remain",
-                "Run it with --model dope instead, or export dope_all.",
-            )
-        if [tuple(parameter.shape) for parameter in norm.parameters()] != [(shape.width,)]:
-            raise inexact(f"{method} on this model", f"its {name} has a bias or spans several heads")
+        if removed.any() and not removed.all():
+            raise inexact(what, "its QK-norm would rescale the coordinates that remain")
+        if [tuple(parameter.shape) for parameter in norm.parameters()] != [(layer.width,)]:
+            raise inexact(what, f"its {name} has a bias or spans several heads")
 
 
 def _attention_modules(model: Any) -> dict[int, Any]:
@@ -92,18 +105,19 @@ def merged(model: Any, borrowed: bool) -> Any:
 
 def denoised(model: Any, architecture: Architecture, method: Method) -> dict[str, Tensor]:
     """The model's state dict. Only the tensors that change are copies."""
-    state = dict(model.state_dict())
+    return dict(model.state_dict()) | changed(model, architecture, method)
+
+
+def changed(model: Any, architecture: Architecture, method: Method) -> dict[str, Tensor]:
+    """The tensors in which `method` zeroes rows, by name."""
+    tensors: dict[str, Tensor] = {}
     names = {module: name for name, module in model.named_modules()}
     attention = _attention_modules(model)
-    for layer, head in method.heads:
-        assert isinstance(method.denoiser, Mask)
-        rows = torch.zeros(architecture.shape.heads, architecture.shape.width, dtype=torch.bool)
-        rows[head] = method.denoiser.removed(
-            architecture.shipped(architecture.layers[layer].kind, method.target_length)
-        )
-        projection = attention[layer].q_proj
-        for part, _ in projection.named_parameters():  # The weight, and the bias if there is one.
-            key = f"{names[projection]}.{part}"
-            state[key] = state[key].clone()
-            state[key][rows.flatten().to(state[key].device)] = 0
-    return state
+    for number, head in method.heads:
+        layer, projection = architecture.layers[number], attention[number].q_proj
+        rows = torch.zeros(layer.heads, layer.width, dtype=torch.bool)
+        rows[head] = _removed(architecture, layer, method)
+        for part, parameter in projection.named_parameters():  # The weight, and the bias if there is one.
+            tensor = tensors.setdefault(f"{names[projection]}.{part}", parameter.detach().clone())
+            tensor[rows.flatten().to(tensor.device)] = 0
+    return tensors

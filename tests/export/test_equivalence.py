@@ -1,6 +1,7 @@
 """An export under stock `--model hf` against its source under `--model dope`, in float32."""
 
 import json
+from contextlib import nullcontext
 
 import peft
 import pytest
@@ -10,6 +11,7 @@ from lm_eval.models.huggingface import HFLM
 from transformers import AutoConfig
 
 from dope_bench import DopeLM
+from dope_bench.errors import DopeError
 from dope_bench.export import export
 from tests.tiny import FAMILIES, save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_gguf import save_tiny_gguf
@@ -54,6 +56,61 @@ def test_every_scaling(family, base, tmp_path):
 def test_by_all_on_every_family(family, tmp_path):
     source, base = str(save_tiny(tmp_path / "source", family)), "rope" if family == "llama3" else "yarn"
     assert_export_matches(tmp_path, pretrained=source, method="dope_all", base=base, heads=HEADS)
+
+
+@pytest.mark.parametrize(
+    ("family", "settings", "refusal"),
+    [
+        ("phi4", {"method": "dynamic_ntk"}, None),
+        ("phi4", {"method": "yarn"}, "phi3"),
+        ("glm4", {"method": "dope_parts", "base": "yarn"}, None),
+        ("glm4_moe", {"method": "pi"}, None),
+        ("glm4_moe", {"method": "dope_all"}, "glm4_moe.*QK-norm"),
+        ("smollm3", {"method": "dope_all", "base": "ntk_by_parts"}, None),
+        ("gpt_oss", {"method": "dope_all", "base": "rope"}, None),
+        ("gemma2", {"method": "dope_parts", "base": "rope"}, None),
+        ("gemma2", {"method": "pi"}, "gemma2.*sliding-window"),
+        ("gemma4", {"method": "pi"}, None),
+        ("gemma4", {"method": "dynamic_ntk"}, None),
+        ("gemma4", {"method": "yarn"}, "gemma4"),
+        ("qwen3_5", {"method": "yarn"}, None),
+        ("qwen3_next", {"method": "dope_all"}, "qwen3_next.*q_proj"),
+    ],
+)
+def test_newer_families_match_or_are_refused_by_name(family, settings, refusal, tmp_path):
+    settings |= {"heads": "L1H2+L1H3"} if settings["method"].startswith("dope") else {}
+    with pytest.raises(DopeError, match=refusal) if refusal else nullcontext():
+        assert_export_matches(tmp_path, pretrained=str(save_tiny(tmp_path / "source", family)), **settings)
+
+
+PLUGIN = """
+import torch
+from dope_bench import Mask, Scaling, register_method
+
+@register_method("slower")
+class Slower(Scaling):
+    def frequencies(self, theta, train_length, target_length):
+        return theta / 3
+
+@register_method("odd_bands")
+class OddBands(Mask):
+    def removed(self, shipped):
+        return torch.arange(2 * len(shipped.theta)) % 2 == 1
+
+@register_method("first_half")
+class FirstHalf(Mask):
+    def removed(self, shipped):
+        return torch.arange(2 * len(shipped.theta)) < len(shipped.theta)
+"""
+
+
+def test_of_plug_ins_only_a_mask_of_whole_bands_is_exported(tiny_llama_dir, tmp_path):
+    (tmp_path / "mine.py").write_text(PLUGIN)
+    given = {"pretrained": str(tiny_llama_dir), "plugin": str(tmp_path / "mine.py"), "heads": HEADS}
+    for method, reason in (("slower", "slower exactly: it is a plug-in"), ("first_half", "half of a band")):
+        with pytest.raises(DopeError, match=reason):
+            assert_export_matches(tmp_path, method=method, **given)
+    assert_export_matches(tmp_path, method="odd_bands", **given)
 
 
 @pytest.mark.parametrize("bands", ["low", "high"])

@@ -42,6 +42,11 @@ def export_one_head(output, source):
         ({"method": "dope_nope"}, "rotates all the heads"),
         ({"method": "dca"}, "depends on the key"),
         ({"method": "dope_all", "base": "dca"}, "depends on the key"),
+        *(
+            ({"method": name}, f"export {name} exactly")
+            for name in ("self_extend", "jet_long", "rerope", "string")
+        ),
+        ({"method": "pi", "logit_scale": "logn"}, "export logit_scale=logn"),
         ({"target_length": None}, "Add target_length="),
     ],
 )
