@@ -2,12 +2,12 @@
 
 import logging
 import sys
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dope_bench.errors import DopeError, unknown
-from dope_bench.settings import parse_integer
+from dope_bench.settings import Settings, parse_integer
 
 if TYPE_CHECKING:
     from dope_bench.harness.model import DopeLM
@@ -78,7 +78,7 @@ def _served(plan: "Plan", scratch: Path, arguments: dict[str, Any]) -> "DopeLM":
     return lm
 
 
-def unserved(plan: "Plan", refusal: Any) -> list[str]:
+def unserved(plan: "Plan", refusal: Callable[[Settings, int | None], str | None]) -> list[str]:
     """A line for each row that stays on our engine. `refusal(settings, target length)` gives the reason."""
     from dope_bench.suites.jobs import Tune
 
