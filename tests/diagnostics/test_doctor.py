@@ -1,0 +1,49 @@
+"""`dope-bench doctor` passes on a sound machine, and fails where a kernel is wrong."""
+
+from pathlib import Path
+
+import pytest
+
+from dope_bench.cli import main
+from dope_bench.diagnostics import trials
+from dope_bench.engine import kernels
+from dope_bench.settings import METHODS
+
+
+@pytest.fixture
+def one_method(monkeypatch):
+    monkeypatch.setattr(trials, "METHODS", ("self_extend",))
+    monkeypatch.setattr(trials, "_VARIANTS", ())
+    kernels.choose_kernel.cache_clear()
+    yield
+    kernels.choose_kernel.cache_clear()
+
+
+def doctor(capsys, dtype):
+    return main(["doctor", "--device", "cpu", "--dtype", dtype]), capsys.readouterr().out
+
+
+def test_every_method_passes_here(capsys):
+    code, report = doctor(capsys, "bfloat16")
+    assert code == 0 and all(f"| {name} | bfloat16 | ok |" in report for name in METHODS), report
+
+
+def test_a_kernel_that_errs_only_on_real_work_is_a_fault(one_method, monkeypatch, capsys):
+    def sly(q, k, v, causal, bias):
+        out, lse = kernels.cpu_flash(q, k, v, causal, bias)
+        return out, lse + (q.shape[2] > 37 and causal)
+
+    monkeypatch.setattr(kernels, "fused_kernels", lambda *_: [sly])
+    code, report = doctor(capsys, "float32")
+    assert code == 1
+    assert "| sly, d = 64, causal | float32 | **FAILED**" in report
+    assert "| self_extend | float32 | **FAILED**" in report
+
+
+def test_a_missing_kernel_is_reported_without_paths(one_method, monkeypatch, capsys):
+    def absent(*_):
+        raise RuntimeError(f"no image in {Path.home() / 'Ada Lovelace' / 'lib.so'}")
+
+    monkeypatch.setattr(kernels, "fused_kernels", lambda *_: [absent])
+    code, report = doctor(capsys, "float32")
+    assert code == 0 and "not used: RuntimeError: no image in lib.so" in report
