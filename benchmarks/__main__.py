@@ -1,53 +1,77 @@
-"""python -m benchmarks [--vllm-python PATH] [SECTION ...]: print the tables of docs/performance.md."""
+"""Measure the tables of docs/performance.md. Each row is printed, and added to results.md, as it comes."""
 
 import argparse
-import os
 import platform
+import shlex
+import sys
+from collections.abc import Callable, Iterable
 from importlib.metadata import version
+from pathlib import Path
 
 import torch
 
-from benchmarks import breakdown, memory, overhead, peers
+from benchmarks import breakdown, calls, memory, overhead, peers
+from benchmarks.common import WORK, Bench
+from benchmarks.turns import SideFailed
 
-SECTIONS = ("hf", "vllm", "profile", "overhead", "memory")
+SECTIONS = {
+    "calls": calls.report,
+    "peers": peers.report,
+    "methods": overhead.far_keys,
+    "denoisers": overhead.denoisers,
+    "profile": breakdown.report,
+    "memory": memory.report,
+}
+
+
+def _some_of(choices: Iterable[str]) -> Callable[[str], list[str]]:
+    def parse(text: str) -> list[str]:
+        if unknown := set(text.split(",")) - set(choices):
+            raise argparse.ArgumentTypeError(f"no {unknown.pop()!r}: choose from {', '.join(choices)}")
+        return text.split(",")
+
+    return parse
 
 
 def parse(words: list[str] | None = None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
-    parser.add_argument("--vllm-python", help="the Python of an environment with vLLM")
-    parser.add_argument("--hf-batch-sizes", default="1,2,4", help="the sizes from which hf gets its best")
-    parser.add_argument("--repeats", type=int, default=3, help="turns against vLLM")
-    parser.add_argument("--rounds", type=int, default=9, help="runs of each job in overhead")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    add("--output", type=Path, default=Path("runs/benchmarks"), help="for results.md and settings.json")
+    add("--before", type=lambda text: Path(text).resolve(), help="a checkout of an earlier release")
+    add("--vllm-python", help="the Python of an environment with vLLM")
+    add("--model", default="smollm2-135m")
+    for name, choices, text in (
+        ("rows", WORK, "the work of peers and profile"),
+        ("sides", peers.SIDES, "who takes part in peers"),
+        ("methods", overhead.FAR_KEYS, "who takes part in methods"),
+        ("dtypes", ("bfloat16", "float32"), "what peers probes; the other sections take the first"),
+    ):
+        add(f"--{name}", type=_some_of(choices), default=list(choices), help=f"{text}: {','.join(choices)}")
+    add("--hf-prompts", type=int, default=2, help="the fewest prompts from which hf's time is scaled")
+    add("--repeats", type=int, default=1, help="runs of each row of peers; the median is given")
+    add("--smoke", action="store_true", help="tiny sizes, to see that everything starts")
     args = parser.parse_args(words)
-    sections = args.sections = args.sections or SECTIONS
-    if unknown := set(sections) - set(SECTIONS):
+    if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}: choose from {', '.join(SECTIONS)}")
-    if args.repeats < 1 or args.rounds < 2:
-        parser.error("--repeats must be at least 1, and --rounds at least 2")
-    if "vllm" in sections and not args.vllm_python:
-        parser.error("the vllm section needs --vllm-python (see docs/performance.md); or name other sections")
+    if args.repeats < 1:
+        parser.error("--repeats must be at least 1")
     return args
 
 
 def main() -> None:
     args = parse()
-    sections = args.sections
-    if {"hf", "vllm"} & set(sections) and not os.environ.get("DOPE_BENCH_MATH"):
-        print("DOPE_BENCH_MATH is not set, so MATH comes from the Hub.")
-
+    if args.before and not (args.before / "dope_bench").is_dir():
+        sys.exit(f"--before: {args.before} is not a checkout of dope-bench.")
+    bench = Bench(args)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", "lm-eval"))
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads; {libraries}", flush=True)
-    if "vllm" in sections:
-        peers.against_vllm(args.vllm_python, args.repeats)
-    if "hf" in sections:
-        peers.against_hf([int(size) for size in args.hf_batch_sizes.split(",")])
-    if "profile" in sections:
-        breakdown.report()
-    if "overhead" in sections:
-        overhead.report(args.rounds)
-    if "memory" in sections:
-        memory.report()
+    bench.say(f"\n## python -m benchmarks {shlex.join(sys.argv[1:])}\n")
+    bench.say(f"{platform.machine()}, {torch.get_num_threads()} threads; {libraries}")
+    try:
+        for name in bench.args.sections or SECTIONS:
+            SECTIONS[name](bench)
+    except SideFailed as error:
+        sys.exit(f"A side stopped. Its log ends:\n{error}")
 
 
 if __name__ == "__main__":

@@ -1,37 +1,79 @@
-"""What the benchmarks share: timers, requests and tables."""
+"""What the sections share: the prompts, and tables that are written out as they grow."""
 
 import subprocess
 import sys
-import time
-from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 from typing import Any
 
-import torch
-from lm_eval.api.instance import Instance
 from lm_eval.tasks import TaskManager
 
-from dope_bench import DopeLM
-from dope_bench.engine import widening
+from dope_bench.assets import resolve_model
 from dope_bench.paths import tasks_dir
 
 
-def seconds(work: Callable[..., object], *arguments: Any) -> float:
-    start = time.perf_counter()
-    work(*arguments)
-    return time.perf_counter() - start
+@dataclass(frozen=True)
+class Work:
+    task: str
+    limit: int
+    new_tokens: int
+    hf_batch_sizes: tuple[int, ...] = (1, 2)
+    """What `hf` tries. Batches help it only where decoding outweighs prefill."""
+
+    def __str__(self) -> str:
+        return f"{self.task} --limit {self.limit}, {self.new_tokens} new tokens"
 
 
-def default_lm(**arguments: Any) -> DopeLM:
-    lm = DopeLM(dtype="bfloat16", device="cpu", **arguments)
-    lm.engine.quiet = True
-    return lm
+WORK = {
+    "manyshot": Work("micl_math_skip_8k", 24, 64),
+    "needles": Work("nih_original_4k", 20, 50),
+    "packed": Work("nih_packed_4k", 30, 50),
+    "copying": Work("micl_math_needle_4k", 16, 256, (4, 16)),
+}
 
 
-def requests_of(name: str, limit: int, new_tokens: int) -> list[Instance]:
-    task = TaskManager(include_path=str(tasks_dir()), include_defaults=False).load([name])["tasks"][name]
-    task.set_config("generation_kwargs", {"max_gen_toks": new_tokens}, update=True)
-    task.build_all_requests(limit=limit)
-    return list(task.instances)
+class Bench:
+    """One invocation: its arguments, and its results file."""
+
+    def __init__(self, args: Any) -> None:
+        self.args, self.model = args, resolve_model(args.model)
+        args.output.mkdir(parents=True, exist_ok=True)
+        self.results: Path = args.output / "results.md"
+
+    def job(self, work: Work) -> dict[str, Any]:
+        """The replies that `work` asks for, as a side takes them."""
+        if self.args.smoke:
+            work = Work("nih_packed_2k", min(work.limit, 3), 4)
+        return _job(self.model, work)
+
+    def say(self, text: str = "") -> None:
+        print(text, flush=True)
+        with self.results.open("a", encoding="utf-8") as file:
+            print(text, file=file)
+
+    def header(self, *names: str) -> None:
+        self.say()
+        self.row(*names)
+        self.row(*["---"] * len(names))
+
+    def row(self, *cells: object) -> None:
+        self.say("| " + " | ".join(map(str, cells)) + " |")
+
+
+@cache
+def _job(model: str, work: Work) -> dict[str, Any]:
+    manager = TaskManager(
+        include_path=str(tasks_dir()), include_defaults=False, metadata={"tokenizer": model}
+    )
+    task = manager.load([work.task])["tasks"][work.task]
+    task.build_all_requests(limit=work.limit)
+    requests = [request for request in task.instances if request.request_type == "generate_until"]
+    return {
+        "prompts": [request.args[0] for request in requests],
+        "length": requests[0].doc["context_length"],
+        "generation": {"until": requests[0].args[1]["until"], "max_gen_toks": work.new_tokens},
+    }
 
 
 def run(command: list[str]) -> str:
@@ -40,19 +82,3 @@ def run(command: list[str]) -> str:
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{done.stderr[-4000:]}")
     return done.stdout
-
-
-def matmul_rate() -> float:
-    """The best FLOP/s of ten large matrix products: in bfloat16 if the CPU has that, else float32."""
-    a = torch.randn(2048, 2048, dtype=torch.float32 if widening.suits(torch.bfloat16) else torch.bfloat16)
-    return 2 * 2048**3 / min(seconds(torch.mm, a, a) for _ in range(10))
-
-
-def header(*names: str) -> None:
-    print()
-    row(*names)
-    row(*["---"] * len(names))
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -5,21 +5,21 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import header, row, run
+from benchmarks.common import Bench, run
 
 POINTS = ((6, 2), (16, 2), (32, 2), (64, 2), (6, 20), (6, 100))
 """Length in k, and prompts."""
 
 
-def report() -> None:
+def report(bench: Bench) -> None:
     from tests.tiny import save_tiny
 
-    header("length", "prompts", "peak resident memory")
+    bench.header("length", "prompts", "peak resident memory")
     with tempfile.TemporaryDirectory() as folder:
         save_tiny(folder, max_position_embeddings=4096)
-        for length, prompts in POINTS:
+        for length, prompts in ((1, 1),) if bench.args.smoke else POINTS:
             peak = run([sys.executable, "-m", "benchmarks.memory", folder, str(length * 1024), str(prompts)])
-            row(f"{length}k", prompts, f"{int(peak.split()[-1]) / 2**20:,.0f} MiB")
+            bench.row(f"{length}k", prompts, f"{int(peak.split()[-1]) / 2**20:,.0f} MiB")
 
 
 def measure(model: str, length: int, prompts: int) -> int:

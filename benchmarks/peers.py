@@ -1,97 +1,129 @@
-"""`--model dope` beside `--model hf` and vLLM: the same prompts, the default model, bfloat16."""
+"""Our engine beside itself without drafts, an earlier release, `hf` and vLLM, each at its best settings."""
 
 import json
-import os
-import subprocess
-import sys
-import time
-from pathlib import Path
+import random
+from contextlib import ExitStack
 from statistics import median
 
-import torch
+from benchmarks.common import WORK, Bench, Work
+from benchmarks.turns import CHECKOUT, Json, Side, SideFailed, Timed, in_turns
 
-from benchmarks.common import default_lm, header, matmul_rate, requests_of, row, run, seconds
-from dope_bench import DopeLM
-from dope_bench.assets import default_model
-from dope_bench.engine.tree import build_tree
-
-WORK = (("micl_math_skip_8k", 24, 64), ("nih_original_4k", 20, 50))
-"""Task, --limit and new tokens."""
-VLLM_ENVIRONMENT = {
-    "VLLM_HOST_IP": "127.0.0.1",
-    "GLOO_SOCKET_IFNAME": "lo",
-    "VLLM_NO_USAGE_STATS": "1",
-    "VLLM_CPU_KVCACHE_SPACE": "3",
-    # By default vLLM keeps a core for its scheduler. In one process it computes on as many as we do.
-    "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
-    "VLLM_CPU_OMP_THREADS_BIND": "nobind",
-    "OMP_NUM_THREADS": str(torch.get_num_threads()),
-}
+SIDES = ("dope", "undrafted", "before", "vllm", "ngram", "hf")
+_TITLES = {"undrafted": "dope, no drafts", "vllm": "vLLM", "ngram": "vLLM, n-gram drafts"}
+_PROBE = Work("micl_math_needle_4k", 2, 24)
+_NGRAM = {"method": "ngram", "num_speculative_tokens": 8, "prompt_lookup_min": 2, "prompt_lookup_max": 4}
 
 
-def whole_command(model: str, task: str, limit: int, new_tokens: int, batch_size: int = 1) -> float:
-    arguments = f"pretrained={default_model()},dtype=bfloat16" + (",method=rope" if model == "dope" else "")
-    command = [sys.executable, "-m", "lm_eval", "--model", model, "--model_args", arguments, "--tasks", task]
-    options = f"--device cpu --limit {limit} --batch_size {batch_size} --gen_kwargs max_gen_toks={new_tokens}"
-    return seconds(run, command + options.split())
+class Peers(ExitStack):
+    """Each side is loaded once. What a probe finds is kept in settings.json, for later invocations."""
 
+    def __init__(self, bench: Bench) -> None:
+        super().__init__()
+        self.bench, self.args, self._loaded = bench, bench.args, dict[str, Side]()
+        self._file = self.args.output / "settings.json"
+        self.best: dict[str, Json] = json.loads(self._file.read_text()) if self._file.exists() else {}
 
-def against_hf(batch_sizes: list[int]) -> None:
-    """hf gets the batch size that is fastest on the first few prompts."""
-    header("work", f"hf on {max(batch_sizes)} prompts, by batch size", "hf", "dope", "ratio")
-    for task, limit, new in WORK:
-        trial = {size: whole_command("hf", task, max(batch_sizes), new, size) for size in batch_sizes}
-        stock = whole_command("hf", task, limit, new, min(trial, key=trial.__getitem__))
-        ours = whole_command("dope", task, limit, new)
-        tried = ", ".join(f"{size}: {took:.0f} s" for size, took in trial.items())
-        row(f"{task} --limit {limit}", tried, f"{stock:.0f} s", f"{ours:.0f} s", f"{stock / ours:.1f}×")
-
-
-def against_vllm(python: str, repeats: int) -> None:
-    """Both stay loaded and take turns. Each turn starts with an empty prefix cache."""
-    lm = default_lm(method="rope")
-    command = [python, str(Path(__file__).with_name("vllm_peer.py")), str(default_model())]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen(command, env=os.environ | VLLM_ENVIRONMENT, text=True, **pipes) as vllm:
-
-        def ask(prompts: list[str], stops: list[str], new_tokens: int) -> dict:
-            print(json.dumps([prompts, stops, new_tokens]), file=vllm.stdin, flush=True)
-            for line in vllm.stdout:
-                if line.startswith("RESULT "):
-                    return json.loads(line.removeprefix("RESULT "))
-            sys.exit("vLLM stopped. Its log is above.")
-
-        peer = ask(["Warm up. " * 100], [], 8)
-        print(
-            f"\nvLLM {peer['version']} on {peer['cores']:.1f} cores",
-            flush=True,
-        )
-        header("work", "vLLM", "dope", "ratio of medians", "new tokens (vLLM, dope)", "share of matmul rate")
-        for task, limit, new in WORK:
-            requests = requests_of(task, limit, new)
-            prompts, theirs, ours, rates = [request.args[0] for request in requests], [], [], []
-            for _ in range(repeats):
-                result = ask(prompts, requests[0].args[1]["until"], new)
-                theirs.append(result["seconds"])
-                rates.append(matmul_rate())
-                start = time.perf_counter()
-                replies = lm.generate_until(requests)
-                ours.append(time.perf_counter() - start)
-                rates.append(matmul_rate())
-            written = [
-                sum(len(lm.tok_encode(text)) for text in side) for side in (result["replies"], replies)
-            ]
-            reached = flops(lm, prompts, replies) / median(ours)
-            row(
-                f"{task} --limit {limit}",
-                *(", ".join(f"{took:.1f}" for took in times) + " s" for times in (theirs, ours)),
-                f"{median(theirs) / median(ours):.2f}×",
-                f"{written[0]}, {written[1]}",
-                f"{reached / max(rates):.0%} of {max(rates) / 1e9:.0f} GFLOP/s",
+    def side(self, kind: str, settings: Json, before: bool = False) -> Side:
+        key = json.dumps([kind, settings, before], sort_keys=True)
+        if key not in self._loaded:
+            settings = (
+                {"pretrained": self.bench.model} | ({"method": "rope"} if kind == "dope" else {}) | settings
             )
+            python = self.args.vllm_python if kind == "vllm" else None
+            self._loaded[key] = Side(kind, settings, python, self.args.before if before else CHECKOUT)
+            self.callback(self._loaded[key].close)
+        return self._loaded[key]
+
+    def choose(self, kind: str) -> Json:
+        """The faster dtype, and then for vLLM the faster of eager and compiled."""
+        if (key := f"{kind} in {' or '.join(self.args.dtypes)}") not in self.best:
+            eager = {"enforce_eager": True} if kind == "vllm" else {}
+            best = self._fastest(kind, [{"dtype": dtype} | eager for dtype in self.args.dtypes])
+            self.best[key] = self._fastest(kind, [best, best | {"enforce_eager": False}]) if eager else best
+            self._file.write_text(json.dumps(self.best, indent=1) + "\n")
+        return self.best[key]
+
+    def _fastest(self, kind: str, candidates: list[Json]) -> Json:
+        if len(candidates) == 1:
+            return candidates[0]
+        sides = {_named(settings): self.side(kind, settings) for settings in candidates}
+        job = self.bench.job(_PROBE)
+        times = in_turns({name: (side, job) for name, side in sides.items() if self._starts(name, side)})
+        if not times:
+            raise SystemExit(f"{kind} did not start with any settings.")
+        self.bench.say(
+            f"\nProbe of {kind}: " + "; ".join(f"{n}: {t.seconds:.1f} s" for n, t in times.items())
+        )
+        winner = min(times, key=lambda name: times[name].seconds)
+        for name in sides.keys() - {winner}:
+            sides[name].close()
+        return next(settings for settings in candidates if _named(settings) == winner)
+
+    def _starts(self, name: str, side: Side) -> bool:
+        try:
+            side.ready()
+        except SideFailed as error:
+            self.bench.say(f"\n{name} did not start here:\n\n```text\n{error}\n```")
+            return False
+        return True
+
+    def load(self, names: list[str]) -> dict[str, Side]:
+        kinds = {"undrafted": "dope", "before": "dope", "ngram": "vllm"}
+        extras = {"undrafted": {"draft_tokens": 0}, "ngram": {"speculative_config": _NGRAM}}
+        chosen = {name: self.choose(kinds.get(name, name)) | extras.get(name, {}) for name in names}
+        sides = {name: self.side(kinds.get(name, name), chosen[name], name == "before") for name in names}
+        return {name: side for name, side in sides.items() if self._starts(name, side)}
 
 
-def flops(lm: DopeLM, prompts: list[str], replies: list[str]) -> float:
-    """The arithmetic that is left once shared prefixes are counted once."""
-    tree = build_tree([lm.tok_encode(prompt + reply) for prompt, reply in zip(prompts, replies, strict=True)])
-    return sum(lm.engine.architecture.shape.flops(branch.start, branch.stop) for branch in tree.walk())
+def report(bench: Bench) -> None:
+    args = bench.args
+    absent = ["before"] * (not args.before) + ["vllm", "ngram"] * (not args.vllm_python)
+    with Peers(bench) as peers:
+        sides = peers.load([name for name in SIDES if name in args.sides and name not in absent])
+        for row in args.rows:
+            _compare(bench, WORK[row], sides)
+
+
+def _compare(bench: Bench, work: Work, sides: dict[str, Side]) -> None:
+    job = bench.job(work)
+    everything = list(range(len(job["prompts"])))
+    jobs, picked = {}, {}
+    for name, side in sides.items():
+        title = f"{_TITLES.get(name, name)} ({_named(side.settings)})"
+        for size in work.hf_batch_sizes if name == "hf" else [None]:
+            own = f"{title[:-1]}, batch of {size})" if size else title
+            picked[own] = _sample(everything, max(size, bench.args.hf_prompts)) if size else everything
+            jobs[own] = side, job | {"prompts": [job["prompts"][i] for i in picked[own]], "batch_size": size}
+    turns = [in_turns(jobs) for _ in range(bench.args.repeats)]
+    times = {
+        name: Timed(median(t[name].seconds for t in turns) * len(everything) / len(picked[name]), last.result)
+        for name, last in turns[-1].items()
+    }
+    first = next(iter(times.values()))
+    bench.header(
+        str(work), "seconds", "over the first", "same reply as the first", "characters", "tokens a pass"
+    )
+    for name, timed in times.items():
+        replies, count = timed.result["replies"], len(picked[name])
+        theirs = dict(zip(picked[next(iter(times))], first.result["replies"], strict=True))
+        same = sum(theirs.get(index) == reply for index, reply in zip(picked[name], replies, strict=True))
+        scaled = f" (scaled from {count} prompts)" * (count < len(everything))
+        passes = timed.result.get("row_passes")
+        bench.row(
+            name,
+            f"{timed.seconds:.1f}{scaled}",
+            f"{timed.seconds / first.seconds:.2f}×",
+            f"{same} of {count}",
+            f"{sum(map(len, replies)):,}",
+            f"{timed.result['tokens'] / passes:.2f}" if passes else "",
+        )
+
+
+def _sample(indices: list[int], count: int) -> list[int]:
+    """`hf` shares nothing between prompts, so its time for some of them scales to all."""
+    return sorted(random.Random(0).sample(indices, min(count, len(indices))))
+
+
+def _named(settings: Json) -> str:
+    mode = {True: ", eager", False: ", compiled", None: ""}[settings.get("enforce_eager")]
+    return f"{settings['dtype']}{mode}"

@@ -1,0 +1,95 @@
+"""One side of a comparison, loaded once: `worker.py KIND SETTINGS`, then a JSON job on each line of input.
+
+It runs in vLLM's environment or on another checkout too, so it uses only what every release offers.
+"""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+Json = dict[str, Any]
+
+
+def instances(job: Json) -> list[Any]:
+    from lm_eval.api.instance import Instance
+
+    doc = {"context_length": job["length"]}
+    return [Instance("generate_until", doc, (text, dict(job["generation"])), 0) for text in job["prompts"]]
+
+
+def vllm_side(settings: Json) -> Callable[[Json], Json]:
+    import vllm
+
+    llm = vllm.LLM(settings.pop("pretrained"), enable_prefix_caching=True, **settings)
+
+    def run(job: Json) -> Json:
+        llm.reset_prefix_cache()
+        stops, budget = job["generation"]["until"], job["generation"]["max_gen_toks"]
+        sampling = vllm.SamplingParams(temperature=0, max_tokens=budget, stop=stops)
+        outputs = llm.generate(job["prompts"], sampling, use_tqdm=False)
+        return {"replies": [output.outputs[0].text for output in outputs], "version": vllm.__version__}
+
+    return run
+
+
+def hf_side(settings: Json) -> Callable[[Json], Json]:
+    from lm_eval.models.huggingface import HFLM
+
+    lm = HFLM(device="cpu", **settings)
+
+    def run(job: Json) -> Json:
+        lm.batch_size_per_gpu = job.get("batch_size", 1)
+        return {"replies": lm.generate_until(instances(job), disable_tqdm=True)}
+
+    return run
+
+
+def dope_side(settings: Json) -> Callable[[Json], Json]:
+    import counting
+
+    from dope_bench import DopeLM
+
+    lm = DopeLM(device="cpu", **settings)
+    lm.engine.quiet = True
+    _ = lm.model_id  # It is worked out once, which is part of loading.
+
+    def run(job: Json) -> Json:
+        if "calibrate" in job:
+            return calibrate(lm, job)
+        with counting.watched(job.get("weigh", False)) as seen:
+            return {"replies": lm.generate_until(instances(job))} | seen
+
+    return run
+
+
+def calibrate(lm: Any, job: Json) -> Json:
+    """Calibration for every criterion, or else the same pass with nothing observed."""
+    from dope_bench.calibration.gram import gram_matrices
+    from dope_bench.calibration.spectra import spectra_of
+
+    method, tokens = lm.resolve({"context_length": job["length"]}), lm.tok_encode(job["prompts"][0])
+    if job["calibrate"]:
+        spectra_of(gram_matrices(lm.engine, method, [tokens]))
+    else:
+        lm.engine.observe(method, tokens, lambda: lambda *_: None)
+    return {}
+
+
+def counting_side(settings: Json) -> Callable[[Json], Json]:
+    import counting
+
+    return lambda job: counting.decoding_pass(**settings, **job)
+
+
+def main() -> None:
+    answers = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+    run = globals()[f"{sys.argv[1]}_side"](json.loads(sys.argv[2]))
+    for line in sys.stdin:
+        print(json.dumps(run(json.loads(line))), file=answers, flush=True)
+
+
+if __name__ == "__main__":
+    main()
