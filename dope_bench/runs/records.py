@@ -135,7 +135,8 @@ def _json_files(root: Path) -> Iterator[Path]:
             children.clear()
             continue
         seen.add(real)
-        children[:] = sorted(child for child in children if not child.startswith("."))
+        # Hidden folders are skipped, but lm-eval files the model ./tuned under `.__tuned`.
+        children[:] = sorted(child for child in children if not child.startswith(".") or "__" in child)
         yield from (Path(parent, name) for name in sorted(names) if _may_hold_runs(name))
 
 

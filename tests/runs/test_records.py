@@ -70,6 +70,14 @@ def test_shards_and_copies_merge_into_the_whole_run(tmp_path):
     assert load_runs([tmp_path, tmp_path / "a"]) == [whole, make_run("pi")]
 
 
+def test_hidden_folders_are_skipped_but_for_those_that_lm_eval_names_after_a_relative_path(tmp_path):
+    from lm_eval.utils import sanitize_model_name
+
+    for method, folder in {"pi": "./tuned", "dca": "../models/tuned", "yarn": ".ipynb_checkpoints"}.items():
+        save(tmp_path / sanitize_model_name(folder), make_run(method))
+    assert sorted(run.label for run in load_runs([tmp_path])) == ["dca", "pi"]
+
+
 def test_a_packed_run_grows_by_haystacks_and_keeps_its_likelihoods(tmp_path):
     first, more = packed_run(haystacks=2, total=20), packed_run(likelihood=None, haystacks=3, total=30)
     (run,) = load_runs([save(tmp_path / "a", more), save(tmp_path / "b", first)])
