@@ -34,9 +34,9 @@ def verdict(difference: stats.Difference, higher_is_better: bool = True) -> str:
 
 
 def disagreements(board: Board) -> list[str]:
-    """Each comparison whose verdicts on recall and on likelihood differ, as a phrase."""
+    """A phrase for each way in which the verdicts on recall and on likelihood differ."""
     words = {1: "better", 0: "unclear", -1: "worse"}
-    found = []
+    found: dict[tuple[str, str, str], list[str]] = {}
     for row in board.rows:
         if not (board.likelihood and (smooth := board.likelihood.row(row.label))):
             continue
@@ -45,11 +45,12 @@ def disagreements(board: Board) -> list[str]:
             ("random heads", row.over_controls, smooth.over_controls),
         ):
             if recall and likelihood and recall.sign != likelihood.sign:
-                found.append(
-                    f"{row.label} against {rival} is {words[recall.sign]} in recall, "
-                    f"{words[likelihood.sign]} in likelihood"
-                )
-    return found
+                found.setdefault((rival, words[recall.sign], words[likelihood.sign]), []).append(row.label)
+    return [
+        f"against {rival}, {' and '.join(labels)} {'are' if labels[1:] else 'is'} {first} in recall "
+        f"but {second} in likelihood"
+        for (rival, first, second), labels in found.items()
+    ]
 
 
 def against_the_best(board: Board) -> list[tuple[Row, stats.Difference, bool]]:

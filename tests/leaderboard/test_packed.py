@@ -74,8 +74,8 @@ def test_recall_ranks_and_the_report_says_where_likelihood_disagrees(tmp_path, c
         ("pi", "worse", "better"),
     ]
     said = (
-        "disagree: yarn against dynamic_ntk is unclear in recall, better in likelihood; "
-        "pi against dynamic_ntk is worse in recall, better in likelihood. "
+        "disagree: against dynamic_ntk, yarn is unclear in recall but better in likelihood; "
+        "against dynamic_ntk, pi is worse in recall but better in likelihood. "
     )
     printed, page = capsys.readouterr().out, (tmp_path / "index.html").read_text()
     assert said in printed and said in page and "60 documents from 6 haystacks" in printed
