@@ -1,13 +1,12 @@
 """Accuracy and time of the MATH scorer, beside math-verify and lm-eval's two scorers.
 
-    python benchmarks/scoring.py FOLDER
+    python benchmarks/scoring.py FOLDER [--unboxed]
 
-FOLDER holds .jsonl files whose rows have `gold`, `response` and `verdict`. The scorers take turns on
-each row, so load on the machine falls on all alike. CPU time includes worker processes.
+FOLDER holds .jsonl files whose rows have `gold`, `response` and `verdict` (or `correct`). The scorers
+take turns on each row, so load on the machine falls on all alike. CPU time includes worker processes.
 """
 
 import argparse
-import json
 import logging
 import platform
 import random
@@ -18,14 +17,17 @@ from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 
+import jsonlines
 import math_verify
 import psutil
 from lm_eval.tasks.hendrycks_math import utils as hendrycks
 from lm_eval.tasks.minerva_math import utils as minerva
 
 from dope_bench.scoring import grade_math
+from dope_bench.scoring.math.braces import find_boxes
 
 BASELINE = "math-verify"
+MADE_UP = ("reported", "found")  # not timed: an input that hangs math-verify would flatter the ratio
 
 
 def boxed(gold: str) -> str:
@@ -59,7 +61,7 @@ class Scorer:
     def score(self, file: str, row: dict) -> None:
         wall, cpu = time.perf_counter(), time.process_time()
         verdict = self.grade(row["response"], row["gold"])
-        if file != "reported":  # made-up inputs; one that hangs math-verify would flatter the ratio
+        if file not in MADE_UP:
             self.wall += time.perf_counter() - wall
             self.cpu += time.process_time() - cpu
         self.right[file] += verdict == row["verdict"]
@@ -80,13 +82,26 @@ def load(folder: Path, limit: int | None) -> list[tuple[str, dict]]:
     """(file, row) pairs, real outputs first so that they bear each scorer's start-up."""
     rows = []
     for path in sorted(folder.glob("*.jsonl")):
-        with path.open(encoding="utf-8") as lines:
-            rows += [(path.stem, json.loads(line)) for line in lines if line.strip()][:limit]
-    return sorted(rows, key=lambda pair: pair[0] == "reported")
+        with jsonlines.open(path) as file:
+            labelled = ({"verdict": row.get("correct")} | row for row in file.iter(skip_empty=True))
+            rows += [(path.stem, row) for row in labelled][:limit]
+    return sorted(rows, key=lambda pair: pair[0] in MADE_UP)
+
+
+def unboxed(rows: list[tuple[str, dict]]) -> list[tuple[str, dict]]:
+    """The real outputs whose boxes all hold one answer, each box replaced by its content."""
+    kept = []
+    for file, row in rows:
+        boxes, text = find_boxes(row["response"]), row["response"]
+        if file not in MADE_UP and len({box.content for box in boxes}) == 1:
+            for box in reversed(boxes):
+                text = text[: box.start] + box.content + text[box.end :]
+            kept.append(("unboxed", row | {"response": text}))
+    return kept
 
 
 def print_table(scorers: list[Scorer], sizes: Counter[str]) -> None:
-    timed = sizes.total() - sizes["reported"]
+    timed = sizes.total() - sum(sizes[file] for file in MADE_UP)
     baseline = next(scorer for scorer in scorers if scorer.name == BASELINE)
     columns = [f"{file} ({size:,})" for file, size in sizes.items()]
     columns += ["false accepts", "false rejects", "wall ms (ratio)", "CPU ms (ratio)"]
@@ -104,9 +119,13 @@ def main() -> None:
     )
     parser.add_argument("folder", type=Path)
     parser.add_argument("--limit", type=int, help="rows to take from each file")
+    parser.add_argument(
+        "--unboxed", action="store_true", help="take the boxes off, to test finding an answer"
+    )
     args = parser.parse_args()
     rows = load(args.folder, args.limit)
-    if all(file == "reported" for file, _ in rows):
+    rows = unboxed(rows) if args.unboxed else rows
+    if all(file in MADE_UP for file, _ in rows):
         parser.error(f"{args.folder} holds no .jsonl file of real outputs.")
     logging.disable(logging.ERROR)
     ours = Scorer("dope-bench", grade_math)
@@ -115,6 +134,8 @@ def main() -> None:
         "lm-eval `minerva_math`": by_minerva,
         "lm-eval `hendrycks_math`": by_hendrycks,
     }
+    if args.unboxed:  # lm-eval's two read only their own prompts' formats.
+        others = {BASELINE: by_math_verify}
     scorers = [ours, *(Scorer(name, grade) for name, grade in others.items())]
     turns, cpu_before = random.Random(0), workers_cpu()
     for file, row in rows:

@@ -1,26 +1,44 @@
 """The scorer on MATH and on labelled model outputs, where those lie beside the checkout."""
 
-import json
 from pathlib import Path
 
+import jsonlines
 import pytest
 
 from dope_bench.scoring import grade_math, read_gold
+from dope_bench.scoring.math.braces import find_boxes
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 
 
 def rows(name):
-    with (DATA / name).open(encoding="utf-8") as lines:
-        return [json.loads(line) for line in lines]
+    with jsonlines.open(DATA / name) as file:
+        return list(file)
 
 
-@pytest.mark.parametrize(("name", "share"), [("reported", 1), ("disputed", 34 / 36), ("agreed", 0.995)])
+@pytest.mark.parametrize(
+    ("name", "share"), [("reported", 1), ("found", 1), ("disputed", 1), ("agreed", 0.995)]
+)
 def test_labelled_outputs(name, share):
     cases = rows(f"answers/{name}.jsonl")
-    right = sum(grade_math(case["response"], case["gold"]) == case["verdict"] for case in cases)
+    right = sum(
+        grade_math(case["response"], case["gold"]) == case.get("verdict", case.get("correct"))
+        for case in cases
+    )
     assert right / len(cases) >= share
+
+
+def test_real_outputs_without_their_box_keep_their_answer_and_gain_none():
+    found, lucky = [], []
+    for case in rows("answers/agreed.jsonl")[::6]:
+        text, boxes = case["response"], find_boxes(case["response"])
+        if len(boxes) == 1:
+            right = grade_math(text[: boxes[0].start] + boxes[0].content + text[boxes[0].end :], case["gold"])
+            (found if case["verdict"] else lucky).append(right)
+            lucky.append(grade_math(text[: boxes[0].start // 3], case["gold"]))
+    assert sum(found) > 0.95 * len(found)
+    assert sum(lucky) < 0.01 * len(lucky)
 
 
 def test_every_usable_gold_equals_itself():

@@ -9,6 +9,10 @@ _UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
 _BLANK = re.compile(
     r"\\[hv]?phantom\s*\{[^{}]*\}|\\(?:text|q?quad|underline|[lc]?dots)\b|\\[ ,;:!]|[\s{}~_?.$]"
 )
+_JOINS_BOXES = re.compile(r"(?:[\s$*{}~]|\\[()\[\],; ]|\\q?quad|\\text|,|\band\b|\bor\b|[a-z](?:_\w)? ?=)*")
+_PLACEHOLDER = re.compile(
+    r"(?!.*(?:\d|\bno\b)).*(?:\binsert|(?<![a-z])(?:answer|result|value|here)\W*$)", re.I
+)
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,11 @@ class Box:
     def blank(self) -> bool:
         """Whether the box is a gap to fill in, not an answer."""
         return not _BLANK.sub("", self.content)
+
+    @property
+    def placeholder(self) -> bool:
+        """Whether the box is blank, or only says what is to go in it."""
+        return self.blank or bool(_PLACEHOLDER.match(self.content[:200]))
 
 
 def group_end(text: str, start: int) -> int | None:
@@ -47,6 +56,23 @@ def find_boxes(text: str) -> list[Box]:
         limit = marks[index + 1].start() if index + 1 < len(marks) else len(text)
         boxes.append(_read_box(text, mark, closers.get(mark.end()), limit))
     return boxes
+
+
+def final_box(boxes: list[Box], text: str) -> str:
+    """The last box, listed with those that only a comma, "and" or "or" parts from it."""
+    parts = [_inside(boxes[-1].content)]
+    for box, later in zip(boxes[-2::-1], boxes[::-1], strict=False):
+        gap = text[box.end : later.start]
+        if len(gap) > 60 or not _JOINS_BOXES.fullmatch(gap) or not re.search(r"(?<!\\),|and|or", gap):
+            break
+        parts[:0] = [_inside(box.content), " or " if "or" in gap else ", "]
+    return "".join(parts)
+
+
+def _inside(content: str) -> str:
+    """A box's content, or that of the one box that ends it."""
+    nested = find_boxes(content)[-1] if len(BOX.findall(content)) == 1 else None
+    return nested.content if nested and nested.end == len(content) and not nested.blank else content
 
 
 def _read_box(text: str, mark: re.Match[str], closer: int | None, limit: int) -> Box:

@@ -1,38 +1,49 @@
-"""Finding a reply's final answer: its last box, else what it states, else what its closing sentence gives."""
+"""Finding a reply's final answer: its last box, else what it states, else its last conclusion."""
 
 import re
 from collections import deque
 
 from dope_bench.scoring.math import prose
-from dope_bench.scoring.math.braces import BOX, Box, find_boxes
+from dope_bench.scoring.math.braces import BOX, Box, final_box, find_boxes
+from dope_bench.scoring.math.reply import reply_proper
 
-# How far around a box or a statement, and how far back from the end, the reply is read.
-_REACH = 3000
-_JOINS_BOXES = re.compile(r"(?:[\s$*{}~]|\\[()\[\],; ]|\\q?quad|\\text|,|\band\b|\bor\b|[a-z](?:_\w)? ?=)*")
+_REACH = 4000  # how far back from the end a reply with no box is read
+_TAG = re.compile(r"<answer>((?:(?!<answer>).){0,2000}?)(</answer>|\Z)", re.S | re.I)
 _STATEMENT = re.compile(
-    r"answer(?:(?: to (?:the|this|your) \w+)?[*_]*,? (?:is|would be|should be|must be|will be)\b[*_]*:?"
-    r"|s are\b:?|[*_]* ?[:=]|(?<=final answer)[*_]*(?= *\n))|####(?!#)|答案[是为:：]+",
+    r"(?<!\w)answers?(?:(?: to (?:the|this|your) \w+)?[*_]*,? (?:is|are|(?:would|should|must|will) be)\b"
+    r"|[*_]* ?:|(?-i:(?<=Answer)) ?=|(?<=final answer)[*_]*(?= *\n))"
+    r"|(?<!#)####(?!#| *\**\d+[.):]\** +\S)|答案[是为:：]+",
     re.I,
 )
-_SUPPOSITION = re.compile(r"\b(?:if|whether|suppose|assume|assuming|unless|check|verify)\b[^.,:\n]*$", re.I)
-_END_MARKS = re.compile(r"(?:(?:<\|\w+\|>|</\w+>|<eos>|<end_of_turn>)\s*){1,4}$")
-_PLEASANTRY = re.compile(
-    r"\W*(?:(?:please )?let me know|(?:I )?hope|feel free|if you (?:have|need|want)|would you)", re.I
-)
-_CONCLUSION = re.compile(
-    r"\W*(?:therefore|thus|hence|so|finally|consequently|in conclusion|in total)\b", re.I
-)
-_WORKING = re.compile(
-    r"^\W*(?:(?:so|then|and|finally),? )?(?:let|now|next|first|second|step|case|if|suppose|assume|try"
-    r"|consider|check|verify|note|recall|add|subtract|multiply|divide|substitute|plug|solve|simplify|find|compute"
-    r"|calculate|to|use|set|start|what|how|problem|question|wait|maybe|perhaps|but|however)\b"
-    r"|^\W*[a-z]+ing\b(?!.*\b(?:gives|gets?|yields|have|leaves|is|are|obtain|find)\b)"
-    r"|\b(?:we|I|you)(?: will|'ll| need to| want to| must find| know| are (?:given|asked|told))\b|\?\W*$",
+_MARKER = r"[*_]*(?:therefore|thus|hence|so(?! far)|finally|consequently|as a result|in \w+,)[,:*\s]+"
+_LABEL = r"\s*((?:[-*+•]|\**\d+[.)])\s+)?(?:[*# ]*[\w .]{3,30}:\*\*|#+ .*?:)?\s*"  # a bullet, then a heading
+_PARTS = re.compile(rf"({_LABEL})({_MARKER})?(.*)", re.I | re.S)
+_SUMMARY = re.compile(r"[\W\d]*(?:conclusion|result|summary|final \w+)\W*$", re.I)
+_STOP = re.compile(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\?[\])]|\\end\S+)$|[^*:]\*\*$")
+_STEP = re.compile(
+    r"^\W*(?:let|now|next|first|second|step|case|suppose|assume|consider|but|however|(?-i:If)|so far)\b"
+    r"|\?\W*$|\bproblem (?:says|states|asks)"
+    r"|\b(?:we|I)(?:'ll| will| (?:\w+ )?(?:need|want|have) to| must| know| are (?:given|asked))\b",
     re.I,
 )
-_LAST_HEADING = re.compile(r"(?:conclusion|result|summary|[*.] ?format)[*:]+\s*\n[\s*-]*$", re.I)
-_REPEATS = re.compile(r"(?=[^a-z]{0,20}[a-z]{2})(.{4,80}?)\1{3}|(?:0 ){4}|(?:0, ?){20}")
-_LIST_ITEM = re.compile(r"\s*(?:[-*+•]|\d+[.)]|#+)\s")
+_ACTION = re.compile(r"(?!.*\b(?:is|are|get|have|need|find|see|obtain|conclude|so|giv\w+)\b).*\bwe\b", re.I)
+_SUBJECT = re.compile(r"(?:the|an?|it|s?he|they|there|you|then|only|exactly)\b|[^a-z]|[a-z]\W")
+_ASIDE = re.compile(
+    r"\W*(?:\([a-z]{2,}|note|remark|explanation|indeed|for example|please|let me know|I hope|if you)\b", re.I
+)
+_CHECK = re.compile(r"\b(?:verif|confirm|python|code\b|check(?! (?:the (?:other|next)|each|all|case)))", re.I)
+_WRONG = (
+    r"\b(?:wait\W+(?:no|actually|I mis)|no, |oops|scratch that|made an? (?:mistake|error)|let me redo"
+    r"|(?:that|this|which|it)(?:['’]s| is| was| seems)? (?:wrong|incorrect|\w*n[o'’]t (?:be )?(?:right|cor)))"
+)
+# With a number before it in its sentence, it would be about that number.
+_RETRACTION = re.compile(rf"^[$\\)\]* ]*\?|(?:^|[.!?\n])[^\d.\n]{{0,40}}?{_WRONG}", re.I)
+_DOUBT = re.compile(
+    r"\b(?:maybe|perhaps|possibly|probably|guess|not (?:sure|certain)|unsure|otherwise|contradiction)\b"
+    r"|\b(?:might|may|could)(?: also)? be\b(?! (?!either)[a-z]{2})"
+    rf"|^\W*(?:or|(?:wait|hmm+|actually)(?!.*(?:check|verif|confirm)))\b|{_WRONG}",
+    re.I,
+)
 
 
 def find_answer(response: str, words_expected: bool = False) -> str | None:
@@ -40,165 +51,146 @@ def find_answer(response: str, words_expected: bool = False) -> str | None:
 
     Outside a box, plain words count only if `words_expected`: most sentences with "is" state no answer.
     """
-    boxes, text = _last_boxes(response)
+    text = re.sub(r"</answer>[\s,]{0,4}(or|and)\s{0,4}<answer>", r" \1 ", reply_proper(response))
+    for tag in reversed(deque(_TAG.finditer(text), maxlen=4)):
+        filled = tag[2] and not Box(tag[1], *tag.span()).placeholder
+        if answer := _answer(tag[1].strip(), words_expected) or (filled and tag[1].strip()):
+            return answer
+    return _answer(text, words_expected)
+
+
+def _answer(text: str, words: bool, whole: bool = True) -> str | None:
+    if marks := deque(BOX.finditer(text), maxlen=200):
+        text = text[max(0, marks[0].start() - _REACH, marks[-1].start() - 30 * _REACH) :]
+    boxes = [box for box in find_boxes(text) if not box.closed or not box.placeholder]
     if boxes and not boxes[-1].closed:
-        return _answer_despite_open_box(boxes, text)
-    if filled := [box for box in boxes if not box.blank]:
-        return _boxed_answer(filled, text)
-    return _stated_answer(response, words_expected) or _closing_answer(response, words_expected)
+        return _despite_open_box(boxes[-1], text, words) if whole else None
+    if boxes:
+        after = text[boxes[-1].end :]
+        if not (retraction := _RETRACTION.search(after[:400])):
+            return final_box([box for box in boxes if box.closed], text)
+        text = after[retraction.end() :]
+    tail = re.sub(r"</?\w+>$", "", text.rstrip()[-_REACH:]).rstrip()
+    first = int(len(text.rstrip()) > _REACH)  # The tail may start in mid-sentence.
+    return _stated(tail, words) or _concluded(prose.sentences(tail, spaced=True)[first:], words)
 
 
-def _last_boxes(response: str) -> tuple[list[Box], str]:
-    """The boxes in the stretch of the reply around its last few, and that stretch."""
-    marks = deque(BOX.finditer(response), maxlen=200)
-    if not marks:
-        return [], ""
-    text = response[max(marks[0].start(), marks[-1].start() - 40 * _REACH) : marks[-1].end() + _REACH]
-    return find_boxes(text), text
-
-
-def _boxed_answer(boxes: list[Box], text: str) -> str:
-    """The last box, listed with those that only a comma, "and" or "or" parts from it."""
-    parts = [_inside(boxes[-1])]
-    for box, later in zip(boxes[-2::-1], boxes[::-1], strict=False):
-        gap = text[box.end : later.start]
-        if len(gap) > 60 or not _JOINS_BOXES.fullmatch(gap) or not re.search(r"(?<!\\),|and|or", gap):
-            break
-        parts[:0] = [_inside(box), " or " if "or" in gap else ", "]
-    return "".join(parts)
-
-
-def _inside(box: Box) -> str:
-    """A box's content, or that of the last box within it."""
-    content = box.content
-    inner = deque(BOX.finditer(content), maxlen=2)
-    if len(inner) == 1 and (nested := find_boxes(content)[-1]).end == len(content) and not nested.blank:
-        return nested.content
-    return content
-
-
-def _answer_despite_open_box(boxes: list[Box], text: str) -> str | None:
-    """A box that lacks only its brace counts. One that was cut off does not, unless it was a repeat."""
-    content = boxes[-1].content
-    mistyped = re.match(r"((?:\\\$|[^$\n])+?)(?:(?<!\\)\$|\\[)\]])", content[:500])
+def _despite_open_box(box: Box, text: str, words: bool) -> str | None:
+    """A box that lacks only its brace counts. One that was cut off may have been repeating the answer."""
+    mistyped = re.match(r"((?:\\\$|[^$\n])+?)(?:(?<!\\)\$|\\[)\]])", box.content[:500])
     if mistyped and mistyped[1].count("{") == mistyped[1].count("}"):
         return mistyped[1].strip()
-    earlier = [box for box in boxes[:-1] if box.closed and not box.blank]
-    return _boxed_answer(earlier, text) if earlier and earlier[-1].content.startswith(content) else None
+    earlier = _answer(text[: box.start], words, whole=False) or ""
+    known, begun = (re.sub(r"\\[(\[]|[\s$]|(?<=\\)d(?=frac)", "", part) for part in (earlier, box.content))
+    return earlier if earlier and f"={begun}" in f"={known}" else None
 
 
-def _stated_answer(response: str, words_expected: bool) -> str | None:
-    stated = []
-    for mark in deque(_STATEMENT.finditer(response), maxlen=8):
-        if _SUPPOSITION.search(response[max(0, mark.start() - 60) : mark.start()]):
+def _stated(text: str, words: bool) -> str | None:
+    """What follows the last "answer is", unless that is supposed, or is doubted afterwards."""
+    stated: list[str] = []
+    for mark in deque(_STATEMENT.finditer(text), maxlen=8):
+        lead = re.split(r"[.,:\n]", text[: mark.start()])[-1]
+        rest = re.sub(r"^[*_: ]*(?:\n\s*[-*] )?[*_\s]*", "", text[mark.end() :][:1000])
+        said, *after = prose.sentences(rest) or [""]
+        if re.search(r"\b(?:if|whether|unless|suppos|assum|check|verif)", lead, re.I) or _is_cut(said):
             continue
-        rest = _without_end_marks(response[mark.end() : mark.end() + 1000])
-        if value := _statement_value(rest, mark[0] == "####", words_expected):
-            stated.append((value, response.endswith(value) and mark.end() + 1000 > len(response)))
-    values = [value for value, _ in stated]
-    if len(set(values)) > 4:
-        return None  # a loop that counts
-    if len(values) > 2 and stated[-1][1] and values[-2] == values[-3] and values[-2].startswith(values[-1]):
-        return values[-2]  # a repeat that was cut off
-    return values[-1] if values else None
+        value = (words and _word_answer(said)) or prose.leading_value(said)
+        if not value and mark[0] != "####" and re.match(r"[A-Z]|that ", said) and not _STEP.search(said):
+            value = prose.given_value(said, loosely=True)
+        openings = (re.split(r"\d", sentence)[0] for sentence in after[:2])
+        doubted = any(map(_DOUBT.search, (lead, said, *openings))) or _RETRACTION.search(rest)
+        if value:
+            stated = [] if doubted or said.endswith("?") else [*stated, value]
+    if len(stated) > 2 and text.endswith(stated[-1]) and stated[-2].startswith(stated[-1]):
+        stated.pop()  # a repeat that was cut off
+    return stated[-1] if 0 < len(set(stated)) < 5 else None  # Five are a loop that counts.
 
 
-def _statement_value(rest: str, hashes: bool, words_expected: bool) -> str | None:
-    """The value that follows a statement's lead-in. Markdown also starts a heading with ####."""
-    if hashes:
-        line = rest.partition("\n")[0]
-        if words_expected and re.fullmatch(r" *[^\W\d]+\.?", line) and line == rest:
-            return prose.plain_words(line)
-        heading = (
-            re.match(r"\s*\**\d+[.):]\**(?:\s+\S|\s*$)", line)
-            and line != rest
-            or re.search(r"\d[.):] ", line)
+def _concluded(sentences: list[str], words: bool) -> str | None:
+    """The value of the last conclusion, if only checks, remarks and a fragment follow it."""
+    shapes = [re.sub(r"-?\d+", "0", sentence.strip()) for sentence in sentences]
+    remarks, cut_off = 0, False
+    for index, checking in reversed(list(enumerate(_checks(sentences)))):
+        label, item, marker, body = _PARTS.findall(sentences[index])[0]
+        masked, before = prose.mask_formulas(body), sentences[index - 1] if index else ""
+        if _DOUBT.search(masked):
+            return None
+        if checking or not body or _ASIDE.match(label + body):
+            remarks = max(remarks, int(checking))
+            continue
+        loops = shapes.count(shapes[index]) > 2 and ("=" in body or sentences.count(sentences[index]) < 2)
+        if _STEP.search(masked) or loops or re.search(r"([a-z].{3,80}?)\1{3}|(?:\b\d+[, ]+){20}", masked):
+            return None
+        marked = bool(marker or _SUMMARY.match(label) or _SUMMARY.match(before))
+        stopped = index < len(sentences) - 1 or bool(_STOP.search(body))
+        number = re.fullmatch(r"[*# ]*([1-9])\.?", body)  # It may start the next item of a list.
+        begun = number and re.search(rf"(?:^|\n)[*# ]*{int(number[1]) - 1}\. ", "".join(sentences))
+        opens = label.count("\n") > 1 and not begun and (stopped or ":" in label or not item)
+        apart = opens or before.endswith(":**")  # It opens a paragraph, or follows a heading.
+        # Working has steps that read like results: the more that follows, the plainer a conclusion must be.
+        if cut_off:
+            plain = marked and bool(re.search("[a-z]{3}", masked)) and not item and "\n " not in body
+        else:
+            linked = remarks == 1 and prose.COPULA.search(masked) and "\n" not in body
+            plain = marked or "**" in body or bool((linked or not remarks) and (apart or not item))
+        echo = not stopped and marker and any(marker + body in earlier for earlier in sentences[:index])
+        if plain and not echo and (value := _value(body, words, marked, apart, stopped, len(sentences) == 1)):
+            return value
+        cut_off, remarks = cut_off or not stopped, remarks + 1
+        work = (
+            r"\d|\b(?:no|not|cannot)\b"
+            if stopped
+            else "="
+            if marked or echo
+            else r"[\d=]|\bwe\b|^(?:\w+ing|To|Then)\b"
         )
-        return None if heading else prose.leading_value(line)
-    sentence = next(iter(prose.sentences(re.sub(r"^[*_: ]*(?:\n\s*[-*] )?[*_\s]*", "", rest))), "")
-    if sentence.endswith("?") or _is_cut_formula(sentence) or BOX.search(sentence):
+        if re.search(work, body) and not re.match(r"(?:This|That|It)\b", body):
+            return None
+    return None
+
+
+def _value(body: str, words: bool, marked: bool, apart: bool, stopped: bool, alone: bool) -> str | None:
+    """What a concluding sentence gives. With no full stop, it takes two other signs that it is whole."""
+    masked = prose.mask_formulas(body)
+    linked, closed = bool(prose.COPULA.search(masked)), body[-1] in "$)]}"
+    if _is_cut(body) or body.endswith("..."):
         return None
-    if words_expected and (words := _word_answer(sentence)):
-        return words
-    if value := prose.leading_value(sentence):
-        return value
-    is_sentence = re.match(r"[A-Z][a-z]*,? |that ", sentence) and not _WORKING.search(sentence)
-    return prose.given_value(sentence) or prose.only_value(sentence) if is_sentence else None
+    if prose.is_bare_value(body):  # Displayed working and a word just begun also stand apart.
+        stands = (apart or body.count("**") > 1) and not re.match(r"(?:\\\[|\$\$)[^=]*=|\W*[a-zA-Z]$", body)
+        return prose.leading_value(body) if stands or alone or (marked and (stopped or closed)) else None
+    if words and (stopped or alone) and (value := _word_answer(body)):
+        return value if alone or linked or "**" in body else None
+    subject = _SUBJECT.match(body if marked else body.lower())
+    value = prose.given_value(body, loosely=marked and bool(subject))
+    if not value or _ACTION.match(masked) or (not subject and body.partition(" ")[2].startswith(value)):
+        return None  # "We add 8", "Add 8"
+    return value if stopped or (body.endswith(value) and (alone or marked + linked + closed > 1)) else None
+
+
+def _checks(sentences: list[str]) -> list[bool]:
+    """Whether each sentence is part of a check, which lasts until a conclusion or a closing paragraph."""
+    flags = [False]
+    for index, sentence in enumerate(sentences):
+        starts = _CHECK.search(re.split(r"[,;]|\d[^.]", prose.mask_formulas(sentence))[0])
+        closes = not starts and "\n\n" in sentence[:4] and index >= len(sentences) - 3
+        headed = sentences[index - 1].endswith(":**") and _CHECK.search(sentences[index - 1])
+        ends = _PARTS.findall(sentence)[0][2] or (closes and not headed)
+        flags.append(not ends and bool(starts or flags[-1]))
+    return flags[1:]
 
 
 def _word_answer(text: str) -> str | None:
     """Up to four plain words or a date, ending where a reason starts."""
     bold = re.findall(r"\*\*([^*:]+)\*\*", text)
     words = prose.plain_words(bold[-1] if bold else re.split(r",? (?:because|since|as|which)\b", text)[0])
-    words = re.sub(r"^.*\b(?:is|are|be)(?: on)? ", "", words)
+    words = re.sub(r"^.*\b(?:is|are|be)(?: on| \w+ing(?= ))? ", "", words)
     if re.fullmatch(r"(?:in)?correct|right|wrong|reasonable|valid|as follows|below", words):
         return None
     return words if re.fullmatch(r"[\w'(),.-]+(?: [\w'(),.-]+){0,3}", words) else None
 
 
-def _closing_answer(response: str, words_expected: bool) -> str | None:
-    tail = _without_end_marks(response[-_REACH:])
-    sentences = prose.sentences(tail)
-    signed_off = False
-    while sentences and _PLEASANTRY.match(sentences[-1]):
-        sentences, signed_off = sentences[:-1], True
-    if not sentences or _is_looping(sentences):
-        return None
-    last = sentences[-1]
-    announced = bool(_LAST_HEADING.search(tail[: max(tail.rfind(last[:12]), 0)][-60:]))
-    concludes = announced or bool(_CONCLUSION.match(last))
-    alone = len(response) <= _REACH and len(sentences) == 1 and ":\n" not in tail
-    if _is_working(last) or (_is_list_item(last, tail) and not concludes):
-        return None
-    if prose.is_bare_value(last):
-        in_bold = re.fullmatch(r"\*\*[^*]+[^*.]\*\*\.?", last)
-        return prose.leading_value(last) if alone or announced or in_bold else None
-    finished = signed_off or _is_finished(last, concludes)
-    if words_expected and (finished or alone) and (words := _word_answer(last)):
-        return words if alone or announced or re.search(r"\b(?:is|are|be) |\*\*", last) else None
-    value = prose.given_value(last)
-    if finished:
-        return value or (prose.only_value(last) if concludes or alone else None)
-    return value if value and alone and last.endswith(value) else None  # one line that lacks its full stop
-
-
-def _without_end_marks(text: str) -> str:
-    return _END_MARKS.sub("", text.rstrip()).rstrip()
-
-
-def _is_working(sentence: str) -> bool:
-    """Whether the sentence is a step, a question or a fragment, rather than a result."""
-    return _is_cut_formula(sentence) or bool(
-        BOX.search(sentence) or _WORKING.search(prose.mask_formulas(sentence))
-    )
-
-
-def _is_list_item(sentence: str, text: str) -> bool:
-    line = text[: text.rfind(sentence.split()[-1]) + 1].rpartition("\n")[2]
-    return bool(_LIST_ITEM.match(line))
-
-
-def _is_finished(sentence: str, concludes: bool) -> bool:
-    """Whether the sentence ends in a full stop, in closed bold type, or in a formula that completes it."""
-    if re.search(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\[\])])$|[^*:]\*\*$", sentence):
-        return True
-    formulas = list(prose.FORMULA.finditer(sentence))
-    if not formulas or formulas[-1].end() < len(sentence):
-        return False
-    lead_in, formula = sentence[: formulas[-1].start()], formulas[-1][0]
-    if re.search(r"\b(?:is|are):? *$", lead_in):
-        return concludes or "=" not in formula
-    return concludes and not formula.startswith((r"\[", "$$"))
-
-
-def _is_cut_formula(sentence: str) -> bool:
+def _is_cut(sentence: str) -> bool:
+    """Whether the sentence breaks off inside a formula, or has a box that is no answer."""
     outside = prose.mask_formulas(sentence)
-    unbalanced = outside.count("{") > outside.count("}")
-    return unbalanced or bool(re.search(r"\\[(\[]|\$\$|\\begin|(?<!\\)\$(?![\d.])", outside))
-
-
-def _is_looping(sentences: list[str]) -> bool:
-    """Whether the reply ends by repeating a sentence or a phrase, its numbers aside."""
-    shapes = [re.sub(r"-?\d+", "0", sentence) for sentence in sentences[-40:]]
-    phrase = re.sub(r"-?\d+", "0", prose.mask_formulas(sentences[-1]))[-400:]
-    return shapes.count(shapes[-1]) >= 3 or bool(_REPEATS.search(phrase))
+    opened = re.search(r"\\[(\[]|\$\$|\\begin|(?<!\\)\$(?![\d.])", outside)
+    return bool(opened or BOX.search(sentence) or outside.count("{") > outside.count("}"))

@@ -27,6 +27,22 @@ _WRAPPER = re.compile(
 _LETTER_UNITS = {"m": "meters", "g": "grams", "s": "seconds", "h": "hours", "L": "liters"}
 _LETTER_UNITS |= {"N": "newtons", "J": "joules", "W": "watts", "V": "volts"}
 _END = "(?![a-zA-Z])"
+# As sympy prints them, in replies that ran code or pretend to have.
+_FROM_SYMPY = [
+    (r"(?:(?<=[-+*\d])|(?<=[-+] ))I\b|\bI(?= ?[-+*/])", "i"),
+    (r"(?<=[\w)]\*)E\b|\bE(?=\*\*[\w(])", "e"),
+    (r"\boo\b", r"\\infty "),
+    (r"\ba(sin|cos|tan)\(", r"arc\1("),
+    (r"\b(?:Rational|Fraction)\((-?\d+), ?(\d+)\)", r"\\frac{\1}{\2}"),
+    (r"\bInterval\(([^,]+,[^,]+)\)", r"[\1]"),
+    (r"\bInterval\.Lopen\(([^,]+,[^,]+)\)", r"(\1]"),
+    (r"\bInterval\.Ropen\(([^,]+,[^,]+)\)", r"[\1)"),
+    (r"\bInterval\.open", ""),
+    (r"\], ?\[(?=.*\]\]\)$)", r" \\cr "),
+    (r",(?=.*\]\]\)$)", "&"),
+    (r"^Matrix\(\[\[(.*)\]\]\)$", r"\\begin{pmatrix}\1\\end{pmatrix}"),
+    (r"^\(?(-?[\d.]+ ?[-+] ?[\d.]+)j\)?$", r"\1i"),
+]
 _BEFORE_UNWRAPPING = [
     (r"(?<!\\)\\\\(?:\[\d\w*\])?", r" \\cr "),
     (r"\\[hv]?phantom\s*(?:\{[^{}]*\}|\S)|\\(?:color|hspace)\{[^{}]*\}", ""),
@@ -87,7 +103,7 @@ _LAYOUT_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 
 def tidy(text: str) -> str:
     """`text` as plain LaTeX: no fonts, spacing or delimiters, and every argument in braces."""
-    text = _rewrite(_from_unicode(text), _BEFORE_UNWRAPPING)
+    text = _rewrite(_from_unicode(text), _FROM_SYMPY + _BEFORE_UNWRAPPING)
     text = _brace_arguments(_rewrite(_unwrap(text), _AFTER_UNWRAPPING)).strip()
     if not text.endswith("..."):
         text = text.rstrip(".,; ")
