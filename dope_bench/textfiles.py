@@ -4,9 +4,11 @@ import codecs
 import json
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
+
+import jsonlines
 
 from dope_bench.errors import DopeError
 
@@ -62,28 +64,13 @@ def read_bytes(path: Path) -> bytes:
 
 def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each object of a JSON Lines or JSON file, with its place for messages. Keys pass `plain_keys`."""
-    text = read_text(path)
-    decoder = json.JSONDecoder(object_pairs_hook=_Pairs)
-    start, line = 0, 1
-    position = _skip_blank(text, 0)
-    while position < len(text):
-        line += text.count("\n", start, position)
-        start = position
-        try:
-            value, position = decoder.raw_decode(text, position)
-        except json.JSONDecodeError as error:
-            raise DopeError(
-                f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Write one JSON object a line."
-            ) from error
-        except (RecursionError, ValueError) as error:
-            raise DopeError(f"{path}, line {line}: unreadable JSON ({error}). Write flat objects.") from error
+    for line, value in _values(read_text(path), path):
         is_list = isinstance(value, list)
         for number, item in enumerate(value if is_list else [value], 1):
             place = f"{path}, item {number}" if is_list else f"{path}, line {line}"
             if not isinstance(item, _Pairs):
                 raise DopeError(f"{place}: expected a JSON object, found {str(item)[:40]!r}.")
             yield place, plain_keys(item.pairs, place)
-        position = _skip_blank(text, position)
 
 
 def plain_keys(pairs: list[tuple[str, Any]], place: str) -> dict[str, Any]:
@@ -112,6 +99,36 @@ class _Pairs:
 
     def __init__(self, pairs: list[tuple[str, Any]]) -> None:
         self.pairs = pairs
+
+
+def _values(text: str, path: Path) -> Iterable[tuple[int, Any]]:
+    """Each JSON value, with the line on which it starts."""
+    decoder = json.JSONDecoder(object_pairs_hook=_Pairs)
+    lines = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip()}
+    reader = jsonlines.Reader(lines.values(), loads=lambda line: decoder.decode(str(line)))
+    try:
+        return list(zip(lines, reader.iter(allow_none=True), strict=True))
+    except (jsonlines.InvalidLineError, RecursionError):
+        return _indented_values(text, path, decoder)
+
+
+def _indented_values(text: str, path: Path, decoder: json.JSONDecoder) -> Iterator[tuple[int, Any]]:
+    """The values of a file that is not JSON Lines: they may span lines, and if not, one is faulty."""
+    start, line = 0, 1
+    position = _skip_blank(text, 0)
+    while position < len(text):
+        line += text.count("\n", start, position)
+        start = position
+        try:
+            value, position = decoder.raw_decode(text, position)
+        except json.JSONDecodeError as error:
+            raise DopeError(
+                f"{path}, line {error.lineno}: not valid JSON ({error.msg}). Write one JSON object a line."
+            ) from error
+        except (RecursionError, ValueError) as error:
+            raise DopeError(f"{path}, line {line}: unreadable JSON ({error}). Write flat objects.") from error
+        yield line, value
+        position = _skip_blank(text, position)
 
 
 def _skip_blank(text: str, position: int) -> int:
