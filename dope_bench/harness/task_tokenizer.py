@@ -9,10 +9,12 @@ from typing import Any
 
 from dope_bench import assets
 from dope_bench.errors import DopeError
+from dope_bench.harness.control_tokens import read_control_tokens
 from dope_bench.prompts.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
+_KEYS = ("tokenizer", "tokenizer_path", "pretrained", "model")  # tokenizer_path is SGLang's
 _MEND = (
     "Prompts are sized in the evaluated model's tokens: name its tokenizer (a folder or a Hub id) "
     'with tokenizer= in --model_args, or with --metadata \'{"tokenizer": "..."}\'.'
@@ -21,21 +23,20 @@ _MEND_TRUST = "Put trust_remote_code=True in --model_args: the --trust_remote_co
 
 
 def find_tokens(metadata: Mapping[str, Any]) -> Tokens:
-    """The tokenizer in `tokenizer`, `pretrained` or `model`, loaded as the `hf` backend would load it."""
-    key = next(
-        (key for key in ("tokenizer", "pretrained", "model") if metadata.get(key) not in (None, "")), None
-    )
+    """The tokenizer in the first of `_KEYS` that is given, loaded as the `hf` backend would load it."""
+    key = next((key for key in _KEYS if metadata.get(key) not in (None, "")), None)
+    named = metadata[key] if key else assets.chosen_model()
     if key is None:
-        log.info("No tokenizer, pretrained or model is named: sizing prompts for %s.", assets.DEFAULT_MODEL)
-    named = metadata[key] if key else assets.DEFAULT_MODEL
+        log.info("No tokenizer, pretrained or model is named: sizing prompts for %s.", named)
     if hasattr(named, "get_vocab"):
-        return Tokens(named)
+        return Tokens(read_control_tokens(named))
     name = str(named) if isinstance(named, str | int | os.PathLike) else getattr(named, "name_or_path", "")
     if not name:
         raise DopeError(
             f"The {type(named).__name__} given as {key} does not say where its tokenizer is. {_MEND}"
         )
-    return _load(*_arguments(assets.resolve_model(name), metadata, is_model=key != "tokenizer"))
+    name = assets.resolve_model(name, metadata.get("tokenizer_revision") or metadata.get("revision"))
+    return _load(*_arguments(name, metadata, is_model=key not in _KEYS[:2]))
 
 
 def _arguments(
@@ -62,7 +63,7 @@ def _load(name: str, arguments: tuple[tuple[str, Any], ...]) -> Tokens:
     from transformers import AutoTokenizer
 
     try:
-        tokens = Tokens(AutoTokenizer.from_pretrained(name, **dict(arguments)))
+        tokens = Tokens(read_control_tokens(AutoTokenizer.from_pretrained(name, **dict(arguments))))
     except Exception as error:  # transformers raises many kinds here, some of them a bare Exception
         mend = _MEND_TRUST if "trust_remote_code" in str(error) else _MEND
         raise DopeError(

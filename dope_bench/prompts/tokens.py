@@ -29,9 +29,10 @@ def tokenizer_fingerprint(tokenizer: Any) -> str:
 
 def _added_tokens(tokenizer: Any) -> dict[int, Any]:
     try:
-        return tokenizer.added_tokens_decoder
-    except NotImplementedError:  # the mistral-common backend, in which no text spells a special token
+        added = getattr(tokenizer, "added_tokens_decoder", None)
+    except NotImplementedError:
         return {}
+    return added if isinstance(added, dict) else {}  # the mistral-common backend has none to list
 
 
 class Tokens:

@@ -28,6 +28,7 @@ def test_each_way_of_naming_a_tokenizer(metadata, tmp_path):
         {"tokenizer": tokenizer(), "pretrained": "absent"},
         {"tokenizer": None, "pretrained": folder, "model": "absent"},
         {"model": folder},
+        {"tokenizer_path": folder, "pretrained": "absent", "context_length": 65536},
         {"pretrained": tmp_path, "subfolder": "inner"},
         {"pretrained": model_object(folder)},
     ):
