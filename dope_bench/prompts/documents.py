@@ -21,12 +21,12 @@ class Builder(Protocol):
 
 
 def shared_fields(kind: str, context_length: int, tokens: Tokens, options: Options, *extras: str) -> Document:
-    """The fields that all documents of a task have in common. `extras` are as in `Options.to_json`."""
+    """The fields that all documents of a task have in common. `extras` are as in `Options.keeping`."""
     return {
         "kind": kind,
         "context_length": context_length,
         "tokenizer": tokens.fingerprint,
-        "options": options.to_json(*extras),
+        "options": options.keeping(*extras).to_json(),
     }
 
 

@@ -61,7 +61,7 @@ class NeedlePrompts:
         if options.haystacks:
             log.warning("Only packed tasks read haystacks. For more needles in the others, set needle_count.")
         length = options.length or length
-        needles = _needles(options, grid)
+        needles = chosen_needles(options, grid)
         lengths = grid_lengths(length) if grid else [length]
         depths = options.depths or DEPTHS
         check_size(len(needles) * len(depths), lengths)
@@ -110,7 +110,7 @@ class NeedlePrompts:
             raise too_short(shortest, least, "the needle, some haystack, the question and the reply")
 
 
-def _needles(options: Options, grid: bool) -> list[Needle]:
+def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:
     """The written needles (one for a grid), or `needle_count` of them: generated, or a file's first."""
     count = options.needle_count
     if count and options.needles is None:

@@ -1,14 +1,18 @@
 """The task options that `--metadata` sets."""
 
 import json
+import logging
 import os
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from difflib import get_close_matches
+from functools import cache
 from typing import Any
 
 from dope_bench.errors import DopeError, unknown
+
+log = logging.getLogger(__name__)
 
 MAX_LENGTH = 2048 * 1024
 MAX_DEPTHS = 101
@@ -19,7 +23,6 @@ SPLITS = ("test", "dev")
 
 # Names that people reach for, too unlike the option for a spelling check to catch.
 _MISNAMED = {
-    "context_length": "length",
     "sinks": "sink_tokens",
     "needle_file": "needles",
     "math_path": "math_dir",
@@ -49,21 +52,26 @@ class Options:
         """Our options out of `metadata`, where lm-eval also puts any backend's model arguments."""
         given = {}
         for key, value in (metadata or {}).items():
-            if key not in _PARSERS:
-                _refuse_near_miss(str(key))
+            if key == "context_length":
+                _note_backends_length(str(value))
+            elif key not in _PARSERS:
+                _refuse_near_miss(str(key), metadata or {})
             elif value is not None:
                 given[key] = _PARSERS[key](key, value)
         return cls(**given)
 
-    def to_json(self, *extras: str) -> str:
+    def to_json(self) -> str:
         """The options in force, as `parse` takes them back.
 
-        Stored runs are matched by this text, so one of `_EXTRAS` stands in it only if the task names it
-        and it is not at its default.
+        Stored runs are matched by this text, so each of `_EXTRAS` stands in it only when it is set.
         """
-        unsaid = {k for k in _EXTRAS if k not in extras or getattr(self, k) == getattr(Options, k)}
-        said = {k: v for k, v in asdict(self).items() if v is not None and k not in unsaid}
+        unset = {name for name in _EXTRAS if getattr(self, name) == getattr(Options, name)}
+        said = {k: v for k, v in asdict(self).items() if v is not None and k not in unset}
         return json.dumps(said, sort_keys=True)
+
+    def keeping(self, *extras: str) -> "Options":
+        """These options with all of `_EXTRAS` at their defaults, but for `extras`."""
+        return replace(self, **{name: getattr(Options, name) for name in _EXTRAS if name not in extras})
 
 
 def even_depths(count: int) -> tuple[float, ...]:
@@ -79,10 +87,28 @@ def too_short(length: int, least: int, what: str) -> DopeError:
     )
 
 
-def _refuse_near_miss(key: str) -> None:
+@cache
+def _note_backends_length(value: str) -> None:
+    log.warning(
+        "context_length=%s is left to the backend (it is SGLang's argument) and sizes no prompt. "
+        "To change a task's length, use the option length.",
+        value,
+    )
+
+
+def _is_setting(key: str, metadata: Mapping[str, Any]) -> bool:
+    """Whether the run's method takes this argument; a plug-in may call its own anything."""
+    if "method" not in metadata and "plugin" not in metadata:
+        return False
+    from dope_bench.settings import setting_names
+
+    return key in setting_names(metadata)
+
+
+def _refuse_near_miss(key: str, metadata: Mapping[str, Any]) -> None:
     name = key.lower().replace("-", "_")
     meant = _MISNAMED.get(name) or next(iter(get_close_matches(name, list(_PARSERS), n=1, cutoff=0.8)), None)
-    if meant:
+    if meant and not _is_setting(key, metadata):
         raise DopeError(
             f"Unknown task option {key!r}. Did you mean {meant!r}? Options: {', '.join(_PARSERS)}."
         )

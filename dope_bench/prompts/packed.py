@@ -1,7 +1,11 @@
 """Packed prompts: a haystack holds a needle at every depth, and is asked one question about each."""
 
+import json
 import logging
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import accumulate
+from typing import Any
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts import nih
@@ -85,6 +89,17 @@ class PackedPrompts:
             for part in (haystack.text[left:right].strip(), needle)
         )
         return " ".join(filter(None, parts))
+
+
+def needle_of(document: Mapping[str, Any]) -> Needle:
+    """The needle that a document of any needle task asks about, packed or not."""
+    options = Options.parse(json.loads(document["options"]))
+    if "haystack" in document:
+        up_to_this = replace(options, haystacks=document["haystack"] + 1)
+        needles = _packs(up_to_this, len(options.depths or nih.DEPTHS))[-1]
+    else:
+        needles = nih.chosen_needles(options)
+    return next(needle for needle in needles if needle.id == document["id"].rsplit("/", 2)[0])
 
 
 def _packs(options: Options, size: int) -> list[list[Needle]]:

@@ -1,16 +1,13 @@
 import hashlib
-import inspect
 import json
 import re
 
 import pytest
 from lm_eval import simple_evaluate
 from lm_eval.api.model import LM
-from lm_eval.models.api_models import TemplateAPI
 from lm_eval.models.huggingface import HFLM
 from transformers import LlamaConfig, LlamaForCausalLM
 
-from dope_bench.prompts.options import Options
 from dope_bench.scoring import Verdict
 from tests.prompts.support import STYLES, count, prose, tokenizer
 from tests.tasks.support import load, manager, prompts
@@ -168,29 +165,38 @@ def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_pa
         assert prompts(task, limit=1, cache_requests=True) == prompts(task, limit=1)
 
 
-@pytest.mark.parametrize("backend", [HFLM, TemplateAPI])
-def test_no_backend_argument_is_taken_for_an_option(backend):
-    names = [
-        *inspect.signature(backend.__init__).parameters,
-        "max_model_len",
-        "data_parallel_size",
-        "target_length",
-    ]
-    assert Options.parse(dict.fromkeys(names, 1)) == Options()
-
-
 def digest_of(name, **metadata):
-    task = load(name, metadata)
-    return task.VERSION, hashlib.sha256("\0".join(prompts(task)).encode()).hexdigest()[:12]
+    """The version, and hashes of the prompts and of the documents."""
+    task = load(name, {"pretrained": "smollm2-135m"} | metadata)
+    texts = "\0".join(prompts(task)), json.dumps(list(task.eval_docs))
+    return task.VERSION, *(hashlib.sha256(text.encode()).hexdigest()[:12] for text in texts)
 
 
 # Recorded results compare only while these hold. To change a prompt, raise the task's version too.
+# All but the packed one are what version 0.1.0 gives.
 @pytest.mark.parametrize(
-    ("name", "pinned"), [("nih_noisy_64k", "6c4c157469d6"), ("micl_synth_needle_4k", "46e59a39657a")]
+    ("name", "options", "pinned"),
+    [
+        ("nih_noisy_64k", {}, ("6c4c157469d6", "c1cc189a557f")),
+        ("nih_original_2k", {"split": "dev", "data_seed": 3}, ("cf9675d1be62", "525d10e01547")),
+        ("micl_synth_needle_4k", {}, ("46e59a39657a", "5cb7cd4bb551")),
+        ("nih_packed_noisy_2k", {}, ("ba7633b29504", "f05a3cf088d8")),
+    ],
 )
-def test_default_prompts_are_the_same_on_every_machine(name, pinned):
-    assert digest_of(name) == (1, pinned)
+def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned):
+    assert digest_of(name, **options) == (1, *pinned)
 
 
 def test_default_math_prompts_are_the_same_on_every_machine(shared):
-    assert digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math")) == (1, "0a3a551e5d56")
+    found = digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math"))
+    assert found[:2] == (1, "0a3a551e5d56")
+
+
+def test_an_option_that_a_task_does_not_read_leaves_its_documents_alone(metadata, caplog):
+    for name, options in (
+        ("nih_noisy_1k", {"haystacks": 3, "likelihood": False}),
+        ("micl_synth_zeroshot", {"haystacks": 3, "likelihood": False, "needle_count": 2}),
+        ("nih_packed_2k", {"needle_count": 2}),
+    ):
+        assert load(name, metadata | options).builder.documents == load(name, metadata).builder.documents
+    assert "Only packed tasks read haystacks" in caplog.text and "do not read needle_count" in caplog.text

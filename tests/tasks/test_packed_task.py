@@ -1,0 +1,43 @@
+import pytest
+import torch
+from lm_eval import evaluate
+
+from tests.tasks.support import load
+from tests.tasks.test_tasks import Copier, stock_backend
+
+
+@pytest.mark.parametrize("chat", [False, True])
+@pytest.mark.parametrize("style", ["bytes", "pieces"])
+def test_likelihood_is_the_geometric_mean_of_the_answers_probabilities(metadata, style, chat):
+    backend = stock_backend(style)
+    task = load(
+        "nih_packed_noisy_1k", metadata | {"tokenizer": backend.tokenizer, "depths": 2, "haystacks": 1}
+    )
+    task.set_config("generation_kwargs", {"max_gen_toks": 2}, update=True)
+    run = evaluate(backend, {"tasks": {task.task_name: task}}, apply_chat_template=chat, bootstrap_iters=0)
+    for sample in run["samples"]["nih_packed_noisy_1k"]:
+        prompt, doc = sample["arguments"][0][0], sample["doc"]
+        assert prompt.endswith(doc["lead_in"]) and ("<|im_start|>assistant" in prompt) == chat
+        start, ids = len(backend.tok_encode(prompt)), backend.tok_encode(f"{prompt} {doc['answer']}")
+        with torch.no_grad():
+            steps = backend.model(torch.tensor([ids])).logits[0, start - 1 : -1].log_softmax(-1)
+        expected = steps[range(len(steps)), ids[start:]].mean().exp().item()
+        assert sample["likelihood"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_without_likelihood_a_backend_that_only_generates_will_do(metadata):
+    task = load("nih_packed_2k", metadata | {"likelihood": False, "haystacks": 2})
+    scores = evaluate(Copier(), {"tasks": {task.task_name: task}}, bootstrap_iters=0)["results"][
+        task.task_name
+    ]
+    assert scores["recall,none"] == scores["exact_match,none"] == 1 and scores["sample_len"] == 20
+    assert not any("likelihood" in name for name in scores)
+
+
+def test_a_documents_two_requests_know_each_other(metadata):
+    task = load("nih_packed_2k", metadata)
+    assert len(task.eval_docs) == 100
+    task.build_all_requests(limit=1)
+    reply, score = task.instances
+    assert (reply.request_type, score.request_type) == ("generate_until", "loglikelihood")
+    assert reply.companion is score and score.companion is reply and reply.args[0] is score.args[0]
