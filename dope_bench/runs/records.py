@@ -15,6 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from dope_bench.errors import DopeError
 from dope_bench.runs.labels import slug
 from dope_bench.runs.merge import merge_runs
+from dope_bench.runs.replies import brought_up_to_date
 from dope_bench.runs.results import runs_from_results
 from dope_bench.runs.run import Model, Run, Sample
 from dope_bench.runs.stock import STAMPED, is_results, read_results
@@ -106,7 +107,7 @@ def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:
     files = list(_json_files(root))
     if skip is not None and root.resolve() in skip.resolve().parents:
         files = [file for file in files if not file.resolve().is_relative_to(skip.resolve())]
-    return [run for file in files for run in _read(file)]
+    return [brought_up_to_date(run) for file in files for run in _read(file)]
 
 
 def _fault(run: Run) -> str | None:

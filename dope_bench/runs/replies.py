@@ -54,6 +54,13 @@ def rescored(run: Run, task_version: str) -> Run:
     return replace(run, task_version=task_version, samples=samples)
 
 
+def brought_up_to_date(run: Run) -> Run:
+    """0.1 counted the words of some other languages differently, under the same task version."""
+    foreign = not all(answer.isascii() for answer in run.answers.values())
+    old = (run.package_version or "0.1.").startswith("0.1.")  # other backends record no version
+    return rescored(run, run.task_version) if foreign and old and run.task.startswith("nih_") else run
+
+
 def _needle_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
         if (answer := run.answer(sample)) is None:

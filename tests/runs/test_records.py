@@ -85,6 +85,12 @@ def test_a_packed_run_grows_by_haystacks_and_keeps_its_likelihoods(tmp_path):
     assert ["likelihood" in sample.metrics for sample in run.samples] == [True] * 20 + [False] * 10
 
 
+def test_needles_of_another_language_that_0_1_scored_are_scored_again(tmp_path):
+    refusal = make_run(score=0.33, needles=1, reply="いいえ、ありません", answers={"n0": "あおいねこ"})
+    (run,) = load_runs([save(tmp_path, replace(refusal, package_version="0.1.0"))])
+    assert run.score == 0
+
+
 def test_the_runs_of_0_1_keep_their_names_and_bytes(tmp_path):
     stored = sorted(Path(__file__).parents[1].glob("released/0.1.0/*/*/*.run.json"))
     assert stored
