@@ -10,6 +10,7 @@ from dope_bench.calibration.selection import check_selection
 from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
 from dope_bench.harness import arguments, checkpoints
+from dope_bench.harness.control_tokens import read_control_tokens
 from dope_bench.harness.ranks import closing_group_at_exit, require_same_model
 from dope_bench.harness.resolver import train_length
 from dope_bench.harness.thinking import USUAL_END, History, Thinking
@@ -74,6 +75,7 @@ class CheckedHFLM(HFLM):
 
     def _create_tokenizer(self, *args: Any, **kwargs: Any) -> None:
         super()._create_tokenizer(*args, **kwargs)
+        read_control_tokens(self.tokenizer)
         self.thinking = Thinking.parse(self._given, self.tokenizer)
 
     def apply_chat_template(self, chat_history: History, add_generation_prompt: bool = True) -> str:
