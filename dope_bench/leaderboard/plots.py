@@ -110,7 +110,7 @@ def _frame_chart(axes: Axes, chart: Chart) -> None:
     if chart.threshold is not None:
         axes.axhline(chart.threshold, color=_SOFT, linestyle="--", linewidth=0.8)
         text = f"{KEPT_SHARE:.0%} of the 1k score"
-        axes.text(1, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), ha="right", **note)
+        axes.text(0.01, chart.threshold - 0.035, text, transform=axes.get_yaxis_transform(), **note)
     if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
         axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)
         axes.text(place, 1.0, f"training length, {tokens(chart.train_length)} ", ha="right", **note)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dope_bench.leaderboard import stats
 from dope_bench.leaderboard.headings import subtitle, title
 from dope_bench.leaderboard.layout import Cell, Column, Table, as_markdown, as_text
+from dope_bench.leaderboard.lengths import families
 from dope_bench.leaderboard.paper import TITLE
 from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.leaderboard.text import counted
@@ -84,7 +85,9 @@ def overview_tables(boards: Sequence[Board]) -> list[Table]:
         if run.split == "test" and not compare.truncation(run):
             key = (model.name, model.id, model.origin, model.dtype)
             by_model.setdefault(key, {}).setdefault(run.task, board)
-    return [_overview(list(tasks.values())) for tasks in by_model.values() if len(tasks) > 1]
+    groups = [list(tasks.values()) for tasks in by_model.values() if len(tasks) > 1]
+    # Tasks that differ only in length have the same table beside their curves.
+    return [_overview(group) for group in groups if [len(group)] != list(map(len, families(group)))]
 
 
 def notes(row: Row) -> str:

@@ -56,9 +56,9 @@ def rescored(run: Run, task_version: str) -> Run:
 
 def brought_up_to_date(run: Run) -> Run:
     """0.1 counted the words of some other languages differently, under the same task version."""
-    foreign = not all(answer.isascii() for answer in run.answers.values())
+    own_needles = run.task.startswith("nih_") and "needles" in run.options and run.answers
     old = (run.package_version or "0.1.").startswith("0.1.")  # other backends record no version
-    return rescored(run, run.task_version) if foreign and old and run.task.startswith("nih_") else run
+    return rescored(run, run.task_version) if own_needles and old else run
 
 
 def _needle_scorer(run: Run) -> Scorer:
@@ -79,7 +79,8 @@ def _problem_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
         if (problem := problems.get(sample.cluster)) is None:
             raise DopeError(f"{pool.source} lacks its problem {sample.cluster}")
-        verdict = judge_math(sample.reply, problem.answer, problem=problem.text)
+        thinking = sample.reply.rfind("<think>") > sample.reply.rfind("</think>")
+        verdict = judge_math("" if thinking else sample.reply, problem.answer, problem=problem.text)
         found = {"acc": verdict.correct, "answered": verdict.answered, "timed_out": verdict.timed_out}
         return {name: float(value) for name, value in found.items()}
 
