@@ -121,6 +121,8 @@ KINDS = {
         !13 | I'm sorry, I can't find the 13 values.
     """,
     "which value of several": r"""
+        8 | Compare. So a = 3, b = 5 and a + b = 8.
+        a+b | The answer is a + b.
         6 | Therefore, Sam bought 6 pens for 4 dollars.
         6 | Therefore, John will be 6 years old in 3 years.
         6 | Thus, 6 of the 20 students like both.
@@ -218,6 +220,9 @@ KINDS = {
         !6 | \boxed{6} <answer>no solution</answer>
     """,
     "thinking": r"""
+        8 | [THINK]\boxed{3}[/THINK]8
+        !3 | <think>Therefore, the answer is 3. To be safe I
+        !3 | <think>That makes \boxed{3}. Oh, I dropped a case.</think>The answer is 4.
         !6 | <think><answer>6</answer> no wait
         6 | reasoning \boxed{5}</think>The result is 6.
         !5 | reasoning \boxed{5}</think>I cannot tell.

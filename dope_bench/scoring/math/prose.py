@@ -22,7 +22,7 @@ _BREAK_IN_SENTENCE = re.compile(
 )
 _TOKEN = re.compile(r"(?:\\[a-z]+\{[^{}]*\}|\S)+")
 _BOLD = re.compile(r"\*\*(?=\S)(.+?)\*\*|__(?=\S)(.+?)__")
-_FILLER = re.compile(r"\w+ly|to|about|just|then|thus|therefore|indeed|also|still|equal|a|total|of|[:=]")
+_FILLER = re.compile(r"\w+ly|to|about|just|then|thus|therefore|indeed|also|still|equal|a|total|of|:")
 _CONSEQUENCE = re.compile(r"[,;] (?:and )?(?:so|thus|hence|therefore|we|(?:which )?(?:giv|yield|mean)\w+)\b")
 _ASIDE = re.compile(r"[,;] (?:as|which|where|when|if|with|and (?:this|it|that))\b|; | \([a-z]{2,} |$")
 _DENIAL = re.compile(r"\b(?:not|no|never|cannot)\b|n['’]t\b")
@@ -153,7 +153,7 @@ def _complement(clause: str) -> str | None:
 
 def _value_at(tokens: list[Token]) -> str | None:
     """The mathematics that `tokens` start with, with its unit; None if the words after it change it."""
-    while tokens and _FILLER.fullmatch(tokens[0].text.rstrip(",")):
+    while tokens and (tokens[0].text == "=" or _FILLER.fullmatch(tokens[0].word)):
         tokens = tokens[1:]
     words = " ".join(token.word or "0" for token in tokens)
     counted = re.fullmatch(rf"(\S+)(?:(?<!\bone) (?!{_CHANGES_VALUE.pattern})\w+s)?", words)  # "five ways"
