@@ -9,7 +9,7 @@ from importlib import import_module
 from dope_bench import __version__
 from dope_bench.errors import DopeError
 
-COMMANDS = ("run", "report", "check", "inspect", "export", "doctor")
+COMMANDS = ("compare", "run", "report", "check", "inspect", "export", "doctor")
 EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
 

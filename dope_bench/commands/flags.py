@@ -4,14 +4,21 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
+from dope_bench.errors import DopeError
+
 if TYPE_CHECKING:
-    from dope_bench.suites.spec import Overrides
+    from dope_bench.suites.suite import Overrides
 
 
 def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._ArgumentGroup":
     """Returns the group, under `title`, of the flags that `overrides` reads."""
     add = parser.add_argument
     add("--dry-run", "--dry_run", action="store_true", help="print the cost in tokens, memory and time; stop")
+    add(
+        "--gpu",
+        metavar="NAME",
+        help="with --dry-run: estimate for this GPU, such as h100, from published rates",
+    )
     add("--verbose", "-v", action="store_true", help="show every step, in place of one bar")
     group = parser.add_argument_group(title)
     add = group.add_argument
@@ -22,6 +29,7 @@ def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._Argume
     ):
         add(f"--{name}", action="append", default=[], metavar="K=V,...", help=f"{text}; JSON works too")
     add("--limit", type=positive, metavar="N", help="score the first N documents of each task")
+    add("--backend", type=str.lower, metavar="dope|vllm", help="vllm serves each row that can be exported")
     add("--device", help="cpu, cuda, cuda:N or mps")
     add("--batch_size", metavar="N", help="decode at most N replies at once (default: as memory allows)")
     add("--apply_chat_template", nargs="?", const=True, type=_yes_or_no, metavar="true|false")
@@ -31,7 +39,7 @@ def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._Argume
 
 def overrides(args: argparse.Namespace, tasks: tuple[str, ...] = ()) -> "Overrides":
     from dope_bench.suites.arguments import parse_pairs
-    from dope_bench.suites.spec import Overrides, TaskOptions
+    from dope_bench.suites.suite import Overrides, TaskOptions
 
     return Overrides(
         model_args=parse_pairs(args.model_args, "--model_args"),
@@ -43,7 +51,14 @@ def overrides(args: argparse.Namespace, tasks: tuple[str, ...] = ()) -> "Overrid
         batch_size=args.batch_size,
         apply_chat_template=args.apply_chat_template,
         control=not args.no_control,
+        backend=args.backend,
     )
+
+
+def gpu(args: argparse.Namespace) -> str | None:
+    if args.gpu and not args.dry_run:
+        raise DopeError("--gpu only estimates, so it needs --dry-run. To run on a GPU, give --device cuda.")
+    return args.gpu or None
 
 
 def words(texts: list[str]) -> tuple[str, ...]:

@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
 
     if args.tasks and not flags.words(args.tasks):
         raise DopeError("--tasks names no task.")
-    folder = args.output and args.output.expanduser()
+    folder, gpu = args.output and args.output.expanduser(), flags.gpu(args)
     suite = load_suite(args.suite, flags.overrides(args, flags.words(args.tasks)), folder)
     if folder is None and not args.dry_run:
         raise DopeError("Name a folder for the results with --output DIR, or ask for --dry-run.")
@@ -41,7 +41,9 @@ def run(args: argparse.Namespace) -> int:
         if not plan.jobs:
             echo(f"This shard has nothing to do: the suite has only {len(plan.whole)} jobs.")
         if args.dry_run:
-            echo(str(Estimate(plan)) if plan.jobs else "")
+            if plan.jobs:
+                echo(str(estimate := Estimate(plan, gpu)))
+                plan.warn_of_window(estimate.config)
         elif runs := run_plan(plan, folder, quiet=not args.verbose):
             name = shlex.quote(str(args.output))
             echo(f"Runs written to {name}: {len(runs)}. Next: dope-bench report {name} --output report")

@@ -15,10 +15,12 @@ from lm_eval.utils import handle_arg_string
 from tqdm import tqdm
 from transformers.utils import logging as transformers_logging
 
+from dope_bench.harness.endings import Reply
+
 __all__ = ["Blank", "Instance", "caching", "evaluate_tasks", "handle_arg_string", "new_tokens", "no_bars"]
 
 DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
-_BLANKS = {"generate_until": "", "loglikelihood": (0.0, False), "loglikelihood_rolling": 0.0}
+_BLANKS = {"generate_until": Reply(""), "loglikelihood": (0.0, False), "loglikelihood_rolling": 0.0}
 
 
 class Blank:

@@ -10,8 +10,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dope_bench.errors import DopeError
-from dope_bench.runs.compare import other_model, other_protocol
-from dope_bench.runs.records import SUFFIX, Run, read_run
+from dope_bench.runs.compare import other_model, other_requests
+from dope_bench.runs.records import SUFFIX, Run, read_run, write_run
+from dope_bench.runs.replies import rescored
 
 log = logging.getLogger(__name__)
 
@@ -51,8 +52,24 @@ def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
             raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({cause}). {_MEND}")
         if (old.task, old.split) != (new.task, new.split):
             continue
-        if cause := other_protocol(old, new) or _differing(old.options, new.options):
+        if cause := other_requests(old, new) or _differing(old.options, new.options):
             raise DopeError(f"{folder} holds runs of {old.task} made another way: {cause}. {_MEND}")
+
+
+def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
+    """Score again the replies that another version of this task has scored, so that one table holds all."""
+    for old in stored:
+        if (old.task, old.split) != (new.task, new.split) or old.task_version == new.task_version:
+            continue
+        try:
+            write_run(folder, rescored(old, new.task_version))
+        except DopeError as error:
+            log.warning(
+                "%s was scored by version %s of its task, and stays so unless this suite runs that row: %s.",
+                *(old.source, old.task_version, error),
+            )
+        else:
+            log.warning("%s has a new scorer, so its stored replies were scored again.", old.task)
 
 
 def _differing(old: dict[str, Any], new: dict[str, Any]) -> str:

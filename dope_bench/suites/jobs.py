@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from dope_bench.errors import DopeError
 from dope_bench.suites.race import Rules
 from dope_bench.suites.rows import Contest, Row, expand
-from dope_bench.suites.spec import Suite
+from dope_bench.suites.suite import Suite
 from dope_bench.suites.tasks import Batch, Tasks
 
 
@@ -34,7 +35,7 @@ class Tune:
     rules: Rules | None = None  # of a race; without them, every candidate is scored in full
     calibration: int = 0  # the passes that count against a race's budget
 
-    @property
+    @cached_property
     def trials(self) -> list[Score]:
         """The work on dev, were no two candidates to choose the same heads."""
         candidates, portion = self.contest.candidates, 1.0
@@ -42,7 +43,7 @@ class Tune:
             portion = self.rules.most_trials(len(candidates)) / len(candidates) / self.rules.haystacks
         return [Score(row, batch, portion) for batch in self.dev for row in candidates]
 
-    @property
+    @cached_property
     def calls(self) -> list[Score]:
         """The work, were the first candidate to win."""
         finalists = self.contest.finalists(self.contest.candidates[0])

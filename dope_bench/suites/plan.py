@@ -1,9 +1,10 @@
 """A suite made ready to run: everything that can be checked without the weights has been."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,21 +17,24 @@ from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments
+from dope_bench.harness.checkpoints import warn_of_original_length
 from dope_bench.harness.decoding import Decoding
 from dope_bench.harness.evaluation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
 from dope_bench.harness.evaluation import Instance
 from dope_bench.harness.resolver import Target, train_length
 from dope_bench.harness.serving import require_room
 from dope_bench.harness.task_tokenizer import find_tokens
+from dope_bench.harness.thinking import Thinking, chat_template
 from dope_bench.methods.method import Method
 from dope_bench.prompts.calibration import calibration_tokens
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
-from dope_bench.settings import Settings
+from dope_bench.settings import Settings, setting_names
+from dope_bench.suites.backend import split_arguments
 from dope_bench.suites.document import blamed_on
 from dope_bench.suites.jobs import Job, Score, Tune, list_jobs, shard
 from dope_bench.suites.rows import Row
-from dope_bench.suites.spec import Suite
+from dope_bench.suites.suite import Suite
 from dope_bench.suites.tasks import Batch, Tasks
 
 _LOCATING = ("revision", "subfolder", "trust_remote_code", "gguf_file", "token", "cache_dir")
@@ -55,7 +59,7 @@ class Plan:
 
     def __init__(self, suite: Suite, share: tuple[int, int] = (1, 1)) -> None:
         self.suite, self.tasks = suite, Tasks(suite)
-        self.model_args = suite.model_args
+        self.model_args, self.vllm_args = split_arguments(suite.backend, suite.model_args)
         self.whole = list_jobs(suite, self.tasks)
         self.jobs: list[Job] = shard(self.whole, *share)
         self.limits = arguments.parse_limits(self.model_args)
@@ -72,6 +76,10 @@ class Plan:
     @cached_property
     def tokens(self) -> Tokens:
         return find_tokens(self.model_args)
+
+    @cached_property
+    def thinking(self) -> Thinking | None:
+        return Thinking.parse(self.model_args, self.tokens.tokenizer)
 
     def settings(self, call: Score) -> Settings:
         """The row's settings on this batch."""
@@ -104,18 +112,28 @@ class Plan:
                 f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
             ) from error
 
+    def warn_of_window(self, config: Any) -> None:
+        """The model does this as it loads, which is too late for a cost or a default length."""
+        if not all(call.row.settings.train_length for call in self.calls):
+            warn_of_original_length(config)
+
     def check_model(self, config: Any) -> Shape:
         """Refuse arguments and rows that do not fit this model. Every shard checks every row."""
-        arguments.refuse_unknown(self.model_args, config)
+        names = [
+            name for plugin in self.suite.plugins or [None] for name in setting_names({"plugin": plugin})
+        ]
+        arguments.refuse_unknown(self.model_args, config, list(dict.fromkeys(names)))
         for name, value in self.model_args.items():
             if hasattr(config, name) and name not in ("dtype", "torch_dtype", *_LOCATING):
                 setattr(config, name, value)
         require_rope(config)
         shape = Shape.from_config(config, self.dtype(config).itemsize)
-        for row in self._rows():
+        for row, length in self._rows():
             with blamed_on(row.label):
+                arguments.refuse_taken_fields(row.settings)
                 check_selection(row.settings, shape)
-                Method.base(row.settings, train_length(row.settings, config), 1)
+                target = row.settings.target_length or length or 1
+                Method.base(row.settings, train_length(row.settings, config), target)
         return shape
 
     def dtype(self, config: Any) -> torch.dtype:
@@ -144,12 +162,16 @@ class Plan:
                 calibration_tokens(text.source, self.tokens.tokenizer, text.length, text.samples, options)
         return requests
 
-    def _rows(self) -> list[Row]:
-        rows = [call.row for job in self.whole for call in job.calls]
+    def _rows(self) -> list[tuple[Row, int | None]]:
+        """Every row that could be scored, with each length at which it could be."""
+        pairs: list[tuple[Row, Batch]] = []
         for job in self.whole:
             if isinstance(job, Tune):
-                rows += job.contest.rows
-        return list(dict.fromkeys(rows))
+                pairs += product(job.contest.rows, job.dev + job.test)
+            else:
+                pairs.append((job.row, job.batch))
+        lengths = {batch: self.tasks.length(batch.tasks[0]) for batch in {batch for _, batch in pairs}}
+        return list(dict.fromkeys((row, lengths[batch]) for row, batch in pairs))
 
     def _requests(self, name: str, split: str | None) -> list[Instance]:
         task, chat = self.tasks.build(name, split), self.suite.apply_chat_template
@@ -158,7 +180,7 @@ class Plan:
                 limit=self.tasks.limit(name, split),
                 apply_chat_template=chat,
                 fewshot_as_multiturn=True,
-                chat_template=self._chat if chat else None,
+                chat_template=self._template if chat else None,
             )
             if task.instances[0].request_type == "generate_until":
                 self._sizes(task.instances[0])
@@ -170,17 +192,10 @@ class Plan:
         if request.request_type != "generate_until":
             return len(prompt), 0
         decoding = Decoding(request.args[1], None, self.tokens.tokenizer, DEFAULT_NEW_TOKENS)
-        return len(prompt), decoding.budget(prompt)
+        return len(prompt), decoding.budget(prompt) + (self.thinking.budget if self.thinking else 0)
 
-    def _chat(self, history: list[dict[str, str]], add_generation_prompt: bool = True) -> str:
-        tokenizer = self.tokens.tokenizer
-        if not tokenizer.chat_template:
+    @cached_property
+    def _template(self) -> Callable[..., str]:
+        if not self.tokens.tokenizer.chat_template:
             raise DopeError("The model's tokenizer has no chat template. Give --apply_chat_template false.")
-        return str(
-            tokenizer.apply_chat_template(
-                history,
-                tokenize=False,
-                add_generation_prompt=add_generation_prompt,
-                continue_final_message=not add_generation_prompt,
-            )
-        )
+        return chat_template(self.tokens.tokenizer, self.model_args)

@@ -8,10 +8,10 @@ from itertools import product
 from typing import Any
 
 from dope_bench.errors import DopeError
-from dope_bench.runs.labels import label_for, public, with_details
-from dope_bench.settings import CALIBRATION_SOURCES, Head, Settings
+from dope_bench.runs.labels import label_for, public_settings, with_details
+from dope_bench.settings import Head, Settings, setting_names
 from dope_bench.suites.document import blamed_on
-from dope_bench.suites.spec import MethodEntry, Suite, Tuning
+from dope_bench.suites.suite import MethodEntry, Suite, Tuning, tidy
 
 log = logging.getLogger(__name__)
 
@@ -83,9 +83,9 @@ def expand(
     """Each row with its tasks, controls last; and the grids to tune."""
     _check_size(suite)
     with blamed_on("--model_args"):
-        Settings.parse(_tidy(suite.forced))
+        suite.parse_shared(suite.forced)
     with blamed_on(f"{suite.path}: model_args"):
-        Settings.parse(_tidy({k: v for k, v in suite.defaults.items() if k not in suite.forced}))
+        suite.parse_shared({k: v for k, v in suite.defaults.items() if k not in suite.forced})
     rows: list[tuple[Row, tuple[str, ...]]] = []
     controls: list[tuple[Row, tuple[str, ...]]] = []
     contests, read = [], set[str]()
@@ -124,7 +124,7 @@ def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
     if entry.tune and not entry.tuning.also_try and all(len(values) == 1 for values in entry.grid.values()):
         raise DopeError("`tune: true` needs a list of values to choose from.")
     points = (dict(zip(entry.grid, values, strict=True)) for values in product(*entry.grid.values()))
-    grid = _with_controls((_layered(suite.defaults, point, suite.forced) for point in points), entry, suite)
+    grid = _with_controls(points, entry, suite)
     idle = entry.grid.keys() - _read_by(grid)
     if idle and not suite.forced.keys() & _DECIDE_WHAT_IS_READ and idle != _seed_for_control(suite):
         raise DopeError(f"With these settings, no method here reads {', '.join(sorted(idle))}. Remove it.")
@@ -143,9 +143,7 @@ def _variants(entry: MethodEntry, suite: Suite, grid: Iterable[Row]) -> dict[Row
     named = [name for change in changes for name in change]
     variants = {}
     for row in (row for row in grid if row.settings.is_dope):
-        points = [
-            _layered(suite.defaults, row.settings.relevant(), change, suite.forced) for change in changes
-        ]
+        points = [row.settings.relevant() | change for change in changes]
         variants[row] = _with_controls(points, entry, suite, named)
     if not variants or not all(row.settings.is_dope for own in variants.values() for row in own):
         raise DopeError(
@@ -162,7 +160,7 @@ def _with_controls(
     shown = [*varied, *(name for name, values in entry.grid.items() if len(values) > 1), *suite.forced]
     grid: dict[Row, list[Row]] = {}
     for point in points:
-        settings = Settings.parse(_tidy(point))
+        settings = Settings.parse(tidy(_layered(suite, point)))
         controls = grid.setdefault(_row(settings, entry.label, shown), [])
         control = _control(settings) if entry.control and suite.overrides.control else None
         if control and control not in controls:
@@ -175,30 +173,21 @@ def _seed_for_control(suite: Suite) -> set[str]:
     return set() if suite.overrides.control else {"noise_seed"}
 
 
-def _layered(*layers: dict[str, Any]) -> dict[str, Any]:
+def _layered(suite: Suite, point: dict[str, Any]) -> dict[str, Any]:
     """Later layers win, also where one counts heads by number and another by quantile."""
     merged: dict[str, Any] = {}
-    for layer in layers:
+    for layer in (suite.defaults, point, suite.forced):
         merged = {name: value for name, value in merged.items() if _RIVALS.get(name) not in layer} | layer
-    return merged
-
-
-def _tidy(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Words in lower case, and `none` as the default. A calibration file's path stays as typed."""
-
-    def tidied(name: str, value: Any) -> Any:
-        if not isinstance(value, str) or (name == "calibration" and value.lower() not in CALIBRATION_SOURCES):
-            return value
-        return None if value.lower() == "none" else value.lower()
-
-    return {name: tidied(name, value) for name, value in arguments.items()}
+    known = setting_names(tidy(merged))  # a shared setting may belong to another item's plug-in
+    return {name: value for name, value in merged.items() if name in known or name in point}
 
 
 def _row(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
     """A chosen label gains what a grid or the command line varied, so that it never misleads."""
     read = settings.relevant()
-    details = [f"{name}={public(read[name])}" for name in dict.fromkeys(shown) if name in read]
-    return Row(with_details(label, details) if label else label_for(public(read)), Settings.parse(read))
+    shareable = public_settings(read)
+    details = [f"{name}={shareable[name]}" for name in dict.fromkeys(shown) if name in shareable]
+    return Row(with_details(label, details) if label else label_for(read), Settings.parse(read))
 
 
 def _control(settings: Settings) -> Row | None:
@@ -212,7 +201,8 @@ def _control(settings: Settings) -> Row | None:
 
 def _read_by(grid: dict[Row, list[Row]]) -> set[str]:
     rows = [*grid, *(control for controls in grid.values() for control in controls)]
-    return {name for row in rows for name in row.settings.relevant()}
+    # Every method reads logit_scale, though a row states it only when it is on.
+    return {"logit_scale", *(name for row in rows for name in row.settings.relevant())}
 
 
 def _check_shared(suite: Suite, read: set[str]) -> None:

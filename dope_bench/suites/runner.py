@@ -9,14 +9,16 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from dope_bench.errors import DopeError
 from dope_bench.harness import arguments
 from dope_bench.harness.evaluation import Blank
 from dope_bench.harness.model import DopeLM
 from dope_bench.runs.merge import merge_runs
 from dope_bench.runs.records import Run, run_path, write_run
-from dope_bench.suites.folder import check_belongs, locked, replies_cached, stored_runs
+from dope_bench.runs.replies import reply_faults
+from dope_bench.suites import backend
+from dope_bench.suites.folder import check_belongs, locked, renew_scores, replies_cached, stored_runs
 from dope_bench.suites.jobs import Job, Score, Tune
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.progress import Progress, Work, log
@@ -39,10 +41,13 @@ def run_plan(plan: Plan, folder: Path, quiet: bool = False) -> list[Run]:
         if not plan.jobs:
             return []
         work = {batch: Work.of(plan.check_batch(batch), plan.tokens, shape) for batch in plan.batches}
-        lm = load_model(plan)
-        for batch in plan.batches if stored else ():
-            for run in evaluate_batch(plan, Blank(lm), batch, "blank"):
-                check_belongs(run, stored, folder)
+        lm = backend.load_model(plan, folder)
+        checked = [batch for batch in plan.batches if stored and not batch.split]
+        blanks = [run for batch in checked for run in evaluate_batch(plan, Blank(lm), batch, "blank")]
+        for run in blanks:
+            check_belongs(run, stored, folder)
+        for run in blanks:
+            renew_scores(run, stored, folder)
         with (
             replies_cached(lm, folder) as cached,
             closing(Progress(_flops(plan.calls, work), bar=quiet)) as progress,
@@ -75,7 +80,8 @@ class _Runner:
         return list(self.runs.values())
 
     def _turns(self, batch: Batch) -> bool:
-        return self.plan.tasks.is_packed(batch.tasks[0])
+        """vLLM starts anew for each method, so there a row runs at one go."""
+        return self.plan.tasks.is_packed(batch.tasks[0]) and self.plan.suite.backend == "dope"
 
     def _do(self, jobs: list[Job]) -> None:
         batches: dict[Batch, dict[Score, dict[str, str]]] = {}
@@ -93,8 +99,11 @@ class _Runner:
 
     def _tune(self, job: Tune) -> list[tuple[Score, dict[str, str]]]:
         """What to score on test, each with the notes for its record."""
+        lm: Any = self.session.lm
+        lm.engine_only = True  # tells a model that vLLM serves to leave these many short trials to our engine
         with self.session.progress.part(_flops(job.trials, self.session.work)):
             (winner, *controls), note = tune(job, self.session, self.folder)
+        lm.engine_only = False
         notes = {winner: {"tuned": note}}
         return [(Score(row, batch), notes.get(row, {})) for batch in job.test for row in (winner, *controls)]
 
@@ -144,12 +153,10 @@ def _noted(run: Run, notes: dict[str, str]) -> Run:
 def _outcome(run: Run) -> str:
     shown = [name for name in dict.fromkeys([run.metric, "likelihood"]) if name in run.scores]
     scores = ", ".join(f"{name} {run.scores[name]:.3f}" for name in shown)
-    return f"{run.label} on {run.task}: {scores} over {run.size}"
+    faults = reply_faults(run)
+    return f"{run.label} on {run.task}: {scores} over {run.size}" + (f" ({faults})" if faults else "")
 
 
 def load_model(plan: Plan) -> DopeLM:
     """The plan's model, set to its first row."""
-    try:
-        return DopeLM(**plan.model_args, **plan.settings(plan.calls[0]).relevant())
-    except OSError as error:
-        raise DopeError(f"Could not load {plan.model_args['pretrained']}: {error}") from error
+    return backend.load_model(plan)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from dope_bench.errors import DopeError
 from dope_bench.harness.evaluation import Blank, evaluate_tasks
 from dope_bench.harness.model import DopeLM
 from dope_bench.methods.method import Method
@@ -32,15 +33,24 @@ class Session:
 
     def resolve(self, call: Score) -> Method:
         """What the row comes to on the batch's first task. Calibrates if it must."""
-        self.lm.configure(**self.plan.settings(call).relevant())
+        self._configure(call)
         return self.lm.resolve(self.plan.tasks.build(call.batch.tasks[0], call.batch.split).eval_docs[0])
 
     def haystack_work(self, batch: Batch) -> Work:
         return self.work[batch] * (1 / len(self.plan.tasks.haystacks(batch)))
 
+    def _configure(self, call: Score) -> None:
+        settings = self.plan.settings(call)
+        self.lm.configure(**settings.relevant())
+        if self.lm.settings.plugin_record() != settings.plugin_record():
+            raise DopeError(
+                f"The plug-in {settings.plugin} changed during the run, and one row cannot hold two methods. "
+                "Run again: the other rows resume."
+            )
+
     def _ask(self, model: Any, call: Score, haystack: int | None) -> list[Run]:
         batch, label = call.batch, call.row.label
-        self.lm.configure(**self.plan.settings(call).relevant())
+        self._configure(call)
         if haystack is None:
             place, work = str(batch), self.work[batch]
         else:

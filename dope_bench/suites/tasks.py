@@ -19,7 +19,7 @@ from dope_bench.prompts import nih
 from dope_bench.prompts.options import HAYSTACKS, OPTION_NAMES, Options
 from dope_bench.runs.labels import tokens
 from dope_bench.suites.document import blamed_on
-from dope_bench.suites.spec import MethodEntry, Suite, TaskEntry, TaskOptions, Tuning
+from dope_bench.suites.suite import MethodEntry, Suite, TaskEntry, TaskOptions, Tuning
 
 log = logging.getLogger(__name__)
 

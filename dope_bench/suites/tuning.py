@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-from dope_bench.runs.labels import public
+from dope_bench.runs.labels import public_settings
 from dope_bench.runs.records import Run
 from dope_bench.settings import head_names
 from dope_bench.storage import write_atomic
@@ -148,7 +148,7 @@ class _Race:
 
 
 def _described(row: Row) -> dict[str, Any]:
-    return {"label": row.label, "settings": public(row.settings.relevant())}
+    return {"label": row.label, "settings": public_settings(row.settings.relevant())}
 
 
 def _task_names(job: Tune) -> list[str]:

@@ -3,7 +3,7 @@
 import random
 
 from dope_bench.cli import main
-from dope_bench.engine.engine import Engine
+from dope_bench.engine.engine import Engine, Generation
 from dope_bench.harness.model import DopeLM
 from dope_bench.runs.records import load_runs
 from dope_bench.suites.plan import Plan
@@ -20,6 +20,24 @@ def write_haystack(folder):
     return path
 
 
+def write_plugin(path, shrink="/ 2"):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f"""
+from dataclasses import dataclass
+from dope_bench import Region, Scaling, register_method
+
+@register_method("halve_far")
+@dataclass(frozen=True)
+class HalveFar(Scaling):
+    Reach: int = 4
+    mode: str = "plain"
+
+    def regions(self, train_length, target_length):
+        return [Region(0, self.Reach), Region(self.Reach, None, lambda i: i {shrink}, lambda j: j {shrink})]
+""")
+    return path
+
+
 def plan_of(folder, text, share=(1, 1), **overrides):
     (path := folder / "suite.yaml").write_text(text)
     return Plan(load_suite(str(path), Overrides(**overrides)), share)
@@ -33,19 +51,14 @@ class Bench:
     def __init__(self, folder, model, haystack, monkeypatch, capsys):
         self.folder, self.model, self.haystack, self._capsys = folder, model, haystack, capsys
         self.prompts, self.loads, self.calibrations, self.scorings = [], 0, 0, 0
-        score = Engine.score
-
-        def counted_score(*args):
-            self.scorings += 1
-            score(*args)
-
-        monkeypatch.setattr(Engine, "score", counted_score)
         monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
-        generate, observe, load = Engine.generate, Engine.observe, DopeLM.__init__
+        serve, observe, load = Engine.serve, Engine.observe, DopeLM.__init__
 
-        def counted_generate(engine, method, requests, done):
-            self.prompts.append([tuple(request.prompt.tolist()) for request in requests])
-            generate(engine, method, requests, done)
+        def counted_serve(engine, method, requests, done):
+            prompts = [tuple(r.prompt.tolist()) for r in requests if isinstance(r, Generation)]
+            self.prompts += [prompts] if prompts else []
+            self.scorings += len(requests) - len(prompts)
+            serve(engine, method, requests, done)
 
         def counted_observe(*args):
             self.calibrations += 1
@@ -55,7 +68,7 @@ class Bench:
             self.loads += 1
             load(*args, **kwargs)
 
-        monkeypatch.setattr(Engine, "generate", counted_generate)
+        monkeypatch.setattr(Engine, "serve", counted_serve)
         monkeypatch.setattr(Engine, "observe", counted_observe)
         monkeypatch.setattr(DopeLM, "__init__", counted_load)
 

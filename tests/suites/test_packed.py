@@ -9,7 +9,6 @@ from lm_eval.tasks import TaskManager
 from dope_bench.errors import DopeError
 from dope_bench.paths import tasks_dir
 from dope_bench.runs.records import load_runs, runs_from_results
-from dope_bench.suites.session import Session
 from tests.suites.support import files_of, plan_of
 
 TURNS = "tasks: [nih_packed_1k]\nmethods: [rope, pi]"
@@ -22,25 +21,6 @@ methods:
     criterion: [pre_ntk_key, post_rope_query]
     tune: {tasks: nih_packed_1k, %s}
 """
-
-
-@pytest.fixture
-def asked(monkeypatch):
-    """What the runner asks of the model, as (label, split, haystack). The call numbered `stop` is Ctrl-C."""
-
-    class Asked(list):
-        stop = None
-
-    calls, ask = Asked(), Session._ask
-
-    def recorded(session, model, call, haystack):
-        if len(calls) == calls.stop:
-            raise KeyboardInterrupt
-        calls.append((call.row.label, call.batch.split, haystack))
-        return ask(session, model, call, haystack)
-
-    monkeypatch.setattr(Session, "_ask", recorded)
-    return calls
 
 
 def test_rows_take_turns_and_an_interruption_leaves_them_level(bench, asked):

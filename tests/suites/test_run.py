@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
@@ -15,7 +16,7 @@ from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 
 from dope_bench.paths import tasks_dir
-from dope_bench.runs.records import load_runs, runs_from_results
+from dope_bench.runs.records import load_runs, runs_from_results, write_run
 from tests.suites.support import PAIR, files_of
 from tests.tiny import save_tiny
 
@@ -156,6 +157,37 @@ def test_a_folder_is_never_reused_for_another_model_or_other_prompts(bench):
     assert files_of(bench.folder / "out") == before
     bench.run(text, "--batch_size", "2", "--device", "cpu", "--model_args", "max_cache_gb=1")
     assert bench.calls == []
+
+
+def test_a_new_scorer_scores_the_stored_replies_again_also_of_rows_that_were_dropped(bench):
+    fresh = bench.run("tasks: [nih_noisy_1k]\nmethods: [rope, pi]")
+    for run in fresh.values():
+        samples = tuple(replace(s, metrics=s.metrics | {"recall": 0.625}) for s in run.samples)
+        write_run(bench.folder / "out", replace(run, task_version="0", samples=samples))
+    assert bench.run("tasks: [nih_noisy_1k]\nmethods: [rope]") == fresh
+    assert bench.calls == []
+    assert bench.err.count("scored again") == 1
+
+
+def test_the_terminal_has_a_line_for_each_row_unless_it_is_verbose(bench):
+    bench.run(SMALL)
+    warning, *lines = bench.err.splitlines()
+    assert "longer than a reply's" in warning  # in the tiny tokenizer; both tasks give it
+    assert len(lines) == 3 * 2, bench.err
+    assert all(re.search(r" on nih_\w+: recall [\d.]+ over 2 \(.*hit the budget", line) for line in lines)
+    bench.run(SMALL, "--verbose")
+    assert "Heads chosen at 448 tokens" in bench.err
+
+
+def test_thinking_settings_reach_the_model_the_target_length_and_the_checks(bench):
+    text = "tasks: [nih_noisy_1k]\nmethods: [pi]\napply_chat_template: true"
+    flags = ("--model_args", "think_end_token=</think>,thinking_budget=5")
+    [run] = bench.run(text, *flags).values()
+    assert (run.targets, run.model.args["thinking_budget"]) == ((448 + 5,), 5)
+    assert "100% of replies were still thinking" in bench.err
+    flags = ("--model_args", "think_end_token=</think>,thinking_budget=500,max_length=600")
+    assert "504 to generate" in bench.refused(text, *flags, output="other")
+    assert bench.loads == 0
 
 
 def test_a_second_writer_is_refused(bench):

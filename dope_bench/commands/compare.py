@@ -1,0 +1,130 @@
+"""Find out which method helps a model most at a length, with no suite file; running it again resumes."""
+
+import argparse
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dope_bench.commands import flags
+from dope_bench.commands.terminal import terminal
+from dope_bench.errors import DopeError
+from dope_bench.leaderboard.text import echo
+
+if TYPE_CHECKING:
+    from dope_bench.runs.run import Run
+    from dope_bench.suites.suite import Overrides
+
+PREFILLS = 100
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", nargs="?", metavar="MODEL", help="a Hub id or a folder (default: SmolLM2-135M-Instruct)")
+    many: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    add("--length", "--lengths", **many, metavar="N", help="as 24k,64k (default: 2 and 4 times the window)")
+    add(
+        "--methods", **many, metavar="A,B", help="as rope,yarn,self_extend (default: the strongest, and DoPE)"
+    )
+    add("--haystacks", type=flags.positive, metavar="N", help="of ten needles each (default: 10)")
+    add(
+        "--tune",
+        nargs="?",
+        const=PREFILLS,
+        type=flags.positive,
+        metavar="PREFILLS",
+        help="add DoPE with the settings that win a race of this many prefills (default: %(const)s)",
+    )
+    add(
+        "--output",
+        type=Path,
+        metavar="DIR",
+        help="for runs, replies and the page (default: runs/compare-MODEL)",
+    )
+    flags.add_shared(parser, "as for dope-bench run")
+
+
+def run(args: argparse.Namespace) -> int:
+    from dope_bench.prompts.options import Options
+
+    for flag in ("length", "methods"):
+        if getattr(args, flag) and not flags.words(getattr(args, flag)):
+            raise DopeError(f"--{flag} names nothing.")
+    try:
+        lengths = tuple(Options.parse({"length": word}).length or 0 for word in flags.words(args.length))
+    except DopeError as error:
+        raise DopeError(
+            f"--length takes tokens, as 24k or 5000, and MODEL goes before it. {error}"
+        ) from error
+    overrides = _overrides(args)
+
+    from dope_bench.runs.labels import model_name, slug
+    from dope_bench.suites.comparison import Comparison, level_part
+    from dope_bench.suites.estimate import Estimate
+    from dope_bench.suites.folder import stored_runs
+    from dope_bench.suites.plan import Plan
+    from dope_bench.suites.runner import run_plan
+
+    with terminal(args.verbose):
+        suite = Comparison(overrides, lengths, flags.words(args.methods), args.tune).suite()
+        plan = Plan(suite)
+        estimate = Estimate(plan, flags.gpu(args))
+        plan.warn_of_window(estimate.config)
+        if args.dry_run:
+            echo(str(estimate))
+            return 0
+        name = model_name(suite.model_args["pretrained"])
+        folder = (args.output or Path("runs", f"compare-{slug(name)}")).expanduser()
+        echo(f"Comparing methods on {name}, on {', '.join(task.name for task in suite.tasks)}.")
+        echo(estimate.summary())
+        echo(f"Writing to {folder}. Ctrl-C leaves a fair table, and the same command resumes.\n")
+        typed = plan.model_args | suite.defaults
+        try:
+            runs = run_plan(plan, folder, quiet=not args.verbose)
+        except KeyboardInterrupt:
+            if runs := level_part(stored_runs(folder), plan):
+                _conclude(runs, folder, typed)
+                echo("\nThis is only what was finished. Run the same command again for the rest.")
+            raise
+    _conclude(runs, folder, typed)
+    return 0
+
+
+def _overrides(args: argparse.Namespace) -> "Overrides":
+    given = flags.overrides(args)
+    if args.model and "pretrained" in given.model_args:
+        raise DopeError("MODEL and pretrained= in --model_args both name the model. Keep one of the two.")
+    if args.haystacks and "haystacks" in given.options.metadata:
+        raise DopeError("--haystacks and --metadata both set haystacks. Keep one of the two.")
+    metadata = given.options.metadata | ({"haystacks": args.haystacks} if args.haystacks else {})
+    return replace(
+        given,
+        model_args=({"pretrained": args.model} if args.model else {}) | given.model_args,
+        options=replace(given.options, metadata=metadata),
+    )
+
+
+def _conclude(runs: Sequence["Run"], folder: Path, model_args: dict[str, Any]) -> None:
+    from dope_bench.leaderboard.boards import build_boards
+    from dope_bench.leaderboard.conclusions import conclusions
+    from dope_bench.leaderboard.report import report_text, write_report
+
+    boards = build_boards(runs)
+    echo(f"\n{report_text(boards)}")
+    echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n")
+    for line in conclusions(boards, model_args, _can_export):
+        echo(line)
+
+
+def _can_export(run: "Run") -> bool:
+    """Whether a checkpoint can hold this kind of method. `export` itself checks the model."""
+    from dope_bench.export.refusal import require_static
+    from dope_bench.settings import Settings
+
+    if run.plugins:
+        return False
+    try:
+        require_static(Settings.parse(run.settings | {"calibration": None}))  # a run keeps no file's path
+    except DopeError:
+        return False
+    return True
