@@ -1,6 +1,8 @@
 """The shipped suites."""
 
+import hashlib
 import json
+from pathlib import Path
 
 import pytest
 import yaml
@@ -83,20 +85,40 @@ def test_nominal_counts_come_close_to_real_ones(tmp_path, tiny_llama_dir, haysta
     assert guessed == pytest.approx(real, rel=0.1)
 
 
-@pytest.mark.parametrize("name", ["demo", "ci", *(f"paper-table{number}" for number in TABLES)])
+@pytest.mark.parametrize("name", ["demo", "ci", "ci-packed", *(f"paper-table{n}" for n in TABLES)])
 def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
-    length = 448 if name in ("ci", "paper-table1", "paper-table3") else 2400
-    calibration = "" if name == "ci" else ",calibration_length=320"
+    length = {"ci": 448, "ci-packed": 640, "paper-table1": 448, "paper-table3": 448}.get(name, 2400)
+    calibration = "" if name.startswith("ci") else ",calibration_length=320"
     words = [
         *("run", name, "--output", str(bench.folder), "--limit", "1", "--gen_kwargs", "max_gen_toks=1"),
         *("--model_args", f"pretrained={wide_model}{calibration}"),
-        *("--metadata", f"length={length},haystack={bench.haystack},math_dir={math_dir}"),
+        *("--metadata", f"length={length},depths=2,haystack={bench.haystack},math_dir={math_dir}"),
     ]
     assert bench.call(words) == 0, bench.err
     assert bench.loads == 1
     plan = Plan(load_suite(name, Overrides({"calibration_length": 320} if calibration else {})))
     expected = {(call.row.label, task) for call in plan.calls for task in call.batch.tasks}
     assert {(run.label, run.task) for run in load_runs(bench.folder)} == expected
+
+
+@pytest.mark.parametrize(("name", "baseline"), [("ci", "baseline"), ("ci-packed", "baseline-packed")])
+def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline):
+    """On the test model's own tokenizer and the essays, with no weights loaded."""
+    [stored] = load_runs(Path(__file__).parents[2] / ".ci" / baseline)
+    plan = Plan(load_suite(name))
+    [call] = plan.calls
+    requests = [
+        request for request in plan.check_batch(call.batch) if request.request_type == "generate_until"
+    ]
+    hashes = [hashlib.sha256(request.args[0].encode()).hexdigest()[:12] for request in requests]
+    assert hashes == [sample.prompt for sample in stored.samples]
+    assert {key: requests[0].args[1][key] for key in stored.generation} == stored.generation
+    assert (plan.model_args["pretrained"], call.row.label) == (stored.model.name, stored.label)
+
+
+def test_the_study_preset_passes_a_dry_run_without_its_model(bench):
+    assert bench.call(["run", "study-llama3", "--dry-run", "--gpu", "h100"]) == 0, bench.err
+    assert "by a race of at most 150 prefills" in bench.out
 
 
 def test_method_settings_on_the_command_line_replace_the_ci_row(bench):
