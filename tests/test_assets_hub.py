@@ -1,18 +1,23 @@
 """The model of a run that names none, against a Hub on localhost and prepared caches."""
 
 import hashlib
+import json
 import os
 import shutil
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
 from huggingface_hub import constants
+from lm_eval.__main__ import cli_evaluate
 
 from dope_bench import assets
 from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL, chosen_model, hub, resolve_model
-from tests.tiny import save_tiny
+from dope_bench.cli import main
+from dope_bench.runs.records import load_runs
+from tests.released.inputs import FILES, write_inputs
 
 COMMIT = "5e" * 20
 
@@ -49,7 +54,9 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture(scope="module")
 def published(tmp_path_factory):
-    return save_tiny(tmp_path_factory.mktemp("published"), seed=1)
+    """Its weights and its tokenizer both differ from those that stand in for the test model."""
+    write_inputs(folder := tmp_path_factory.mktemp("published"))
+    return folder / "model"
 
 
 @pytest.fixture
@@ -156,3 +163,22 @@ def test_a_named_model_is_never_replaced(server, tiny_llama_dir):
     assert server.requests == []
     assert chosen_model() == TEST_MODEL
     assert resolve_model(PUBLISHED_MODEL) == PUBLISHED_MODEL
+
+
+@pytest.mark.parametrize("name", [PUBLISHED_MODEL, TEST_MODEL])
+def test_a_run_records_which_model_it_used(server, published, name, tmp_path, monkeypatch):
+    server.fault = 503 if name == TEST_MODEL else None
+    monkeypatch.chdir(tmp_path)
+    files = json.dumps({option: str(published.parent / file) for option, file in FILES.items()})
+    shared = ["--limit", "1", "--gen_kwargs", "max_gen_toks=1", "--metadata", files, "--device", "cpu"]
+    command = ["lm_eval", "--model", "dope", "--model_args", "method=rope", "--tasks", "nih_original_1k"]
+    monkeypatch.setattr(sys, "argv", [*command, *shared, "--output_path", "results"])
+    cli_evaluate()
+    (results,) = tmp_path.glob("results/*/results*.json")
+    recorded = json.loads(results.read_text())["config"]["dope"]
+    assert recorded["pretrained"] == name
+
+    Path("suite.yaml").write_text("{tasks: [nih_original_1k], methods: [rope]}")
+    assert main(["run", "suite.yaml", *shared, "--output", "suite"]) == 0
+    (run,) = load_runs([tmp_path / "suite"])
+    assert (run.model.name, run.model.id) == (name, recorded["model_id"])

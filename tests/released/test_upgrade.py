@@ -3,6 +3,7 @@
 import json
 import shutil
 import sys
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from lm_eval.api.model import CachingLM
 from dope_bench import DopeLM
 from dope_bench.cli import main
 from dope_bench.engine.engine import Engine
-from dope_bench.runs.records import load_runs
+from dope_bench.runs.records import load_runs, write_run
 from tests.released import inputs
 
 STORED = Path(__file__).with_name("0.1.0")
@@ -62,10 +63,22 @@ def files(folder, pattern):
     return {path.relative_to(folder): path.read_bytes() for path in folder.glob(pattern)}
 
 
+def tagged(folder):
+    """The run whose one right answer is in a form that 0.1.0 did not read."""
+    (run,) = (r for r in load_runs([folder]) if r.task.startswith("micl") and r.method == "dope_all")
+    return run
+
+
 def test_a_suite_resumes_into_the_same_files(resumed):
     assert replies(resumed / "suite") == replies(STORED / "suite")
     assert files(resumed, "suite/*/*.json").keys() == files(STORED, "suite/*/*.json").keys()
     assert files(resumed, "cache/spectra/*.safetensors") == files(STORED, "cache/spectra/*")
+
+
+def test_a_resumed_suite_is_scored_again(resumed):
+    assert [sample.metrics["acc"] for sample in tagged(resumed / "suite").samples] == [0, 0, 0, 1]
+    stored = json.loads(Path(tagged(STORED / "suite").source).read_text())
+    assert [sample["metrics"]["acc"] for sample in stored["samples"]] == [0, 0, 0, 0]
 
 
 def test_tuning_picks_the_same_winner(resumed):
@@ -81,6 +94,14 @@ def test_a_reply_that_was_never_stored_is_computed(stored):
 
 def test_a_baseline_gates(resumed):
     assert main(["check", str(resumed / "suite"), "--baseline", str(STORED / "baseline")]) == 0
+
+
+def test_a_baseline_is_held_to_what_its_replies_score_now(resumed, tmp_path):
+    shutil.copytree(resumed / "suite", tmp_path, dirs_exist_ok=True)
+    run = tagged(tmp_path)
+    lost = replace(run.samples[-1], reply="oak", metrics=dict.fromkeys(run.samples[-1].metrics, 0.0))
+    write_run(tmp_path, replace(run, samples=(*run.samples[:-1], lost)))
+    assert main(["check", str(tmp_path), "--baseline", str(STORED / "baseline")]) == 1
 
 
 def test_a_cache_file_answers_lm_eval(stored, monkeypatch):
