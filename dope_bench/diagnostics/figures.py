@@ -57,9 +57,10 @@ def entropy_map(found: Findings) -> Figure:
     scores = found.scores.numpy()
     layers, heads = scores.shape
     size = float(np.clip(0.28 * heads + 2.5, 7, 16)), float(np.clip(0.22 * layers + 1.8, 4.2, 16))
-    figure = _figure(found, "Head scores; the chosen heads are boxed and numbered", *size)
+    blanks = "; blank rows do not rotate" if np.isnan(scores).all(1).any() else ""
+    figure = _figure(found, f"Head scores; the chosen heads are boxed and numbered{blanks}", *size)
     axes = figure.add_subplot(xlabel="head", ylabel="layer")
-    spans_decades = scores.min() > 0 and scores.max() > 20 * scores.min()
+    spans_decades = np.nanmin(scores) > 0 and np.nanmax(scores) > 20 * np.nanmin(scores)
     image = axes.imshow(scores, aspect="auto", norm=LogNorm() if spans_decades else Normalize())
     figure.colorbar(image, label=_score_name(found))
     for rank, (layer, head) in enumerate(found.method.heads, 1):
@@ -72,12 +73,9 @@ def entropy_map(found: Findings) -> Figure:
 
 
 def attention_figure(found: Findings) -> Figure:
-    """The last query's attention in the chosen heads and in the others."""
-    layers, heads = found.scores.shape
-    chosen = set(found.method.heads)
-    others = [
-        (layer, head) for layer in range(layers) for head in range(heads) if (layer, head) not in chosen
-    ]
+    """The last query's attention in the chosen heads and in the others that rotate."""
+    chosen, scored = set(found.method.heads), found.scores.isfinite().nonzero().tolist()
+    others = [(layer, head) for layer, head in scored if (layer, head) not in chosen]
     groups = {name: group for name, group in (("chosen", list(chosen)), ("other", others)) if group}
     figure = _figure(
         found, "The last query's attention, before and after denoising", 12, 3.1 * len(groups) + 1
@@ -110,9 +108,9 @@ def head_figure(found: Findings, head: Head) -> Figure:
 
 
 def _spectrum(axes: Axes, found: Findings, head: Head) -> None:
-    values = found.eigenvalues[head].numpy()
-    ranks, median = np.arange(1, len(values) + 1), found.eigenvalues.flatten(0, 1).median(0).values
-    axes.plot(ranks, median.numpy(), color=_SHADES["recent"], label="median of all heads")
+    values = found.spectrum(head).numpy()
+    ranks, median = np.arange(1, len(values) + 1), found.eigenvalues.flatten(0, 1).nanmedian(0).values
+    axes.plot(ranks, median[: len(values)].numpy(), color=_SHADES["recent"], label="median of all heads")
     axes.plot(ranks, values, ".-", color=_BEFORE, label="this head")
     if isinstance(rank := found.settings.entropy, int):
         axes.axvspan(0.5, rank + 0.5, color=_AFTER, alpha=0.2, lw=0, label=f"scored (r = {rank})")

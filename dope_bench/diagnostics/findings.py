@@ -1,5 +1,6 @@
 """All that `dope-bench inspect` finds out about one model, method and prompt."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +10,9 @@ from torch import Tensor
 
 from dope_bench import __version__
 from dope_bench.calibration.entropy import head_scores
-from dope_bench.calibration.selection import rank_heads
+from dope_bench.calibration.selection import check_selection, rank_heads
 from dope_bench.diagnostics.probes import HeadVectors, LastQuery, bin_edges, bin_means, eigenvector_similarity
-from dope_bench.diagnostics.regions import REST, Spans, find_regions, masses
+from dope_bench.diagnostics.regions import LEARNED_SINK, REST, Spans, find_regions, masses
 from dope_bench.engine.encoding import Encoder
 from dope_bench.engine.runner import Observer
 from dope_bench.errors import DopeError
@@ -27,7 +28,10 @@ MOST_BINS = 512
 
 @dataclass(frozen=True)
 class Attention:
-    """The last query's weights in every head: [layers, H, bins] a token, and [layers, H, regions + 1]."""
+    """The last query's weights in every head: [layers, H, bins] a token, and [layers, H, region names].
+
+    A head that a layer lacks has NaN.
+    """
 
     by_position: Tensor
     by_region: Tensor
@@ -44,7 +48,7 @@ class Findings:
     eigenvalues: Tensor
     """[layers, H, d], of the calibration text at the criterion."""
     scores: Tensor
-    """[layers, H]."""
+    """[layers, H]. NaN where no head rotates."""
     edges: Tensor
     """[bins + 1] token positions."""
     regions: Spans
@@ -53,6 +57,7 @@ class Findings:
     side: str
     similarity: dict[Head, Tensor]
     """[d, bins] for each head to draw."""
+    learned_sinks: bool = False
 
     @property
     def label(self) -> str:
@@ -60,13 +65,17 @@ class Findings:
 
     @property
     def region_names(self) -> list[str]:
-        return [*self.regions, REST]
+        return [*self.regions, REST, *([LEARNED_SINK] if self.learned_sinks else [])]
+
+    def spectrum(self, head: Head) -> Tensor:
+        """The eigenvalues that the head has."""
+        return self.eigenvalues[head][~self.eigenvalues[head].isnan()]
 
     def as_json(self) -> dict[str, Any]:
-        """Every table is [layer][head]."""
+        """Every table is [layer][head], with null where there is no such head."""
 
         def by_region(attention: Attention) -> dict[str, Any]:
-            return dict(zip(self.region_names, attention.by_region.permute(2, 0, 1).tolist(), strict=True))
+            return dict(zip(self.region_names, map(_table, attention.by_region.unbind(2)), strict=True))
 
         return {
             "format": FORMAT,
@@ -77,20 +86,26 @@ class Findings:
             "document": self.document,
             "tokens": int(self.edges[-1]),
             "settings": public(self.settings.as_dict()),
+            "plugins": self.settings.plugin_record(),
             "target_length": self.method.target_length,
             "alpha": self.method.alpha,
             "heads": head_names(self.method.heads),
-            "scores": self.scores.tolist(),
-            "spectra": {head_names([head])[0]: self.eigenvalues[head].tolist() for head in self.similarity},
+            "scores": _table(self.scores),
+            "spectra": {head_names([head])[0]: self.spectrum(head).tolist() for head in self.similarity},
             "regions": self.regions,
             "attention": {"before": by_region(self.before), "after": by_region(self.after)},
         }
+
+
+def _table(values: Tensor) -> list[list[float | None]]:
+    return [[None if math.isnan(value) else value for value in row] for row in values.tolist()]
 
 
 def investigate(
     lm: DopeLM, task: str, doc: Mapping[str, Any], prompt: str, heads: Sequence[Head] = ()
 ) -> Findings:
     """One calibration, and the prompt prefilled twice: under the base method, then with denoising."""
+    check_selection(replace(lm.settings, heads=tuple(heads)), lm.engine.architecture.shape)
     settings, method = lm.settings, lm.resolve(doc)
     eigenvalues = lm.spectra(doc)[settings.criterion]
     scores = head_scores(eigenvalues, settings.entropy, settings.spectrum)
@@ -119,12 +134,14 @@ def investigate(
         after=after,
         side=vectors.side,
         similarity={head: bin_means(eigenvector_similarity(vectors.of(head)).T, edges) for head in drawn},
+        learned_sinks=watch.learned_sinks,
     )
 
 
 class _Watch:
     def __init__(self, lm: DopeLM, ids: list[int], regions: Spans, edges: Tensor) -> None:
         self._lm, self._ids, self._regions, self._edges = lm, ids, regions, edges
+        self.learned_sinks = any(layer.sinks is not None for layer in lm.engine.architecture.layers)
 
     def prefill(self, method: Method, heads: list[Head]) -> tuple[Attention, HeadVectors]:
         def start() -> Observer:
@@ -136,11 +153,20 @@ class _Watch:
             self._vectors(layer, q, k, encoder)
 
         self._lm.engine.observe(method, self._ids, start)
-        layers = [(bin_means(w, self._edges), masses(w, self._regions)) for w in self._last.layers()]
-        attention = Attention(*map(torch.stack, zip(*layers, strict=True)))
-        if not attention.by_region.isfinite().all():
-            raise DopeError(
-                f"Attention is not finite (NaN or infinity) under {method.key()}. "
-                "float16 overflows easily: try dtype=bfloat16 or dtype=float32."
-            )
+        shape, widths = (
+            self._lm.engine.architecture.shape,
+            (len(self._edges) - 1, len(self._regions) + 1 + self.learned_sinks),
+        )
+        attention = Attention(*(torch.full((shape.layers, shape.heads, n), torch.nan) for n in widths))
+        for layer, weights in zip(self._last.numbers, self._last.layers(), strict=True):
+            if not weights.isfinite().all():
+                raise DopeError(
+                    f"Attention is not finite (NaN or infinity) under {method.key()}. "
+                    "float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+                )
+            shares = masses(weights, self._regions)
+            if self.learned_sinks:
+                shares = torch.cat((shares, (1 - shares.sum(1, keepdim=True)).clamp(min=0)), 1)
+            attention.by_position[layer, : len(weights)] = bin_means(weights, self._edges)
+            attention.by_region[layer, : len(weights)] = shares
         return attention, self._vectors

@@ -4,8 +4,7 @@ import json
 import logging
 from dataclasses import replace
 from pathlib import Path
-
-from lm_eval.api.instance import Instance
+from typing import Any
 
 from dope_bench.calibration.selection import check_selection
 from dope_bench.diagnostics.figures import draw
@@ -60,7 +59,7 @@ def _only_task(plan: Plan) -> str:
     return tasks[0]
 
 
-def _nearest(requests: list[Instance], depth: float) -> Instance:
+def _nearest(requests: list[Any], depth: float) -> Any:
     """Of the task's longest prompts, the first whose needle lies nearest to `depth`."""
     return min(
         requests, key=lambda request: (-request.doc["length"], abs((request.doc["depth"] or 0) - depth))

@@ -24,9 +24,14 @@ class LastQuery:
             queries = [query[:, -1].to("cpu", torch.float32, copy=True) for query in lane.queries]
             self._latest[lane.id] = replace(lane, queries=queries, kv=self._keys[lane.id][-1])
 
+    @property
+    def numbers(self) -> list[int]:
+        """The layers that attend."""
+        return sorted({layer for layer, _ in self._latest})
+
     def layers(self) -> Iterator[Tensor]:
-        """[H, N] weights for each layer in turn."""
-        for layer in sorted({layer for layer, _ in self._latest}):
+        """[H, N] weights for each of them in turn. What a head's lack of 1 went to its learned sink."""
+        for layer in self.numbers:
             weights = self._weights(self._latest[layer, False])
             if rewritten := self._latest.get((layer, True)):
                 weights[rewritten.heads] = self._weights(rewritten)
@@ -38,8 +43,11 @@ class LastQuery:
         logits = torch.full((*lane.queries[0].shape[:2], length), -torch.inf)
         for query, region, copy in zip(lane.queries, lane.regions, lane.copies, strict=True):
             seen = slice(*(max(int(edge), 0) for edge in region.keys_of(torch.tensor(length - 1))))
-            logits[..., seen] = query @ keys[copy, :, seen].mT
-        return logits.softmax(-1).flatten(0, 1)
+            products = query @ keys[copy, :, seen].mT
+            logits[..., seen] = lane.softcap * (products / lane.softcap).tanh() if lane.softcap else products
+        if lane.sinks is not None:
+            logits = torch.cat((logits, lane.sinks.cpu().mT), -1)
+        return logits.softmax(-1)[..., :length].flatten(0, 1)
 
 
 class HeadVectors:
@@ -55,11 +63,11 @@ class HeadVectors:
             if number == layer:
                 x = k[:, [head * k.shape[1] // q.shape[1]]] if self.side == "key" else q[:, [head]]
                 if self._stage != "pre_ntk":
-                    x = encoder.rotation(layer, shipped=self._stage == "post_rope")(x)
-                chunks.append(x[:, 0].float().cpu())
+                    x = encoder.rotation(layer, shipped=self._stage == "post_rope", side=self.side)(x)
+                chunks.append(x[:, 0, list(encoder.architecture.layers[layer].rotating)].float().cpu())
 
     def of(self, head: Head) -> Tensor:
-        """[N, d]."""
+        """[N, d], over the coordinates that rotate."""
         return torch.cat(self._chunks[head])
 
 

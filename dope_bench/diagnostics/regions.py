@@ -1,19 +1,17 @@
 """Where a prompt's sink, needle and recent tokens lie."""
 
-import json
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dope_bench.prompts.needles import scored_needles
-from dope_bench.prompts.options import Options
+from dope_bench.prompts.packed import needle_of
 from dope_bench.prompts.tokens import Tokens
 
 SINK_TOKENS = 4
 RECENT_TOKENS = 32
-REST = "rest"
+REST, LEARNED_SINK = "rest", "learned sink"
 
 Spans = dict[str, tuple[int, int]]
 """Region → [start, stop) in tokens. Where two overlap, a token counts for the later one."""
@@ -39,9 +37,7 @@ def _needle(prompt: str, doc: Mapping[str, Any], tokens: Tokens) -> tuple[int, i
     if doc["depth"] is None:
         return None
     if doc["kind"] == "nih":
-        options = Options.parse(json.loads(doc["options"]))
-        needle = next(n for n in scored_needles(options.needles, options.split) if n.id == doc["cluster"])
-        start = prompt.index(text := tokens.as_text(needle.text))
+        start = prompt.index(text := tokens.as_text(needle_of(doc).text))
         return start, start + len(text)
     start = prompt.index(text := tokens.as_text(f"Problem: {doc['question']}\n"))
     return start, prompt.index("\n\nProblem: ", start + len(text))

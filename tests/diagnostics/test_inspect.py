@@ -14,6 +14,7 @@ from dope_bench.diagnostics.probes import LastQuery
 from dope_bench.diagnostics.regions import find_regions
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.schedule import Limits
+from dope_bench.errors import DopeError
 from dope_bench.harness.model import DopeLM
 from dope_bench.methods.method import Method
 from dope_bench.prompts.manyshot import ManyShotPrompts
@@ -22,7 +23,7 @@ from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
 from dope_bench.settings import Settings
 from tests.suites.support import write_haystack
-from tests.tiny import tiny_model, tiny_tokenizer
+from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 
 IDS = torch.randint(3, 500, (70,), generator=torch.Generator().manual_seed(0)).tolist()
 
@@ -55,7 +56,7 @@ def needle_prompt(folder, length=448):
     return builder.documents[5], builder.prompt(builder.documents[5])
 
 
-@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3"])
+@pytest.mark.parametrize("family", ["llama", "qwen3", "gemma3", "gemma2", "gpt_oss", "qwen3_5"])
 def test_the_last_querys_attention_is_stock_transformers(family):
     model = tiny_model(family)
     torch.testing.assert_close(
@@ -84,6 +85,16 @@ def test_under_dca_each_chunk_is_seen_from_its_own_position():
         model, IDS, position_ids=(30 - distances)[None], attention_mask=torch.ones(1, 70)
     )
     torch.testing.assert_close(our_weights(model, 32, method="dca")[0], expected[0], atol=1e-4, rtol=0)
+
+
+def test_far_keys_are_seen_where_the_method_puts_them():
+    model, j = tiny_model(), torch.arange(70)
+    distances = torch.where(69 - j < 8, 69 - j, 69 // 4 + 8 - 2 - j // 4)
+    expected = stock_weights(
+        model, IDS, position_ids=(69 - distances)[None], attention_mask=torch.ones(1, 70)
+    )
+    ours = our_weights(model, method="self_extend", window=8, group_size=4)
+    torch.testing.assert_close(ours[0], expected[0], atol=1e-4, rtol=0)
 
 
 def test_regions_hold_the_needle_and_the_planted_sinks(tmp_path):
@@ -124,6 +135,31 @@ def test_similarity_and_shares_match_stored_activations(tmp_path):
     np.testing.assert_allclose(np.sum(list(shares.values()), 0), 1, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("family", "scored", "attending", "width"),
+    [("qwen3_5", [1, 2], [1, 2], 8), ("smollm3", [0, 1], [0, 1, 2], 16), ("gemma4", [0, 1, 2, 3], None, 8)],
+)
+def test_heads_that_do_not_rotate_have_no_score(tmp_path, family, scored, attending, width):
+    lm, asked = DopeLM(tiny_model(family), tokenizer=tiny_tokenizer()), needle_prompt(tmp_path)
+    found = json.loads(json.dumps(investigate(lm, "task", *asked, [(1, 2)]).as_json(), allow_nan=False))
+    assert [n for n, row in enumerate(found["scores"]) if None not in row] == scored
+    shares = found["attention"]["after"]["rest"]
+    assert [n for n, row in enumerate(shares) if None not in row] == (attending or scored)
+    assert len(found["spectra"]["L1H2"]) == width
+    if family == "smollm3":
+        with pytest.raises(DopeError, match="L2H0 is in a layer without RoPE"):
+            investigate(lm, "task", *asked, [(2, 0)])
+
+
+def test_a_learned_sink_has_a_share_of_its_own(tmp_path):
+    model, (doc, prompt) = tiny_model("gpt_oss"), needle_prompt(tmp_path)
+    lm = DopeLM(model, tokenizer=tiny_tokenizer(), base="rope")
+    shares = investigate(lm, "task", doc, prompt).as_json()["attention"]["before"]
+    wanted = 1 - stock_weights(model, lm.tok_encode(prompt)).sum(-1)
+    np.testing.assert_allclose(shares["learned sink"], wanted, atol=1e-4)
+    assert wanted.max() > 0.01
+
+
 def test_no_tensor_is_as_large_as_length_by_length(tmp_path):
     class Largest(TorchDispatchMode):
         size = 0
@@ -139,10 +175,10 @@ def test_no_tensor_is_as_large_as_length_by_length(tmp_path):
     assert int(found.edges[-1]) < largest.size < int(found.edges[-1]) ** 2 / 10
 
 
-def inspect_words(folder, model, *flags):
+def inspect_words(folder, model, *flags, length=448):
     return [
         *("inspect", "--output", str(folder / "out"), "--model_args", f"pretrained={model}"),
-        *("--metadata", f"length=448,haystack={write_haystack(folder)}", *flags),
+        *("--metadata", f"length={length},haystack={write_haystack(folder)}", *flags),
     ]
 
 
@@ -160,6 +196,32 @@ def test_the_command_writes_scores_and_figures(tmp_path, tiny_llama_dir):
     pictures = {path.name: imread(path) for path in (tmp_path / "out").glob("*.png")}
     assert pictures.keys() == {"entropy.png", "attention.png", "head-L1H0.png"}
     assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
+
+
+PLUGIN = """
+from dataclasses import dataclass
+from dope_bench import Region, Scaling, register_method
+
+@register_method("only_near")
+@dataclass(frozen=True)
+class OnlyNear(Scaling):
+    reach: int = 20
+
+    def regions(self, train_length, target_length):
+        return [Region(0, self.reach)]
+"""
+
+
+def test_the_command_takes_a_plug_in_a_packed_task_and_a_model_with_a_state(tmp_path):
+    (plugin := tmp_path / "near.py").write_text(PLUGIN)
+    flags = ["--model_args", f"plugin={plugin},base=only_near,num_heads=1", "--heads", "L1H0"]
+    flags += ["--task", "nih_packed_noisy_1k", "--metadata", "depths=3,haystacks=1"]
+    assert main(inspect_words(tmp_path, save_tiny(tmp_path / "model", "qwen3_5"), *flags, length=1200)) == 0
+    found = json.loads((tmp_path / "out" / "inspect.json").read_text())
+    assert found["attention"]["before"]["recent"][1] == pytest.approx([1] * 4)
+    assert 0.2 < found["regions"]["needle"][0] / found["tokens"] < 0.7
+    assert found["regions"]["planted sinks"][0] == found["regions"]["needle"][1]
+    assert list(found["plugins"]) == ["only_near"]
 
 
 @pytest.mark.parametrize(
