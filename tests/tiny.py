@@ -49,8 +49,15 @@ TRAITS = {
     "glm4_moe": ("Glm4MoeConfig", _HALF | _EXPERTS | {"n_routed_experts": 4, "use_qk_norm": True}),
     "glm4": ("Glm4Config", _HALF),
     "smollm3": ("SmolLM3Config", {"num_hidden_layers": 3, "no_rope_layers": [1, 1, 0]}),
-    "gpt_oss": ("GptOssConfig", _SLIDING | {"num_local_experts": 4, "num_experts_per_tok": 2}),
-    "gemma2": ("Gemma2Config", _SLIDING | {"attn_logit_softcapping": 2.0, "query_pre_attn_scalar": 24}),
+    "gpt_oss": (
+        "GptOssConfig",
+        _SLIDING | {"num_local_experts": 4, "num_experts_per_tok": 2, "initializer_range": 0.1},
+    ),
+    "gemma2": (
+        "Gemma2Config",
+        _SLIDING
+        | {"attn_logit_softcapping": 2.0, "query_pre_attn_scalar": 24, "attn_implementation": "eager"},
+    ),
     "gemma4": (
         "Gemma4TextConfig",
         _SLIDING

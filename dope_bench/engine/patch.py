@@ -1,7 +1,7 @@
 """Put our attention function into a stock model for the length of a `with` block."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -77,10 +77,15 @@ def patched(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterat
     AttentionMaskInterface.register(_WITH_MASKS, _window_as_mask)
     with ExitStack() as stack:
         stack.enter_context(evaluating(model))
-        stack.enter_context(shadowed(model.config.get_text_config(), "_attn_implementation_internal", name))
+        stack.enter_context(implemented(model, name))
         if rotary is not None:
             stack.enter_context(shadowed(rotary, "forward", _without_rotation(rotary.forward)))
         yield
+
+
+def implemented(model: Any, name: str) -> AbstractContextManager[None]:
+    """Have the text model use the attention function that transformers knows by `name`."""
+    return shadowed(model.config.get_text_config(), "_attn_implementation_internal", name)
 
 
 @contextmanager

@@ -45,7 +45,7 @@ class Shape:
         ]
         return cls.of(
             config,
-            [Heads(0, 0, 0, 0) if kind not in ATTENDING else _heads(own) for own, kind in layers],
+            [Heads(0, 0, 0, 0) if kind not in ATTENDING else _heads(own, kind) for own, kind in layers],
             [real_window(window, config) for window in windows],
             dtype_bytes,
         )
@@ -134,10 +134,15 @@ def real_window(window: int | None, config: Any) -> int | None:
     return window if window and not (stated and window >= stated) else None
 
 
-def _heads(config: Any) -> Heads:
+def _heads(config: Any, kind: str) -> Heads:
+    def stated(name: str, in_full_layers: str) -> int | None:
+        """Before layers had configurations of their own, full layers had fields of their own."""
+        own = getattr(config, in_full_layers, None) if kind == "full_attention" else None
+        return own or getattr(config, name, None)
+
     heads = config.num_attention_heads
-    width = getattr(config, "head_dim", None) or config.hidden_size // heads
-    return Heads(heads, getattr(config, "num_key_value_heads", None) or heads, width, width)
+    width = stated("head_dim", "global_head_dim") or config.hidden_size // heads
+    return Heads(heads, stated("num_key_value_heads", "num_global_key_value_heads") or heads, width, width)
 
 
 def _pairs(length: int, window: int | None) -> int:

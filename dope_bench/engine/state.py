@@ -15,13 +15,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.cache_utils import Cache, LinearAttentionLayer
+from transformers.cache_utils import Cache, DynamicCache
 
 from dope_bench.engine.patch import evaluating, shadowed
 from dope_bench.engine.plan import TOKENWISE, layer_kinds
 from dope_bench.engine.support import refusing, unsupported
 from dope_bench.engine.tree import Branch
-from dope_bench.engine.watching import PROBE_LENGTH, decoder_of, distance, is_rounded, watch
+from dope_bench.engine.watching import PROBE_LENGTH, decoder_of, distance, is_quantised, is_rounded, watch
 
 State = list[Tensor]
 """A module's state for a batch of sequences, the batch first in each tensor."""
@@ -35,10 +35,10 @@ _CACHE_ARGUMENTS = ("cache", "cache_params", "past_key_values")
 class Mixer:
     """A module with a state. It is tried out on `hidden` [1, N, D], which shows the form of that state."""
 
-    def __init__(self, module: nn.Module, argument: str, hidden: Tensor, count: int) -> None:
+    def __init__(self, module: nn.Module, argument: str, hidden: Tensor, config: Any) -> None:
         self.module, self._argument = module, argument
         self.layer: int = module.layer_idx  # type: ignore[assignment]
-        self._used = LinearAttentionLayer(number_of_states=count)
+        self._used = DynamicCache(config=config).layers[self.layer]
         self._call(module.forward, hidden, self._used)
         self.blank: State = [torch.zeros_like(tensor) for tensor in _tensors(self._used)]
         self.state_bytes = sum(tensor.nbytes for tensor in self.blank)
@@ -150,12 +150,12 @@ def find_mixers(model: Any, attention: list[nn.Module]) -> tuple[Mixer, ...]:
         for module in modules:
             stack.enter_context(shadowed(module, "forward", noting(module, module.forward)))
         watch(model, torch.arange(PROBE_LENGTH))
-    count = getattr(model.config.get_text_config(), "number_of_conv_states", 1)
+    tolerance = 0.1 if is_rounded(model.dtype) or is_quantised(model) else 1e-3
     for module, (hidden, stock) in inputs.items():
         reason = f"layer {module.layer_idx} has a state that cannot be carried from one pass to the next"
         with refusing(model.config, reason), evaluating(model):
-            mixers.append(Mixer(module, takers[module], hidden, count))
-            if not _resumes(mixers[-1], hidden, stock):
+            mixers.append(Mixer(module, takers[module], hidden, model.config))
+            if distance(_in_pieces(mixers[-1], hidden), stock) > tolerance:
                 raise unsupported(model.config, reason)
     return tuple(mixers)
 
@@ -167,10 +167,10 @@ def _cache_argument(module: nn.Module) -> str | None:
     return next((name for name in _CACHE_ARGUMENTS if name in parameters), None)
 
 
-def _resumes(mixer: Mixer, hidden: Tensor, stock: Tensor) -> bool:
-    """Whether short pieces, from a blank state, give what the whole input gave."""
+def _in_pieces(mixer: Mixer, hidden: Tensor) -> Tensor:
+    """The output from a blank state, a few tokens at a time."""
     state, outputs = [tensor.clone() for tensor in mixer.blank], []
     for piece in hidden.tensor_split([3, 5, 6, 9, 10], 1):
         output, state = mixer.advance(mixer.module.forward, piece, state)
         outputs.append(output)
-    return not distance(torch.cat(outputs, 1), stock) > (0.1 if is_rounded(stock.dtype) else 1e-3)
+    return torch.cat(outputs, 1)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import pairwise
 from typing import Any
 
@@ -11,21 +11,21 @@ from torch import Tensor
 
 from dope_bench.engine import switching
 from dope_bench.engine.cache import Cache
-from dope_bench.engine.patch import evaluating
+from dope_bench.engine.patch import evaluating, implemented
 from dope_bench.engine.prefill import Chunk, Span
 from dope_bench.engine.runner import Runner, require_finite
 from dope_bench.engine.support import refusing, unsupported
 from dope_bench.engine.tally import Scoring
 from dope_bench.engine.tree import build_tree
-from dope_bench.engine.watching import is_rounded, probe_tokens
+from dope_bench.engine.watching import is_quantised, is_rounded, probe_tokens
 from dope_bench.methods.method import Method
 
 log = logging.getLogger(__name__)
 
 _LENGTH = 24
-_EXACT, _ROUNDED = 1e-3, 0.25
-"""The gaps that pass. Half precision alone moves a deep model's logits by several percent."""
-_ONE_LAYER, _TIMES_NOISE = 0.05, 3
+_EXACT, _ROUNDED = 1e-3, 0.1
+"""The gaps that pass at once. Half precision alone moves a deep model's logits by several percent."""
+_ONE_LAYER, _TIMES_NOISE, _UNSTEADY = 0.05, 3, 0.25
 
 Swap = Callable[[int, Tensor], Tensor]
 """(layer, its output [..., N, D]) → what the next layer is given."""
@@ -41,7 +41,7 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
     with refusing(model.config, "it fails under the engine's attention"):
         probe = _Probe(runner)
         gap, fault = probe.gap(), None
-        verdict, rounded = "matches", is_rounded(runner.autocast or model.dtype)
+        verdict, rounded = "matches", is_rounded(runner.autocast or model.dtype) or is_quantised(model)
         if gap > (_ROUNDED if rounded else _EXACT):
             verdict, fault = "rounding", probe.fault() if rounded else ""
     difference = f"the engine's logits differ from its stock forward's by {gap:.1%}"
@@ -52,7 +52,8 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
         verdict = "overruled"
         log.warning("Going on under load_check=warn, though %s%s. Scores may be wrong.", difference, fault)
     elif verdict == "rounding":
-        log.warning(
+        log.log(
+            logging.WARNING if gap > _UNSTEADY else logging.INFO,
             "Each layer of this model checks out, but by rounding alone %s. dtype=float32 is steadier.",
             difference,
         )
@@ -66,7 +67,7 @@ class _Probe:
         self.runner, self.model = runner, runner.model
         stated = max(getattr(self.model.config.get_text_config(), "max_position_embeddings", 0) or _LENGTH, 4)
         self.length = min(_LENGTH, stated)
-        self.ids, self.method = probe_tokens(self.model, self.length), Method("rope", stated, stated)
+        self.ids, self.method = probe_tokens(self.model, self.length), Method.as_shipped(stated)
 
     def gap(self) -> float:
         """The distance between the two sets of logits, as a share of their spread."""
@@ -116,11 +117,13 @@ class _Probe:
         for layer, gap in enumerate(gaps(lambda: self._in_chunks(list(range(2, self.length, 2)), ours))):
             if gap > max(_ONE_LAYER, _TIMES_NOISE * noise[layer]):
                 return f", and layer {layer} differs by more than rounding"
-        return None if wanted and _usual_gap(torch.cat(logits), stock) <= _ONE_LAYER else ""
+        return None if _usual_gap(torch.cat(logits), stock) <= _ONE_LAYER else ""
 
     def _stock(self, start: int = 0) -> Tensor:
         positions = torch.arange(start, start + self.length, device=self.ids.device).unsqueeze(0)
-        with evaluating(self.model):
+        # In older releases of transformers, the default attention drops a cap in silence.
+        capped = any(layer.softcap for layer in self.runner.architecture.layers)
+        with evaluating(self.model), implemented(self.model, "eager") if capped else nullcontext():
             return self.model(input_ids=self.ids, position_ids=positions, use_cache=False).logits[0]
 
     def _in_chunks(self, cuts: list[int], run: Callable[..., None]) -> None:

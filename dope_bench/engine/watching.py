@@ -69,6 +69,12 @@ def distance(ours: Tensor, stock: Tensor) -> float:
     return float((ours.float() - stock.float()).norm() / stock.float().norm().clamp(min=1e-12))
 
 
+def is_quantised(model: Any) -> bool:
+    """Some schemes round the activations too, more coarsely than half precision does."""
+    wrapped = any(type(parameter.data) is not Tensor for parameter in model.parameters())
+    return wrapped or getattr(model.config, "quantization_config", None) is not None
+
+
 def is_rounded(dtype: torch.dtype) -> bool:
     """Whether matrix products keep fewer digits than float32 has: half precision, or TF32."""
     products = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]

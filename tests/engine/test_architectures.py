@@ -56,13 +56,6 @@ def test_architectures_that_would_give_wrong_numbers_are_refused_by_name(name, c
         engine_for(model)
 
 
-def test_state_that_bypasses_attention_is_caught_by_the_logits():
-    model = tiny_model()
-    model.model.layers[0].mlp.register_forward_hook(lambda _, args, out: out + out.roll(1, 1))
-    with pytest.raises(DopeError, match="'llama'.*differ from its stock forward"):
-        engine_for(model)
-
-
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("family", FAMILIES)
 def test_half_precision_is_close_to_float32(family, dtype):

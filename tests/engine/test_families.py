@@ -42,19 +42,27 @@ def test_rope_gives_stock_likelihoods_and_replies(family):
     assert_like_stock(*loaded(family))
 
 
+PAIRED = [
+    {"method": "dope_all", "base": "dynamic_ntk"},
+    {"method": "dope_parts", "base": "pi"},
+    {"method": "dope_nope", "base": "dca"},
+    {"method": "dope_gaussian", "base": "rerope", "logit_scale": "logn"},
+]
+ALONE = [
+    {"method": name}
+    for name in METHODS
+    if name != "rope" and all(name not in pair.values() for pair in PAIRED)
+]
+
+
 @pytest.mark.parametrize("family", TRAITS)
-@pytest.mark.parametrize(
-    "arguments",
-    [{"method": name} for name in METHODS if name != "rope"]
-    + [{"method": "dope_gaussian", "base": "rerope", "logit_scale": "logn"}],
-    ids=lambda arguments: "-".join(arguments.values()),
-)
+@pytest.mark.parametrize("arguments", ALONE + PAIRED, ids=lambda arguments: "-".join(arguments.values()))
 def test_every_method_matches_the_dense_reference(family, arguments):
     (model, engine), heads = loaded(family), tuple(rotating_heads(family)[1::3])
     reference, prompts = Reference(model, T, heads=heads, **arguments), related_prompts(60)[1:3]
     method = method_for(model, T, heads, **arguments)
     assert_decodes_like(reference.logits, engine, method, prompts, [2, 1], 1e-3)
-    without = unchanged(family, "dynamic_ntk" if method.heads else "rope")
+    without = unchanged(family, arguments.get("base", "rope"))
     assert (reference.logits(prompts[0]) - without).abs().max() > 3e-3
 
 

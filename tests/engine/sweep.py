@@ -1,0 +1,95 @@
+"""Every causal RoPE family in the installed transformers matches stock, or is refused in one line.
+
+`make families` runs this file; its name keeps it out of other runs. A verdict is kept in pytest's cache until
+the code or transformers changes, so a sweep that was stopped goes on where it was.
+"""
+
+import dataclasses
+import hashlib
+import re
+from collections import defaultdict
+from pathlib import Path
+
+import pytest
+import torch
+import transformers
+
+from dope_bench.calibration.gram import gram_matrices
+from dope_bench.calibration.spectra import spectra_of
+from dope_bench.engine.architecture import require_rope
+from dope_bench.engine.plan import Shape
+from dope_bench.errors import DopeError
+from dope_bench.harness.model import DopeLM
+from dope_bench.methods.method import Method
+from tests.engine.shrinking import WINDOW, families, small_config, small_model
+from tests.engine.stock import assert_like_stock
+from tests.tiny import tiny_tokenizer
+
+ROOT = Path(__file__).parents[2]
+MATCHES, UNBUILT = "matches stock", "not tried"
+_NOT_BUILT = {
+    "gemma3n": "its vision tower needs timm",
+    "gemma4_unified_assistant": "it only drafts for Gemma 4",
+}
+_SOURCES = [
+    *ROOT.glob("dope_bench/engine/*.py"),
+    *ROOT.glob("dope_bench/methods/*.py"),
+    *(Path(__file__).with_stem(name) for name in ("sweep", "shrinking", "stock")),
+]
+_STATE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_SOURCES))).hexdigest()[:16]
+
+
+def verdict_of(family, cache):
+    key = f"families/{transformers.__version__}-{_STATE}/{family}"
+    if cache.get(key, None) is None:
+        cache.set(key, _tried(family))
+    return cache.get(key, None)
+
+
+def _tried(family):
+    if family in _NOT_BUILT:
+        return f"{UNBUILT}: {_NOT_BUILT[family]}"
+    try:
+        default = transformers.CONFIG_MAPPING[family]()
+        require_rope(default)
+        Shape.from_config(default, 2)
+        _compare(small_config(family))
+        text = default.get_text_config()
+        if any(f.name == "sliding_window" for f in dataclasses.fields(text)) and not text.sliding_window:
+            _compare(small_config(family, sliding_window=WINDOW, use_sliding_window=True))
+    except DopeError as error:
+        line = re.fullmatch(r"--model dope cannot run the '[\w-]+' architecture: (.+)\. docs/.+", str(error))
+        assert line, str(error)
+        return "refused: " + re.sub(r"layer \d+", "a layer", re.sub(r" \(\w+Error: .*\)", "", line[1]))
+    return MATCHES
+
+
+def _compare(config):
+    lm = DopeLM(small_model(config), tokenizer=tiny_tokenizer(), method="rope", prefill_chunk=17)
+    lm.engine.quiet = True
+    assert lm.model_id
+    assert_like_stock(lm.model, lm.engine, 40)
+    spectra = spectra_of(gram_matrices(lm.engine, Method.as_shipped(256), [list(range(3, 30))]))
+    ranked = torch.nonzero(spectra["post_ntk_both"][..., 0] > 0).tolist()
+    assert list(map(tuple, ranked)) == lm.engine.architecture.shape.rotating_heads
+
+
+@pytest.mark.parametrize("family", families())
+def test_a_family_matches_stock_or_is_refused_in_one_line(family, cache):
+    if (verdict := verdict_of(family, cache)).startswith(UNBUILT):
+        pytest.skip(verdict)
+
+
+def test_the_docs_hold_the_table(cache):
+    groups = defaultdict(list)
+    for family in families():
+        groups[verdict_of(family, cache)].append(f"`{family}`")
+    rows = sorted(groups.items(), key=lambda row: (row[0].startswith(UNBUILT), -len(row[1]), row[0]))
+    table = f"| under transformers {transformers.__version__} | count | `model_type` |\n|---|--:|---|\n"
+    table += "".join(f"| {verdict} | {len(names)} | {', '.join(names)} |\n" for verdict, names in rows)
+    (path := ROOT / "runs" / "families.md").parent.mkdir(exist_ok=True)
+    path.write_text(table)
+    docs = (ROOT / "docs" / "models.md").read_text()
+    if table.partition("\n")[0] not in docs:
+        pytest.skip(f"The docs are of another release of transformers. This one's table is in {path}.")
+    assert table in docs, f"Put {path} in docs/models.md."
