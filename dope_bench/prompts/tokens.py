@@ -24,7 +24,8 @@ def tokenizer_fingerprint(tokenizer: Any) -> str:
     """
     added = set(_added_tokens(tokenizer))
     vocabulary = sorted((i, piece) for piece, i in tokenizer.get_vocab().items() if i not in added)
-    return digest(json.dumps(vocabulary), Tokens(tokenizer).encode(_PROBE))[:16]
+    # A tokenizer that wraps tiktoken may list its pieces as bytes.
+    return digest(json.dumps(vocabulary, default=repr), Tokens(tokenizer).encode(_PROBE))[:16]
 
 
 def _added_tokens(tokenizer: Any) -> dict[int, Any]:

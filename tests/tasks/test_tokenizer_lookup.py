@@ -1,4 +1,5 @@
 import json
+from copy import copy
 
 import pytest
 from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM
@@ -33,6 +34,12 @@ def test_each_way_of_naming_a_tokenizer(metadata, tmp_path):
         {"pretrained": model_object(folder)},
     ):
         assert find_tokens(named).fingerprint == tokenizer_fingerprint(tokenizer())
+
+
+def test_a_vocabulary_may_list_its_pieces_as_bytes():
+    one, other = copy(tokenizer()), copy(tokenizer())
+    one.get_vocab, other.get_vocab = (lambda: {b"\xff": 500}), (lambda: {b"\xfe": 500})
+    assert tokenizer_fingerprint(one) != tokenizer_fingerprint(other)
 
 
 def test_a_gguf_file_named_as_hf_or_vllm_names_it(tmp_path):
