@@ -21,7 +21,7 @@ _current: ContextVar[Attention] = ContextVar("attention")
 
 
 def _dispatch(
-    module: nn.Module,
+    module: Any,
     query: Tensor,
     key: Tensor,
     value: Tensor,
@@ -29,11 +29,9 @@ def _dispatch(
     **options: Any,
 ) -> tuple[Tensor, None]:
     q, k, v = (x[0].transpose(0, 1) for x in (query, key, value))
+    options |= {"mask": attention_mask, "module": module}
     with torch.autocast(q.device.type, enabled=False):
-        output = _current.get()(
-            module.layer_idx, q, k, v, options | {"mask": attention_mask, "module": module}
-        )  # type: ignore[arg-type]
-    return output.unsqueeze(0), None
+        return _current.get()(module.layer_idx, q, k, v, options).unsqueeze(0), None
 
 
 def _window_as_mask(*, local_size: int | None = None, **options: Any) -> Tensor:

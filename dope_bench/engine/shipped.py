@@ -55,7 +55,7 @@ class Shipped:
     def telling_lengths(self) -> list[int]:
         """Lengths on both sides of each that the checkpoint states, and one far past them all."""
         stated = getattr(self._config, "max_position_embeddings", None) or 2048
-        originals = {rule.get("original_max_position_embeddings") for rule in self._rules()} - {None}
+        originals = [n for rule in self._rules() if (n := rule.get("original_max_position_embeddings"))]
         return sorted({stated, 2 * stated} | {length + past for length in originals for past in (0, 1)})
 
     @contextmanager

@@ -25,7 +25,7 @@ def serve(
     switch = runner.architecture.switch
     if switch is None:
         return compute(method, requests, done)
-    short, long = {}, {}
+    short, long = dict[int, Any](), dict[int, Any]()
     for index, request in enumerate(requests):
         if isinstance(request, Scoring):
             (short if len(request.tokens) - 1 <= switch else long)[index] = request

@@ -205,7 +205,7 @@ from dope_bench import Region, Scaling, register_method
 @register_method("only_near")
 @dataclass(frozen=True)
 class OnlyNear(Scaling):
-    reach: int = 20
+    reach: int = 99
 
     def regions(self, train_length, target_length):
         return [Region(0, self.reach)]
@@ -214,7 +214,7 @@ class OnlyNear(Scaling):
 
 def test_the_command_takes_a_plug_in_a_packed_task_and_a_model_with_a_state(tmp_path):
     (plugin := tmp_path / "near.py").write_text(PLUGIN)
-    flags = ["--model_args", f"plugin={plugin},base=only_near,num_heads=1", "--heads", "L1H0"]
+    flags = ["--model_args", f"plugin={plugin},base=only_near,reach=20,num_heads=1", "--heads", "L1H0"]
     flags += ["--task", "nih_packed_noisy_1k", "--metadata", "depths=3,haystacks=1"]
     assert main(inspect_words(tmp_path, save_tiny(tmp_path / "model", "qwen3_5"), *flags, length=1200)) == 0
     found = json.loads((tmp_path / "out" / "inspect.json").read_text())
