@@ -25,14 +25,14 @@ class Work:
     flops: float
 
     @classmethod
-    def of(cls, requests: list[Instance], tokens: Tokens, shape: Shape) -> "Work":
+    def of(cls, requests: list[Instance], tokens: Tokens, shape: Shape, thinking: int = 0) -> "Work":
         """Roughly, from characters: counting every prompt's tokens could take minutes."""
         texts = sorted({request.args[0] for request in requests})
         shared = sum(len(commonprefix(pair)) for pair in pairwise(texts))
         longest = max(texts, key=len)
         length = max(tokens.count(longest), 1)
         count = (sum(map(len, texts)) - shared) * length / max(len(longest), 1)
-        count += sum(new_tokens(r.args[1]) for r in requests if r.request_type == "generate_until")
+        count += sum(new_tokens(r.args[1]) + thinking for r in requests if r.request_type == "generate_until")
         return cls(count, count * shape.flops(0, length) / length)
 
     def __mul__(self, factor: float) -> "Work":

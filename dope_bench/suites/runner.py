@@ -40,7 +40,8 @@ def run_plan(plan: Plan, folder: Path, quiet: bool = False) -> list[Run]:
         stored = stored_runs(folder)
         if not plan.jobs:
             return []
-        work = {batch: Work.of(plan.check_batch(batch), plan.tokens, shape) for batch in plan.batches}
+        thinking = plan.thinking.budget if plan.thinking else 0
+        work = {b: Work.of(plan.check_batch(b), plan.tokens, shape, thinking) for b in plan.batches}
         lm = backend.load_model(plan, folder)
         checked = [batch for batch in plan.batches if stored and not batch.split]
         blanks = [run for batch in checked for run in evaluate_batch(plan, Blank(lm), batch, "blank")]
