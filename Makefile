@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 READY := $(VENV)/.dope-bench-ready
 
-.PHONY: demo test lint setup
+.PHONY: demo test families lint setup
 
 demo: $(READY)
 	$(BIN)/dope-bench run demo --output runs/demo
@@ -12,6 +12,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
+
+families: $(READY)
+	$(BIN)/python -m pytest tests/engine/sweep.py $(PYTEST_ARGS)
 
 lint: $(READY)
 	$(BIN)/ruff check .
