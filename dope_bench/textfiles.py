@@ -30,6 +30,7 @@ _BLANK = re.compile(r"\s*")
 # Other code pages (GBK, Shift JIS, Cyrillic, Mac Roman) read as Windows-1252 break one of these rules.
 _NOT_WESTERN = re.compile(
     r"[^\x00-\x7f\xa0‘’“”–—…•«»]{4}|[A-Za-zà-ÿ][¢£¤¥¦§¨©ª¬¯³¶¸¹¼½¾¿ƒ†‡ˆ‰˜][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ]"
+    r"|ƒ.ƒ"  # two katakana in Shift JIS
 )
 _UTF8_CHARACTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]")  # accents and punctuation
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.methods.base import Mask, Rewrite, Rope, Site
 from dope_bench.methods.method import Method, placed
-from dope_bench.methods.region import EVERY_KEY, Region
+from dope_bench.methods.region import Region
 from dope_bench.methods.rotation import Rotation, paired
 
 LaneId = tuple[int, bool]
@@ -52,7 +52,7 @@ class Encoder:
         self._copies = tuple(self._key_maps.index(region.key) for region in method.regions)
         self._stacks: dict[tuple[object, ...], Rotation] = {}
         self._singles: dict[int, Rotation] = {}
-        self._scales: dict[torch.device, Tensor] = {}
+        self._by_position = method.query_scale(positions)
 
     def rotation(
         self, index: int, distance: int = 0, *, shipped: bool = False, side: str = "query"
@@ -71,7 +71,8 @@ class Encoder:
             queries, keys = self._stack(layer, "query")(q), self._stack(layer, "key")(k)
         heads = [head for number, head in self.method.heads if number == index and layer.rotates]
         if heads and isinstance(denoiser, Mask):
-            removed = paired(*denoiser.removed(self._shipped(layer)).view(2, -1), layer.interleaved)
+            bands = denoiser.removed(self._shipped(layer)).view(2, -1)
+            removed = paired(bands[0], bands[1], layer.interleaved)
             zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
             zeroed[heads, : len(removed)] = removed
             queries.masked_fill_((zeroed & _turning(layer)).to(q.device), 0)
@@ -93,8 +94,9 @@ class Encoder:
     def _lane(self, index: int, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None) -> Lane:
         """From queries [regions, N, H, d] and keys [placements, N, G, d]."""
         layer, groups = self.architecture.layers[index], keys.shape[2]
-        regions = (Region(0, layer.window),) if layer.window else EVERY_KEY
-        regions, copies = (self.method.regions, self._copies) if is_placed(layer) else (regions, (0,))
+        regions, copies = self.method.regions, self._copies
+        if not is_placed(layer):
+            regions, copies = (Region(0, layer.window),), (0,)
         # [G, N, R, d], so that any run of tokens is one stack of queries for each key head.
         scaled = (queries.float() * self._scale(layer)).unflatten(2, (groups, -1)).transpose(1, 2)
         grouped = v.new_empty(scaled.shape).copy_(scaled)
@@ -105,11 +107,10 @@ class Encoder:
         return Lane(lane_id, grouped.unbind(), kv, layer.window, regions, heads, copies, layer.softcap, sinks)
 
     def _scale(self, layer: Layer) -> Tensor | float:
-        if layer.device not in self._scales and is_placed(layer):
-            if (by_position := self.method.query_scale(self.positions)) is None:
-                return layer.scale
-            self._scales[layer.device] = by_position[:, None, None].to(layer.device)
-        return layer.scale * self._scales[layer.device] if is_placed(layer) else layer.scale
+        if self._by_position is None or not is_placed(layer):
+            return layer.scale
+        self._by_position = self._by_position.to(layer.device)
+        return layer.scale * self._by_position[:, None, None]
 
     def _stack(self, layer: Layer, side: str, shipped: bool = False) -> Rotation:
         """The rotations of one side in all its placements, as one: [placements, N, 1, d]."""

@@ -157,9 +157,8 @@ class Resolver:
             )
         if isinstance(method.denoiser, ByParts) and method.heads:
             kinds = {architecture.layers[layer].kind for layer, _ in method.heads}
-            if not any(
-                method.denoiser.removed(architecture.shipped(k, method.target_length)).any() for k in kinds
-            ):
+            ropes = [architecture.shipped(kind, method.target_length) for kind in kinds]
+            if not any((method.denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
                 log.warning(
                     "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
                 )
