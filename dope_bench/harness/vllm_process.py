@@ -58,7 +58,7 @@ def worker(python: str) -> Iterator[Call]:
             start_new_session=True,
         )
     except OSError as error:
-        raise DopeError(f"Could not start {python}: {error.strerror}.") from error
+        raise DopeError(f"could not start {python}: {error.strerror}") from error
     questions, answers = process.stdin, process.stdout
     assert questions and answers
 
@@ -67,7 +67,7 @@ def worker(python: str) -> Iterator[Call]:
             print(json.dumps([name, argument]), file=questions, flush=True)
         line = answers.readline()
         if not line.startswith("{"):
-            raise DopeError("vLLM's process ended with no answer, perhaps for lack of memory.")
+            raise DopeError("its process ended with no answer, perhaps for lack of memory")
         if "error" in (answer := json.loads(line)):
             raise DopeError(answer["error"])
         return answer["result"]

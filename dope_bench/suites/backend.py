@@ -50,7 +50,7 @@ def load_model(plan: "Plan", folder: Path | None = None) -> "DopeLM":
 
     arguments = plan.model_args | plan.settings(plan.calls[0]).relevant()
     try:
-        if getattr(plan.suite, "backend", "dope") == "vllm":
+        if plan.suite.backend == "vllm":
             return _served(plan, (folder or Path()) / SCRATCH, arguments)
         return DopeLM(**arguments)
     except OSError as error:

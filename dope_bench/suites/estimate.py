@@ -11,12 +11,14 @@ from transformers import AutoConfig
 
 from dope_bench.engine.memory import GIB, free_bytes
 from dope_bench.errors import DopeError
+from dope_bench.export.refusal import static_refusal
 from dope_bench.harness.arguments import choose_device
 from dope_bench.harness.resolver import train_length
 from dope_bench.harness.thinking import Thinking
 from dope_bench.methods.method import Method
 from dope_bench.prompts.math_data import FOLDER_VARIABLE, load_math, math_folder
 from dope_bench.prompts.options import Options
+from dope_bench.suites.backend import unserved
 from dope_bench.suites.jobs import Score, Tune
 from dope_bench.suites.plan import OutOfReach, Plan
 from dope_bench.suites.speed import Gpu, Speed, steps
@@ -217,6 +219,8 @@ class Estimate:
         prompts, tokens, unshared = (round(self._total(name)) for name in ("count", "tokens", "unshared"))
         passes = self.calibrations()
         cache = self.shape.cache_bytes(max([cost.longest for cost in self.costs.values()] + passes))
+        # Beside the values, the keys are kept once for each way in which a method places them.
+        cache = cache * max(1 + len(self._base(call).key_maps) for call in self._computing) // 2
         where = f"one {self.gpu.name}" if self.gpu else self.device
         verdict = " That does not fit." * (self.weight_bytes + cache > self.free)
         rate = f"{self.speed.matmul / 1e9:,.0f} GFLOP/s"
@@ -239,6 +243,9 @@ class Estimate:
         lines = [f"Missing here, and needed to run: {'; '.join(self.missing)}."] * bool(self.missing)
         if any(map(self.is_nominal, self.costs)):
             lines.append("* Nominal counts, from the tasks' lengths: the prompts could not be built.")
+        if self.plan.suite.backend == "vllm":
+            lines.append("The times are our engine's. Once the model is loaded, more rows may stay on it.")
+            lines += unserved(self.plan, lambda settings, _: static_refusal(settings))
         return "\n".join(lines)
 
 

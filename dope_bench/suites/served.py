@@ -97,7 +97,7 @@ class ServedLM(DopeLM):
                         return call(name, argument)
                     except DopeError as error:
                         raise DopeError(
-                            f"vLLM failed: {error} Its log is above. Finished replies are kept, so mend that "
+                            f"vLLM failed ({error}). Its log is above. Finished replies are kept: mend that "
                             "and run again, or use --backend dope."
                         ) from error
 

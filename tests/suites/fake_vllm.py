@@ -1,0 +1,74 @@
+"""vLLM's interface on stock transformers, in this process. It reads a checkpoint as vLLM does."""
+
+import json
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+
+import torch
+import transformers
+from safetensors.torch import load_file
+
+from dope_bench.harness import vllm_process, vllm_worker
+from dope_bench.suites import served
+
+
+class FakeVllm:
+    """`starts` has each start's arguments and the checkpoint's own weight files, which are not links."""
+
+    def __init__(self, monkeypatch, overlays=True):
+        self.starts, self.asked, self.fail_after = [], [], None
+        found = vllm_process.Installation("python", "0.0", False, overlays)
+        monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
+        monkeypatch.setattr(vllm_worker, "_model_class", lambda: self._load)
+        monkeypatch.setattr(vllm_process, "find_vllm", lambda _: found)
+        monkeypatch.setattr(served, "worker", self._worker)
+
+    @contextmanager
+    def _worker(self, _):
+        worker = vllm_worker.Worker()
+        yield lambda name, argument: json.loads(json.dumps(getattr(worker, name)(argument)))
+
+    def _load(self, pretrained, **arguments):
+        files = sorted(Path(pretrained).glob("*.safetensors"))
+        own = [name for file in files if not file.is_symlink() for name in load_file(file)]
+        self.starts.append(arguments | {"written": own})
+        config = transformers.AutoConfig.from_pretrained(pretrained)
+        assert arguments["max_model_len"] <= config.max_position_embeddings
+        self.model = transformers.AutoModelForCausalLM.from_config(config).eval()
+        self.model.load_state_dict({name: value for file in files for name, value in load_file(file).items()})
+        self.tokenizer = transformers.AutoTokenizer.from_pretrained(pretrained)
+        return self
+
+    @torch.inference_mode()
+    def _model_generate(self, prompts, generate, sampling_params):
+        if self.fail_after is not None and len(self.asked) >= self.fail_after:
+            raise KeyboardInterrupt
+        self.asked += sampling_params
+        return [self._output(*pair) for pair in zip(prompts, sampling_params, strict=True)]
+
+    def _output(self, prompt, options):
+        assert len(prompt) + options["max_tokens"] <= self.starts[-1]["max_model_len"]
+        if "stop" in options:
+            return SimpleNamespace(outputs=[SimpleNamespace(token_ids=self._reply(prompt, options))])
+        steps = self.model(torch.tensor([prompt])).logits[0].log_softmax(-1)
+        if forced := options.get("allowed_token_ids"):
+            return SimpleNamespace(outputs=[SimpleNamespace(logprobs=[_top_and(forced[0], steps[-1])])])
+        return SimpleNamespace(prompt_logprobs=[None, *map(_top_and, prompt[1:], steps)])
+
+    def _reply(self, prompt, options):
+        written = self.model.generate(
+            torch.tensor([prompt]),
+            max_new_tokens=options["max_tokens"],
+            repetition_penalty=float(options.get("repetition_penalty", 1)),
+            eos_token_id=options["stop_token_ids"],
+            do_sample=False,
+        )[0, len(prompt) :].tolist()
+        texts = (self.tokenizer.decode(written[:end]) for end in range(1, len(written) + 1))
+        ends = (end for end, text in enumerate(texts, 1) if any(stop in text for stop in options["stop"]))
+        return written[: next(ends, None)]
+
+
+def _top_and(token, step):
+    return {kept: SimpleNamespace(logprob=float(step[kept])) for kept in (token, int(step.argmax()))}
