@@ -49,4 +49,10 @@ def _table(bench: Bench, work: Work, settings: dict[str, Json], extras: dict[str
         held = timed.result.get("cache_bytes")
         cache = [f"{held / 2**20:.0f}", f"{held / first.result['cache_bytes']:.2f}×"] if held else ["", ""]
         ratio = f"{timed.seconds / first.seconds:.2f}×"
-        bench.row(name, f"{timed.seconds:.1f}", ratio, *cache, timed.result.get("tokens", ""))
+        bench.row(
+            name,
+            f"{timed.seconds:.1f}",
+            ratio,
+            *cache,
+            sum(row[0] for row in timed.result.get("rows", [])) or "",
+        )

@@ -11,7 +11,10 @@ from benchmarks.turns import CHECKOUT, Json, Side, SideFailed, Timed, in_turns
 SIDES = ("dope", "undrafted", "before", "vllm", "ngram", "hf")
 _TITLES = {"undrafted": "dope, no drafts", "vllm": "vLLM", "ngram": "vLLM, n-gram drafts"}
 _PROBE = Work("micl_math_needle_4k", 2, 24)
+_COPIES = 0.8
+"""A reply copies if this share of it comes from its prompt."""
 _NGRAM = {"method": "ngram", "num_speculative_tokens": 8, "prompt_lookup_min": 2, "prompt_lookup_max": 4}
+_EXTRAS = {"undrafted": {"draft_tokens": 0}, "ngram": {"speculative_config": _NGRAM}}
 
 
 class Peers(ExitStack):
@@ -34,12 +37,22 @@ class Peers(ExitStack):
             self.callback(self._loaded[key].close)
         return self._loaded[key]
 
+    def dtype(self, kind: str) -> Json:
+        eager = {"enforce_eager": True} if kind == "vllm" else {}
+        return self._best(kind, [{"dtype": dtype} | eager for dtype in self.args.dtypes])
+
     def choose(self, kind: str) -> Json:
         """The faster dtype, and then for vLLM the faster of eager and compiled."""
-        if (key := f"{kind} in {' or '.join(self.args.dtypes)}") not in self.best:
-            eager = {"enforce_eager": True} if kind == "vllm" else {}
-            best = self._fastest(kind, [{"dtype": dtype} | eager for dtype in self.args.dtypes])
-            self.best[key] = self._fastest(kind, [best, best | {"enforce_eager": False}]) if eager else best
+        if kind != "vllm":
+            return self.dtype(kind)
+        candidates = [self.dtype(kind) | {"enforce_eager": eager} for eager in (True, False)]
+        if "ngram" in self.args.sides and _key(kind, candidates) not in self.best:
+            self.side(kind, candidates[1] | _EXTRAS["ngram"])  # Each compilation keeps one core for minutes.
+        return self._best(kind, candidates)
+
+    def _best(self, kind: str, candidates: list[Json]) -> Json:
+        if (key := _key(kind, candidates)) not in self.best:
+            self.best[key] = self._fastest(kind, candidates)
             self._file.write_text(json.dumps(self.best, indent=1) + "\n")
         return self.best[key]
 
@@ -48,6 +61,8 @@ class Peers(ExitStack):
             return candidates[0]
         sides = {_named(settings): self.side(kind, settings) for settings in candidates}
         job = self.bench.job(_PROBE)
+        for side in self._loaded.values():
+            side.settle()
         times = in_turns({name: (side, job) for name, side in sides.items() if self._starts(name, side)})
         if not times:
             raise SystemExit(f"{kind} did not start with any settings.")
@@ -69,8 +84,7 @@ class Peers(ExitStack):
 
     def load(self, names: list[str]) -> dict[str, Side]:
         kinds = {"undrafted": "dope", "before": "dope", "ngram": "vllm"}
-        extras = {"undrafted": {"draft_tokens": 0}, "ngram": {"speculative_config": _NGRAM}}
-        chosen = {name: self.choose(kinds.get(name, name)) | extras.get(name, {}) for name in names}
+        chosen = {name: self.choose(kinds.get(name, name)) | _EXTRAS.get(name, {}) for name in names}
         sides = {name: self.side(kinds.get(name, name), chosen[name], name == "before") for name in names}
         return {name: side for name, side in sides.items() if self._starts(name, side)}
 
@@ -101,27 +115,42 @@ def _compare(bench: Bench, work: Work, sides: dict[str, Side]) -> None:
     }
     first = next(iter(times.values()))
     bench.header(
-        str(work), "seconds", "over the first", "same reply as the first", "characters", "tokens a pass"
+        str(work),
+        "seconds",
+        "over the first",
+        "same reply as the first",
+        "characters",
+        "tokens a pass",
+        "where it copies",
     )
     for name, timed in times.items():
         replies, count = timed.result["replies"], len(picked[name])
         theirs = dict(zip(picked[next(iter(times))], first.result["replies"], strict=True))
         same = sum(theirs.get(index) == reply for index, reply in zip(picked[name], replies, strict=True))
         scaled = f" (scaled from {count} prompts)" * (count < len(everything))
-        passes = timed.result.get("row_passes")
+        rows = timed.result.get("rows", [])
         bench.row(
             name,
             f"{timed.seconds:.1f}{scaled}",
             f"{timed.seconds / first.seconds:.2f}×",
             f"{same} of {count}",
             f"{sum(map(len, replies)):,}",
-            f"{timed.result['tokens'] / passes:.2f}" if passes else "",
+            _tokens_a_pass(rows),
+            _tokens_a_pass([row for row in rows if row[2] >= _COPIES]),
         )
+
+
+def _tokens_a_pass(rows: list[list[float]]) -> str:
+    return f"{sum(row[0] for row in rows) / sum(row[1] for row in rows):.2f} ({len(rows)})" if rows else ""
 
 
 def _sample(indices: list[int], count: int) -> list[int]:
     """`hf` shares nothing between prompts, so its time for some of them scales to all."""
     return sorted(random.Random(0).sample(indices, min(count, len(indices))))
+
+
+def _key(kind: str, candidates: list[Json]) -> str:
+    return f"{kind}: {' or '.join(map(_named, candidates))}"
 
 
 def _named(settings: Json) -> str:

@@ -66,6 +66,11 @@ class Side:
             self._warming = False
         return self
 
+    def settle(self) -> None:
+        """Wait until it has stopped loading, whether or not that went well."""
+        if self._warming:
+            select.select([self._process.stdout], [], [])
+
     def send(self, job: Json) -> None:
         with suppress(BrokenPipeError):
             print(json.dumps(job), file=self._process.stdin, flush=True)

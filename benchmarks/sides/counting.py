@@ -2,12 +2,14 @@
 
 import gc
 import random
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median_high
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 
@@ -71,29 +73,35 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 
 
 @contextmanager
-def watched(weigh: bool) -> Iterator[dict[str, int]]:
-    """The tokens written, the passes that each row took, and if `weigh`, the cache as decoding starts."""
+def watched(weigh: bool) -> Iterator[dict[str, Any]]:
+    """`rows` gets each reply's tokens, passes and copied share; if `weigh`, `cache_bytes` is taken too."""
     from dope_bench.engine.engine import Generation
 
-    seen = {"tokens": 0, "row_passes": 0}
+    seen: dict[str, Any] = {"rows": []}
     if not (take := getattr(Generation, "take", None)):  # A release without drafts.
-        yield {}
+        yield seen
         return
-    before = _tensor_bytes() if weigh else 0
+    before, passes = _cache_bytes() if weigh else 0, Counter[int]()
 
     def counted(request: Any, reply: list[int], *rest: Any) -> bool:
-        if weigh and not seen["row_passes"]:
-            seen["cache_bytes"] = _tensor_bytes() - before
-        length, ended = len(reply), take(request, reply, *rest)
-        seen["tokens"] += len(reply) - length
-        seen["row_passes"] += 1
+        if weigh and not passes:
+            seen["cache_bytes"] = _cache_bytes() - before
+        passes[id(request)] += 1
+        if ended := take(request, reply, *rest):
+            seen["rows"].append([len(reply), passes[id(request)], _copied(request.prompt, reply)])
         return ended
 
     with patch.object(Generation, "take", counted):
         yield seen
 
 
-def _tensor_bytes() -> int:
-    """Of every live tensor, whoever holds it. Prepacked weights have another layout."""
-    tensors = (x for x in gc.get_objects() if type(x) is torch.Tensor and x.layout == torch.strided)
+def _copied(prompt: Any, reply: list[int]) -> float:
+    """The share of a reply's tokens that stand in the prompt after the same three tokens."""
+    text, tail = prompt.tobytes(), np.array([*prompt[-3:], *reply], prompt.dtype)
+    return sum(tail[at : at + 4].tobytes() in text for at in range(len(reply))) / len(reply)
+
+
+def _cache_bytes() -> int:
+    """Of every live tensor, whoever holds it, with as many dimensions as keys have. Logits have fewer."""
+    tensors = (x for x in gc.get_objects() if type(x) is torch.Tensor and x.dim() >= 4)
     return sum({x.untyped_storage().data_ptr(): x.untyped_storage().nbytes() for x in tensors}.values())
