@@ -115,6 +115,9 @@ def fail_when(monkeypatch, owner, too_big):
         return attend(self, lane, rows)
 
     monkeypatch.setattr(owner, "attend", limited)
+    monkeypatch.setattr(
+        "gc.collect", lambda: 0
+    )  # It takes half a second in a process that has run many tests.
 
 
 def test_running_out_of_memory_shrinks_the_batch_and_then_the_chunk(model, monkeypatch):

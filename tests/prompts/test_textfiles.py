@@ -34,6 +34,7 @@ def test_chinese(tmp_path, content):
     [
         CHINESE.encode("gbk"),
         "こんにちは世界".encode("shift_jis"),
+        "表シェギ".encode("shift_jis"),
         "Привет, мир".encode("cp1251"),
         "it’s so".encode("mac_roman"),
         "żółty książka".encode("cp1250"),

@@ -30,8 +30,9 @@ from dope_bench.harness import reply_cache
 store, stored = reply_cache.remember, []
 
 def remember(*args):
-    stored.append(store(*args))
-    if len(stored) == 6:
+    store(*args)
+    stored.append(args[2])
+    if stored.count("generate_until") == 6:
         os.kill(os.getpid(), signal.SIGKILL)
 
 reply_cache.remember = remember

@@ -184,12 +184,12 @@ def digest_of(name, **metadata):
     ],
 )
 def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned):
-    assert digest_of(name, **options) == (1, *pinned)
+    assert digest_of(name, **options) == (2 if name.startswith("micl") else 1, *pinned)
 
 
 def test_default_math_prompts_are_the_same_on_every_machine(shared):
     found = digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math"))
-    assert found[:2] == (1, "0a3a551e5d56")
+    assert found[:2] == (2, "0a3a551e5d56")
 
 
 def test_an_option_that_a_task_does_not_read_leaves_its_documents_alone(metadata, caplog):
