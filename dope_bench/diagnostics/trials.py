@@ -26,7 +26,10 @@ CPU = torch.device("cpu")
 _LIMITS = {torch.float32: 1e-3, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 _VOCABULARY, _TRAINED, _TARGET, _NEW = 256, 256, 768, 12
 _HEADS = ((0, 1), (1, 2))
-_VARIANTS = ({"method": "rerope", "leak": 4}, {"method": "yarn", "logit_scale": "logn"})
+_VARIANTS: tuple[dict[str, Any], ...] = (
+    {"method": "rerope", "leak": 4},
+    {"method": "yarn", "logit_scale": "logn"},
+)
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ def kernel_trials(device: torch.device, dtype: torch.dtype) -> Iterator[Trial]:
                 used = partial(_is_chosen, kernel, device, dtype, width, mask == "biased")
                 yield Trial(f"{kernel.__name__}, d = {width}, {mask}", dtype, run, used)
     if device == CPU and dtype == torch.bfloat16 and onednn.suits_this_cpu():
-        used = lambda: onednn.suits(*kernels.sample_tensors(CPU, dtype, (1, 512, 1, 2), (1, 512, 2)))  # noqa: E731
+        used = partial(onednn.suits, *kernels.sample_tensors(CPU, dtype, (1, 512, 1, 2), (1, 512, 2)))
         yield Trial(
             "oneDNN, d = 64, causal", dtype, partial(_attention, _onednn, CPU, dtype, 64, "causal"), used
         )
@@ -121,7 +124,7 @@ def _linear(device: torch.device, dtype: torch.dtype) -> Outcome:
 def method_trials(device: torch.device, dtypes: Sequence[torch.dtype]) -> Iterator[Trial]:
     """Every method, calibration and sampling, on a tiny random Llama."""
     model = _tiny_model()
-    jobs = {
+    jobs: dict[str, Callable[[Engine], list[Tensor]]] = {
         _named(own): partial(_logits, _method(own)) for own in (*({"method": m} for m in METHODS), *_VARIANTS)
     }
     jobs["calibration"] = _grams
@@ -142,8 +145,7 @@ def method_trials(device: torch.device, dtypes: Sequence[torch.dtype]) -> Iterat
 
     for dtype in dtypes:
         yield from (Trial(name, dtype, partial(run, name, dtype)) for name in jobs)
-    sampling = lambda: _outcome(*(_timed(partial(_sampled, own), True) for own in (device, CPU)))  # noqa: E731
-    yield Trial("penalties and sampling", torch.float32, sampling)
+    yield Trial("penalties and sampling", torch.float32, partial(_sampling, device))
 
 
 def _named(settings: dict[str, Any]) -> str:
@@ -152,9 +154,11 @@ def _named(settings: dict[str, Any]) -> str:
 
 def _tiny_model() -> Any:
     """Its weights are exact in every dtype, and large enough for positions to matter."""
-    sizes = {"hidden_size": 64, "intermediate_size": 64, "num_attention_heads": 4, "num_key_value_heads": 2}
     config = LlamaConfig(
-        **sizes,
+        hidden_size=64,
+        intermediate_size=64,
+        num_attention_heads=4,
+        num_key_value_heads=2,
         head_dim=64,
         num_hidden_layers=2,
         vocab_size=_VOCABULARY,
@@ -204,6 +208,10 @@ def _logits(method: Method, engine: Engine) -> list[Tensor]:
 
 def _grams(engine: Engine) -> list[Tensor]:
     return list(gram_matrices(engine, _method({"method": "dynamic_ntk"}), [_prompts()[0].tolist()]).values())
+
+
+def _sampling(device: torch.device) -> Outcome:
+    return _outcome(*(_timed(partial(_sampled, own), True) for own in (device, CPU)))
 
 
 def _sampled(device: torch.device) -> list[Tensor]:

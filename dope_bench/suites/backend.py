@@ -79,7 +79,7 @@ def _served(plan: "Plan", scratch: Path, arguments: dict[str, Any]) -> "DopeLM":
 
 
 def unserved(plan: "Plan", refusal: Callable[[Settings, int | None], str | None]) -> list[str]:
-    """A line for each row that stays on our engine. `refusal(settings, target length)` gives the reason."""
+    """Lines that name the rows that stay on our engine. `refusal(settings, target length)` says why."""
     from dope_bench.suites.jobs import Tune
 
     found: dict[tuple[str, str], dict[str, None]] = {}
@@ -91,7 +91,11 @@ def unserved(plan: "Plan", refusal: Callable[[Settings, int | None], str | None]
                     f"Any {settings.method} that tuning picks" if isinstance(job, Tune) else call.row.label
                 )
                 found.setdefault((label, reason), {})[" + ".join(call.batch.tasks)] = None
+    rows: dict[tuple[str, str], list[str]] = {}
+    for (label, reason), tasks in found.items():
+        rows.setdefault((", ".join(tasks), reason), []).append(label)
     return [
-        f"{label} runs on the dope engine, not on vLLM, for {', '.join(tasks)}. {reason}"
-        for (label, reason), tasks in found.items()
+        f"{'; '.join(labels)} {'runs' if len(labels) == 1 else 'run'} on the dope engine, not on vLLM, "
+        f"for {tasks}. {reason}"
+        for (tasks, reason), labels in rows.items()
     ]
