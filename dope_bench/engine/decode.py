@@ -19,8 +19,8 @@ from dope_bench.engine.tree import Branch
 PROMPT_IN_TAIL = SHORT
 """Shared keys this close to a row's own are copied into its pages. Each piece would cost a call."""
 _PAGE_SIZES = (32, 512)
-_PAGES_A_ROW = 16
-_DEAD_SHARE = 0.2
+_PAGES_A_ROW = 4
+_DEAD_SHARE = 0.1
 """The pages of finished rows are dropped once they make up this much of the pool."""
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from dope_bench.engine.encoding import Lane
-from dope_bench.engine.kernels import NOTHING, Partial, attend, band_bias
+from dope_bench.engine.kernels import NOTHING, Partial, attend, band_bias, nothing_seen
 from dope_bench.engine.reads import Indices
 from dope_bench.methods.region import Region
 
@@ -56,7 +56,10 @@ class PagedAttention:
             rows = torch.from_numpy(pages.readers[some].clip(0).ravel()).to(like.device)
             self._calls.append(_Call(number, some, rows, bias[:, None]))
             seen.append(np.where(low < high, pages.readers, -1)[some].ravel())
-        table = torch.from_numpy(_by_row(np.concatenate(seen), len(positions))).to(like.device)
+        places = _by_row(np.concatenate(seen), len(positions))
+        paged = np.flatnonzero(places[:, 0] >= 0)
+        self._rows = torch.from_numpy(paged).to(like.device) if len(paged) < len(places) else None
+        table = torch.from_numpy(places[paged]).to(like.device)
         self._absent = torch.where(table < 0, NOTHING, 0.0).float()[:, :, None, None]
         self._page, self._slot = table.clamp(min=0) // self._slots, table.clamp(min=0) % self._slots
 
@@ -76,10 +79,14 @@ class PagedAttention:
         lse += self._absent
         total = lse.logsumexp(1, keepdim=True)
         out = (out * lse.sub_(total).exp_().unsqueeze(-1)).sum(1)
-        return out.transpose(0, 1), total[:, 0].transpose(0, 1)
+        found = out.transpose(0, 1), total[:, 0].transpose(0, 1)
+        if self._rows is None:
+            return found
+        out, lse = nothing_seen(lane.queries[0])
+        return out.index_copy_(1, self._rows, found[0]), lse.index_copy_(1, self._rows, found[1])
 
     def _of_rows(self, parts: Sequence[Tensor]) -> Tensor:
-        """Each call's [pages, G, n × R, ...] → [N, a row's most pages, G, R, ...]."""
+        """Each call's [pages, G, n × R, ...] → [rows with pages, a row's most pages, G, R, ...]."""
         whole = torch.cat(list(parts)) if len(parts) > 1 else parts[0]
         return whole.unflatten(2, (self._slots, -1))[self._page, :, self._slot]
 

@@ -91,7 +91,7 @@ def test_memory_for_one_prompt_is_enough_for_any_tree(monkeypatch):
     prompts = [trunk.copy() for _ in range(8)]
     for number, prompt in enumerate(prompts):
         prompt[number // 2 * 200 + 1], prompt[number // 2 * 200 + 5] = 401, 402 + number
-    one_prompt = 512 * (900 + decoding.PROMPT_IN_TAIL + 2 * 32)  # with two pages part filled
+    one_prompt = 512 * (900 + decoding.PROMPT_IN_TAIL + 2 * 128)  # with two pages part filled
     assert peak_cache_bytes(monkeypatch, tiny_model(), prompts, max_cache_gb=one_prompt / 2**30) <= 512 * 900
 
 
