@@ -9,6 +9,9 @@ READY := $(VENV)/.dope-bench-ready
 demo: $(READY)
 	$(BIN)/dope-bench run demo --output runs/demo
 	$(BIN)/dope-bench report runs/demo --output runs/demo-report
+	@echo
+	@echo "One haystack gives no verdict. The published ones are in README.md, with their runs in results/."
+	@echo "For your own model: $(BIN)/dope-bench compare MODEL --length 24k"
 
 test: $(READY)
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
