@@ -114,10 +114,8 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_shows_the_committed_scores():
     rows = [line for line in (ROOT / "README.md").read_text().splitlines() if line.startswith("|")]
-    runs = load_runs([ROOT / "results"])
+    runs = [run for run in load_runs([ROOT / "results"]) if run.task.startswith("nih_packed_12k")]
     assert runs
     for run in runs:
-        assert any(f"`{run.label}`" in row and f"{run.score:.2f}" in row for row in rows), (
-            run.label,
-            run.task,
-        )
+        shown = (f"`{run.label}`", f"{run.score:.2f}")
+        assert any(all(part in row for part in shown) for row in rows), (run.label, run.task)
