@@ -56,6 +56,7 @@ class Schedule:
         self._paged = {
             (branch, window): branch.stop - paged_from(branch, window)
             for branch in tree.branches
+            if budgets[branch.index]
             for window in self._token_bytes
         }
         self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
