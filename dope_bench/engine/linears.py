@@ -64,8 +64,7 @@ def _prepacked(layers: list[nn.Linear], spare_bytes: int) -> dict[nn.Linear, Pro
 
 
 def _packed(weight: Tensor, bias: Tensor | None) -> Product:
-    copy = torch.ops.mkldnn._reorder_linear_weight(weight.detach(), None)
-    return lambda x: torch.ops.mkldnn._linear_pointwise.default(x, copy, bias, "none", [], "")
+    return partial(onednn.product, weight=onednn.laid_out(weight.detach()), bias=bias)
 
 
 @cache

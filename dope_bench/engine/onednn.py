@@ -22,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _QUERY_TILE = 256
 _PAIRS_PER_THREAD = 2**20
+_ALIGN = 64
+"""oneDNN is slower on a block of keys that is no multiple of this."""
 _SHIFT = 56.0
 """Where a query's best sampled logit is put. float32 holds exp(x) down to x = −87."""
 _TRUSTED = (math.exp(-68), math.exp(-7))
@@ -57,33 +59,59 @@ def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> Partial | None:
     # The shift rides in an extra column. bfloat16 instructions take columns in pairs, so there are two.
     queries, keys = pad(q.flatten(1, 2), (0, 2)), pad(k, (0, 2), value=1)
     queries[..., -1] = shift
+    rows = min(n, _QUERY_TILE) * repeats
+    step = max(_PAIRS_PER_THREAD * min(torch.get_num_threads(), 16) // rows // _ALIGN * _ALIGN, _QUERY_TILE)
     tiles = []
     for group in range(q.shape[0]):
+        head = _KeyHead(keys[group], v[group], step, reused=n > 2 * _QUERY_TILE)
         for top in range(0, n, _QUERY_TILE):
             bottom = min(top + _QUERY_TILE, n)
             seen = k.shape[1] - (n - bottom if causal else 0)
             mask = _staircase(repeats)[: (bottom - top) * repeats, : bottom - top] if causal else None
-            tile = queries[group, top * repeats : bottom * repeats]
-            tiles.append(_weigh(tile, keys[group, :seen], v[group, :seen], mask))
-    out, total = (torch.cat(parts).float() for parts in zip(*tiles, strict=True))
+            tiles.append(head.weigh(queries[group, top * repeats : bottom * repeats], seen, mask))
+    out, total = (torch.cat(parts) for parts in zip(*tiles, strict=True))
     if not (_TRUSTED[0] < total.min() and total.max() < _TRUSTED[1]):
         return None
     return out.div_(total[:, None]).view(q.shape), total.log_().sub_(shift.flatten()).view(q.shape[:-1])
 
 
-def _weigh(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor]:
-    """One key head's weighted sum of values, and its sum of weights. `mask` covers the last keys."""
-    step = max(_PAIRS_PER_THREAD * min(torch.get_num_threads(), 16) // len(q), _QUERY_TILE)
-    for stop in range(len(k), 0, -step):
-        some = slice(max(stop - step, 0), stop)
-        weights = torch.ops.mkldnn._linear_pointwise.default(q, k[some], None, "sigmoid", [], "")
-        if stop == len(k):
-            if mask is not None:
-                weights[:, -mask.shape[1] :].mul_(mask)
-            out, total = weights @ v[some], weights.sum(1)
-        else:
-            out, total = out.float().add_(weights @ v[some]), total.float().add_(weights.sum(1))
-    return out, total
+def product(x: Tensor, weight: Tensor, bias: Tensor | None = None, then: str = "none") -> Tensor:
+    """A linear layer, with the function `then` applied before the result is rounded."""
+    return torch.ops.mkldnn._linear_pointwise.default(x, weight, bias, then, [], "")
+
+
+def laid_out(weight: Tensor) -> Tensor:
+    """A copy in the form that `product` would otherwise make at every call."""
+    return torch.ops.mkldnn._reorder_linear_weight(weight, None)
+
+
+class _KeyHead:
+    """Keys and values in blocks of `step`. If `reused`, each block is laid out once for all query tiles."""
+
+    def __init__(self, k: Tensor, v: Tensor, step: int, reused: bool) -> None:
+        self.k, self.v, self.step = k, v, step
+        starts = range(0, len(k) - step + 1, step) if reused else ()
+        self.blocks = {at: (laid_out(k[at : at + step]), laid_out(v[at : at + step].T)) for at in starts}
+
+    def weigh(self, q: Tensor, seen: int, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Over the first `seen` keys, the weighted sum of values and the sum of weights, in float32.
+
+        `mask` covers the last of those keys.
+        """
+        outs, totals = [], []
+        last = (seen - (1 if mask is None else mask.shape[1])) // self.step * self.step
+        for start in range(0, last + 1, self.step):
+            if start < last and start in self.blocks:
+                weights = product(q, self.blocks[start][0], then="sigmoid")
+                outs.append(product(weights, self.blocks[start][1]))
+            else:
+                some = slice(start, start + self.step if start < last else seen)
+                weights = product(q, self.k[some], then="sigmoid")
+                if start == last and mask is not None:
+                    weights[:, -mask.shape[1] :].mul_(mask)
+                outs.append(weights @ self.v[some])
+            totals.append(weights.sum(1))
+        return torch.stack(outs).float().sum(0), torch.stack(totals).float().sum(0)
 
 
 def _best_sampled_logit(q: Tensor, k: Tensor, causal: bool) -> Tensor:

@@ -98,7 +98,10 @@ def test_merging_segments_is_one_softmax():
 
 
 @needs_onednn
-@pytest.mark.parametrize(("n", "m", "causal"), [(300, 300, True), (257, 2400, True), (40, 4200, False)])
+@pytest.mark.parametrize(
+    ("n", "m", "causal"),
+    [(300, 300, True), (257, 2400, True), (40, 4200, False), (600, 2700, True), (520, 2688, False)],
+)
 @pytest.mark.parametrize("offset", [0, 30])
 def test_onednn_is_as_exact_as_the_fused_kernel(n, m, causal, offset):
     """With `offset`, every logit is near 900, where bfloat16 has steps of 4."""
