@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -12,8 +12,10 @@ from dope_bench.engine import linears, switching
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.generation import decode
 from dope_bench.engine.memory import GIB
+from dope_bench.engine.patch import shadowed
 from dope_bench.engine.prefill import Chunk, pack
 from dope_bench.engine.requests import Generation
+from dope_bench.engine.reuse import LayerOutputs
 from dope_bench.engine.runner import Observer, Runner
 from dope_bench.engine.schedule import Limits, Schedule
 from dope_bench.engine.tally import Scoring, Tally
@@ -43,11 +45,16 @@ class Engine:
         self.limits = limits or Limits()
         self.runner = Runner(model, autocast)
         self.architecture = self.runner.architecture
+        self._outputs: LayerOutputs | None = None
         self.quiet = False
         self.on_progress: Progress | None = None
         """Told of each further count of tokens that are prefilled, decoded or no longer needed."""
         self.load_check = compare_with_stock(self.runner, overrule)
         """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
+
+    def reusing_layers(self) -> AbstractContextManager[None]:
+        """Inside the block, scoring the last job's sequences again starts at the first layer that differs."""
+        return shadowed(self, "_outputs", LayerOutputs(self.runner))
 
     def generate(
         self, method: Method, requests: Sequence[Generation], done: Callable[[int, list[int]], None]
@@ -77,7 +84,11 @@ class Engine:
         inputs = [(r.known if isinstance(r, Generation) else r.tokens)[:-1] for r in requests]
         budgets = [r.budget if isinstance(r, Generation) else 0 for r in requests]
         name = "Generating" if generations else "Scoring"
-        with self._job(name, method, inputs, budgets) as (schedule, progress):
+        outputs = None if generations else self._outputs
+        with (
+            self._job(name, method, inputs, budgets) as (schedule, progress),
+            outputs.job(method, schedule) if outputs else nullcontext(nullcontext) as during,
+        ):
             scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
             tally = Tally(scorings, schedule.tree)
             most = max(_LOGITS_AT_ONCE // self.architecture.shape.vocabulary, 1)
@@ -85,10 +96,11 @@ class Engine:
             def work(batch: list[Branch]) -> None:
                 size = min(schedule.chunk, most) if tally.count(batch) > most else schedule.chunk
                 for chunk in _chunks(schedule.cache, batch, size, progress):
-                    if rows := tally.rows(chunk):
-                        tally.add(chunk, rows, self.runner.logits(method, chunk, chunk.tokens, rows))
-                    else:
-                        self.runner.fill(method, chunk)
+                    with during(chunk):
+                        if rows := tally.rows(chunk):
+                            tally.add(chunk, rows, self.runner.logits(method, chunk, chunk.tokens, rows))
+                        else:
+                            self.runner.fill(method, chunk)
                 for branch in batch:
                     if branch.index in pending and branch.index not in generations:
                         finish(branch.index, tally.result(branch.index))

@@ -50,7 +50,7 @@ class Runner:
             (list(part) for part in lists if len(part) == len(layers)), []
         )
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
-        self._meetings = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
+        self.meetings = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """How often tokens meet in a pass. After the last time, each goes on alone."""
 
     @contextmanager
@@ -109,7 +109,7 @@ class Runner:
             if observer is not None:
                 observer(layer, q, k, encoder)
             lanes = encoder.lanes(layer, q, k, v)
-            if next(meetings) == self._meetings:
+            if next(meetings) == self.meetings:
                 return attend_last(lanes)
             return join_heads(lanes, [step.attend(lane, None) for lane in lanes])
 

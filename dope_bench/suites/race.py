@@ -8,8 +8,9 @@ import hashlib
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
-from itertools import count, zip_longest
+from itertools import count, product, zip_longest
 from statistics import fmean
+from typing import Any
 
 from dope_bench.suites.rows import Row
 
@@ -24,6 +25,7 @@ class Entrant:
     rows: list[Row]
     heads: tuple[tuple[str, ...], ...]  # for each tuning task
     scores: list[float] = field(default_factory=list)  # for each haystack that it ran
+    turn: tuple[Any, ...] = ()  # sorts a haystack's trials, and has no say in the result
 
     @property
     def mean(self) -> float:
@@ -107,8 +109,9 @@ def run_race(
     everyone, alive = list(starters), list(starters)
 
     def level(entrants: list[Entrant], haystacks: int) -> list[Entrant]:
-        for entrant in entrants:
-            entrant.scores += [trial(entrant, number) for number in range(len(entrant.scores), haystacks)]
+        for number, entrant in product(range(haystacks), sorted(entrants, key=lambda entrant: entrant.turn)):
+            if len(entrant.scores) == number:
+                entrant.scores.append(trial(entrant, number))
         return sorted(entrants, key=lambda entrant: (-round(entrant.mean, 12), everyone.index(entrant)))
 
     for haystack in range(rules.haystacks):

@@ -8,6 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+from dope_bench.engine.reuse import reuse_order
 from dope_bench.runs.labels import public_settings
 from dope_bench.runs.records import Run
 from dope_bench.settings import head_names
@@ -79,7 +80,8 @@ class _Race:
                 *(job.contest.where, len(starters), len(field)),
                 job.prefills(self.rules.trials_for(len(field))),
             )
-        winner = run_race(starters, self.rules, self._trial, self._variants, self._after_haystack)
+        with self.session.lm.engine.reusing_layers():
+            winner = run_race(starters, self.rules, self._trial, self._variants, self._after_haystack)
         self._write(winner)
         tried = [entrant for entrant in self.entrants.values() if entrant.scores]
         note = (
@@ -95,7 +97,8 @@ class _Race:
         for row in rows:
             methods = [self.session.resolve(Score(row, batch)) for batch in self.job.dev]
             heads = tuple(tuple(head_names(method.heads)) for method in methods)
-            entrant = self.entrants.setdefault(tuple(method.key() for method in methods), Entrant([], heads))
+            new = Entrant([], heads, turn=reuse_order(methods[0]))
+            entrant = self.entrants.setdefault(tuple(method.key() for method in methods), new)
             if row not in entrant.rows:
                 entrant.rows.append(row)
         return list(self.entrants.values())[known:]
@@ -105,7 +108,9 @@ class _Race:
 
     def _trial(self, entrant: Entrant, haystack: int) -> float:
         row = entrant.rows[0]
-        return fmean(self.session.likelihood(Score(row, batch), haystack) for batch in self.job.dev)
+        score = fmean(self.session.likelihood(Score(row, batch), haystack) for batch in self.job.dev)
+        self.session.progress.milestone(f"Race, haystack {haystack + 1}: {row.label} has {score:.3f}")
+        return score
 
     def _spent(self) -> int:
         return self.job.prefills(sum(len(entrant.scores) for entrant in self.entrants.values()))
