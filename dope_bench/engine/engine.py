@@ -52,9 +52,12 @@ class Engine:
         self.load_check = compare_with_stock(self.runner, overrule)
         """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
 
-    def reusing_layers(self) -> AbstractContextManager[None]:
-        """Inside the block, scoring the last job's sequences again starts at the first layer that differs."""
-        return shadowed(self, "_outputs", LayerOutputs(self.runner))
+    def reusing_layers(self, spared: Callable[[float], None] | None = None) -> AbstractContextManager[None]:
+        """Inside the block, scoring the last job's sequences again starts at the first layer that differs.
+
+        As such a job starts, `spared` is told what share of the layers it leaves out.
+        """
+        return shadowed(self, "_outputs", LayerOutputs(self.runner, spared))
 
     def generate(
         self, method: Method, requests: Sequence[Generation], done: Callable[[int, list[int]], None]

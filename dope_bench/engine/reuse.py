@@ -32,8 +32,8 @@ def reuse_order(method: Method) -> tuple[Any, ...]:
 class LayerOutputs:
     """What each layer but the top one gave in the last job: [the tree's tokens, width], on its device."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner = runner
+    def __init__(self, runner: Runner, spared: Callable[[float], None] | None = None) -> None:
+        self._runner, self._spared = runner, spared
         architecture = runner.architecture
         plain = not architecture.stateful and all(layer.attends for layer in architecture.layers)
         self._blocks = runner.blocks[:-1] if plain else []
@@ -49,6 +49,8 @@ class LayerOutputs:
         known = self._shared_layers(method) if sequences == self._sequences else 0
         if not known:
             self._outputs = []
+        elif self._spared:
+            self._spared(known / len(self._runner.blocks))
         self._sequences, self._method, self._schedule = sequences, None, schedule
         ends = accumulate(branch.stop - branch.start for branch in branches)
         self._offsets = {branch: end - branch.stop for branch, end in zip(branches, ends, strict=True)}

@@ -40,7 +40,7 @@ class Work:
 
 
 class Progress:
-    """Work that the reply cache answers leaves the total, so it never flatters the time left."""
+    """Work that is cached or spared leaves the total, so it never flatters the time left."""
 
     def __init__(self, total: float, bar: bool) -> None:
         self._total, self._done, self._settled, self._seconds = total, 0.0, 0.0, 0.0
@@ -87,6 +87,11 @@ class Progress:
         now = time.monotonic()
         self._seconds, self._since = self._seconds + now - self._since, now
         self._draw()
+
+    def spare(self, share: float) -> None:
+        """This share of the present step's arithmetic turns out not to be needed."""
+        self._total -= share * self._step.flops
+        self._step = Work(self._step.tokens, (1 - share) * self._step.flops)
 
     def milestone(self, text: str) -> None:
         """A line for a log file, where there is no bar to watch."""

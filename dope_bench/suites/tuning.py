@@ -80,7 +80,7 @@ class _Race:
                 *(job.contest.where, len(starters), len(field)),
                 job.prefills(self.rules.trials_for(len(field))),
             )
-        with self.session.lm.engine.reusing_layers():
+        with self.session.lm.engine.reusing_layers(self.session.progress.spare):
             winner = run_race(starters, self.rules, self._trial, self._variants, self._after_haystack)
         self._write(winner)
         tried = [entrant for entrant in self.entrants.values() if entrant.scores]

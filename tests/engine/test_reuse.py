@@ -50,11 +50,13 @@ def test_a_job_starts_at_the_first_layer_that_differs(watched):
     ]
     wanted = [likelihoods(engine, method, length) for method, length, _ in steps]
     assert len({repr(one) for one in wanted}) == len(steps)
-    with engine.reusing_layers():
+    spared = []
+    with engine.reusing_layers(spared.append):
         for (method, length, first), one in zip(steps, wanted, strict=True):
             ran.clear()
             assert likelihoods(engine, method, length) == one
             assert ran == set(range(first, LAYERS))
+    assert spared == [first / LAYERS for _, _, first in steps if first]
     likelihoods(engine, steps[-1][0], 80)
     assert ran == set(range(LAYERS))
 

@@ -1,0 +1,18 @@
+import logging
+
+from dope_bench.suites import progress
+from dope_bench.suites.progress import Progress, Work
+
+
+def test_spared_work_does_not_flatter_the_time_left(monkeypatch, caplog):
+    """Of three steps of 100 s each, the first is spared nine tenths."""
+    clock = [0.0]
+    monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
+    bar = Progress(3000, bar=False)
+    with bar.step("first", Work(50, 1000)):
+        bar.spare(0.9)
+        clock[0] += 10
+        bar.advance(50)
+    with caplog.at_level(logging.INFO, progress.log.name):
+        bar.milestone("done")
+    assert caplog.messages[-1] in ("done (03:20 left)", "done (03:19 left)")
