@@ -77,7 +77,7 @@ class _Layout:
 class Batch:
     """The attention of the decoding passes after `branches`, for up to `budget` tokens."""
 
-    def __init__(self, branches: list[Branch], budget: int, cache: Cache, _unused: object = None) -> None:
+    def __init__(self, branches: list[Branch], budget: int, cache: Cache, dca: object = None) -> None:
         self.branches, self.budget, self.cache = branches, budget, cache
         self.steps = 0
         self._all, self._rows = branches, np.arange(len(branches))

@@ -36,8 +36,8 @@ class Span:
         return self.stop - self.start < SHORT
 
 
-def pack(branches: Iterable[Branch], size: int, _unused: object = None) -> Iterator[list[Span]]:
-    """Chunks of at most `size` tokens."""
+def pack(branches: Iterable[Branch], size: int, dca: object = None) -> Iterator[list[Span]]:
+    """Chunks of at most `size` tokens. `dca`, which 0.1 needed here and in a pass, changes nothing."""
     spans: list[Span] = []
     for branch in branches:
         start = branch.start
@@ -56,7 +56,7 @@ def pack(branches: Iterable[Branch], size: int, _unused: object = None) -> Itera
 class Chunk:
     """The attention of one prefill pass."""
 
-    def __init__(self, spans: list[Span], cache: Cache, _unused: object = None) -> None:
+    def __init__(self, spans: list[Span], cache: Cache, dca: object = None) -> None:
         self.spans, self.cache = spans, cache
         self.tokens = torch.from_numpy(
             np.concatenate([s.branch.tokens[s.start : s.stop] for s in spans])

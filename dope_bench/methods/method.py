@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
@@ -26,6 +26,19 @@ _SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
 """What a plug-in is tried on, before there is a model."""
 
 
+def _taking_dca(cls: type[Method]) -> type[Method]:
+    """0.1 knew `rule` as `dca`."""
+    stock: Any = cls.__init__
+
+    @wraps(stock)
+    def init(self: Method, *args: Any, dca: DualChunk | None = None, **kwargs: Any) -> None:
+        stock(self, *args, **(kwargs | {"rule": dca} if dca else kwargs))
+
+    cls.__init__ = init  # type: ignore[method-assign]
+    return cls
+
+
+@_taking_dca
 @dataclass(frozen=True)
 class Method:
     scaling: str

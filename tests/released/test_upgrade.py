@@ -8,6 +8,7 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+import torch
 from lm_eval.__main__ import cli_evaluate
 from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM
@@ -15,6 +16,9 @@ from lm_eval.api.model import CachingLM
 from dope_bench import DopeLM
 from dope_bench.cli import main
 from dope_bench.engine.engine import Engine
+from dope_bench.methods.dca import DualChunk
+from dope_bench.methods.frequencies import SCALINGS, Rope
+from dope_bench.methods.method import Method
 from dope_bench.runs.records import load_runs, write_run
 from tests.released import inputs
 
@@ -133,3 +137,16 @@ def test_every_public_name_imports_from_where_it_was():
         except ModuleNotFoundError:
             lost.append(module)
     assert lost == []
+
+
+def test_a_method_is_still_built_with_the_keyword_dca():
+    chunks = DualChunk(chunk_size=20, local_window=5)
+    assert Method("dca", 48, 144, dca=chunks).dca == chunks
+    assert replace(Method("dca", 48, 144), dca=chunks).dca == chunks
+    assert not Method("pi", 48, 144, dca=None).dca
+
+
+@pytest.mark.parametrize("name", SCALINGS)
+def test_the_table_of_scalings_agrees_with_the_methods(name):
+    shipped = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
+    assert SCALINGS[name](shipped, 3, 512).theta.equal(Method(name, 512, 1536).scale(shipped).theta)
