@@ -12,7 +12,6 @@ from lm_eval.tasks import TaskManager
 
 from dope_bench import assets, cli
 from dope_bench.paths import tasks_dir
-from dope_bench.runs.records import load_runs
 from tests.model.test_commands import stand_in_math
 from tests.tiny import save_tiny
 
@@ -110,12 +109,3 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
-
-
-def test_the_readme_shows_the_committed_scores():
-    rows = [line for line in (ROOT / "README.md").read_text().splitlines() if line.startswith("|")]
-    runs = [run for run in load_runs([ROOT / "results"]) if run.task.startswith("nih_packed_12k")]
-    assert runs
-    for run in runs:
-        shown = (f"`{run.label}`", f"{run.score:.2f}")
-        assert any(all(part in row for part in shown) for row in rows), (run.label, run.task)

@@ -1,0 +1,45 @@
+"""What the README says of the study, against the files in results/."""
+
+import re
+
+import pytest
+
+from dope_bench.leaderboard.agreement import agreement_table
+from dope_bench.leaderboard.boards import build_boards
+from dope_bench.leaderboard.layout import as_text
+from dope_bench.leaderboard.report import report_text
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.spec import load_suite
+from scripts.readme_results import ROOT, TABLE, table
+
+RESULTS = ROOT / "results"
+README, NOTES = ((folder / "README.md").read_text(encoding="utf-8") for folder in (ROOT, RESULTS))
+
+
+@pytest.fixture(scope="module")
+def boards():
+    return build_boards(load_runs(RESULTS))
+
+
+def test_the_table_is_that_of_the_committed_runs(boards):
+    assert TABLE.search(README)[0] == table(boards), "Run python scripts/readme_results.py"
+
+
+def test_each_quoted_difference_is_in_the_report(boards):
+    quoted = re.findall(r"[+-]\d\.\d+\s\[.*?\]", (README + NOTES).replace("−", "-"), re.DOTALL)
+    report = report_text(boards)
+    assert quoted
+    assert [figure for figure in quoted if " ".join(figure.split()) not in report] == []
+
+
+def test_the_rank_correlation_is_the_reports(boards):
+    found = as_text(agreement_table(boards, "nih_packed_12k", "nih_original_12k"))
+    methods, correlation = re.search(r"over (\d+) methods: (\S+)\.", found).groups()
+    assert re.search(rf"Over the {methods} methods .*? correlate at {correlation}\b", NOTES, re.DOTALL)
+
+
+def test_a_suite_file_asks_for_each_run():
+    calls = [call for path in RESULTS.glob("*.yaml") for call in Plan(load_suite(str(path))).calls]
+    asked = {(call.row.label, task) for call in calls for task in call.batch.tasks if not call.batch.split}
+    assert {(run.label, run.task) for run in load_runs(RESULTS)} - asked == set()
