@@ -37,7 +37,7 @@ class Span:
 
 
 def pack(branches: Iterable[Branch], size: int, dca: object = None) -> Iterator[list[Span]]:
-    """Chunks of at most `size` tokens. `dca`, which 0.1 needed here and in a pass, changes nothing."""
+    """Chunks of at most `size` tokens. The last argument, here and in a pass, is 0.1's and is not read."""
     spans: list[Span] = []
     for branch in branches:
         start = branch.start

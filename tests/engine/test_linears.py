@@ -97,7 +97,15 @@ def test_running_out_of_memory_while_packing_gives_every_copy_back(packing, monk
 def tuned_while_decoding(model):
     engine, seen = engine_for(model), set()
     model.lm_head.register_forward_hook(lambda layer, *_: seen.add(is_tuned(layer)))
-    return seen, torch.cat(decode(engine, method_for(model, 256), related_prompts(), [4] * 9)[1])
+    return seen, torch.stack(decode(engine, method_for(model, 256), related_prompts(), [4] * 9)[1])
+
+
+def assert_close_on_the_same_text(logits, wanted):
+    """Rounding may break a tie either way, and the two replies then go on from different tokens."""
+    parted = logits.argmax(-1) != wanted.argmax(-1)
+    same = parted.cumsum(1) == parted
+    assert same[:, -1].sum() > len(same) / 2
+    torch.testing.assert_close(logits[same], wanted[same], atol=0.1, rtol=0)
 
 
 def test_the_engine_packs_only_with_memory_to_spare(packing, monkeypatch):
@@ -108,7 +116,7 @@ def test_the_engine_packs_only_with_memory_to_spare(packing, monkeypatch):
     monkeypatch.setattr(schedule, "free_bytes", lambda _: 100_000)
     tight, wanted = tuned_while_decoding(model)
     assert tight == {False}
-    torch.testing.assert_close(logits, wanted, atol=0.1, rtol=0)
+    assert_close_on_the_same_text(logits, wanted)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -131,7 +139,7 @@ def test_the_engine_widens_without_memory_to_spare(widened, monkeypatch):
     monkeypatch.setattr(widening, "suits", lambda _: False)
     seen, wanted = tuned_while_decoding(model)
     assert seen == {False}
-    torch.testing.assert_close(logits, wanted, atol=0.1, rtol=0)
+    assert_close_on_the_same_text(logits, wanted)
 
 
 def test_weights_changed_between_jobs_are_seen(either):
