@@ -53,7 +53,7 @@ class Engine:
         """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
 
     def reusing_layers(self, spared: Callable[[float], None] | None = None) -> AbstractContextManager[None]:
-        """Inside the block, scoring the last job's sequences again starts at the first layer that differs.
+        """Inside the block, a job on the last job's requests starts at the first layer that differs.
 
         As such a job starts, `spared` is told what share of the layers it leaves out.
         """
@@ -87,10 +87,9 @@ class Engine:
         inputs = [(r.known if isinstance(r, Generation) else r.tokens)[:-1] for r in requests]
         budgets = [r.budget if isinstance(r, Generation) else 0 for r in requests]
         name = "Generating" if generations else "Scoring"
-        outputs = None if generations else self._outputs
         with (
             self._job(name, method, inputs, budgets) as (schedule, progress),
-            outputs.job(method, schedule) if outputs else nullcontext(nullcontext) as during,
+            self._outputs.job(method, schedule) if self._outputs else nullcontext(nullcontext) as during,
         ):
             scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
             tally = Tally(scorings, schedule.tree)

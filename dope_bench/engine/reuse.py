@@ -1,7 +1,7 @@
-"""Score the same sequences under one method after another, without repeating the layers they have in common.
+"""Prefill the same sequences under one method after another, without repeating the layers they share.
 
 Two methods that differ only in their heads agree up to the first layer in which those heads differ. The
-result is the same to the bit. A reply needs every layer's keys, so this serves likelihoods alone.
+result is the same to the bit. Those layers only work out their keys and values again, which a reply needs.
 """
 
 from collections.abc import Callable, Iterator
@@ -19,6 +19,7 @@ from dope_bench.engine.patch import shadowed
 from dope_bench.engine.prefill import Chunk
 from dope_bench.engine.runner import Runner
 from dope_bench.engine.schedule import Schedule
+from dope_bench.engine.state import Forward
 from dope_bench.methods.method import Method
 
 
@@ -26,7 +27,7 @@ def reuse_order(method: Method) -> tuple[Any, ...]:
     """Sorted by this, methods that agree in their first layers follow one another."""
     layers = sorted({layer for layer, _ in method.heads})
     heads = [(-layer, sorted(head for at, head in method.heads if at == layer)) for layer in layers]
-    return replace(method, heads=()).key(), repr(method.denoiser), heads
+    return replace(method, heads=()).key(), repr(method.denoiser) if heads else "", heads
 
 
 class LayerOutputs:
@@ -38,20 +39,20 @@ class LayerOutputs:
         plain = not architecture.stateful and all(layer.attends for layer in architecture.layers)
         self._blocks = runner.blocks[:-1] if plain else []
         self._outputs: list[Tensor] = []
-        self._sequences: list[bytes] = []
+        self._work: object = None
         self._method: Method | None = None
 
     @contextmanager
     def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[Chunk], Any]]:
         """Gives the context in which to run each of the job's passes. A job that fails leaves nothing."""
         branches = schedule.tree.branches
-        sequences = [branch.tokens.tobytes() for branch in branches]
-        known = self._shared_layers(method) if sequences == self._sequences else 0
+        work = [branch.tokens.tobytes() for branch in branches], list(schedule.budgets)
+        known = self._shared_layers(method) if work == self._work else 0
         if not known:
             self._outputs = []
         elif self._spared:
             self._spared(known / len(self._runner.blocks))
-        self._sequences, self._method, self._schedule = sequences, None, schedule
+        self._work, self._method, self._schedule = work, None, schedule
         ends = accumulate(branch.stop - branch.start for branch in branches)
         self._offsets = {branch: end - branch.stop for branch, end in zip(branches, ends, strict=True)}
         self._keeping = True
@@ -70,19 +71,20 @@ class LayerOutputs:
     def _pass(self, known: int, chunk: Chunk) -> Iterator[None]:
         rows = torch.cat([torch.arange(s.start, s.stop) + self._offsets[s.branch] for s in chunk.spans])
         with ExitStack() as stack:
-            stack.enter_context(shadowed(self._runner, "meetings", self._runner.meetings - known))
             for layer, block in enumerate(self._blocks):
-                forward = self._recall if layer < known else partial(self._keep, block.forward)
-                stack.enter_context(shadowed(block, "forward", partial(forward, layer, rows)))
+                way = partial(self._recall, chunk) if layer < known else self._keep
+                stack.enter_context(shadowed(block, "forward", partial(way, block.forward, layer, rows)))
             yield
 
-    def _recall(self, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+    def _recall(
+        self, chunk: Chunk, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        with self._runner.keys_only(chunk):
+            forward(*args, **kwargs)
         kept = self._outputs[layer]
         return kept.index_select(0, rows.to(kept.device))[None]
 
-    def _keep(
-        self, forward: Callable[..., Any], layer: int, rows: Tensor, /, *args: Any, **kwargs: Any
-    ) -> Any:
+    def _keep(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
         self._keeping = self._keeping and _is_all_it_does(output, len(rows), [*args, *kwargs.values()])
         if self._keeping and layer == len(self._outputs):

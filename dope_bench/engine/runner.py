@@ -52,6 +52,7 @@ class Runner:
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
         self.meetings = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """How often tokens meet in a pass. After the last time, each goes on alone."""
+        self._storing: Chunk | None = None
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -69,14 +70,14 @@ class Runner:
 
     def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:
         """Cache a chunk's keys, values and states. Where keys come last, the pass ends with them."""
-
-        def store(lanes: list[Lane]) -> Tensor:
-            for lane in lanes:
-                chunk.store(lane)
-            raise _Stored
-
         with suppress(_Stored):
-            self._forward(method, chunk, chunk.tokens, store, [0], observer)
+            self._forward(method, chunk, chunk.tokens, partial(_store, chunk), [0], observer)
+
+    @contextmanager
+    def keys_only(self, chunk: Chunk) -> Iterator[None]:
+        """Within a pass over `chunk`: the layer that is run here caches its keys and values, and stops."""
+        with shadowed(self, "_storing", chunk), suppress(_Stored):
+            yield
 
     def logits(self, method: Method, step: Step, tokens: Tensor, rows: list[int] | None = None) -> Tensor:
         """[rows, vocabulary] in float32, for the sorted `rows` or else for all."""
@@ -111,6 +112,8 @@ class Runner:
             lanes = encoder.lanes(layer, q, k, v)
             if next(meetings) == self.meetings:
                 return attend_last(lanes)
+            if self._storing is not None:
+                return _store(self._storing, lanes)
             return join_heads(lanes, [step.attend(lane, None) for lane in lanes])
 
         def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
@@ -131,6 +134,12 @@ class Runner:
                 use_cache=False,
                 logits_to_keep=keep,
             ).logits
+
+
+def _store(chunk: Chunk, lanes: list[Lane]) -> Tensor:
+    for lane in lanes:
+        chunk.store(lane)
+    raise _Stored
 
 
 def require_finite(logits: Tensor, when: str) -> Tensor:

@@ -112,10 +112,11 @@ class _Runner:
         """Every row on one haystack, then on the next. Files change only when all rows are level."""
         count = len(self.plan.tasks.haystacks(batch))
         so_far: dict[Score, list[Run]] = {call: [] for call in calls}
+        groups = self.session.kin(calls)
         for haystack in range(count):
-            for call, notes in calls.items():
-                [run] = self.session.score(call, haystack)
-                so_far[call] = merge_runs([*so_far[call], _noted(run, notes)])
+            for group in groups:
+                for call, run in zip(group, self.session.score_kin(group, haystack), strict=True):
+                    so_far[call] = merge_runs([*so_far[call], _noted(run, calls[call])])
             runs = [run for [run] in so_far.values()]
             if haystack + 1 == count:
                 self._finish(runs)

@@ -1,7 +1,10 @@
 """One loaded model, scoring any row of a plan on any of its batches."""
 
+from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
+from dope_bench.engine.reuse import reuse_order
 from dope_bench.errors import DopeError
 from dope_bench.harness.evaluation import Blank, evaluate_tasks
 from dope_bench.harness.model import DopeLM
@@ -25,6 +28,20 @@ class Session:
     def score(self, call: Score, haystack: int | None = None) -> list[Run]:
         """A run for each task of the batch; or for one haystack (from 0) of a packed task."""
         return self._ask(self._cached, call, haystack)
+
+    def kin(self, calls: Iterable[Score]) -> list[list[Score]]:
+        """The calls grouped by base method, each group in the order that repeats the fewest layers."""
+        with self.progress.step("choosing heads", Work(0, 0)):
+            orders = {call: reuse_order(self.resolve(call)) for call in calls}
+        groups: dict[str, list[Score]] = {}
+        for call, (base, *_) in orders.items():
+            groups.setdefault(base, []).append(call)
+        return [sorted(group, key=orders.__getitem__) for group in groups.values()]
+
+    def score_kin(self, group: list[Score], haystack: int) -> list[Run]:
+        """A run for each call of one group of `kin`. Layers are kept only while the group lasts."""
+        with self.lm.engine.reusing_layers(self.progress.spare) if group[1:] else nullcontext():
+            return [run for call in group for run in self.score(call, haystack)]
 
     def likelihood(self, call: Score, haystack: int) -> float:
         """The mean likelihood of one haystack's answers. No reply is generated."""

@@ -1,4 +1,4 @@
-"""Layers that are taken from the last job give the very likelihoods that computing them gives."""
+"""Layers that are taken from the last job give the very likelihoods and logits that computing them gives."""
 
 import random
 from itertools import combinations, product
@@ -8,7 +8,7 @@ import torch
 
 from dope_bench.engine import reuse
 from dope_bench.engine.tally import Scoring
-from tests.engine.tools import engine_for, method_for, related_prompts
+from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import TRAITS, tiny_model
 
 L, T, LAYERS = 48, 144, 5
@@ -21,6 +21,10 @@ def likelihoods(engine, method, length=90):
     return results
 
 
+def reply_logits(engine, method, length):
+    return [logits.tolist() for logits in decode(engine, method, related_prompts(length), [3] * 9)[1]]
+
+
 def on(model, *heads, **arguments):
     return method_for(model, T, heads, **{"method": "dope_all"} | arguments)
 
@@ -31,7 +35,7 @@ def watched():
     model, ran = tiny_model(max_position_embeddings=L, num_hidden_layers=LAYERS), set()
     engine = engine_for(model, prefill_chunk=37)
     for number, layer in enumerate(model.model.layers):
-        layer.self_attn.q_proj.register_forward_hook(lambda *_, number=number: ran.add(number))
+        layer.self_attn.o_proj.register_forward_hook(lambda *_, number=number: ran.add(number))
     return model, engine, ran
 
 
@@ -61,15 +65,27 @@ def test_a_job_starts_at_the_first_layer_that_differs(watched):
     assert ran == set(range(LAYERS))
 
 
+@pytest.mark.parametrize("base", ["dynamic_ntk", "dca"])
+def test_replies_see_the_keys_of_the_layers_that_were_left_out(watched, base):
+    model, engine, _ = watched
+    methods = [method_for(model, T, method=base), on(model, (3, 1), base=base), on(model, (1, 0), base=base)]
+    wanted, spared = [reply_logits(engine, method, 90) for method in methods], []
+    assert wanted[0] != wanted[1] != wanted[2]
+    with engine.reusing_layers(spared.append):
+        assert [reply_logits(engine, method, 90) for method in methods] == wanted
+    assert spared == [3 / LAYERS, 1 / LAYERS]
+
+
 @pytest.mark.parametrize("family", TRAITS)
-def test_families_that_differ_from_llama_keep_their_likelihoods(family):
+@pytest.mark.parametrize("results", [likelihoods, reply_logits])
+def test_families_that_differ_from_llama_keep_their_results(family, results):
     model = tiny_model(family, max_position_embeddings=L)
     engine = engine_for(model, prefill_chunk=37)
     heads = engine.architecture.shape.rotating_heads
     methods = [on(model, head) for head in (heads[-1], heads[-2], heads[0], heads[len(heads) // 2])]
-    wanted = [likelihoods(engine, method, 40) for method in methods]
+    wanted = [results(engine, method, 40) for method in methods]
     with engine.reusing_layers():
-        assert [likelihoods(engine, method, 40) for method in methods] == wanted
+        assert [results(engine, method, 40) for method in methods] == wanted
 
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError, KeyboardInterrupt])

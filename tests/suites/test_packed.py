@@ -1,6 +1,7 @@
 """Packed tasks in suites, on a tiny model: turns, interruptions and races."""
 
 import json
+import shutil
 
 import pytest
 from lm_eval import simple_evaluate
@@ -9,6 +10,7 @@ from lm_eval.tasks import TaskManager
 from dope_bench.errors import DopeError
 from dope_bench.paths import tasks_dir
 from dope_bench.runs.records import load_runs, runs_from_results
+from dope_bench.suites.progress import Progress
 from tests.suites.support import files_of, plan_of
 
 TURNS = "tasks: [nih_packed_1k]\nmethods: [rope, pi]"
@@ -52,6 +54,19 @@ def test_rows_take_turns_and_an_interruption_leaves_them_level(bench, asked):
     ]
     assert ours.scores == pytest.approx(stock.scores, rel=1e-4)
     assert (ours.answers, ours.total) == (stock.answers, stock.total)
+
+
+def test_rows_on_one_base_share_their_first_layers_and_score_as_they_do_alone(bench, monkeypatch):
+    spared = []
+    monkeypatch.setattr(Progress, "spare", lambda _, share: spared.append(share))
+    text = "tasks: [nih_packed_1k]\ncontrol: false\nmethods: [%s]"
+    late = "{method: dope_all, heads: L1H0}"
+    [(key, alone)] = bench.run(text % late, *SMALL).items()
+    assert spared == []
+    shutil.rmtree(bench.folder / "out")
+    together = bench.run(text % f"dynamic_ntk, pi, {{method: dope_all, heads: L0H0}}, {late}", *SMALL)
+    assert len(spared) == 3  # once on each haystack
+    assert together[key].samples == alone.samples
 
 
 def test_a_race_keeps_to_its_budget_and_only_its_winner_meets_the_test(bench, asked):
