@@ -11,4 +11,4 @@ methods:
     num_heads: [1, 3, 5]
     spectrum: [raw, normalized, uncomp]
     tasks: [nih_packed_12k, nih_packed_noisy_12k, nih_packed_24k]
-    tune: {prefills: 150, tasks: nih_packed_12k, also_try: [dope_parts, dope_gaussian], keep_heads: true}
+    tune: {prefills: 100, tasks: nih_packed_12k, also_try: [dope_parts, dope_gaussian], keep_heads: true}

@@ -1,5 +1,6 @@
 """What the README says of the study, against the files in results/."""
 
+import json
 import re
 
 import pytest
@@ -9,6 +10,8 @@ from dope_bench.leaderboard.boards import build_boards
 from dope_bench.leaderboard.layout import as_text
 from dope_bench.leaderboard.report import report_text
 from dope_bench.runs.records import load_runs
+from dope_bench.settings import Settings
+from dope_bench.suites.jobs import Score, Tune
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.spec import load_suite
 from scripts.readme_results import ROOT, TABLE, table
@@ -39,7 +42,18 @@ def test_the_rank_correlation_is_the_reports(boards):
     assert re.search(rf"Over the {methods} methods .*? correlate at {correlation}\b", NOTES, re.DOTALL)
 
 
+def calls_of(job):
+    """What a job scores on the test split. A race takes the winner that its record names."""
+    if not isinstance(job, Tune):
+        return [job]
+    [race] = (json.loads(path.read_text(encoding="utf-8")) for path in RESULTS.glob("tuning/*.json"))
+    [winner] = (row for row in job.contest.candidates if row.label == race["winner"])
+    [names] = race["candidates"][0]["heads"].values()
+    heads = Settings.parse({"method": "dope_all", "heads": names}).heads
+    return [Score(row, batch) for batch in job.test for row in job.contest.finalists(winner, heads)]
+
+
 def test_a_suite_file_asks_for_each_run():
-    calls = [call for path in RESULTS.glob("*.yaml") for call in Plan(load_suite(str(path))).calls]
-    asked = {(call.row.label, task) for call in calls for task in call.batch.tasks if not call.batch.split}
+    jobs = [job for path in RESULTS.glob("*.yaml") for job in Plan(load_suite(str(path))).jobs]
+    asked = {(call.row.label, task) for job in jobs for call in calls_of(job) for task in call.batch.tasks}
     assert {(run.label, run.task) for run in load_runs(RESULTS)} - asked == set()
