@@ -151,8 +151,17 @@ def _interval(row: Row) -> Cell:
 def _difference(difference: stats.Difference | None) -> Cell:
     if difference is None:
         return Cell()
-    span = " [{:+z.2f}, {:+z.2f}]".format(*difference.interval) if difference.interval else ""
+    ends = [_end(value, clear=bool(difference.sign)) for value in difference.interval or ()]
+    span = f" [{', '.join(ends)}]" if ends else ""
     return Cell(f"{difference.mean:+z.3f}{span}", difference.mean)
+
+
+def _end(value: float, clear: bool) -> str:
+    """An interval that excludes zero gets as many digits as it takes to show that."""
+    digits = 2
+    while clear and not round(value, digits):
+        digits += 1
+    return f"{value:+z.{digits}f}"
 
 
 def _paper(row: Row) -> Cell:

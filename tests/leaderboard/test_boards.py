@@ -8,6 +8,7 @@ from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench.errors import DopeError
 from dope_bench.leaderboard.boards import build_boards
 from dope_bench.leaderboard.paper import Reported, reported_for
+from dope_bench.leaderboard.stats import Difference
 from dope_bench.leaderboard.tables import as_text, board_table, overview_tables
 from dope_bench.paths import data_dir
 from dope_bench.runs.records import Model
@@ -41,6 +42,20 @@ def test_pairing_is_by_document_and_finds_what_separate_intervals_hide():
     (board,) = build_boards([base, replace(rival, samples=rival.samples[::-1])])
     assert board.rows[0].interval[0] < board.rows[1].interval[1]
     assert verdicts(board)["dca"] == "better"
+
+
+@pytest.mark.parametrize(
+    ("interval", "shown"),
+    [
+        ((-0.06, -0.003), "[-0.06, -0.003]"),
+        ((0.0002, 0.06), "[+0.0002, +0.06]"),
+        ((-0.06, 0.003), "[-0.06, +0.00]"),
+    ],
+)
+def test_an_interval_that_excludes_zero_is_not_rounded_onto_it(interval, shown):
+    (board,) = build_boards([make_run(), PI])
+    board.row("pi").difference = Difference(sum(interval) / 2, interval)
+    assert shown in as_text(board_table(board))
 
 
 def test_two_needles_are_too_few_for_any_verdict():
