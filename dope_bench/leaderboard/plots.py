@@ -8,7 +8,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.colors import LinearSegmentedColormap
@@ -20,6 +20,7 @@ from dope_bench.leaderboard.text import one_line
 from dope_bench.runs.labels import tokens
 
 _COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
+_CURVE_COLOURS = [colormaps["tab20"](n) for n in (*range(0, 20, 2), *range(1, 20, 2))]  # dark ones first
 _SOFT = "#566070"
 _WIDE_GAP = 2.1  # doublings of length; a line over more is dotted, since nothing was measured between
 _MOST_NUMBERED_COLUMNS = 14
@@ -72,7 +73,7 @@ def _chart_figure(chart: Chart, titled: bool) -> Figure:
     for index, (curve, shift) in enumerate(
         zip(chart.curves, np.linspace(-reach, reach, len(names)), strict=True)
     ):
-        colour, marker = f"C{index % 10}", "osD^vPX"[index % 7]
+        colour, marker = _CURVE_COLOURS[index % len(_CURVE_COLOURS)], "osD^vPX"[index % 7]
         places = [math.log2(point.length) + shift for point in curve.points]
         scores = [point.score for point in curve.points]
         lines += axes.plot(places, scores, color=colour, marker=marker, ms=5, linestyle="none")
@@ -110,7 +111,7 @@ def _frame_chart(axes: Axes, chart: Chart) -> None:
     if chart.threshold is not None:
         axes.axhline(chart.threshold, color=_SOFT, linestyle="--", linewidth=0.8)
         text = f"{KEPT_SHARE:.0%} of the 1k score"
-        axes.text(0.01, chart.threshold - 0.035, text, transform=axes.get_yaxis_transform(), **note)
+        axes.text(0.01, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), **note)
     if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
         axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)
         axes.text(place, 1.0, f"training length, {tokens(chart.train_length)} ", ha="right", **note)
