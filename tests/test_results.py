@@ -36,6 +36,18 @@ def test_each_quoted_difference_is_in_the_report(boards):
     assert [figure for figure in quoted if " ".join(figure.split()) not in report] == []
 
 
+@pytest.mark.parametrize(
+    ("task", "label", "sentence"),
+    [
+        ("nih_packed_1k", "rope", "the unscaled model's recall is {:.2f}."),
+        ("nih_packed_64k", "dca", "recall is {:.2f} on **one haystack**"),
+    ],
+)
+def test_a_score_outside_the_table_is_its_runs(boards, task, label, sentence):
+    [board] = (board for board in boards if board.first.task == task)
+    assert sentence.format(board.row(label).run.score) in README
+
+
 def test_the_rank_correlation_is_the_reports(boards):
     found = as_text(agreement_table(boards, "nih_packed_12k", "nih_original_12k"))
     methods, correlation = re.search(r"over (\d+) methods: (\S+)\.", found).groups()
