@@ -48,6 +48,14 @@ def test_a_score_outside_the_table_is_its_runs(boards, task, label, sentence):
     assert sentence.format(board.row(label).run.score) in README
 
 
+def test_the_counts_of_exact_answers_are_the_runs(boards):
+    [board] = (board for board in boards if board.first.task == "nih_packed_24k")
+    labels = ("dca", "dynamic_ntk", "dope_all (L1H8), tuned", "rope")
+    runs = (board.row(label).run for label in labels)
+    counts = (round(sum(sample.metrics["exact_match"] for sample in run.samples)) for run in runs)
+    assert "DCA gives {} exactly, Dynamic NTK {}, tuned DoPE {} and `rope` {}.".format(*counts) in README
+
+
 def test_the_rank_correlation_is_the_reports(boards):
     found = as_text(agreement_table(boards, "nih_packed_12k", "nih_original_12k"))
     methods, correlation = re.search(r"over (\d+) methods: (\S+)\.", found).groups()
@@ -65,7 +73,7 @@ def calls_of(job):
     return [Score(row, batch) for batch in job.test for row in job.contest.finalists(winner, heads)]
 
 
-def test_a_suite_file_asks_for_each_run():
+def test_the_suite_files_ask_for_exactly_the_committed_runs():
     jobs = [job for path in RESULTS.glob("*.yaml") for job in Plan(load_suite(str(path))).jobs]
     asked = {(call.row.label, task) for job in jobs for call in calls_of(job) for task in call.batch.tasks}
-    assert {(run.label, run.task) for run in load_runs(RESULTS)} - asked == set()
+    assert {(run.label, run.task) for run in load_runs(RESULTS)} == asked
