@@ -9,7 +9,7 @@ from dope_bench.leaderboard.lengths import charts
 from dope_bench.runs.records import require_runs
 
 ROOT = Path(__file__).resolve().parents[1]
-TASKS = {"nih_packed_12k": "12k", "nih_packed_noisy_12k": "12k with sinks", "nih_packed_24k": "24k"}
+TASKS = {"nih_packed_12k": "12k", "nih_packed_24k": "24k"}
 TABLE = re.compile(r"^\| method \|.*\n(?:\|.*\n)+", re.MULTILINE)
 _MARKS = {"better": " ▲", "worse": " ▼"}
 
