@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from dope_bench.engine._weights import attention_weights
 from dope_bench.engine.encoding import Encoder, Lane, LaneId
 from dope_bench.settings import Head
 
@@ -21,7 +22,7 @@ class LastQuery:
     def __call__(self, layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
         for lane in encoder.lanes(layer, q, k, k):  # values play no part, so the keys stand in
             self._keys[lane.id].append(lane.kv[:-1].to("cpu", copy=True))
-            queries = [query[:, -1].to("cpu", torch.float32, copy=True) for query in lane.queries]
+            queries = [query[:, -1:].to("cpu", torch.float32, copy=True) for query in lane.queries]
             self._latest[lane.id] = replace(lane, queries=queries, kv=self._keys[lane.id][-1])
 
     @property
@@ -38,16 +39,7 @@ class LastQuery:
             yield weights
 
     def _weights(self, lane: Lane) -> Tensor:
-        keys = torch.cat(self._keys[lane.id], 2).float()
-        length = keys.shape[2]
-        logits = torch.full((*lane.queries[0].shape[:2], length), -torch.inf)
-        for query, region, copy in zip(lane.queries, lane.regions, lane.copies, strict=True):
-            seen = slice(*(max(int(edge), 0) for edge in region.keys_of(torch.tensor(length - 1))))
-            products = query @ keys[copy, :, seen].mT
-            logits[..., seen] = lane.softcap * (products / lane.softcap).tanh() if lane.softcap else products
-        if lane.sinks is not None:
-            logits = torch.cat((logits, lane.sinks.cpu().mT), -1)
-        return logits.softmax(-1)[..., :length].flatten(0, 1)
+        return attention_weights(lane, torch.cat(self._keys[lane.id], 2))[:, 0]
 
 
 class HeadVectors:

@@ -15,6 +15,7 @@ from dope_bench.engine.engine import Engine
 from dope_bench.engine.patch import shadowed
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments, computation, reply_cache
+from dope_bench.harness._sinks import SinkCheck
 from dope_bench.harness.checkpoints import warn_of_original_length
 from dope_bench.harness.endings import Reply, log_endings
 from dope_bench.harness.exported import warn_if_exported
@@ -48,6 +49,7 @@ class DopeLM(CheckedHFLM):
         )
         self.engine.quiet = self.rank != 0
         self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
+        self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         if not settings.train_length:
             warn_of_original_length(self.model.config)
         self.configure(**given)
@@ -171,6 +173,9 @@ class DopeLM(CheckedHFLM):
         jobs = [work.job(targets[work]) for work in works]
         self._can_describe = self._can_describe or bool(self._describe())
         log_plan(jobs, self._resolver.train_length(self.settings), self.engine.architecture.shape)
+        for task, doc in {job.request.task_name: job.request.doc for job in jobs}.items():
+            if is_ours(doc) and (found := self._sinks.of(doc)):
+                self._provenance.sinks[task or "requests"] = found
         methods = {t: self._resolver.method(self.settings, t) for t in dict.fromkeys(targets.values())}
         for job in jobs:
             self._provenance.add(job.request.task_name, methods[job.target])

@@ -14,6 +14,8 @@ FORMAT = 1
 class Provenance:
     def __init__(self) -> None:
         self._methods: dict[str, dict[int, Method]] = defaultdict(dict)
+        self.sinks: dict[str, dict[str, Any]] = {}
+        """By noisy task: its token, and how much attention that draws."""
 
     def add(self, task: str | None, method: Method) -> None:
         self._methods[task or "requests"][method.target_length] = method
@@ -40,6 +42,7 @@ class Provenance:
                 for task, methods in tasks.items()
                 if len(methods) > 1
             },
+            "sinks": self.sinks,
             "prefill_chunk": limits.prefill_chunk,
             "max_cache_gb": limits.max_cache_gb,
             "draft_tokens": limits.draft_tokens,

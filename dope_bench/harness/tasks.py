@@ -36,6 +36,9 @@ class BuiltTask(ConfigurableTask):
             for key, value in metadata.items()
             if isinstance(value, str | int | float | list | dict)
         }
+        if token := self.builder.documents[0].get("sink_token"):
+            # Results keep this on every backend. The BOS tells what runs from before `sink_token` used.
+            kept |= {"sink_token": token, "sink_bos": self.tokens.tokenizer.bos_token or ""}
         super().__init__(config={k: v for k, v in config.items() if k != "class"} | {"metadata": kept})
 
     def download(self, dataset_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:

@@ -67,7 +67,7 @@ class NeedlePrompts:
         check_size(len(needles) * len(depths), lengths)
 
         self._needles = {needle.id: plain_needle(needle, tokens) for needle in needles}
-        self._sinks = tokens.sinks(options.sink_tokens) if noisy else ""
+        self._sinks, noise = _noise(tokens, options, noisy)
         longest = max(tokens.count(f" {needle.text}") for needle in self._needles.values())
         self._reserved = buffer_size(list(self._needles.values()), tokens, options.sink_tokens) + longest
         self._check_length(lengths[0], grid)
@@ -78,7 +78,7 @@ class NeedlePrompts:
         warn_of_repeats(self._haystack, options, length - self._reserved)
         self._cuts: dict[tuple[int, float], tuple[int, int]] = {}
 
-        shared = shared_fields("nih", length, tokens, options, "needle_count")
+        shared = shared_fields("nih", length, tokens, options, "needle_count") | noise
         self.documents = [
             describe(needle, cell_length, depth) | shared
             for needle in self._needles.values()
@@ -108,6 +108,14 @@ class NeedlePrompts:
             )
         if shortest < least:
             raise too_short(shortest, least, "the needle, some haystack, the question and the reply")
+
+
+def _noise(tokens: Tokens, options: Options, noisy: bool) -> tuple[str, Document]:
+    """The text that follows a needle, and the field that tells a document's readers which token it is."""
+    if not (noisy and options.sink_tokens):
+        return "", {}
+    token = options.sink_token
+    return tokens.sinks(options.sink_tokens, token), {"sink_token": tokens._sink_token(token)}
 
 
 def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:

@@ -28,7 +28,7 @@ _MISNAMED = {
     "math_path": "math_dir",
     "num_needles": "needle_count",
 }
-_EXTRAS = ("needle_count", "haystacks", "likelihood")
+_EXTRAS = ("needle_count", "haystacks", "likelihood", "sink_token")
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Options:
     needle_count: int | None = None
     haystacks: int | None = None
     likelihood: bool = True
+    sink_token: str | None = None
 
     @classmethod
     def parse(cls, metadata: Mapping[str, Any] | None) -> "Options":
@@ -79,12 +80,21 @@ def even_depths(count: int) -> tuple[float, ...]:
     return (50,) if count == 1 else tuple(round(100 * i / (count - 1)) for i in range(count))
 
 
+class _TooShort(DopeError):
+    """Keeps the parts of its message, for a command that takes the length in another way."""
+
+    cause: str
+    least: int
+
+
 def too_short(length: int, least: int, what: str) -> DopeError:
     """The error for a length under the `least` that holds `what`."""
-    return DopeError(
-        f"A length of {length} tokens cannot hold {what}. "
-        f"The nearest valid length is {least}: pass --metadata '{{\"length\": {least}}}'."
+    cause = f"A length of {length} tokens cannot hold {what}."
+    error = _TooShort(
+        f"{cause} The nearest valid length is {least}: pass --metadata '{{\"length\": {least}}}'."
     )
+    error.cause, error.least = cause, least
+    return error
 
 
 @cache
@@ -174,6 +184,22 @@ def _haystacks(name: str, value: Any) -> int:
         raise DopeError(f"{error} It is a count; a text to hide needles in goes in haystack.") from None
 
 
+def _sink_count(name: str, value: Any) -> int:
+    try:
+        return _whole(0, MAX_SINK_TOKENS)(name, value)
+    except DopeError as error:
+        raise DopeError(f"{error} It is a count; the token's name goes in sink_token.") from None
+
+
+def _token(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or value.strip().isdigit():
+        raise DopeError(
+            f'The task option {name} must be a special token\'s name, such as "<|endoftext|>", not {value!r}. '
+            "A count goes in sink_tokens."
+        )
+    return value.strip()
+
+
 def _switch(name: str, value: Any) -> bool:
     text = str(value).strip().lower()
     if text not in ("true", "false", "1", "0"):
@@ -192,12 +218,13 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "depths": _depths,
     "needles": _path,
     "haystack": _path,
-    "sink_tokens": _whole(0, MAX_SINK_TOKENS),
+    "sink_tokens": _sink_count,
     "data_seed": _whole(0, 2**63 - 1),
     "split": _split,
     "math_dir": _path,
     "needle_count": _whole(1, MAX_DOCUMENTS),
     "haystacks": _haystacks,
     "likelihood": _switch,
+    "sink_token": _token,
 }
 OPTION_NAMES = tuple(_PARSERS)

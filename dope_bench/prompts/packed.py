@@ -38,7 +38,7 @@ class PackedPrompts:
         check_size(len(self._depths), [length] * len(packs))
 
         self._packs = [[nih.plain_needle(needle, tokens) for needle in pack] for pack in packs]
-        self._sinks = tokens.sinks(options.sink_tokens) if noisy else ""
+        self._sinks, noise = nih._noise(tokens, options, noisy)
         reserved = [_reserved(pack, tokens, options.sink_tokens) for pack in self._packs]
         if length < (least := max(reserved) + nih.LEAST_HAYSTACK):
             raise too_short(
@@ -53,7 +53,7 @@ class PackedPrompts:
         nih.warn_of_repeats(self._haystack, options, self._sizes[0], self._start(0))
         self._filled: tuple[int, str] | None = None
 
-        shared = shared_fields("nih", length, tokens, options, "likelihood")
+        shared = shared_fields("nih", length, tokens, options, "likelihood") | noise
         self.documents = [
             nih.describe(needle, length, depth)
             | {"cluster": f"{options.split}-{number:04}", "haystack": number}

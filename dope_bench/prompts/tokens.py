@@ -1,6 +1,7 @@
 """What the prompt builders need from a tokenizer."""
 
 import json
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ from dope_bench.prompts.ordering import digest
 # Room kept in every prompt for a BOS, a chat template and tokens that merge where two texts meet.
 TEMPLATE_TOKENS = 64
 
+_END_OF_TEXT = "<|endoftext|>"
 _PROBE = (
     "The quick brown fox didn't jump; THEY'RE internationalization's 1234567 3.14159 problems.\n\n"
     "  def f(x):\n\treturn x**2  # $\\frac{a}{b} \\boxed{42}$\r\n"
@@ -74,17 +76,42 @@ class Tokens:
                 text = text.replace(name, f"{name[0]} {name[1:]}" if len(name) > 1 else "\ufffd")
         return text
 
-    def sinks(self, count: int) -> str:
-        """Text that becomes exactly `count` start-of-sequence ids (end-of-text ids where there is no BOS)."""
+    def sinks(self, count: int, token: str | None = None) -> str:
+        """Text that becomes exactly `count` ids of the special `token`, by default the model's likely sink."""
         if not count:
             return ""
-        # A chat model's eos_token is often its end-of-turn token instead.
-        end_of_text = "<|endoftext|>" if "<|endoftext|>" in self._special else self.tokenizer.eos_token
-        name = self.tokenizer.bos_token or end_of_text
+        name = self._sink_token(token)
         sink = self.tokenizer.convert_tokens_to_ids(name) if name else None
         if sink is None or self.encode(f"end.{name * count} Next").count(sink) != count:
             raise DopeError(
-                "This tokenizer has no start-of-sequence or end-of-text token that a prompt can spell, so "
-                "it cannot build noisy prompts. Use a nih_original task, or set bos_token in the tokenizer."
+                f"This tokenizer has no {token or 'start-of-sequence or end-of-text token'} that a prompt can "
+                "spell, so it cannot build noisy prompts. Use a nih_original task, name another special "
+                "token with sink_token, or set bos_token in the tokenizer."
             )
-        return str(name) * count
+        return name * count
+
+    def _sink_token(self, named: str | None) -> str:
+        """`named`, which must be special, or else the likeliest candidate. Empty if there is none."""
+        if named is None:
+            return next(iter(self._openers()), "")
+        if named not in self._special:
+            nearest = get_close_matches(named, self._special, n=6, cutoff=0)
+            raise DopeError(
+                f"sink_token={named} is not a special token of this tokenizer. "
+                f"The nearest that are: {', '.join(nearest) or 'none'}."
+            )
+        return named
+
+    def _openers(self) -> list[str]:
+        """The tokens that may have opened documents in pre-training, the likeliest first.
+
+        A BOS that the tokenizer does not add, and an EOS, are often a chat model's turn markers instead.
+        """
+        bos, eos = self.tokenizer.bos_token, self.tokenizer.eos_token
+        names = [self.leading_ids() and bos, _END_OF_TEXT in self._special and _END_OF_TEXT, bos, eos]
+        return [str(name) for name in names if name]
+
+    def _sink_candidates(self) -> list[str]:
+        """Every special token, those that are likeliest to be sinks first."""
+        rest = sorted(self._special, key=self.tokenizer.convert_tokens_to_ids)
+        return list(dict.fromkeys([*self._openers(), *rest]))
