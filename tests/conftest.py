@@ -1,9 +1,35 @@
+import atexit
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
 
-os.environ.setdefault("HF_HUB_OFFLINE", "1")
+# Tests get an empty Hub cache and no Hub, so that they pass alike on every machine. Only the fixture
+# `published_model` looks outside. A pytest-xdist worker inherits all this, the saved settings too.
+if "DOPE_BENCH_TEST_HUB" not in os.environ:
+    home = os.environ.get("HF_HOME") or Path(os.environ.get("XDG_CACHE_HOME", "~/.cache"), "huggingface")
+    os.environ["DOPE_BENCH_TEST_HUB"] = os.environ.get("HF_HUB_CACHE") or str(Path(home, "hub").expanduser())
+    os.environ["DOPE_BENCH_TEST_OFFLINE"] = os.environ.get("HF_HUB_OFFLINE", "0")
+    atexit.register(shutil.rmtree, empty := tempfile.mkdtemp(prefix="dope-bench-hub-"), ignore_errors=True)
+    os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=f"{empty}/hub", HF_DATASETS_CACHE=f"{empty}/datasets")
+    os.environ.pop("DOPE_BENCH_MATH", None)
+
+
+@pytest.fixture(scope="session")
+def published_model():
+    """The folder of the publisher's 135M weights, from the user's own Hub cache or from the Hub."""
+    from dope_bench.assets import PUBLISHED_MODEL, hub
+
+    offline = os.environ["DOPE_BENCH_TEST_OFFLINE"].lower() in ("1", "on", "true", "yes")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("huggingface_hub.constants.HF_HUB_CACHE", os.environ["DOPE_BENCH_TEST_HUB"])
+        patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", offline)
+        try:
+            return str(hub.snapshot(PUBLISHED_MODEL))
+        except hub.Unavailable as reason:
+            pytest.skip(f"needs {PUBLISHED_MODEL} ({reason})")
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+from dope_bench.assets import chosen_model
 from dope_bench.errors import DopeError
 from dope_bench.settings import Settings
 from dope_bench.suites.jobs import shard
@@ -60,7 +61,7 @@ def test_the_command_line_overrules_a_row_which_overrules_the_suite(tmp_path):
         Settings("pi", train_length=64),
         Settings(train_length=64, entropy=8, num_heads=2),
     ]
-    assert plan.model_args == {"pretrained": "smollm2-135m", "dtype": "float32"}
+    assert plan.model_args == {"pretrained": chosen_model(), "dtype": "float32"}
 
 
 def test_a_label_says_what_the_command_line_changed(tmp_path):
