@@ -16,6 +16,9 @@ log = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 256 * 2**20
 
+_JSON_SUFFIXES = (".json", ".jsonl")
+_TEXT_KEYS = ("text", "content", "document", "context", "body")
+
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,6 +49,45 @@ def read_text(path: str | Path) -> str:
             "so this is not a text file. Save it as plain UTF-8 text."
         )
     return text
+
+
+def _read_prose(path: Path) -> str:
+    """The file's text, or if it is JSON that holds documents, theirs, with a blank line between them."""
+    text = read_text(path)
+    try:
+        is_json = text.lstrip().startswith(("{", "[", '"'))
+        values = [value for _, value in _values(text, path)] if is_json else []
+    except DopeError:
+        if path.suffix.lower() in _JSON_SUFFIXES:
+            raise
+        return text  # Prose may begin with a bracket or a quotation.
+    if path.suffix.lower() not in _JSON_SUFFIXES and not any(isinstance(v, _Pairs | list) for v in values):
+        return text
+    if documents := _documents_in(values):
+        return "\n\n".join(documents)
+    if values:
+        log.warning(
+            "%s is JSON with no text in it that can be told, so the JSON itself is used. If that is not "
+            'meant, put each document under the key "text".',
+            path,
+        )
+    return text
+
+
+def _documents_in(value: Any) -> list[str] | None:
+    """A string; or those of a list's items; or of an object's text field, else its only one. Else None."""
+    if isinstance(value, str):
+        return [value]
+    if isinstance(value, _Pairs):
+        fields = {key.strip().lower(): item for key, item in value.pairs}
+        named = [fields[key] for key in _TEXT_KEYS if key in fields] or list(fields.values()) * (
+            len(fields) == 1
+        )
+        return _documents_in(named[0]) if named else None
+    if not isinstance(value, list):
+        return None
+    parts = [_documents_in(item) for item in value if item is not None]
+    return None if None in parts else [document for part in parts for document in part or ()]
 
 
 def read_bytes(path: Path) -> bytes:

@@ -17,7 +17,7 @@ from dope_bench.prompts.options import MAX_LENGTH, Options
 from dope_bench.prompts.ordering import digest
 from dope_bench.prompts.problems import squeezed
 from dope_bench.prompts.tokens import Tokens
-from dope_bench.textfiles import read_text
+from dope_bench.textfiles import _read_prose
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
         raise DopeError(
             f"calibration={path} is neither auto, nih, math, synth nor a file. Check its spelling."
         )
-    text = re.sub(r"\A\s*\n", "", read_text(path).rstrip())  # less blank lines at both ends
+    text = re.sub(r"\A\s*\n", "", _read_prose(path).rstrip())  # less blank lines at both ends
     if not text:
         raise DopeError(f"The calibration file {path} holds no text. Name another, or use calibration=auto.")
     needed = size * samples
