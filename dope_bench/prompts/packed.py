@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import accumulate
@@ -20,6 +21,7 @@ from dope_bench.prompts.tokens import Tokens
 log = logging.getLogger(__name__)
 
 _GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ / φ: its multiples stay far apart, however many there are
+_PUNCTUATION = re.compile(r"[^\w\u0300-\u1fff]")  # and spaces; `\w` leaves out marks
 
 
 class PackedPrompts:
@@ -146,9 +148,24 @@ def _continuation(needle: Needle, tokens: Tokens) -> Document:
 
     It opens with a space, unless the needle has none there and a token of the lead-in ends there anyway.
     """
-    lead_in = nih.QUOTE + needle.lead_in
+    lead_in, answer = nih.QUOTE + needle.lead_in, _as_in_needle(needle)
     before = tokens.encode(lead_in)
-    joined = needle.lead_in + needle.answer in needle.text
-    joined = joined and tokens.encode(lead_in + needle.answer)[: len(before)] == before
-    text = needle.answer if joined else f" {needle.answer}"
+    joined = needle.lead_in + answer in needle.text
+    joined = joined and tokens.encode(lead_in + answer)[: len(before)] == before
+    text = answer if joined else f" {answer}"
     return {"continuation": text, "answer_tokens": max(1, tokens.count(lead_in + text) - len(before))}
+
+
+def _as_in_needle(needle: Needle) -> str:
+    """The answer with the needle's case and punctuation, which recall ignores and a likelihood does not."""
+    _, held, rest = needle.text.partition(needle.lead_in)
+    text = (rest if held else needle.text).strip()
+    if text.startswith(needle.answer):
+        return needle.answer
+    letters = (re.escape(letter) for letter in needle.answer if not _PUNCTUATION.match(letter))
+    spelled = f"{_PUNCTUATION.pattern}*".join(letters)
+    # Right after the lead-in, the answer takes an opening quote or a currency sign along.
+    if found := re.match(f"{_PUNCTUATION.pattern}*{spelled}", text, re.IGNORECASE):
+        return found[0]
+    found = None if needle.answer in text else re.search(spelled, text, re.IGNORECASE)
+    return found[0] if found else needle.answer

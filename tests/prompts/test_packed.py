@@ -60,7 +60,8 @@ def test_a_haystack_is_the_same_however_many_follow(haystack):
 
 def test_noisy_is_its_twin_with_sinks_after_every_needle(haystack):
     plain, noisy = (packed(noisy=noisy, haystack=haystack, haystacks=1) for noisy in (False, True))
-    assert [(doc, prompt.replace("<s>", "")) for doc, prompt in noisy] == plain
+    twins = [(doc | {"sink_token": "<s>"}, prompt) for doc, prompt in plain]
+    assert [(doc, prompt.replace("<s>", "")) for doc, prompt in noisy] == twins
     assert all(
         f"{doc['answer']}.<s><s><s><s>" in prompt and prompt.count("<s>") == 40 for doc, prompt in noisy
     )
@@ -135,3 +136,24 @@ def test_text_with_a_generated_needle_cannot_calibrate(tmp_path, haystack):
     for source, options in ((str(saved), {}), ("nih", {"haystack": saved})):
         with pytest.raises(DopeError, match="which is scored"):
             calibration_tokens(source, tokenizer(), 4096, options=options)
+
+
+@pytest.mark.parametrize(
+    ("needle", "answer", "lead_in", "scored"),
+    [
+        ("The plan is row a boat and rest.", "Row a boat.", "", " row a boat"),
+        ("The plan is Row a Boat.", "row a boat", "", " Row a Boat"),
+        ("The plan is row a boat.", "row a boat.", "", " row a boat."),
+        ("Boat fans say the plan is boat.", "Boat", "the plan is", " boat"),
+        ("The plan is Tom’s red, new boat.", "Tom's red new boat", "The plan is", " Tom’s red, new boat"),
+        ("The fee is $1,200 A Year.", "1200 a year", "The fee is", " $1,200 A Year"),
+        ("The plan is to Row a boat.", "row a boat", "The plan is", " Row a boat"),
+        ("The plan is rowing.", "go by boat", "The plan is", " go by boat"),
+    ],
+)
+def test_the_likelihood_is_that_of_the_needles_own_spelling(
+    tmp_path, haystack, needle, answer, lead_in, scored
+):
+    row = {"needle": needle, "question": "What is it?", "answer": answer, "lead_in": lead_in}
+    [(doc, _)] = packed(haystack=haystack, depths=1, needles=write_lines(tmp_path / "n.jsonl", [row]))
+    assert (doc["continuation"], doc["answer"]) == (scored, answer)
