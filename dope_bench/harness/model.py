@@ -16,6 +16,7 @@ from dope_bench.engine.patch import shadowed
 from dope_bench.errors import DopeError
 from dope_bench.harness import arguments, computation, reply_cache
 from dope_bench.harness._sinks import SinkCheck
+from dope_bench.harness._templates import fixed_date
 from dope_bench.harness.checkpoints import warn_of_original_length
 from dope_bench.harness.endings import Reply, log_endings
 from dope_bench.harness.exported import warn_if_exported
@@ -25,9 +26,10 @@ from dope_bench.harness.logs import follow_lm_eval
 from dope_bench.harness.provenance import Provenance
 from dope_bench.harness.resolver import Document, Resolver, Target, is_ours
 from dope_bench.harness.serving import computing, log_plan, require_room, serve
+from dope_bench.harness.thinking import History
 from dope_bench.harness.work import Asked, Tokeniser, Work, by_document, with_companions
 from dope_bench.methods.method import Method
-from dope_bench.prompts.tokens import tokenizer_fingerprint
+from dope_bench.prompts.tokens import Tokens, tokenizer_fingerprint
 from dope_bench.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -93,6 +95,28 @@ class DopeLM(CheckedHFLM):
     @cached_property
     def _tokenizer_id(self) -> str:
         return tokenizer_fingerprint(self.tokenizer)
+
+    @cached_property
+    def _trailing_ids(self) -> list[int]:
+        return Tokens(self.tokenizer)._trailing_ids
+
+    def tok_encode(
+        self,
+        string: str,
+        add_special_tokens: bool | None = None,
+        left_truncate_len: int | None = None,
+        **kwargs: Any,
+    ) -> list[int]:
+        """As `hf`, less any EOS that the tokenizer appends: the model is to go on from the text's end."""
+        ids = super().tok_encode(string, add_special_tokens, **kwargs)
+        if trailing := self._trailing_ids:
+            closed = super().tok_encode(string, False) + trailing
+            ids = ids[: -len(trailing)] if ids[-len(closed) :] == closed else ids
+        return ids[-left_truncate_len:] if left_truncate_len else ids
+
+    def apply_chat_template(self, chat_history: History, add_generation_prompt: bool = True) -> str:
+        with fixed_date():
+            return super().apply_chat_template(chat_history, add_generation_prompt)
 
     @property
     def max_length(self) -> int:

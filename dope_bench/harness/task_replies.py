@@ -1,6 +1,7 @@
 """A task's side of thinking and of endings, which must do on any backend."""
 
 import logging
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,15 @@ from lm_eval.models.utils import normalize_gen_kwargs
 
 from dope_bench.harness import thinking
 from dope_bench.harness.endings import THINKING, Reply, from_text, log_endings
+from dope_bench.prompts.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
 _ARGUMENTS = ("enable_thinking", "think_end_token", "chat_template_args")
 _TAIL = 400
 """Characters at the end of a prompt that hold the start of the model's turn."""
+_MARK = re.compile(r"([<\[])/?((?:\w+:)?(?:think|thought|reason)\w*[>\]])", re.IGNORECASE)
+"""The start or end of a block of thoughts, as `<think>`, `[/THINK]` or `<seed:think>`."""
 
 
 class TaskReplies:
@@ -44,10 +48,12 @@ class TaskReplies:
         elif thinking.is_asked_for(self._arguments):
             if not hasattr(backend, "thinking"):
                 self._warn_of_backend()
-        elif switch is None and thinking.USUAL_END in prompt[-_TAIL:]:
+        elif switch is None and (mark := _thinking_mark(prompt, chat_template)):
+            named = "" if mark == thinking.USUAL_END else f" and think_end_token={mark}"
             self._warn(
                 "this model can think, but the answer's lead-in ends its thinking at once. Give "
-                "enable_thinking=True to let it think, or enable_thinking=False to say that this is meant."
+                f"enable_thinking=True{named} to let it think, or enable_thinking=False to say that this "
+                "is meant."
             )
 
     def review(self, requests: Sequence[Instance]) -> None:
@@ -61,6 +67,7 @@ class TaskReplies:
             self.endings[request.doc["id"]] = reply.ending
         if others:
             log_endings(self._task, others)
+            self._warn_of_appended_tokens()
             if thinking.is_asked_for(self._arguments):
                 self._warn_of_backend()
 
@@ -73,6 +80,14 @@ class TaskReplies:
         budget = normalize_gen_kwargs(request.args[1], DEFAULT_MAX_GEN_TOKS)["max_gen_toks"]
         return from_text(request.resps[0], self._tokenizer, budget)
 
+    def _warn_of_appended_tokens(self) -> None:
+        if appended := Tokens(self._tokenizer)._trailing_ids:
+            self._warn(
+                f"the tokenizer appends {self._tokenizer.decode(appended)} to every text. If this backend "
+                "kept it, the model saw the text end after the lead-in, and these scores are wrong. "
+                "Use --model dope, which drops it, or save the tokenizer with add_eos_token=False."
+            )
+
     def _warn_of_backend(self) -> None:
         self._warn(
             "this backend cannot let the model think before it answers. The answer's lead-in comes first, "
@@ -84,3 +99,16 @@ class TaskReplies:
         if text not in self._said:
             self._said.add(text)
             log.warning("%s: %s", self._task, text)
+
+
+def _thinking_mark(prompt: str, chat_template: Any) -> str | None:
+    """The `think_end_token` of a template that gives the model a place to think, else None.
+
+    Some templates put an empty block before a lead-in. Others open one only where the turn is left open.
+    """
+    texts = [prompt[-_TAIL:], chat_template([{"role": "user", "content": "Hello."}])]
+    for mark, whole in thinking._WHOLE_MARKS.items():
+        if whole in texts[0]:
+            return mark
+    found = next(filter(None, map(_MARK.search, texts)), None)
+    return found and f"{found[1]}/{found[2]}"

@@ -3,10 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
+from unittest.mock import patch
 
 import datasets
 from lm_eval.api.task import ConfigurableTask
 
+from dope_bench.harness import _templates
 from dope_bench.harness.task_replies import TaskReplies
 from dope_bench.harness.task_tokenizer import find_tokens
 from dope_bench.harness.thinking import is_unfinished
@@ -28,7 +30,9 @@ class BuiltTask(ConfigurableTask):
         metadata = config.get("metadata") or {}
         options = Options.parse(metadata)
         self.tokens = find_tokens(metadata)
-        self.builder: Builder = self.builder_class(self.tokens, options, **config["dataset_kwargs"])
+        self._build = lambda tokens: self.builder_class(tokens, options, **config["dataset_kwargs"])
+        self.builder: Builder = self._build(self.tokens)
+        self._fitted: dict[str, _templates.Fitted] = {}
         self._replies = TaskReplies(config["task"], metadata, self.tokens.tokenizer)
         # lm-eval deep-copies a task's config into the results, so a model object must not stay in it.
         kept = {
@@ -52,6 +56,19 @@ class BuiltTask(ConfigurableTask):
 
     def doc_to_target(self, doc: Document, doc_to_target: Any = None) -> str:
         return doc["answer"]
+
+    def fewshot_context(self, doc: Document, *args: Any, **kwargs: Any) -> str:
+        """The whole prompt. Only here are the chat template and the system instruction known."""
+        stock = super().fewshot_context
+
+        def frame(document: Document, text: str) -> str:
+            lead_in = kwargs.get("gen_prefix") and self.doc_to_prefix(document)
+            with patch.object(self, "doc_to_text", lambda *_: text), _templates.fixed_date():
+                return stock(document, *args, **kwargs | {"gen_prefix": lead_in})
+
+        if (key := frame(self.builder.documents[0], _templates.SAMPLE)) not in self._fitted:
+            self._fitted[key] = _templates.Fitted(self.builder, self._build, self.tokens, frame)
+        return frame(doc, self._fitted[key].text(doc))
 
     def build_all_requests(self, **kwargs: Any) -> None:
         """Build afresh every time: lm-eval's request cache is keyed by neither options nor tokenizer."""

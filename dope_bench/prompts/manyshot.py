@@ -10,7 +10,7 @@ from dope_bench.prompts.math_data import load_math
 from dope_bench.prompts.options import Options, even_depths, too_short
 from dope_bench.prompts.problems import Problem, ProblemSet
 from dope_bench.prompts.synth import load_synth
-from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
+from dope_bench.prompts.tokens import Tokens
 
 BUFFER = 2300
 NEW_TOKENS = 2048
@@ -88,7 +88,8 @@ class ManyShotPrompts:
     def _needs(self, problem: Problem) -> int:
         """The length that this problem's prompt and reply take with no other shot."""
         question = self._tokens.count(posed(problem, self._tokens) + SOLUTION)
-        return self._head + self._size(self._needle(problem)) + question + TEMPLATE_TOKENS + NEW_TOKENS
+        kept = self._tokens._template_tokens + NEW_TOKENS
+        return self._head + self._size(self._needle(problem)) + question + kept
 
     def _fill(self) -> list[str]:
         """Whole shots, in order, up to the length less the buffer."""

@@ -9,7 +9,7 @@ from dope_bench.prompts.generator import generated_needles
 from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
 from dope_bench.prompts.needles import Needle, scored_needles
 from dope_bench.prompts.options import Options, even_depths, too_short
-from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
+from dope_bench.prompts.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
@@ -135,7 +135,7 @@ def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:
 def buffer_size(needles: list[Needle], tokens: Tokens, sinks: int) -> int:
     """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
     frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
-    return max(BUFFER, frame + sinks + TEMPLATE_TOKENS + NEW_TOKENS)
+    return max(BUFFER, frame + sinks + tokens._template_tokens + NEW_TOKENS)
 
 
 def warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:

@@ -3,6 +3,7 @@
 import json
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import takewhile
 from typing import Any
 
 from dope_bench.errors import DopeError
@@ -39,10 +40,10 @@ def _added_tokens(tokenizer: Any) -> dict[int, Any]:
 
 
 class Tokens:
-    """A transformers tokenizer, seen as a measure of text."""
+    """A transformers tokenizer, seen as a measure of text. Prompts keep `template_tokens` free."""
 
-    def __init__(self, tokenizer: Any) -> None:
-        self.tokenizer = tokenizer
+    def __init__(self, tokenizer: Any, template_tokens: int = TEMPLATE_TOKENS) -> None:
+        self.tokenizer, self._template_tokens = tokenizer, template_tokens
 
     def encode(self, text: str) -> list[int]:
         """The ids of `text` alone, with no BOS added."""
@@ -55,6 +56,12 @@ class Tokens:
         """The BOS, if this tokenizer puts one before a text."""
         bos = self.tokenizer.bos_token_id
         return [bos] if list(self.tokenizer.encode("a"))[:1] == [bos] else []
+
+    @cached_property
+    def _trailing_ids(self) -> list[int]:
+        """What this tokenizer puts after a text, as one saved with `add_eos_token=True` does."""
+        ids, last = list(self.tokenizer.encode("a")), self.encode("a")[-1:]
+        return list(takewhile(lambda found: [found] != last, reversed(ids)))[::-1] if last else []
 
     @cached_property
     def fingerprint(self) -> str:
@@ -77,15 +84,15 @@ class Tokens:
         return text
 
     def sinks(self, count: int, token: str | None = None) -> str:
-        """Text that becomes exactly `count` ids of the special `token`, by default the model's likely sink."""
+        """Text that becomes exactly `count` ids of the special `token`, by default the likeliest sink."""
         if not count:
             return ""
         name = self._sink_token(token)
         sink = self.tokenizer.convert_tokens_to_ids(name) if name else None
         if sink is None or self.encode(f"end.{name * count} Next").count(sink) != count:
             raise DopeError(
-                f"This tokenizer has no {token or 'start-of-sequence or end-of-text token'} that a prompt can "
-                "spell, so it cannot build noisy prompts. Use a nih_original task, name another special "
+                f"This tokenizer has no {token or 'start-of-sequence or end-of-text token'} that a prompt "
+                "can spell, so it cannot build noisy prompts. Use a nih_original task, name another special "
                 "token with sink_token, or set bos_token in the tokenizer."
             )
         return name * count

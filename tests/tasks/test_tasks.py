@@ -9,7 +9,7 @@ from lm_eval.models.huggingface import HFLM
 from transformers import LlamaConfig, LlamaForCausalLM
 
 from dope_bench.scoring import Verdict
-from tests.prompts.support import STYLES, count, prose, tokenizer
+from tests.prompts.support import STYLES, count, tokenizer
 from tests.tasks.support import load, manager, prompts
 
 
@@ -153,7 +153,9 @@ def test_the_stock_backend_runs_a_task(metadata):
 
 
 def test_a_request_that_outgrows_its_length_is_flagged(metadata, caplog):
-    prompts(load("nih_noisy_1k", metadata), limit=1, system_instruction=prose(30))
+    task = load("nih_noisy_1k", metadata)
+    task.set_config("generation_kwargs", {"max_gen_toks": 300}, update=True)
+    prompts(task, limit=1)
     assert re.search(r"takes \d+ tokens, over its context_length of 1024", caplog.text)
 
 
@@ -168,23 +170,25 @@ def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_pa
 def digest_of(name, **metadata):
     """The version, and hashes of the prompts and of the documents."""
     task = load(name, {"pretrained": "smollm2-135m"} | metadata)
-    texts = "\0".join(prompts(task)), json.dumps(list(task.eval_docs))
+    documents = [{k: v for k, v in doc.items() if k != "sink_token"} for doc in task.eval_docs]
+    texts = "\0".join(prompts(task)), json.dumps(documents)
     return task.VERSION, *(hashlib.sha256(text.encode()).hexdigest()[:12] for text in texts)
 
 
 # Recorded results compare only while these hold. To change a prompt, raise the task's version too.
-# All but the packed one are what version 0.1.0 gives.
+# The last two, with the token that those releases inserted, are the prompts of 0.1.0 and 0.2.0.
 @pytest.mark.parametrize(
     ("name", "options", "pinned"),
     [
-        ("nih_noisy_64k", {}, ("6c4c157469d6", "c1cc189a557f")),
+        ("nih_noisy_2k", {}, ("a5c5e17e573a", "5b91dd9362af")),
         ("nih_original_2k", {"split": "dev", "data_seed": 3}, ("cf9675d1be62", "525d10e01547")),
         ("micl_synth_needle_4k", {}, ("46e59a39657a", "5cb7cd4bb551")),
-        ("nih_packed_noisy_2k", {}, ("ba7633b29504", "f05a3cf088d8")),
+        ("nih_noisy_64k", {"sink_token": "<|im_start|>"}, ("6c4c157469d6", "c1cc189a557f")),
+        ("nih_packed_noisy_2k", {"sink_token": "<|im_start|>"}, ("ba7633b29504", "f05a3cf088d8")),
     ],
 )
 def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned):
-    assert digest_of(name, **options) == (2 if name.startswith("micl") else 1, *pinned)
+    assert digest_of(name, **options) == (2, *pinned)
 
 
 def test_default_math_prompts_are_the_same_on_every_machine(shared):
