@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from dope_bench.diagnostics.findings import Findings
+from dope_bench.harness._sinks import summary
 from dope_bench.settings import Head, head_names
 
 _BEFORE, _AFTER, _MARK = "#1f5fa8", "#e06c00", "#ff2d55"
@@ -77,9 +78,9 @@ def attention_figure(found: Findings) -> Figure:
     chosen, scored = set(found.method.heads), found.scores.isfinite().nonzero().tolist()
     others = [(layer, head) for layer, head in scored if (layer, head) not in chosen]
     groups = {name: group for name, group in (("chosen", list(chosen)), ("other", others)) if group}
-    figure = _figure(
-        found, "The last query's attention, before and after denoising", 12, 3.1 * len(groups) + 1
-    )
+    title = "The last query's attention, before and after denoising"
+    note = f"\n{summary(found.sinks)}" if found.sinks else ""
+    figure = _figure(found, title + note, 12, 3.1 * len(groups) + 1)
     rows = figure.subplots(len(groups), 2, width_ratios=(2.6, 1), squeeze=False)
     for (by_position, by_region), (name, group) in zip(rows, groups.items(), strict=True):
         _by_position(by_position, found, group, f"Mean of the {name} heads ({len(group)})")

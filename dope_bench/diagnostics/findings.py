@@ -58,6 +58,8 @@ class Findings:
     similarity: dict[Head, Tensor]
     """[d, bins] for each head to draw."""
     learned_sinks: bool = False
+    sinks: dict[str, Any] | None = None
+    """In a noisy task: its token, and the share of attention that it draws beside plain words."""
 
     @property
     def label(self) -> str:
@@ -93,6 +95,7 @@ class Findings:
             "scores": _table(self.scores),
             "spectra": {head_names([head])[0]: self.spectrum(head).tolist() for head in self.similarity},
             "regions": self.regions,
+            "sinks": self.sinks,
             "attention": {"before": by_region(self.before), "after": by_region(self.after)},
         }
 
@@ -135,6 +138,7 @@ def investigate(
         side=vectors.side,
         similarity={head: bin_means(eigenvector_similarity(vectors.of(head)).T, edges) for head in drawn},
         learned_sinks=watch.learned_sinks,
+        sinks=lm._sinks.of(doc),
     )
 
 

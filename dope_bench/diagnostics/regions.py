@@ -26,8 +26,8 @@ def find_regions(
     if (place := _needle(prompt, doc, tokens)) is None:
         return spans
     start, stop = len(encode(prompt[: place[0]].rstrip(" "))), len(encode(prompt[: place[1]]))
-    planted, special = stop, set(tokens.tokenizer.all_special_ids)
-    while planted < len(ids) and ids[planted] in special:
+    planted, sink = stop, tokens.encode(doc.get("sink_token", ""))
+    while planted < len(ids) and ids[planted] in sink[-1:]:
         planted += 1
     return spans | {"needle": (start, stop)} | ({"planted sinks": (stop, planted)} if planted > stop else {})
 

@@ -105,15 +105,19 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
     return float(share)
 
 
+def summary(found: Mapping[str, Any]) -> str:
+    """A sentence on a record of `SinkCheck`."""
+    return (
+        f"{found['token']} is {'no' if found['inert'] else 'a'} sink for this model: it draws "
+        f"{found['share']:.1%} of later attention, and plain words {found['plain_share']:.1%}."
+    )
+
+
 def _announce(found: Mapping[str, Any]) -> None:
-    drawn = f"draws {found['share']:.1%} of later attention, and plain words {found['plain_share']:.1%}"
     if not found["inert"]:
-        log.info("The sink token %s %s.", found["token"], drawn)
+        log.info("%s", summary(found))
         return
     mend = "No other special token that was tried is one. If you know of one, name it with sink_token."
     if better := found.get("better"):
         mend = f"{better} is one: pass --metadata '{json.dumps({'sink_token': better}, ensure_ascii=False)}'."
-    log.warning(
-        "%s is no sink for this model: it %s. So the noisy tasks will not show what sinks do. %s",
-        *(found["token"], drawn, mend),
-    )
+    log.warning("%s So the noisy tasks will not show what sinks do. %s", summary(found), mend)

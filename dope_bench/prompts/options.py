@@ -194,7 +194,7 @@ def _sink_count(name: str, value: Any) -> int:
 def _token(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip() or value.strip().isdigit():
         raise DopeError(
-            f'The task option {name} must be a special token\'s name, such as "<|endoftext|>", not {value!r}. '
+            f"The task option {name} must name a special token, such as <|endoftext|>, not {value!r}. "
             "A count goes in sink_tokens."
         )
     return value.strip()

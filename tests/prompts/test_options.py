@@ -33,7 +33,7 @@ def test_values_parse_and_survive_a_document(given, expected):
     [
         ({"lenght": 1}, "Did you mean 'length'"),
         ({"Depth": 1}, "Did you mean 'depths'"),
-        ({"sink-token": 1}, "Did you mean 'sink_tokens'"),
+        ({"sink-tokens": 1}, "Did you mean 'sink_tokens'"),
         ({"num_needles": 1}, "Did you mean 'needle_count'"),
         ({"haystacks": "essays/"}, "goes in haystack"),
         ({"haystack": 30}, "goes in haystacks"),

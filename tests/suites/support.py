@@ -61,7 +61,7 @@ class Bench:
             serve(engine, method, requests, done)
 
         def counted_observe(*args):
-            self.calibrations += 1
+            self.calibrations += args[-1] == "Calibrating"
             observe(*args)
 
         def counted_load(*args, **kwargs):
