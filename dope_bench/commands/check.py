@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from dope_bench.commands.flags import _add_metric
 from dope_bench.errors import DopeError
 from dope_bench.storage import write_atomic
 
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=DEFAULT_TOLERANCE,
         help="how far a score may fall, on its scale of 0 to 1 (default: %(default)s)",
     )
+    _add_metric(parser, "gate")
     parser.add_argument("--junit", type=Path, metavar="FILE", help="write JUnit XML")
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="write a Markdown summary")
 
@@ -34,14 +36,14 @@ def run(args: argparse.Namespace) -> int:
     try:
         _check_tolerance(args.tolerance)
         # One folder may lie inside the other; neither may count as part of it.
-        runs = require_runs([args.folder], skip=args.baseline)
-        baselines = require_runs([args.baseline], skip=args.folder)
+        runs = require_runs([args.folder], skip=args.baseline, keep_all=True)
+        baselines = require_runs([args.baseline], skip=args.folder, keep_all=True)
+        checks = gate.check_runs(runs, baselines, args.tolerance, args.metric)
     except DopeError as error:
         # An earlier run's green files must not stand for this one.
         summary = f"## dope-bench check\n\nGate could not compare: {markdown(str(error))}"
         _write(args, gate_output.junit_error(str(error)), summary)
         raise
-    checks = gate.check_runs(runs, baselines, args.tolerance)
     table = gate_output.gate_table(checks, args.tolerance)
     if args.folder.resolve() == args.baseline.resolve():
         table.warnings.append("The runs and the baseline are the same files, so this check cannot fail.")

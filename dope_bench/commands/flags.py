@@ -1,4 +1,4 @@
-"""The flags that `run` and `compare` share."""
+"""The flags that several commands share."""
 
 import argparse
 import re
@@ -35,6 +35,16 @@ def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._Argume
     add("--apply_chat_template", nargs="?", const=True, type=_yes_or_no, metavar="true|false")
     add("--no_control", action="store_true", help="leave out the random-head controls")
     return group
+
+
+def _add_metric(parser: argparse.ArgumentParser, verb: str) -> None:
+    parser.add_argument(
+        "--metric",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help=f"{verb} the tasks that have this metric by it, as exact_match or RULER's 8192; may be repeated",
+    )
 
 
 def overrides(args: argparse.Namespace, tasks: tuple[str, ...] = ()) -> "Overrides":

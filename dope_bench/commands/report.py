@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from dope_bench.commands.flags import _add_metric
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
@@ -19,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk, else rope)"
     )
+    _add_metric(parser, "rank")
     parser.add_argument(
         "--agreement",
         nargs=2,
@@ -35,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     from dope_bench.leaderboard.text import echo
     from dope_bench.runs.records import require_runs
 
-    boards = build_boards(require_runs(args.folders), args.reference)
+    boards = build_boards(require_runs(args.folders), args.reference, args.metric)
     text = report_text(boards)
     if args.agreement:
         from dope_bench.leaderboard.agreement import agreement_table  # scipy.stats is slow to import

@@ -11,6 +11,7 @@ from dope_bench.leaderboard.paper import reported_for
 from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.leaderboard.verdicts import judge
 from dope_bench.runs import compare
+from dope_bench.runs._metrics import by_metric, contest, known_metrics
 from dope_bench.runs.labels import with_details
 from dope_bench.runs.run import Run
 
@@ -19,13 +20,23 @@ __all__ = ["REFERENCE_METHOD", "Board", "Row", "build_boards", "has_statistics"]
 REFERENCE_METHOD = "dynamic_ntk"
 
 
-def build_boards(runs: Sequence[Run], reference: str | None = None) -> list[Board]:
-    """Boards in reading order. `reference` is the label to compare with, by default Dynamic NTK's."""
+def build_boards(
+    runs: Sequence[Run], reference: str | None = None, metrics: Sequence[str] = ()
+) -> list[Board]:
+    """Boards in reading order. `reference` is the label to compare with, by default Dynamic NTK's.
+
+    A task that has any of `metrics` gets a board for each of those, in place of the one for its own metric.
+    """
     if reference is not None and reference not in (labels := sorted({run.label for run in runs})):
         raise unknown("reference", reference, labels)
+    runs = by_metric(runs, chosen := known_metrics(metrics, runs))
+    contests: dict[tuple[str, int, int], list[Run]] = {}
+    for run in runs:
+        place = chosen.index(run.metric) if run.metric in chosen else len(chosen)
+        contests.setdefault((*contest(run), place), []).append(run)
     boards = []
-    for task in sorted({run.task for run in runs}, key=_natural):
-        main, *others = _groups([run for run in runs if run.task == task])
+    for key in sorted(contests, key=lambda key: (_natural(key[0]), key)):
+        main, *others = _groups(contests[key])
         boards.append(_board(main, None, reference))
         boards += [_board(group, _reason_apart(group, main), reference) for group in others]
     for board in boards:
@@ -124,6 +135,6 @@ def _reference(rows: list[Row], label: str | None) -> Row | None:
 
 
 def _by_likelihood(run: Run) -> Run | None:
-    """A packed run with likelihood as its score, if every document has one."""
-    whole = run.is_packed and run.samples and all("likelihood" in sample.metrics for sample in run.samples)
-    return replace(run, metric="likelihood") if whole else None
+    """A packed run that recall ranks, with likelihood as its score, if every document has one."""
+    whole = run.samples and all("likelihood" in sample.metrics for sample in run.samples)
+    return replace(run, metric="likelihood") if whole and run.is_packed and run.metric == "recall" else None

@@ -10,6 +10,7 @@ from enum import StrEnum
 from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench.errors import DopeError
 from dope_bench.runs import compare
+from dope_bench.runs._metrics import GUESSED, by_metric, contest, known_metrics
 from dope_bench.runs.replies import rescored
 from dope_bench.runs.run import Run
 
@@ -38,6 +39,7 @@ class Check:
     run: Run | None
     baseline: Run | None
     detail: str = ""
+    metric: str = ""  # named only where the task alone does not tell: a length, or the user's choice
 
     @property
     def name(self) -> str:
@@ -46,11 +48,20 @@ class Check:
         return " against ".join(dict.fromkeys(labels))
 
 
-def check_runs(runs: Sequence[Run], baselines: Sequence[Run], tolerance: float) -> list[Check]:
-    """A check for every run and every baseline, task by task."""
+def check_runs(
+    runs: Sequence[Run], baselines: Sequence[Run], tolerance: float, metrics: Sequence[str] = ()
+) -> list[Check]:
+    """A check for every run and every baseline, task by task, and length by length on a RULER task.
+
+    A task that has any of `metrics` is gated on each of those, in place of its own metric.
+    """
+    chosen = known_metrics(metrics, [*runs, *baselines])
+    now, before = by_metric(runs, chosen, baselines), by_metric(baselines, chosen, runs)
     checks = []
-    for task in sorted({run.task for run in (*runs, *baselines)}):
-        checks += _check_task(_scored(runs, task), _scored(baselines, task), tolerance)
+    for key in sorted(set(map(contest, now + before))):
+        for check in _check_task(_scored(now, key), _scored(before, key), tolerance):
+            side = check.run or check.baseline
+            checks.append(replace(check, metric=side.metric) if side and (chosen or key[1]) else check)
     return checks
 
 
@@ -62,9 +73,9 @@ def exit_code(checks: Sequence[Check]) -> int:
     return 2 if Status.INCOMPARABLE in statuses or Status.PASSED not in statuses else 0
 
 
-def _scored(runs: Sequence[Run], task: str) -> list[Run]:
-    """A task's runs. Beside test runs, tuning runs are only the way to them and are not gated."""
-    found = sorted((run for run in runs if run.task == task), key=lambda run: run.label)
+def _scored(runs: Sequence[Run], key: tuple[str, int]) -> list[Run]:
+    """One contest's runs. Beside test runs, tuning runs are only the way to them and are not gated."""
+    found = sorted((run for run in runs if contest(run) == key), key=lambda run: run.label)
     return [run for run in found if run.split == "test"] or found
 
 
@@ -74,15 +85,23 @@ def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list
         if not (partners := _partners(run, runs, baselines)):
             checks.append(Check(Status.NEW, run.task, run, None, "no baseline, so not checked"))
             continue
-        # Where the baseline holds a row several times, take the comparable one nearest to this run.
-        baseline = min(partners, key=lambda other: _distance(run, other))
-        checks.append(_check(run, baseline, tolerance))
-        checked.add(id(baseline))
+        # Where the baseline holds a row several times, the run must hold against all that are nearest to it.
+        nearest = min(_distance(run, other) for other in partners)
+        for baseline in (other for other in partners if _distance(run, other) == nearest):
+            check = _check(run, baseline, tolerance)
+            details = (check.detail, _which_copy(run, runs), _which_copy(baseline, baselines))
+            checks.append(replace(check, detail="; ".join(filter(None, details))))
+            checked.add(id(baseline))
     return checks + [
         Check(Status.MISSING, other.task, None, other, "in the baseline, but not in this run")
         for other in baselines
         if id(other) not in checked
     ]
+
+
+def _which_copy(run: Run, side: list[Run]) -> str:
+    copies = sum((other.label, other.metric) == (run.label, run.metric) for other in side)
+    return f"{run.source} is one of {copies} runs of this row" if copies > 1 and run.source else ""
 
 
 def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
@@ -99,13 +118,15 @@ def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
     ]
     for kind in kinds:
         ours, theirs = ([found for found in side if kind(found) == kind(run)] for side in (runs, baselines))
-        if len(ours) == len(theirs) == 1 and theirs[0].label not in labels:
+        rows = [len({found.label for found in side}) for side in (ours, theirs)]
+        if rows == [1, 1] and theirs[0].label not in labels:
             return theirs
     return []
 
 
 def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
     return (
+        run.metric != baseline.metric,
         bool(_obstacle(run, baseline)),
         run.task_version != baseline.task_version,
         run.model.name != baseline.model.name,
@@ -162,7 +183,9 @@ def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
 
 
 def _likelihood_change(run: Run, baseline: Run) -> str | None:
-    """It is shown, and not gated: a likelihood can move with fluency alone."""
+    """Unless asked for, it is shown and not gated: a likelihood can move with fluency alone."""
+    if run.metric == "likelihood":
+        return None
     now, before = run.scores.get("likelihood"), baseline.scores.get("likelihood")
     return None if now is None or before is None else f"likelihood {now - before:+z.3f}"
 
@@ -182,12 +205,15 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
     direction = 1 if baseline.higher_is_better else -1
     loss = direction * (baseline.score - run.score)
     regressed = loss > tolerance + 1e-9
-    before = {sample.id: sample.metrics.get(run.metric, 0) for sample in baseline.samples}
-    worse = sum(
-        direction * (before[s.id] - s.metrics[run.metric]) > 0 for s in run.samples if run.metric in s.metrics
-    )
+    if GUESSED in baseline.notes and -loss > tolerance + 1e-9:
+        detail = f"{run.metric} rose, and neither side's file says whether more is better. {_RENEW}"
+        return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
+    before = {sample.id: value for sample, value in zip(baseline.samples, baseline.values, strict=False)}
+    scores = zip(run.samples, run.values, strict=False)
+    worse = sum(direction * (before.get(sample.id, value) - value) > 0 for sample, value in scores)
+    name = f"the score at {length} tokens" if (length := contest(run)[1]) else run.metric
     remarks = [
-        regressed and f"{run.metric} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
+        regressed and f"{name} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
         worse and f"worse on {worse} of {run.size} documents",
         run.size < whole.size and f"compared on the baseline's {run.size} documents",
         direction > 0 and 0 <= baseline.score <= tolerance and "the baseline is too low for any run to fail",
@@ -198,6 +224,7 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
         run.plugins and baseline.plugins and run.sources != baseline.sources and "another plug-in source",
         compare.truncation(run),
         run.notes.get("rerun"),
+        baseline.notes.get(GUESSED),
     ]
     detail = "; ".join(str(remark) for remark in remarks if remark)
     return Check(Status.REGRESSED if regressed else Status.PASSED, run.task, run, baseline, detail)

@@ -25,6 +25,7 @@ def gate_table(checks: Sequence[Check], tolerance: float) -> Table:
     columns = [
         Column("Task", "label", [Cell(check.task) for check in checks]),
         Column("Method", "label", [Cell(check.name) for check in checks]),
+        Column("Metric", "metric", [Cell(check.metric) for check in checks]),
         Column("Baseline", "score", [_score(check.baseline) for check in checks]),
         Column("Now", "score", [_score(check.run) for check in checks]),
         Column("Change", "score", [_change(check) for check in checks]),
@@ -39,7 +40,8 @@ def junit_xml(checks: Sequence[Check]) -> str:
     """A test case for each check."""
     cases = []
     for check in checks:
-        case = ElementTree.Element("testcase", classname=one_line(check.task), name=one_line(check.name))
+        name = ": ".join(filter(None, (check.name, check.metric)))
+        case = ElementTree.Element("testcase", classname=one_line(check.task), name=one_line(name))
         if tag := _JUNIT_TAGS.get(check.status):
             ElementTree.SubElement(case, tag, type=check.status.value, message=one_line(check.detail))
         scores = f"baseline {_score(check.baseline).text or 'none'}, now {_score(check.run).text or 'none'}"

@@ -11,6 +11,7 @@ from dope_bench.leaderboard.standings import Board
 from dope_bench.leaderboard.text import counted
 from dope_bench.paths import tasks_dir
 from dope_bench.prompts.options import Options
+from dope_bench.runs._metrics import contest, lengths
 from dope_bench.runs.labels import tokens, with_details
 from dope_bench.runs.run import Run, nominal_length
 
@@ -19,7 +20,8 @@ def title(board: Board) -> str:
     """The task, with its split and its options where they are not the default."""
     run = board.first
     split = [] if run.split == "test" else [f"{run.split} split"]
-    return with_details(run.task, split + task_options(run))
+    task, length = contest(run)
+    return with_details(task, [f"{length} tokens"] * bool(length) + split + task_options(run))
 
 
 def subtitle(board: Board) -> str:
@@ -28,6 +30,8 @@ def subtitle(board: Board) -> str:
     size = counted(run.size, "document")
     if run.total and run.total > run.size:
         size = f"{run.size} of {run.total} documents"
+    if len(ran := lengths(run)) > 1:
+        size += f" over {len(ran)} lengths"
     if board.clusters and board.unit != "document":
         size += f" from {counted(board.clusters, board.unit)}"
     return f"{setup([row.run for row in board.rows])}, {size}"

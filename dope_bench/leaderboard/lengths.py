@@ -113,7 +113,11 @@ def anchor_row(board: Board) -> Row | None:
         }
 
     rows = [row for row in board.rows if board.first.length == ANCHOR_LENGTH and shipped(row.run)]
-    return min(rows, key=lambda row: not row.run.settings, default=None)
+    return (
+        min(rows, key=lambda row: not row.run.settings, default=None)
+        if board.first.higher_is_better
+        else None
+    )
 
 
 def charts(boards: Sequence[Board]) -> list[Chart]:

@@ -29,7 +29,12 @@ class Reported:
 
 def reported_for(run: Run) -> tuple[Reported, ...]:
     """The paper's scores for this model, task and settings: several where its tables disagree."""
-    if not run.settings or run.split != "test" or not _is_standard(run):
+    if (
+        not run.settings
+        or run.split != "test"
+        or run.metric not in ("recall", "acc")
+        or not _is_standard(run)
+    ):
         return ()
     task = run.task.replace("_grid_", "_")
     found: dict[float, list[int]] = {}

@@ -11,6 +11,7 @@ from dope_bench.leaderboard.standings import Board, Row, has_statistics
 from dope_bench.leaderboard.text import counted
 from dope_bench.leaderboard.verdicts import disagreements, verdict
 from dope_bench.runs import compare
+from dope_bench.runs._metrics import length_of
 from dope_bench.runs.replies import FAULTS, fault_shares, percent
 
 __all__ = [
@@ -79,12 +80,12 @@ def control_verdict(row: Row) -> str:
 
 def overview_tables(boards: Sequence[Board]) -> list[Table]:
     """For each model with several tasks, methods by tasks. Nothing is averaged across tasks."""
-    by_model: dict[tuple[object, ...], dict[str, Board]] = {}
+    by_model: dict[tuple[object, ...], dict[tuple[str, str], Board]] = {}
     for board in boards:
         run, model = board.first, board.first.model
         if run.split == "test" and not compare.truncation(run):
             key = (model.name, model.id, model.origin, model.dtype)
-            by_model.setdefault(key, {}).setdefault(run.task, board)
+            by_model.setdefault(key, {}).setdefault((run.task, run.metric), board)
     groups = [list(tasks.values()) for tasks in by_model.values() if len(tasks) > 1]
     # Tasks that differ only in length have the same table beside their curves.
     return [_overview(group) for group in groups if [len(group)] != list(map(len, families(group)))]
@@ -225,7 +226,9 @@ def _overview(boards: list[Board]) -> Table:
     columns = [Column("Method", "label", [Cell(label) for label in labels])]
     for board in boards:
         scores = {row.label: row.run.score for row in board.rows}
-        columns.append(Column(title(board), "other", [_score(scores.get(label)) for label in labels]))
+        plain = (metric := board.first.metric) in ("recall", "acc") or length_of(metric)
+        heading = title(board) if plain else f"{title(board)}, {metric}"
+        columns.append(Column(heading, "other", [_score(scores.get(label)) for label in labels]))
     model = boards[0].first.model
     remark = "Scores only. Each task's own table says which differences can be trusted."
     return Table("All tasks", ", ".join(filter(None, (model.name, model.dtype))), columns, remarks=[remark])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from dope_bench.runs._metrics import is_by_length
 from dope_bench.runs.run import Model, Run
 from dope_bench.runs.run import nominal_length as nominal_length
 
@@ -34,7 +35,7 @@ def other_requests(a: Run, b: Run) -> str | None:
     """Like `other_protocol`, whatever the task's version: replies to equal requests can be scored again."""
     if a.split != b.split:
         return f"the {a.split} split, not {b.split}"
-    if a.metric != b.metric:
+    if a.metric != b.metric and not (is_by_length(a) and is_by_length(b)):
         return f"the metric {a.metric}, not {b.metric}"
     if a.generation != b.generation:
         return f"other generation settings ({_differences(a.generation, b.generation)})"

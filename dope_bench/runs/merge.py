@@ -4,17 +4,19 @@ import json
 from collections.abc import Iterable
 from dataclasses import replace
 
-from dope_bench.runs.compare import other_model, other_protocol
+from dope_bench.runs._metrics import lengths
+from dope_bench.runs.compare import other_documents, other_model, other_protocol
 from dope_bench.runs.run import Run
 
 # In half precision a likelihood moves a little with the batch that it was computed in.
 _ROUNDING = {"likelihood": 0.02}
 
 
-def merge_runs(runs: Iterable[Run]) -> list[Run]:
+def merge_runs(runs: Iterable[Run], *, keep_all: bool = False) -> list[Run]:
     """Runs of one method, model and protocol as one. Where two disagree, the later one stands, with a note.
 
     Later means by lm-eval's date; our own files have none and count as latest, in the order given.
+    With `keep_all`, runs that disagree both stay.
     """
     merged: dict[str, list[Run]] = {}
     for run in sorted(runs, key=lambda run: (run.date is None, run.date or 0)):
@@ -22,7 +24,7 @@ def merge_runs(runs: Iterable[Run]) -> list[Run]:
         key = [run.task, run.label, run.settings, run.sources, model.backend, model.args, model.max_length]
         alike = merged.setdefault(json.dumps(key, sort_keys=True), [])
         for index, earlier in enumerate(alike):
-            if _same_experiment(run, earlier):
+            if _same_experiment(run, earlier) and not (keep_all and _disagree(earlier, run)):
                 alike[index] = _join(earlier, run)
                 break
         else:
@@ -34,7 +36,7 @@ def _same_experiment(a: Run, b: Run) -> bool:
     # `depths=3` and `depths=10` share some prompts, yet are not parts of one run.
     if a.samples and b.samples and a.options != b.options:
         return False
-    if not (a.values and b.values) and a.size != b.size:
+    if lengths(a) != lengths(b) or (not (a.values and b.values) and a.size != b.size):
         return False
     return not (other_model(a.model, b.model) or other_protocol(a, b))
 
@@ -64,11 +66,12 @@ def _join(earlier: Run, later: Run) -> Run:
 def _disagree(earlier: Run, later: Run) -> bool:
     if earlier.heads != later.heads:
         return True
-    if not (earlier.values and later.values):
-        return abs(earlier.score - later.score) > 1e-9
     before = {sample.id: sample.metrics for sample in earlier.samples}
+    pairs = [(before.get(sample.id, {}), sample.metrics) for sample in later.samples]
+    if not (earlier.values and later.values and other_documents(earlier, later)):
+        pairs += [(earlier.summary, later.scores), (earlier.scores, later.summary)]
     return any(
-        abs(before.get(sample.id, {}).get(name, value) - value) > _ROUNDING.get(name, 0)
-        for sample in later.samples
-        for name, value in sample.metrics.items()
+        abs(old.get(name, value) - value) > _ROUNDING.get(name, 1e-9)
+        for old, new in pairs
+        for name, value in new.items()
     )

@@ -13,6 +13,8 @@ from typing import Any
 from pydantic import TypeAdapter, ValidationError
 
 from dope_bench.errors import DopeError
+from dope_bench.runs._metrics import lengths, without_placeholders
+from dope_bench.runs.compare import other_requests
 from dope_bench.runs.labels import slug
 from dope_bench.runs.merge import merge_runs
 from dope_bench.runs.replies import brought_up_to_date
@@ -53,16 +55,26 @@ def run_path(folder: str | Path, run: Run) -> Path:
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
     fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
-    if not run.plugins:
-        del fields["plugins"]
+    for name in ("plugins", "directions"):
+        if not fields[name]:
+            del fields[name]
     for sample in fields["samples"]:
         if sample["ending"] is None:
             del sample["ending"]
     lines = [f' "{k}": {json.dumps(v)},' for k, v in fields.items() if k not in ("samples", "source", "date")]
     samples = ",\n".join(f"  {json.dumps(sample)}" for sample in fields["samples"])
-    path = run_path(folder, run)
+    path = _beside_other_lengths(run_path(folder, run), run)
     write_atomic(path, "\n".join(["{", *lines, ' "samples": [', samples, " ]", "}", ""]))
     return path
+
+
+def _beside_other_lengths(path: Path, run: Run) -> Path:
+    """RULER's lengths are in no file name, so a run at other lengths would replace the one at `path`."""
+    if not (lengths(run) and path.exists()) or lengths(old := read_run(path)) == lengths(run):
+        return path
+    if old.samples and run.samples and not other_requests(old, run):  # the same run, under another limit
+        return path
+    return path.with_name(f"{path.name.removesuffix(SUFFIX)}.{slug(' '.join(lengths(run)))}{SUFFIX}")
 
 
 def read_run(path: str | Path) -> Run:
@@ -81,7 +93,10 @@ def read_run(path: str | Path) -> Run:
         raise DopeError(f"{path} is damaged ({where}: {first['msg']}). {_MEND}") from error
     if fault := _fault(run):
         raise DopeError(f"{path} is damaged ({fault}). {_MEND}")
-    return replace(run, source=str(path), date=None)
+    try:
+        return without_placeholders(replace(run, source=str(path), date=None))
+    except DopeError as error:
+        raise DopeError(f"{path}: {error} {_MEND}") from error
 
 
 def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
@@ -90,8 +105,11 @@ def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
     return merge_runs(run for root in roots for run in _runs_below(Path(root)))
 
 
-def require_runs(folders: Iterable[Path], skip: Path | None = None) -> list[Run]:
-    """Like `load_runs`, but a folder with no runs is an error, and the subfolder `skip` is not searched."""
+def require_runs(folders: Iterable[Path], skip: Path | None = None, *, keep_all: bool = False) -> list[Run]:
+    """Like `load_runs`, but a folder with no runs is an error, and the subfolder `skip` is not searched.
+
+    With `keep_all`, a run does not give way to a later copy that disagrees with it.
+    """
     runs = []
     for folder in folders:
         if not (found := _runs_below(folder, skip)):
@@ -100,7 +118,7 @@ def require_runs(folders: Iterable[Path], skip: Path | None = None) -> list[Run]
                 "or the --output_path folder of lm_eval."
             )
         runs += found
-    return merge_runs(runs)
+    return merge_runs(runs, keep_all=keep_all)
 
 
 def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts.options import OPTION_NAMES, Options
+from dope_bench.runs._metrics import length_of, without_placeholders
 from dope_bench.runs.labels import public
 from dope_bench.runs.origin import Json, digest, label_of, model_of, plugins_of, settings_of
 from dope_bench.runs.run import Run, Sample
@@ -51,7 +52,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
             metric=_primary(task, reported),
         )
-        runs.append(_scored(_described(run, results), reported, results))
+        runs.append(without_placeholders(_scored(_described(run, results), reported, results)))
     return runs
 
 
@@ -126,15 +127,18 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
             f"The samples of {run.task} do not average to its reported {run.metric}. "
             "Restore the files or run the task again."
         )
-    kept = [name for name in reported if name not in summary]
+    kept = [name for name in reported if name not in summary or length_of(name)]
     directions = results.get("higher_is_better", {}).get(run.task) or {}
+    own = run.metric.partition(",")[0]
+    others = {k: v for k, v in directions.items() if k != own and isinstance(v, bool) and not length_of(k)}
     return replace(
         run,
-        higher_is_better=directions.get(run.metric.partition(",")[0]) is not False,
+        higher_is_better=directions.get(own) is not False,
+        directions={} if run.task.startswith(tuple(_PRIMARY)) else others,
         total=counts.get("original"),
         summary=summary,
         count=counts.get("effective") if summary else None,
-        samples=tuple(replace(s, metrics={name: s.metrics[name] for name in kept}) for s in samples),
+        samples=tuple(replace(s, metrics={k: s.metrics[k] for k in kept if k in s.metrics}) for s in samples),
     )
 
 

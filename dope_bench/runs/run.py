@@ -54,6 +54,7 @@ class Run:
     notes: dict[str, Any] = field(default_factory=dict)
     metric: str  # the one that ranks
     higher_is_better: bool = True
+    directions: dict[str, bool] = field(default_factory=dict)  # the same for another suite's other metrics
     total: int | None = None  # documents in the whole task, scored or not
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`

@@ -14,6 +14,7 @@ from typing import Any
 from dope_bench.harness import arguments
 from dope_bench.harness.evaluation import Blank
 from dope_bench.harness.model import DopeLM
+from dope_bench.runs._metrics import lengths
 from dope_bench.runs.merge import merge_runs
 from dope_bench.runs.records import Run, run_path, write_run
 from dope_bench.runs.replies import reply_faults
@@ -153,7 +154,7 @@ def _noted(run: Run, notes: dict[str, str]) -> Run:
 
 
 def _outcome(run: Run) -> str:
-    shown = [name for name in dict.fromkeys([run.metric, "likelihood"]) if name in run.scores]
+    shown = [name for name in dict.fromkeys([run.metric, *lengths(run), "likelihood"]) if name in run.scores]
     scores = ", ".join(f"{name} {run.scores[name]:.3f}" for name in shown)
     faults = reply_faults(run)
     return f"{run.label} on {run.task}: {scores} over {run.size}" + (f" ({faults})" if faults else "")

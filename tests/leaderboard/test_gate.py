@@ -168,6 +168,27 @@ def test_a_baseline_inside_the_folder_does_not_stand_in_for_the_run(tmp_path):
     assert cli("check", tmp_path, "--baseline", baseline) == 1
 
 
+@pytest.mark.parametrize("names", ["ab", "ba"])
+@pytest.mark.parametrize("form", [lambda run: run, without_samples], ids=["samples", "no samples"])
+def test_no_copy_of_a_run_or_of_a_baseline_hides_another(tmp_path, capsys, names, form):
+    good, bad = form(ROPE), form(make_run("rope", 0.5))
+    for name, run in zip(names, (good, bad), strict=True):
+        save(tmp_path / "both" / name, run)
+    both, passing, failing = tmp_path / "both", save(tmp_path / "good", good), save(tmp_path / "bad", bad)
+    assert cli("check", both, "--baseline", passing) == 1
+    [line] = [line for line in capsys.readouterr().out.splitlines() if "worse by" in line]
+    assert str(both / names[1]) in line
+    assert cli("check", failing, "--baseline", both) == 1
+    assert cli("check", passing, "--baseline", both) == cli("check", both, "--baseline", failing) == 0
+
+
+def test_shards_and_equal_copies_are_one_run_to_the_gate(check, tmp_path):
+    for name, part in {"a": ROPE.samples[:60], "b": ROPE.samples[40:], "c": ROPE.samples}.items():
+        save(tmp_path / "now" / name, replace(ROPE, samples=part))
+    code, printed = check([], [ROPE])
+    assert code == 0 and "Gate passed: 1 passed." in printed
+
+
 def test_junit_and_markdown_tell_each_outcome(check, tmp_path):
     odd = replace(ROPE, label="<a>|\x00")
     runs = [odd, make_run("dca", 0.1), with_other_prompts(make_run("pi")), make_run("yarn")]
