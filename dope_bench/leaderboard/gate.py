@@ -110,8 +110,9 @@ def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
         return same
     labels = {other.label for other in runs}
     free = [other for other in baselines if other.label not in labels]
-    if same := [other for other in free if run.settings and other.settings == run.settings]:
-        return same
+    for pool in (free, baselines):
+        if same := [other for other in pool if run.settings and other.settings == run.settings]:
+            return same
     kinds: list[Callable[[Run], object]] = [
         lambda found: found.method or found.model.backend,
         lambda found: None,

@@ -62,6 +62,7 @@ CASES = {
     "an equal method": ([make_run("yarn", 0.9)], [ROPE], 0, "yarn against rope"),
     "rows by label": ([ROPE, DCA], [DCA, ROPE], 0, "2 passed"),
     "a renamed row": ([replace(ROPE, label="plain"), DCA], [ROPE, DCA], 0, "plain against rope"),
+    "a bad copy under another label": ([ROPE, make_run("rope", 0.5, label="b")], [ROPE], 1, "b against rope"),
     "rows by method": (
         [ROPE, make_run("dca", 0.1, settings={"chunk_size": 9})],
         [ROPE, DCA],
