@@ -2,9 +2,13 @@
 
 import argparse
 import logging
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stderr, redirect_stdout, suppress
 from importlib import import_module
+from pathlib import Path
+from typing import Any, TextIO
 
 from dope_bench import __version__
 from dope_bench.errors import DopeError
@@ -41,9 +45,46 @@ def _show_progress() -> None:
         log.propagate = False  # libraries add a root handler later, which would print each line twice
 
 
+class _Outliving:
+    """An output stream that drops its text once its reader has left, as `head` does."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        self._try(lambda: self._stream.write(text))
+        return len(text)
+
+    def flush(self) -> None:
+        self._try(self._stream.flush)
+
+    def _try(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except BrokenPipeError:
+            # Child processes write to the descriptor too, and Python flushes it once more at exit.
+            with suppress(OSError), Path(os.devnull).open("wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command and return its exit code. Bad input is a message on stderr and code 2."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    """Run one command and return its exit code. Bad input is a message on stderr and code 2.
+
+    A command whose output is no longer read still does all its work, and ends with the same code.
+    """
+    streams = [stream and _Outliving(stream) for stream in (sys.stdout, sys.stderr)]  # None if closed
+    with redirect_stdout(streams[0]), redirect_stderr(streams[1]):
+        try:
+            return _dispatch(list(sys.argv[1:] if argv is None else argv))
+        finally:
+            for stream in filter(None, streams):
+                stream.flush()
+
+
+def _dispatch(words: list[str]) -> int:
     named = [word for word in words[:1] if word in COMMANDS]
     args = build_parser(named or COMMANDS).parse_args(words)
     _show_progress()
