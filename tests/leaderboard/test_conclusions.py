@@ -1,10 +1,14 @@
 import json
 import shlex
+from dataclasses import replace
+from pathlib import Path
 
+import pytest
 from lm_eval.utils import simple_parse_args_string
 
 from dope_bench.leaderboard.boards import build_boards
 from dope_bench.leaderboard.conclusions import conclusions
+from dope_bench.runs.records import load_runs
 from dope_bench.settings import Settings
 from tests.leaderboard import packed_simulation as simulation
 from tests.leaderboard.runs import packed_run
@@ -49,6 +53,49 @@ def test_a_model_that_fails_at_1k_or_everywhere_is_said_to():
     text = said([packed_run("rope", 0.2, length=1024), packed_run("pi", 0.05), packed_run(recall=0.02)])
     assert text.startswith("The model cannot do this task even at 1k, where it has recall 0.20")
     assert "none of these methods works" in text
+
+
+def measured(task, *labels):
+    return [run for run in load_runs(Path(__file__).parents[2] / "results" / task) if run.label in labels]
+
+
+def with_exact(run, count):
+    """`run` with its first `count` answers exact."""
+    samples = (replace(s, metrics=s.metrics | {"exact_match": n < count}) for n, s in enumerate(run.samples))
+    return replace(run, samples=tuple(samples))
+
+
+@pytest.mark.parametrize(
+    ("task", "labels"),
+    [("nih_packed_24k", "rope pi"), ("nih_packed_12k", "rope pi"), ("nih_packed_24k", "rope")],
+)
+def test_recall_from_small_words_alone_earns_no_recommendation(task, labels):
+    text = said(measured(task, *labels.split()), True)
+    assert "nothing is recommended" in text and "0 of 80 answers exactly" in text
+    assert not any(words in text for words in ("is best", "To use it", "To serve it"))
+
+
+def test_a_method_that_finds_needles_is_recommended_over_one_that_only_writes_well():
+    assert "method=dca" in said(measured("nih_packed_24k", "rope", "pi", "dca"))
+    text = said([with_exact(packed_run("pi", 0.3), 0), with_exact(packed_run("yarn", 0.25), 12)])
+    assert "pi gives 0 of 60 answers exactly; yarn gives 12" in text
+    assert "is best" not in text and "method=yarn" in arguments(text, "lm_eval")
+    assert "To use it" in said([with_exact(packed_run("pi", 0.9), 0)])  # far over what small words earn
+
+
+@pytest.mark.parametrize("recall", [1.0, 0.7])
+@pytest.mark.parametrize(("likelihoods", "chosen"), [((0.5, 0.9), "yarn"), ((0.9, 0.5), "dca")])
+def test_equal_recalls_are_a_tie(recall, likelihoods, chosen):
+    runs = [packed_run(m, recall, value) for m, value in zip(("dca", "yarn"), likelihoods, strict=True)]
+    text = said([*runs, packed_run("pi", 0.2)])
+    assert f"dca and yarn tie, with recall {recall:.2f}" in text and "Clearly worse: pi (0.20)." in text
+    assert "scored highest" not in text and "recall decides" not in text
+    assert ("too easy to separate" in text) == (recall == 1)
+    assert f"method={chosen}," in arguments(text, "lm_eval")
+
+
+def test_no_method_is_recommended_over_an_unscaled_model_that_does_as_well():
+    assert "method=rope" in said([packed_run(method, 1) for method in ("dynamic_ntk", "rope", "yarn")])
 
 
 def test_likelihood_and_controls_get_their_say():
