@@ -36,9 +36,12 @@ class Unavailable(DopeError):
     """The checkpoint is not whole in the Hub's cache, and the Hub does not serve it."""
 
 
-def snapshot(repo: str) -> Path:
-    """The checkpoint's folder in the Hub's cache. A whole one is used with no request."""
-    if folder := _cached(repo):
+def snapshot(repo: str, weights: bool = True) -> Path:
+    """The checkpoint's folder in the Hub's cache. A whole one is used with no request.
+
+    Without `weights`, only the configuration and the tokenizer are fetched.
+    """
+    if folder := _cached(repo, _NEEDED):
         return folder
     if constants.is_offline_mode():
         raise Unavailable("HF_HUB_OFFLINE is set, and the Hub's cache has no whole copy")
@@ -49,7 +52,8 @@ def snapshot(repo: str) -> Path:
             stack.enter_context(locked(note.with_name(repo.replace("/", "--"))))
         _follow_failure(note)
         try:
-            return _cached(repo) or _download(repo)
+            needed = _NEEDED if weights else _NEEDED[:-1]
+            return _cached(repo, needed) or _download(repo, needed)
         except Exception as error:  # Its HTTP and storage back ends share no base class, and vary by release.
             reason = f"{type(error).__name__}: {str(error).strip()}".splitlines()[0].rstrip(".: ")
             with suppress(OSError):
@@ -64,8 +68,8 @@ def _follow_failure(note: Path) -> None:
             raise Unavailable(f"another process has just failed with {note.read_text(encoding='utf-8')}")
 
 
-def _cached(repo: str) -> Path | None:
-    paths = [_sound(repo, name) for name in _NEEDED]
+def _cached(repo: str, needed: tuple[str, ...]) -> Path | None:
+    paths = [_sound(repo, name) for name in needed]
     return paths[0].parent if paths[0] and all(paths) else None
 
 
@@ -81,15 +85,17 @@ def _sound(repo: str, name: str) -> Path | None:
     return None
 
 
-def _download(repo: str) -> Path:
+def _download(repo: str, needed: tuple[str, ...]) -> Path:
     # The weights come last, so that an interrupted download never looks whole.
-    names = [name for name in (*_OPTIONAL, *_NEEDED) if _promptly(partial(_is_served, repo, name))]
-    _promptly(partial(_reach_weights, repo))
-    announce(f"fetching {repo} from the Hub (first use only)")
+    names = [name for name in (*_OPTIONAL, *needed) if _promptly(partial(_is_served, repo, name))]
+    if _WEIGHTS in needed:
+        _promptly(partial(_reach_weights, repo))
+    what = repo if _WEIGHTS in needed else f"the configuration and tokenizer of {repo}"
+    announce(f"fetching {what} from the Hub (first use only)")
     for name in names:
         damaged = isinstance(hub.try_to_load_from_cache(repo, name), str) and not _sound(repo, name)
         hub.hf_hub_download(repo, name, force_download=damaged)
-    if folder := _cached(repo):
+    if folder := _cached(repo, needed):
         return folder
     raise ValueError("the files that the Hub sent are damaged")
 

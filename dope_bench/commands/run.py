@@ -21,6 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from dope_bench.assets import _fetching
+
+    with _fetching(weights=not args.dry_run):
+        return _run(args)
+
+
+def _run(args: argparse.Namespace) -> int:
     from dope_bench.suites.spec import load_suite
 
     if args.tasks and not flags.words(args.tasks):

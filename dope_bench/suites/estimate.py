@@ -4,10 +4,8 @@ import math
 from collections import Counter
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import torch
-from transformers import AutoConfig
 
 from dope_bench.engine.memory import GIB, free_bytes
 from dope_bench.errors import DopeError
@@ -20,7 +18,7 @@ from dope_bench.prompts.math_data import FOLDER_VARIABLE, load_math, math_folder
 from dope_bench.prompts.options import Options
 from dope_bench.suites.backend import unserved
 from dope_bench.suites.jobs import Score, Tune
-from dope_bench.suites.plan import OutOfReach, Plan
+from dope_bench.suites.plan import Plan
 from dope_bench.suites.speed import Gpu, Speed, steps
 from dope_bench.suites.tasks import Batch
 from dope_bench.suites.workload import Prompt, counted, nominal
@@ -67,7 +65,9 @@ class Estimate:
 
     def __init__(self, plan: Plan, gpu: str | None = None) -> None:
         self.plan, self.missing, self.gpu = plan, list[str](), Gpu.named(gpu) if gpu else None
-        self.config, self._has_model = self._config()
+        self.config, self._has_model = plan._config_or_stated()
+        if not self._has_model:
+            self.missing.append(f"the model {plan.model_args['pretrained']} (its shape is a stated one)")
         self.shape = plan.check_model(self.config)
         self.device = self._device()
         dtype = plan.dtype(self.config)
@@ -80,18 +80,6 @@ class Estimate:
         self.weight_bytes = self.shape.weight_bytes + untied * embedding
         self._lacks_math = self._math_is_missing()
         self.costs = {batch: self._cost(self._prompts(batch)) for batch in plan.batches}
-
-    def _config(self) -> tuple[Any, bool]:
-        try:
-            return self.plan.read_config(), True
-        except OutOfReach:
-            if not (stated := self.plan.suite.model_config):
-                raise
-        self.missing.append(f"the model {self.plan.model_args['pretrained']} (its shape is the suite's)")
-        try:
-            return AutoConfig.for_model(**stated), False
-        except Exception as error:  # transformers and huggingface_hub each have errors of their own
-            raise DopeError(f"{self.plan.suite.path}: model_config is not valid: {error}") from error
 
     def _device(self) -> torch.device:
         asked = self.plan.model_args.get("device")

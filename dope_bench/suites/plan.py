@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from transformers import AutoConfig
 
-from dope_bench.assets import resolve_model
+from dope_bench.assets import _TEST_MODEL_CONFIG, _Unfetched, resolve_model
 from dope_bench.calibration.selection import check_selection
 from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
@@ -103,7 +103,10 @@ class Plan:
         where = {key: self.model_args[key] for key in _LOCATING if self.model_args.get(key)}
         if "revision" in where:
             where["revision"] = str(where["revision"])
-        folder = resolve_model(name, where.get("revision"))
+        try:
+            folder = resolve_model(name, where.get("revision"))
+        except _Unfetched as error:
+            raise OutOfReach(str(error)) from error
         try:
             return AutoConfig.from_pretrained(folder, **where)
         except (OSError, ValueError) as error:
@@ -111,6 +114,19 @@ class Plan:
                 f"Could not read the configuration of {name}. Check the name, the network and your access to "
                 f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
             ) from error
+
+    def _config_or_stated(self) -> tuple[Any, bool]:
+        """The model's configuration and True; or for a dry run without the model, a stated one and False."""
+        try:
+            return self.read_config(), True
+        except OutOfReach as error:
+            unfetched = isinstance(error.__cause__, _Unfetched)
+            if not (stated := _TEST_MODEL_CONFIG if unfetched else self.suite.model_config):
+                raise
+        try:
+            return AutoConfig.for_model(**stated), False
+        except Exception as error:  # transformers and huggingface_hub each have errors of their own
+            raise DopeError(f"{self.suite.path}: model_config is not valid: {error}") from error
 
     def warn_of_window(self, config: Any) -> None:
         """The model does this as it loads, which is too late for a cost or a default length."""
