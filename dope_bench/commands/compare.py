@@ -13,6 +13,7 @@ from dope_bench.leaderboard.text import echo
 
 if TYPE_CHECKING:
     from dope_bench.runs.run import Run
+    from dope_bench.suites.plan import Plan
     from dope_bench.suites.suite import Overrides
 
 PREFILLS = 100
@@ -45,7 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from dope_bench.assets import _fetching
     from dope_bench.prompts.options import Options
+    from dope_bench.suites.suite import _check_packed_size
 
     for flag in ("length", "methods"):
         if getattr(args, flag) and not flags.words(getattr(args, flag)):
@@ -57,17 +60,23 @@ def run(args: argparse.Namespace) -> int:
             f"--length takes tokens, as 24k or 5000, and MODEL goes before it. {error}"
         ) from error
     overrides = _overrides(args)
+    for length in lengths:  # before any model is fetched
+        _check_packed_size(Options.parse(overrides.options.metadata), length)
 
     from dope_bench.runs.labels import model_name, slug
-    from dope_bench.suites.comparison import Comparison, level_part
+    from dope_bench.suites.comparison import Comparison, _check_lengths, level_part
     from dope_bench.suites.estimate import Estimate
-    from dope_bench.suites.folder import stored_runs
     from dope_bench.suites.plan import Plan
     from dope_bench.suites.runner import run_plan
 
-    with terminal(args.verbose):
+    def interrupted(runs: list["Run"]) -> None:
+        if level := level_part(runs, plan):
+            _conclude(level, folder, plan)
+            echo("\nThis is only what was finished. Run the same command again for the rest.")
+
+    with terminal(args.verbose), _fetching(weights=not args.dry_run):
         suite = Comparison(overrides, lengths, flags.words(args.methods), args.tune).suite()
-        plan = Plan(suite)
+        _check_lengths(plan := Plan(suite))
         estimate = Estimate(plan, flags.gpu(args))
         plan.warn_of_window(estimate.config)
         if args.dry_run:
@@ -78,15 +87,8 @@ def run(args: argparse.Namespace) -> int:
         echo(f"Comparing methods on {name}, on {', '.join(task.name for task in suite.tasks)}.")
         echo(estimate.summary())
         echo(f"Writing to {folder}. Ctrl-C leaves a fair table, and the same command resumes.\n")
-        typed = plan.model_args | suite.defaults
-        try:
-            runs = run_plan(plan, folder, quiet=not args.verbose)
-        except KeyboardInterrupt:
-            if runs := level_part(stored_runs(folder), plan):
-                _conclude(runs, folder, typed)
-                echo("\nThis is only what was finished. Run the same command again for the rest.")
-            raise
-    _conclude(runs, folder, typed)
+        runs = run_plan(plan, folder, quiet=not args.verbose, interrupted=interrupted)
+    _conclude(runs, folder, plan)
     return 0
 
 
@@ -104,15 +106,21 @@ def _overrides(args: argparse.Namespace) -> "Overrides":
     )
 
 
-def _conclude(runs: Sequence["Run"], folder: Path, model_args: dict[str, Any]) -> None:
+def _conclude(runs: Sequence["Run"], folder: Path, plan: "Plan") -> None:
     from dope_bench.leaderboard.boards import build_boards
     from dope_bench.leaderboard.conclusions import conclusions
     from dope_bench.leaderboard.report import report_text, write_report
+    from dope_bench.settings import SETTING_NAMES
 
+    # A plug-in's fields are left out: they may be another row's, and the winner's run holds its own.
+    typed = plan.model_args | {k: v for k, v in plan.suite.defaults.items() if k in SETTING_NAMES}
+    options = plan.suite.overrides.options
     boards = build_boards(runs)
     echo(f"\n{report_text(boards)}")
     echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n")
-    for line in conclusions(boards, model_args, _can_export):
+    for line in conclusions(
+        boards, typed, _can_export, {"gen_kwargs": options.gen_kwargs, "metadata": options.metadata}
+    ):
         echo(line)
 
 

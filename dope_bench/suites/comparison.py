@@ -8,6 +8,7 @@ from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
 from dope_bench.harness.resolver import train_length
 from dope_bench.methods import plugins, registry
+from dope_bench.prompts.options import _TooShort
 from dope_bench.runs.labels import tokens
 from dope_bench.runs.run import Run
 from dope_bench.settings import STAGES
@@ -16,6 +17,7 @@ from dope_bench.suites.jobs import Score, Tune
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.spec import one_method
 from dope_bench.suites.suite import MethodEntry, Overrides, Suite, TaskEntry, Tuning
+from dope_bench.suites.tasks import Batch
 
 METHODS = ("rope", "dynamic_ntk", "yarn", "dca", "self_extend", "jet_long", "dope_all")
 WINDOWS = (2, 4)
@@ -49,7 +51,7 @@ class Comparison:
         with blamed_on("--model_args"):
             settings = suite.parse_shared(suite.defaults)
         probe = Plan(replace(suite, defaults={}))
-        shape = probe.check_model(config := probe.read_config())
+        shape = probe.check_model(config := probe._config_or_stated()[0])
         lengths = self.lengths or [factor * train_length(settings, config) for factor in WINDOWS]
         tasks = tuple(TaskEntry(f"nih_packed_{tokens(n)}", "--length") for n in sorted(set(lengths)))
         catalogue = plugins.catalogue(settings.plugin)
@@ -81,6 +83,30 @@ class Comparison:
         others = tuple({"method": name} for name in denoisers[1:])
         tuning = Tuning(self.prefills, (task,), others, keep_heads=True)
         return MethodEntry(grid, "--tune", tune=True, tuning=tuning)
+
+
+def _check_lengths(plan: Plan) -> None:
+    """Refuse a length that is too short for its prompts, in the terms of `compare`'s own flags."""
+    if not plan._config_or_stated()[1]:
+        return
+    short = {}
+    for batch in plan.batches:
+        try:
+            plan.tasks.build(batch.tasks[0], batch.split)
+        except DopeError as error:
+            if not isinstance(error.__cause__, _TooShort):
+                raise
+            short[batch] = error.__cause__
+    if anchor := short.get(Batch((_ANCHOR.tasks[0].name,))):
+        raise DopeError(
+            f"compare first scores the unscaled model at 1k. {anchor.cause} That takes {anchor.least}: "
+            "give fewer depths or shorter needles in --metadata."
+        )
+    if short:
+        worst = max(short.values(), key=lambda error: error.least)
+        raise DopeError(
+            f"{worst.cause} The nearest valid length is {worst.least}: pass --length {worst.least}."
+        )
 
 
 def level_part(stored: Sequence[Run], plan: Plan) -> list[Run]:

@@ -2,8 +2,9 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from dope_bench.runs.replies import rescored
 log = logging.getLogger(__name__)
 
 REPLIES = "replies.db"
+_OUTDATED = ".outdated"  # hidden, so that no search for runs enters it unless it is named
 _MEND = "Choose another --output, or delete this folder if you no longer need it."
 
 
@@ -70,6 +72,29 @@ def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
             )
         else:
             log.warning("%s has a new scorer, so its stored replies were scored again.", old.task)
+
+
+def _outdates(new: Run, old: Run, current: Collection[str]) -> bool:
+    """Whether `old` ran a plug-in of `new` on the same task, at a hash that is none of the `current` ones."""
+    return (old.task, old.split) == (new.task, new.split) and any(
+        name in new.plugins
+        and record.get("file") == new.plugins[name].get("file")
+        and record.get("sha256") not in current
+        for name, record in old.plugins.items()
+    )
+
+
+def _set_aside(run: Run, folder: Path) -> None:
+    """Move a stored run out of the folder's reports, and over nothing that was moved before."""
+    path = Path(run.source)
+    places = (folder / _OUTDATED / str(number) / path.parent.name / path.name for number in count(1))
+    place = next(place for place in places if not place.exists())
+    try:
+        place.parent.mkdir(parents=True, exist_ok=True)
+        path.rename(place)
+    except OSError as error:
+        raise DopeError(f"Could not move {path} to {place}: {error.strerror}. Move it yourself.") from error
+    log.warning("%s ran an earlier version of its plug-in, and is set aside as %s.", run.label, place)
 
 
 def _differing(old: dict[str, Any], new: dict[str, Any]) -> str:

@@ -5,7 +5,7 @@ keyed by model, resolved method and prompt, answers whatever has been computed b
 resuming, a raised limit, and a single computation for rows that resolve to the same method.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -14,12 +14,23 @@ from typing import Any
 from dope_bench.harness import arguments
 from dope_bench.harness.evaluation import Blank
 from dope_bench.harness.model import DopeLM
+from dope_bench.harness.resolver import train_length
 from dope_bench.runs._metrics import lengths
 from dope_bench.runs.merge import merge_runs
+from dope_bench.runs.origin import settings_of
 from dope_bench.runs.records import Run, run_path, write_run
 from dope_bench.runs.replies import reply_faults
+from dope_bench.settings import CALIBRATION_SOURCES
 from dope_bench.suites import backend
-from dope_bench.suites.folder import check_belongs, locked, renew_scores, replies_cached, stored_runs
+from dope_bench.suites.folder import (
+    _outdates,
+    _set_aside,
+    check_belongs,
+    locked,
+    renew_scores,
+    replies_cached,
+    stored_runs,
+)
 from dope_bench.suites.jobs import Job, Score, Tune
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.progress import Progress, Work, log
@@ -30,13 +41,16 @@ from dope_bench.suites.tuning import TUNING_FORMAT, tune
 __all__ = ["TUNING_FORMAT", "load_model", "run_plan"]
 
 
-def run_plan(plan: Plan, folder: Path, quiet: bool = False) -> list[Run]:
+def run_plan(
+    plan: Plan, folder: Path, quiet: bool = False, interrupted: Callable[[list[Run]], None] | None = None
+) -> list[Run]:
     """Check everything, load the model, and write a file for each row and task. Returns those runs.
 
-    If `quiet`, one bar for the whole plan takes the place of the engine's.
+    If `quiet`, one bar for the whole plan takes the place of the engine's. On Ctrl-C, `interrupted` is given
+    the plan's runs so far. It is not called before the folder is known to hold this model and these prompts.
     """
     arguments.choose_device(plan.model_args.get("device"))
-    shape = plan.check_model(plan.read_config())
+    shape = plan.check_model(config := plan.read_config())
     with locked(folder):
         stored = stored_runs(folder)
         if not plan.jobs:
@@ -50,13 +64,20 @@ def run_plan(plan: Plan, folder: Path, quiet: bool = False) -> list[Run]:
             check_belongs(run, stored, folder)
         for run in blanks:
             renew_scores(run, stored, folder)
-        with (
-            replies_cached(lm, folder) as cached,
-            closing(Progress(_flops(plan.calls, work), bar=quiet)) as progress,
-        ):
-            lm.engine.quiet, lm.engine.on_progress = lm.engine.quiet or quiet, progress.advance
-            runs = _Runner(Session(plan, lm, cached, progress, work), folder, stored).run()
-    if others := len({run.source for run in stored} - {str(run_path(folder, run)) for run in runs}):
+        runner = None
+        try:
+            with (
+                replies_cached(lm, folder) as cached,
+                closing(Progress(_flops(plan.calls, work), bar=quiet)) as progress,
+            ):
+                lm.engine.quiet, lm.engine.on_progress = lm.engine.quiet or quiet, progress.advance
+                runner = _Runner(Session(plan, lm, cached, progress, work), folder, stored)
+                runs = runner.run()
+        except KeyboardInterrupt:
+            if runner and interrupted:
+                interrupted(runner.so_far(config))
+            raise
+    if others := len(runner.stored.keys() - {run_path(folder, run) for run in runs}):
         log.warning("%s also holds %d earlier runs that are no part of this one. They stay.", folder, others)
     return runs
 
@@ -68,8 +89,10 @@ def _flops(calls: Sequence[Score], work: dict[Batch, Work]) -> float:
 class _Runner:
     def __init__(self, session: Session, folder: Path, stored: list[Run]) -> None:
         self.session, self.plan, self.folder = session, session.plan, folder
-        self.sizes = {run.source: run.size for run in stored}
-        self.runs: dict[Path, Run] = {}
+        self.stored = {Path(run.source): run for run in stored}
+        self.runs: dict[Path, Run] = {}  # as far as this process has taken each, written or not
+        settings = {call.row.settings for call in self.plan.calls}
+        self.sources = {record["sha256"] for own in settings for record in own.plugin_record().values()}
 
     def run(self) -> list[Run]:
         """Tuning comes last, unless its winner must take turns with the other rows."""
@@ -80,6 +103,27 @@ class _Runner:
         for job in last:
             self._do([job])
         return list(self.runs.values())
+
+    def so_far(self, config: Any) -> list[Run]:
+        """The runs that this process has reached, and the stored ones that it would only have repeated."""
+        kept = [
+            run
+            for run in stored_runs(self.folder)
+            if Path(run.source) in self.runs
+            or any(self._would_repeat(job, run, config) for job in self.plan.jobs if isinstance(job, Score))
+        ]
+        return merge_runs([*kept, *self.runs.values()])
+
+    def _would_repeat(self, call: Score, run: Run, config: Any) -> bool:
+        """A calibration file may have changed under its name, so nothing is known of a row that reads one."""
+        settings = self.plan.settings(call)
+        read = {"read": settings.relevant(), "train_length": train_length(settings, config)}
+        return (
+            run.task in call.batch.tasks
+            and (run.label, run.settings) == (call.row.label, settings_of(read))
+            and run.sources == {name: record["sha256"] for name, record in settings.plugin_record().items()}
+            and (not settings.calibrates or settings.calibration in CALIBRATION_SOURCES)
+        )
 
     def _turns(self, batch: Batch) -> bool:
         """vLLM starts anew for each method, so there a row runs at one go."""
@@ -119,6 +163,7 @@ class _Runner:
                 for call, run in zip(group, self.session.score_kin(group, haystack), strict=True):
                     so_far[call] = merge_runs([*so_far[call], _noted(run, calls[call])])
             runs = [run for [run] in so_far.values()]
+            self.runs |= {run_path(self.folder, run): run for run in runs}
             if haystack + 1 == count:
                 self._finish(runs)
             # While a resumed suite goes over old ground, its files already hold more.
@@ -127,16 +172,21 @@ class _Runner:
                 self.session.progress.milestone(f"{batch}: {haystack + 1} of {count} haystacks done")
 
     def _stored_size(self, run: Run) -> int:
-        return self.sizes.get(str(run_path(self.folder, run)), 0)
+        return stored.size if (stored := self.stored.get(run_path(self.folder, run))) else 0
 
     def _write(self, runs: list[Run]) -> None:
         """Ctrl-C does not part these runs."""
         try:
-            self.runs |= {write_run(self.folder, run): run for run in runs}
+            self._store(runs)
         except KeyboardInterrupt:
-            for run in runs:
-                write_run(self.folder, run)
+            self._store(runs)
             raise
+
+    def _store(self, runs: list[Run]) -> None:
+        self.runs |= {write_run(self.folder, run): run for run in runs}
+        for path, old in list(self.stored.items()):
+            if path.exists() and any(_outdates(run, old, self.sources) for run in runs):
+                _set_aside(self.stored.pop(path), self.folder)
 
     def _finish(self, runs: list[Run]) -> None:
         self._write(runs)

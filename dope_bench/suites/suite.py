@@ -5,6 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench.errors import DopeError
+from dope_bench.prompts.documents import check_size
+from dope_bench.prompts.nih import DEPTHS
+from dope_bench.prompts.options import Options
 from dope_bench.settings import CALIBRATION_SOURCES, SETTING_NAMES, Settings
 
 
@@ -100,6 +103,11 @@ class Suite:
             except DopeError as error:
                 errors.append(error)
         raise errors[0]
+
+
+def _check_packed_size(options: Options, length: int) -> None:
+    """Refuse a packed task that is too large, as its builder would, but with no tokenizer or text."""
+    check_size(len(options.depths or DEPTHS), [length] * (options.haystacks or 1))
 
 
 def tidy(settings: dict[str, Any]) -> dict[str, Any]:

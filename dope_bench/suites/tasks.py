@@ -16,10 +16,11 @@ from dope_bench.harness import catalog
 from dope_bench.harness.catalog import Task
 from dope_bench.paths import tasks_dir
 from dope_bench.prompts import nih
+from dope_bench.prompts.documents import check_size
 from dope_bench.prompts.options import HAYSTACKS, OPTION_NAMES, Options
 from dope_bench.runs.labels import tokens
 from dope_bench.suites.document import blamed_on
-from dope_bench.suites.suite import MethodEntry, Suite, TaskEntry, TaskOptions, Tuning
+from dope_bench.suites.suite import MethodEntry, Suite, TaskEntry, TaskOptions, Tuning, _check_packed_size
 
 log = logging.getLogger(__name__)
 
@@ -203,4 +204,12 @@ class Tasks:
             for key in metadata:
                 if key not in (*OPTION_NAMES, *_TOKENIZER_KEYS):
                     raise unknown("task option", key, OPTION_NAMES)
-            Options.parse(metadata)
+            options, length = Options.parse(metadata), self.length(name) or 0
+        with blamed_on(name):  # now, and not after the tasks before it have been built
+            if self.is_packed(name):
+                _check_packed_size(options, length)
+            elif self.kind(name) == "nih" and options.needle_count:
+                lengths = (
+                    nih.grid_lengths(length) if self.config(name)["dataset_kwargs"].get("grid") else [length]
+                )
+                check_size(options.needle_count * len(options.depths or nih.DEPTHS), lengths)

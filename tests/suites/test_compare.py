@@ -1,17 +1,25 @@
 """`dope-bench compare` on a tiny model, whose window is 256 tokens."""
 
+import json
+import re
 import shlex
+import sys
 
 import pytest
+from lm_eval.__main__ import cli_evaluate
 
+from dope_bench.harness.model import DopeLM
+from dope_bench.leaderboard import conclusions
+from dope_bench.leaderboard.boards import build_boards
 from dope_bench.runs.records import load_runs
 from dope_bench.settings import Settings
-from dope_bench.suites.arguments import parse_pairs
 from dope_bench.suites.comparison import Comparison
 from dope_bench.suites.jobs import Tune
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.spec import Overrides
-from tests.suites.support import write_plugin
+from dope_bench.suites.tasks import Tasks
+from tests.suites.support import files_of, write_plugin
+from tests.tiny import save_tiny
 
 
 def words(bench, *flags):
@@ -23,7 +31,7 @@ def plan_of(bench, settings=None, **asked):
     return Plan(Comparison(Overrides({"pretrained": str(bench.model), **(settings or {})}), **asked).suite())
 
 
-def test_it_states_the_cost_survives_ctrl_c_resumes_and_ends_in_advice(bench, asked):
+def test_it_states_the_cost_survives_ctrl_c_resumes_and_concludes(bench, asked):
     command = words(bench, "--length", "700", "--methods", "rope,pi")
     asked.stop = 5
     assert bench.call(command) == 130
@@ -40,9 +48,130 @@ def test_it_states_the_cost_survives_ctrl_c_resumes_and_ends_in_advice(bench, as
     assert [(run.size, run.targets, run.samples[0].length) for run in runs] == [(4, (700,), 700)] * 2
     assert (bench.folder / "out" / "report" / "index.html").is_file()
     assert "cannot do this task even at 1k" in bench.out  # the model is random
-    [advice] = [shlex.split(line) for line in bench.out.splitlines() if line.startswith("To use it")]
-    arguments = parse_pairs([advice[advice.index("--model_args") + 1]], "the advice")
-    assert (arguments["pretrained"], arguments["target_length"]) == (str(bench.model), 700)
+    assert "nothing is recommended" in bench.out and "To use it" not in bench.out
+
+
+def shown(bench):
+    """The rows of the page that the last command wrote, as (task, label, documents)."""
+    if "Page: " not in bench.out:
+        return []
+    rows = json.loads((bench.folder / "out" / "report" / "leaderboard.json").read_text())["rows"]
+    return sorted((row["task"].removeprefix("nih_packed_"), row["label"], row["documents"]) for row in rows)
+
+
+def test_ctrl_c_shows_no_run_of_another_model(bench, monkeypatch):
+    flags = ("--length", "700", "--methods", "pi")
+    assert bench.call(words(bench, *flags)) == 0
+
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(DopeLM, "__init__", interrupt)
+    bench.model = save_tiny(bench.folder / "other" / bench.model.name, initializer_range=0.1)
+    assert bench.call(words(bench, *flags)) == 130
+    assert shown(bench) == [] and "recall" not in bench.out
+
+
+@pytest.mark.parametrize("change", ["nothing", "plug-in", "calibration"])
+def test_ctrl_c_shows_the_stored_runs_that_still_hold_and_no_others(bench, asked, change):
+    plugin, text = write_plugin(bench.folder / "Mine.py"), bench.folder / "text.txt"
+    text.write_text("Some text to choose heads on. " * 99)
+    method, label, setting = ("halve_far", "halve_far (Reach=4, mode=plain)", f"plugin={plugin}")
+    if change == "calibration":
+        method, setting = "dope_all", f"calibration={text}"
+    command = words(
+        bench, "--length", "700", "--methods", f"pi,{method}", "--model_args", setting, "--no_control"
+    )
+    assert bench.call(command) == 0, bench.err
+    expected = [("1k", "rope", 4), ("700", "pi", 4)]
+    if change == "plug-in":
+        write_plugin(plugin, "/ 3")
+    elif change == "calibration":
+        text.write_text("Quite another one, 123. " * 99)
+    else:
+        expected.append(("700", label, 4))
+    asked.stop = len(asked)
+    assert bench.call(command) == 130
+    assert shown(bench) == sorted(expected)
+
+
+def test_ctrl_c_shows_no_row_that_was_tuned_under_another_train_length(bench, asked):
+    fixed = "criterion=post_ntk_key,order=asc,entropy=1,spectrum=raw"
+    command = words(bench, "--length", "700", "--methods", "pi", "--tune", "12", "--model_args", fixed)
+    assert bench.call([*command, "--model_args", "train_length=128"]) == 0, bench.err
+    assert any(label.endswith(", tuned") for _, label, _ in shown(bench))
+    asked.stop = len(asked) + 1
+    assert bench.call(command) == 130
+    assert shown(bench) == []
+
+
+def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
+    plugin, folder = write_plugin(bench.folder / "Mine.py"), bench.folder / "out"
+    first, seen = plugin.read_text(), []
+    command = words(
+        bench, "--length", "700", "--methods", "rope,halve_far", "--model_args", f"plugin={plugin}"
+    )
+    for source in (first, f"{first}# a comment\n", first, f"{first}# a comment\n"):
+        plugin.write_text(source)
+        assert bench.call(command) == 0, bench.err
+        seen += [path.read_bytes() for path in folder.glob("nih_packed_700/halve_far*")]
+        [board] = build_boards(load_runs(folder / "nih_packed_700"))
+        [row] = [row for row in board.rows if row.run.plugins]
+        assert (board.comparisons, row.run.plugins["halve_far"]["source"]) == (1, source)
+        assert len(load_runs(folder)) == 3
+    assert sorted(seen) == sorted(text for name, text in files_of(folder).items() if "halve_far" in name)
+    assert "is set aside as" in bench.err and "no part of this one" not in bench.err
+
+
+def test_the_advised_command_repeats_the_run(bench, monkeypatch):
+    monkeypatch.setattr(conclusions, "_works", lambda run: run.method == "pi")  # the model is random
+    plugin = write_plugin(bench.folder / "Mine.py")
+    flags = (
+        "--length 2k --methods pi,halve_far --apply_chat_template --device cpu --batch_size 2 --model_args"
+    )
+    assert bench.call(words(bench, *flags.split(), f"plugin={plugin},reach=9,train_length=512")) == 0, (
+        bench.err
+    )
+    use, serve = (shlex.split(line)[3:] for line in bench.out.splitlines() if line.startswith("To "))
+    monkeypatch.chdir(bench.folder)
+    monkeypatch.setattr(sys, "argv", [*use[:-1], "nih_packed_2k", "--log_samples", "--output_path", "again"])
+    cli_evaluate()
+    [ours], [again] = ([r for r in load_runs(name) if r.method == "pi"] for name in ("out", "again"))
+    assert [(s.prompt, s.reply) for s in again.samples] == [(s.prompt, s.reply) for s in ours.samples]
+    assert bench.call(serve[1:]) == 0, bench.err
+
+
+def test_the_length_that_is_advised_is_taken(bench):
+    assert bench.call(words(bench, "--length", "128", "--tune")) == 2
+    advice = re.search(r"pass (--length \d+)\.", bench.err)[1]
+    assert "--metadata" not in bench.err and bench.loads == 0
+    assert bench.call(words(bench, *advice.split(), "--tune", "--dry-run")) == 0, bench.err
+
+
+def test_a_vast_task_is_refused_before_any_other_is_built(bench, monkeypatch):
+    monkeypatch.setattr(Tasks, "build", lambda *args: pytest.fail("A task was built."))
+    vast = ["compare", "--length", "2048k", "--haystacks", "1000"]
+    default_lengths = [
+        "compare",
+        str(bench.model),
+        "--model_args",
+        "train_length=512k",
+        "--haystacks",
+        "1000",
+    ]
+    suite = bench.folder / "vast.yaml"
+    suite.write_text(
+        "{tasks: [nih_original_1k, nih_original_128k], methods: [rope], metadata: {needle_count: 999}}"
+    )
+    for command in (
+        default_lengths,
+        ["run", str(suite), "--dry-run", "--model_args", f"pretrained={bench.model}"],
+    ):
+        assert bench.call(command) == 2 and "the limits are" in bench.err
+    monkeypatch.setattr(
+        "dope_bench.suites.spec.chosen_model", lambda name: pytest.fail("A model was fetched.")
+    )
+    assert bench.call(vast) == 2 and "the limits are" in bench.err
 
 
 def test_by_default_the_strongest_methods_meet_at_two_and_four_windows(bench):
@@ -85,7 +214,7 @@ def test_tuning_races_at_the_shortest_length_what_the_user_left_open(bench):
     ("flags", "cause"),
     [
         ("--length 24kb", "--length takes tokens"),
-        ("--length 100", "nearest valid length"),
+        ("--length 2k --metadata sink_tokens=400", "first scores the unscaled model at 1k"),
         ("--methods self-extend", "Did you mean 'self_extend'"),
         ("--model_args method=pi", "from --methods"),
         ("--model_args pretrained=other", "both name the model"),
