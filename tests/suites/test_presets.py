@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+import re
+import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -9,6 +12,7 @@ import yaml
 
 from dope_bench.paths import data_dir
 from dope_bench.runs.records import load_runs
+from dope_bench.scoring.words import words
 from dope_bench.settings import Settings
 from dope_bench.suites.plan import Plan
 from dope_bench.suites.spec import Overrides, load_suite
@@ -114,6 +118,52 @@ def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline):
     assert hashes == [sample.prompt for sample in stored.samples]
     assert {key: requests[0].args[1][key] for key in stored.generation} == stored.generation
     assert (plan.model_args["pretrained"], call.row.label) == (stored.model.name, stored.label)
+
+
+def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monkeypatch):
+    """At 2k in place of 32k. The model is random, so the answers are made to be what the export replies."""
+    page = (Path(__file__).parents[2] / "docs" / "leaderboard.md").read_text()
+    [job] = map(yaml.safe_load, re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    steps = [step["run"] for step in job["jobs"]["gate"]["steps"] if "run" in step]
+    [first] = re.findall(r"^dope-bench run .* --output baseline$", page, re.MULTILINE)
+    assert "vars.DOPE_BENCH_GIT" in str(job) and "$" in steps[0] and "://" not in steps[0]
+    monkeypatch.chdir(bench.folder)
+
+    def call(line, *more):
+        command = shlex.split(line.replace("_32k", "_2k"))[1:]
+        small = f"needles=needles.jsonl,haystack={bench.haystack},depths=3,haystacks=1"
+        return bench.call([*command, *["--metadata", small] * (command[0] == "run"), *more])
+
+    def write_needles(answers):
+        needles = (
+            {
+                "needle": f"Box {n} holds a pear.",
+                "question": f"And box {n}?",
+                "lead_in": "It",
+                "answer": answer,
+            }
+            for n, answer in enumerate(answers)
+        )
+        Path("needles.jsonl").write_text("\n".join(map(json.dumps, needles)))
+
+    def gate():
+        shutil.rmtree("runs", ignore_errors=True)
+        return [call(step) for step in steps[1:]]
+
+    settings = f"pretrained={bench.model},method=yarn,target_length=2k"
+    assert bench.call(["export", "--model_args", settings, "--output", "model"]) == 0, bench.err
+    write_needles(["a pear"] * 3)
+    assert call(first, "--output", "trial") == 0, bench.err
+    [trial] = load_runs("trial")
+    write_needles(" ".join(words(sample.reply)[:2]) for sample in trial.samples)
+    assert call(first) == 0, bench.err
+    assert load_runs("baseline")[0].length == 2048
+    assert gate() == [0, 0, 0]
+
+    config, shipped = (json.loads(Path(name, "config.json").read_text()) for name in ("model", bench.model))
+    config |= {"rope_scaling": None, "rope_parameters": shipped["rope_parameters"]}
+    Path("model", "config.json").write_text(json.dumps(config))
+    assert gate() == [0, 1, 0]
 
 
 def test_the_study_preset_passes_a_dry_run_without_its_model(bench):
