@@ -4,6 +4,7 @@ model_args:
   pretrained: smollm2-135m
   dtype: bfloat16
 tasks: [nih_original_12k, nih_noisy_12k]
+metadata: {sink_token: "<|im_start|>"}
 limit: 10
 control: false
 methods:

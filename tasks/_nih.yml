@@ -21,3 +21,4 @@ metric_list:
     higher_is_better: true
 metadata:
   version: 2
+  scores_as: [1]  # earlier versions that give the same prompt and reply the same scores

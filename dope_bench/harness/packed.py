@@ -16,7 +16,10 @@ class PackedTask(NeedleTask):
     builder_class = PackedPrompts  # type: ignore[assignment]
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self._likelihood = Options.parse(config.get("metadata")).likelihood
+        options = Options.parse(metadata := config.get("metadata") or {})
+        self._likelihood = options.likelihood
+        if options.likelihood and options.needles:  # Version 1 did not score a needle's own spelling.
+            config = config | {"metadata": metadata | {"scores_as": []}}
         metrics = [m for m in config["metric_list"] if self._likelihood or m["metric"] != "likelihood"]
         super().__init__(config | {"metric_list": metrics})
 

@@ -41,8 +41,9 @@ class BuiltTask(ConfigurableTask):
             if isinstance(value, str | int | float | list | dict)
         }
         if token := self.builder.documents[0].get("sink_token"):
-            # Results keep this on every backend. The BOS tells what runs from before `sink_token` used.
-            kept |= {"sink_token": token, "sink_bos": self.tokens.tokenizer.bos_token or ""}
+            # Results keep these on every backend. Runs of the task's version 1 did not record their token.
+            earlier = self.tokens.tokenizer.bos_token or self.tokens._sink_token(None)
+            kept |= {"sink_token": token, "version_1_sink_token": earlier}
         super().__init__(config={k: v for k, v in config.items() if k != "class"} | {"metadata": kept})
 
     def download(self, dataset_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:

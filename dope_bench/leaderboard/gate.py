@@ -11,6 +11,7 @@ from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench.errors import DopeError
 from dope_bench.runs import compare
 from dope_bench.runs._metrics import GUESSED, by_metric, contest, known_metrics
+from dope_bench.runs._sinks import how_to_keep
 from dope_bench.runs.replies import rescored
 from dope_bench.runs.run import Run
 
@@ -129,7 +130,7 @@ def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
     return (
         run.metric != baseline.metric,
         bool(_obstacle(run, baseline)),
-        run.task_version != baseline.task_version,
+        compare._other_scorer(run, baseline),
         run.model.name != baseline.model.name,
         bool(compare.other_model(run.model, baseline.model)),
         run.settings != baseline.settings,
@@ -161,6 +162,8 @@ def _obstacle(run: Run, baseline: Run) -> str | None:
     if reason := _other_default(run, baseline):
         return reason
     if reason := compare.other_requests(run, baseline):
+        if keep := how_to_keep(baseline, run):
+            return f"this run has {reason}. To keep the baseline, {keep} to the run. {_RENEW}"
         upgraded = run.task_version != baseline.task_version
         return f"this run has {reason}" + (
             f", and task version {run.task_version}. {_RENEW}" if upgraded else ""
@@ -195,7 +198,7 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
     if reason := _obstacle(whole, baseline):
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
     run, scored_again = _on_documents_of(baseline, whole), None
-    if run.task_version != baseline.task_version:
+    if compare._other_scorer(run, baseline):
         versions = f"this run has task version {run.task_version}, and the baseline {baseline.task_version}"
         try:
             run, baseline = _scored_alike(run, baseline)

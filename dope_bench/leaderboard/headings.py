@@ -38,9 +38,9 @@ def subtitle(board: Board) -> str:
 
 
 def task_options(run: Run) -> list[str]:
-    """The task options that are not the default, as `name=value`."""
+    """The task options that are not the default, and any sink token, as `name=value`."""
     defaults = vars(Options()) | {"length": nominal_length(run.task), "num_fewshot": 0}
-    return _changed(run.options, defaults)
+    return _changed(run.options | {"sink_token": run.sinks.get("token")}, defaults)
 
 
 def setup(runs: list[Run]) -> str:

@@ -10,6 +10,7 @@ from dope_bench.leaderboard.layout import Cell, Column, Table
 from dope_bench.leaderboard.standings import Board, Row
 from dope_bench.leaderboard.text import counted
 from dope_bench.runs import compare
+from dope_bench.runs._sinks import tokens_of
 from dope_bench.runs.labels import changed_settings, slug, tokens, with_details
 from dope_bench.runs.run import Run, nominal_length
 
@@ -164,9 +165,14 @@ def _caveats(point: Point) -> list[str]:
 def _akin(a: Run, b: Run) -> bool:
     def recipe(run: Run) -> tuple[object, ...]:
         options = {name: value for name, value in run.options.items() if name != "length"}
-        return family_name(run), run.task_version, run.metric, options, run.generation, run.chat_template
+        return family_name(run), run.metric, options, run.generation, run.chat_template
 
-    if recipe(a) != recipe(b) or compare.other_model(a.model, b.model):
+    if (
+        recipe(a) != recipe(b)
+        or compare._other_scorer(a, b)
+        or tokens_of(a, b)
+        or compare.other_model(a.model, b.model)
+    ):
         return False
     return a.length != b.length or not compare.other_protocol(a, b)
 

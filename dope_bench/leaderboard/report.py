@@ -167,6 +167,7 @@ def _details(row: Row) -> dict[str, Any]:
         "plugins": run.sources,
         "model_details": asdict(run.model),
         **{name: getattr(run, name) for name in ("task_version", "settings", "heads", "targets", "options")},
+        "sinks": run.sinks,
     }
 
 

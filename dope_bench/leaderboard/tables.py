@@ -1,6 +1,7 @@
 """What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from dope_bench.leaderboard import stats
 from dope_bench.leaderboard.headings import subtitle, title
@@ -12,6 +13,7 @@ from dope_bench.leaderboard.text import counted
 from dope_bench.leaderboard.verdicts import disagreements, verdict
 from dope_bench.runs import compare
 from dope_bench.runs._metrics import length_of
+from dope_bench.runs._sinks import has_sinks
 from dope_bench.runs.replies import FAULTS, fault_shares, percent
 
 __all__ = [
@@ -176,7 +178,7 @@ def _warnings(board: Board) -> list[str]:
         found.append(f"Not a valid score: {cut}.")
     if board.first.split != "test":
         found.append("Tuning scores: the best of them is flattered by having been picked here.")
-    return found
+    return found + _inert_sinks(board)
 
 
 def _remarks(board: Board) -> list[str]:
@@ -199,7 +201,7 @@ def _remarks(board: Board) -> list[str]:
         )
     if differing := disagreements(board):
         found.append(f"Recall and likelihood disagree: {'; '.join(differing)}. Recall ranks.")
-    found += _sink_remarks(board)
+    found += _sink_remarks(board) + _sink_measure(board)
     if any(fault_shares(row.run).get("no_words") for row in board.rows):
         found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
     if not board.first.higher_is_better:
@@ -211,11 +213,34 @@ def _remarks(board: Board) -> list[str]:
     return found
 
 
+def _sinks(board: Board) -> dict[str, Any]:
+    """The fullest of the rows' records. They share model and token, but not every backend measures it."""
+    return max((row.run.sinks for row in board.rows), key=lambda found: ("inert" in found, len(found)))
+
+
+def _inert_sinks(board: Board) -> list[str]:
+    if not (found := _sinks(board)).get("inert"):
+        return []
+    mend = f" {found['better']} is one: run again with that as sink_token." if "better" in found else ""
+    return [f"These tokens are no sinks for this model, so this table does not show what sinks do.{mend}"]
+
+
+def _sink_measure(board: Board) -> list[str]:
+    if "share" in (found := _sinks(board)):
+        return [
+            f"The tokens draw {found['share']:.1%} of attention, and plain words {found['plain_share']:.1%}."
+        ]
+    unknown = has_sinks(board.first) and "inert" not in found
+    return ["Whether these tokens are sinks for this model was not measured; --model dope does so."] * unknown
+
+
 def _sink_remarks(board: Board) -> list[str]:
-    effects = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}
+    effects, subject = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}, "sink tokens"
+    if _sinks(board).get("inert"):
+        effects, subject = {1: effects[1], -1: effects[-1]}, "the inserted tokens"
     signs = {row.label: row.drop.sign for row in board.rows if row.drop and row.drop.interval}
     return [
-        f"In {board.first.metric}, sink tokens {effect}: {'; '.join(labels)}."
+        f"In {board.first.metric}, {subject} {effect}: {'; '.join(labels)}."
         for sign, effect in effects.items()
         if (labels := [label for label in signs if signs[label] == sign])
     ]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dope_bench.runs._metrics import is_by_length
+from dope_bench.runs._sinks import tokens_of
 from dope_bench.runs.run import Model, Run
 from dope_bench.runs.run import nominal_length as nominal_length
 
@@ -24,9 +25,14 @@ def other_model(a: Model, b: Model) -> str | None:
     return None
 
 
+def _other_scorer(a: Run, b: Run) -> bool:
+    """Whether the two versions of the task may score one reply differently."""
+    return not {a.task_version, *a.scores_as} & {b.task_version, *b.scores_as}
+
+
 def other_protocol(a: Run, b: Run) -> str | None:
     """Differences in how `a` was asked and scored, judged on the documents that both have."""
-    if a.split == b.split and a.task_version != b.task_version:
+    if a.split == b.split and _other_scorer(a, b):
         return f"task version {a.task_version}, not {b.task_version}"
     return other_requests(a, b)
 
@@ -75,6 +81,8 @@ def truncation(run: Run) -> str | None:
 
 def _other_recipe(a: Run, b: Run) -> str | None:
     """What, among the things that shape prompts, differs."""
+    if differing := tokens_of(a, b):
+        return "the sink token {}, not {}".format(*differing)
     if a.options != b.options:
         return _differences(a.options, b.options)
     if a.tokenizer and b.tokenizer and a.tokenizer != b.tokenizer:

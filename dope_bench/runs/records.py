@@ -14,6 +14,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from dope_bench.errors import DopeError
 from dope_bench.runs._metrics import lengths, without_placeholders
+from dope_bench.runs._sinks import with_sinks
 from dope_bench.runs.compare import other_requests
 from dope_bench.runs.labels import slug
 from dope_bench.runs.merge import merge_runs
@@ -47,6 +48,8 @@ def run_path(folder: str | Path, run: Run) -> Path:
     identity = [run.label, run.model.name, backend, run.settings, run.split, run.options]
     if run.plugins:
         identity.append(run.sources)
+    if "version_1" in run.sinks:  # with the token of version 1, a file keeps the name that it had then
+        identity.append(run.sinks["token"])
     digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
     split = "" if run.split == "test" else f".{slug(run.split)}"
     return Path(folder) / slug(run.task) / f"{slug(run.label)}{split}.{digest}{SUFFIX}"
@@ -55,7 +58,7 @@ def run_path(folder: str | Path, run: Run) -> Path:
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
     fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
-    for name in ("plugins", "directions"):
+    for name in ("plugins", "directions", "sinks", "scores_as"):
         if not fields[name]:
             del fields[name]
     for sample in fields["samples"]:
@@ -94,7 +97,7 @@ def read_run(path: str | Path) -> Run:
     if fault := _fault(run):
         raise DopeError(f"{path} is damaged ({fault}). {_MEND}")
     try:
-        return without_placeholders(replace(run, source=str(path), date=None))
+        return without_placeholders(replace(with_sinks(run), source=str(path), date=None))
     except DopeError as error:
         raise DopeError(f"{path}: {error} {_MEND}") from error
 

@@ -10,6 +10,7 @@ from typing import Any
 from dope_bench.errors import DopeError
 from dope_bench.prompts.options import OPTION_NAMES, Options
 from dope_bench.runs._metrics import length_of, without_placeholders
+from dope_bench.runs._sinks import with_sinks
 from dope_bench.runs.labels import public
 from dope_bench.runs.origin import Json, digest, label_of, model_of, plugins_of, settings_of
 from dope_bench.runs.run import Run, Sample
@@ -17,7 +18,8 @@ from dope_bench.runs.run import Run, Sample
 _DOPE_FORMAT = 1
 _PRIMARY = {"nih_": "recall", "micl_": "acc"}
 # These say how much is scored, as --limit does, or where data lies. They change no prompt.
-_UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood")
+# The sink token does, and has a field of its own.
+_UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood", "sink_token")
 # File names hash the options, so a newer option is recorded only where it is not at its default.
 _ALWAYS_RECORDED_OPTIONS = ("data_seed", "sink_tokens")
 
@@ -41,6 +43,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             label=label or label_of(model, settings, config),
             task=task,
             task_version=str(results.get("versions", {}).get(task, "")),
+            scores_as=tuple(map(str, (task_config.get("metadata") or {}).get("scores_as", ()))),
             model=replace(model, backend=_for_task(dope, "backend", task) or model.backend),
             settings=settings,
             plugins=plugins_of(dope),
@@ -52,7 +55,8 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
             metric=_primary(task, reported),
         )
-        runs.append(without_placeholders(_scored(_described(run, results), reported, results)))
+        run = with_sinks(_described(run, results), results)
+        runs.append(without_placeholders(_scored(run, reported, results)))
     return runs
 
 

@@ -40,6 +40,7 @@ class Run:
     label: str
     task: str
     task_version: str = ""
+    scores_as: tuple[str, ...] = ()  # earlier versions of the task, whose runs compare where prompts agree
     split: str = "test"
     model: Model
     settings: dict[str, Any] = field(default_factory=dict)  # those the method reads; empty on other backends
@@ -47,6 +48,7 @@ class Run:
     heads: tuple[str, ...] = ()
     targets: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    sinks: dict[str, Any] = field(default_factory=dict)  # a noisy task's token, and the attention it draws
     tokenizer: str | None = None
     chat_template: str | None = None  # a hash
     generation: dict[str, Any] = field(default_factory=dict)

@@ -4,6 +4,7 @@ import logging
 import sqlite3
 from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dope_bench.errors import DopeError
-from dope_bench.runs.compare import other_model, other_requests
+from dope_bench.runs._sinks import how_to_keep
+from dope_bench.runs.compare import _other_scorer, other_model, other_requests
 from dope_bench.runs.records import SUFFIX, Run, read_run, write_run
 from dope_bench.runs.replies import rescored
 
@@ -55,16 +57,20 @@ def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
         if (old.task, old.split) != (new.task, new.split):
             continue
         if cause := other_requests(old, new) or _differing(old.options, new.options):
-            raise DopeError(f"{folder} holds runs of {old.task} made another way: {cause}. {_MEND}")
+            keep = how_to_keep(old, new)
+            mend = f"To go on with them, {keep}. To renew them, choose another --output." if keep else _MEND
+            raise DopeError(f"{folder} holds runs of {old.task} made another way: {cause}. {mend}")
 
 
 def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
     """Score again the replies that another version of this task has scored, so that one table holds all."""
     for old in stored:
-        if (old.task, old.split) != (new.task, new.split) or old.task_version == new.task_version:
+        if (old.task, old.split) != (new.task, new.split) or not _other_scorer(old, new):
             continue
         try:
-            write_run(folder, rescored(old, new.task_version))
+            if "needles" in old.options and "likelihood" in old.scores:
+                raise DopeError("the likelihoods of your own needles cannot be had from its replies")
+            write_run(folder, replace(rescored(old, new.task_version), scores_as=new.scores_as))
         except DopeError as error:
             log.warning(
                 "%s was scored by version %s of its task, and stays so unless this suite runs that row: %s.",

@@ -41,3 +41,10 @@ def test_a_documents_two_requests_know_each_other(metadata):
     reply, score = task.instances
     assert (reply.request_type, score.request_type) == ("generate_until", "loglikelihood")
     assert reply.companion is score and score.companion is reply and reply.args[0] is score.args[0]
+
+
+def test_only_the_likelihood_of_a_users_needles_is_scored_otherwise_than_in_version_1(metadata, tmp_path):
+    (path := tmp_path / "n.jsonl").write_text('{"needle": "It is red.", "question": "Hue?", "answer": "Red"}')
+    own = {"needles": str(path), "depths": 1, "haystacks": 1}
+    tasks = (load("nih_packed_2k", metadata | more) for more in ({}, own, own | {"likelihood": False}))
+    assert [task.config.metadata["scores_as"] for task in tasks] == [[1], [], [1]]
