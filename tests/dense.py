@@ -104,8 +104,8 @@ class Dense:
             near = behind < w
             query, key = (w + (i.double() - w) / k, i.double() / k) if k else (torch.full((n,), w), 0 * i)
         else:
-            s = get("shift", big // 3)
-            near, query, key = behind < s, i - s + get("window", big // 64), i
+            s = get("shift", self.target // 3)
+            near, query, key = behind < s, i - s + get("window", min(128, s // 16)), i
         return [(i, i, near), (query, key, ~near)]
 
     def denoise(self, raw, rotated, layer, head, side):

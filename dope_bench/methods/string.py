@@ -16,8 +16,9 @@ class Shifted(Scaling):
     window: int = argument(None, parse_length_or_zero)
 
     def resolved(self, train_length: int, target_length: int) -> Self:
-        window = train_length // 64 if self.window is None else self.window
-        return type(self)(self.shift or max(train_length // 3, 1), window)
+        """The shift follows the length that is tested, not the training length."""
+        shift = self.shift or max(target_length // 3, 1)
+        return type(self)(shift, min(128, shift // 16) if self.window is None else self.window)
 
     def regions(self, train_length: int, target_length: int) -> list[Region]:
         s, w = self.shift, self.window

@@ -68,7 +68,8 @@ class Reference:
         if self.scaling == "rerope":
             return [near, (behind >= size // 4, 0 * at + size // 4, 0 * at)]
         if self.scaling == "string":
-            return [near, (behind >= size // 3, at - size // 3 + size // 64, at)]
+            s = self.target // 3
+            return [near, (behind >= s, at - s + min(128, s // 16), at)]
         if self.scaling == "dca":
             c = 3 * size // 4
             ell = c - size // 8

@@ -63,11 +63,26 @@ def test_windows_in_long_spans_and_in_shared_prefixes(arguments):
         ("self_extend", {"window": 1024, "group_size": 8}),
         ("jet_long", {"window": 512, "group_size": 3}),
         ("rerope", {"window": 2048, "leak": None}),
-        ("string", {"shift": 2730, "window": 128}),
+        ("string", {"shift": 8192, "window": 128}),
     ],
 )
 def test_defaults_at_three_times_an_8k_window(name, arguments):
     assert Method(name, 8192, 24576).arguments == arguments
+
+
+@pytest.mark.parametrize(
+    ("target", "given", "shift", "window"),
+    [
+        (32768, {}, 10922, 128),
+        (1024, {}, 341, 21),
+        (32768, {"shift": 800}, 800, 50),
+        (32768, {"window": 0}, 10922, 0),
+        (32768, {"shift": 43690, "window": 2048}, 43690, 2048),
+    ],
+)
+def test_string_shifts_by_a_third_of_the_tested_length(target, given, shift, window):
+    method = Method.base(Settings.parse({"method": "string", **given}), 131072, target)
+    assert method.key() == f"rope Shifted(shift={shift}, window={window})"
 
 
 @pytest.mark.parametrize("name", FAR)
