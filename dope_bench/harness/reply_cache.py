@@ -5,8 +5,10 @@ model, method or target length would get it too. So the database is made to answ
 that names all of those: lm-eval's own look-ups miss, and the model does them instead.
 """
 
+import logging
+import math
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,8 +16,17 @@ from lm_eval.api.model import hash_args
 from sqlitedict import SqliteDict
 
 from dope_bench.errors import DopeError
+from dope_bench.harness.endings import BUDGET, STOP, THINKING
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
+_IS_SOUND: dict[str, Callable[[Any], bool]] = {
+    "generate_until": lambda value: isinstance(value, str),
+    "ending": lambda value: value in (STOP, BUDGET, THINKING),
+    "loglikelihood": lambda value: len(value) == 2 and _is_score(value[0]) and isinstance(value[1], bool),
+    "loglikelihood_rolling": lambda value: _is_score(value),
+}
 
 
 class _ScopedDict(SqliteDict):
@@ -43,13 +54,25 @@ def is_on(hook: Any) -> bool:
     return getattr(hook, "dbdict", None) is not None
 
 
-def recall(hook: Any, scope: str, kind: str, arguments: tuple[Any, ...]) -> Any:
-    """The stored result, or None."""
+def recall(hook: Any, scope: str, kind: str, arguments: tuple[Any, ...], missing: Any = None) -> Any:
+    """The stored result, `missing` if there is none, or None if it is damaged."""
     with _scoped(hook, scope) as database:
-        if database is None:
-            return None
-        key = hash_args(kind, arguments)
-        return database[key] if key in database else None  # noqa: SIM401 (`get` would bypass the scope)
+        if database is None or (key := hash_args(kind, arguments)) not in database:
+            return missing
+        try:
+            value = database[key]
+            if kind not in _IS_SOUND or _IS_SOUND[kind](value):
+                return value
+        except sqlite3.Error:
+            raise
+        except Exception:  # Unpickling damaged bytes may raise anything.
+            pass
+        log.warning("A result in the reply cache %s is damaged. Computing it again.", database.filename)
+        return None
+
+
+def _is_score(value: Any) -> bool:
+    return isinstance(value, float) and not math.isnan(value)
 
 
 def remember(hook: Any, scope: str, kind: str, arguments: tuple[Any, ...], result: Any) -> None:

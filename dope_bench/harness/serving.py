@@ -159,9 +159,10 @@ def serve(
 def _recall(hook: Any, scope: str, kind: str, job: Job) -> Any:
     if (stored := reply_cache.recall(hook, scope, kind, job.request.args)) is None:
         return None
-    if isinstance(stored, str) and (ending := reply_cache.recall(hook, scope, "ending", ())):
-        return Reply(stored, ending)
-    return job.restore(stored)
+    ending = reply_cache.recall(hook, scope, "ending", (), missing="") if isinstance(stored, str) else ""
+    if ending is None:  # It was stored because the text does not show it.
+        return None
+    return Reply(stored, ending) if ending else job.restore(stored)
 
 
 def _remember(hook: Any, scope: str, kind: str, job: Job, result: Any) -> None:

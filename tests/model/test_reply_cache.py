@@ -1,11 +1,19 @@
 """`--use_cache` returns a reply only to the model, method and length that made it."""
 
+import pickle
+import sqlite3
+from contextlib import closing
+
 import pytest
+import torch
 from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench.errors import DopeError
-from dope_bench.harness import computation
+from dope_bench.harness import computation, serving
+from dope_bench.harness.endings import THINKING, Reply
+from dope_bench.harness.resolver import Target
+from dope_bench.methods.method import Method
 from tests.model.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -21,14 +29,14 @@ def run(lm, database, requests=None, kind="generate_until"):
     return results, sum(tokens)
 
 
-@pytest.mark.parametrize(
-    ("kind", "requests"),
-    [
-        ("generate_until", generations()),
-        ("loglikelihood", [request(STORY, " yes"), request(STORY, " no")]),
-        ("loglikelihood_rolling", [request(STORY)]),
-    ],
-)
+KINDS = [
+    ("generate_until", generations()),
+    ("loglikelihood", [request(STORY, " yes"), request(STORY, " no")]),
+    ("loglikelihood_rolling", [request(STORY)]),
+]
+
+
+@pytest.mark.parametrize(("kind", "requests"), KINDS)
 def test_a_second_run_computes_nothing_and_still_reports_its_heads(tmp_path, kind, requests):
     first, tokens = run(tiny_lm(**SETTINGS), tmp_path / "db", requests, kind)
     lm = tiny_lm(**SETTINGS)
@@ -115,6 +123,46 @@ def test_a_killed_run_keeps_what_it_finished(tmp_path):
     replies, tokens = run(tiny_lm(**SETTINGS), tmp_path / "db")
     assert replies == wanted
     assert 0 < tokens <= whole - 2 * 12
+
+
+def overwrite_first(database, value):
+    with closing(sqlite3.connect(database)) as connection, connection:
+        connection.execute(
+            "UPDATE unnamed SET value = ? WHERE rowid = (SELECT min(rowid) FROM unnamed)", [value]
+        )
+
+
+@pytest.mark.parametrize(("kind", "requests"), KINDS)
+def test_a_damaged_value_is_computed_again_and_mended(tmp_path, kind, requests):
+    lm = tiny_lm(**SETTINGS)
+    first, _ = run(lm, tmp_path / "db", requests, kind)
+    misshapen = [7, b"text", (-1.0,), ("a", "b"), (float("nan"), True), {}]
+    for value in (bytes(40), b"", None, pickle.dumps("cut short")[:-4], *map(pickle.dumps, misshapen)):
+        overwrite_first(tmp_path / "db", value)
+        again, tokens = run(lm, tmp_path / "db", requests, kind)
+        assert tokens > 0, value
+        if kind == "generate_until":
+            assert again == first
+        else:
+            torch.testing.assert_close(again, first, atol=1e-3, rtol=0)
+        assert run(lm, tmp_path / "db", requests, kind) == (again, 0)
+
+
+@pytest.mark.parametrize("value", [bytes(20), pickle.dumps("stoop")])
+def test_a_reply_whose_ending_is_damaged_is_computed_again(tmp_path, value):
+    hook, computed = CachingLM(tiny_lm(**SETTINGS), str(tmp_path / "db")).lm.cache_hook, []
+
+    def compute(method, indices, done):
+        computed.append(indices)
+        done(0, Reply("", THINKING))
+
+    def ending():
+        job, methods = serving.Job(request("One", {}), Target(9), []), {Target(9): Method.as_shipped(9)}
+        return serving.serve("generate_until", [job], methods, compute, hook, "model")[0].ending
+
+    ending()
+    overwrite_first(tmp_path / "db", value)
+    assert (ending(), ending(), len(computed)) == (THINKING, THINKING, 2)
 
 
 def test_samples_are_never_cached(tmp_path):
