@@ -1,13 +1,14 @@
 """Every causal RoPE family in the installed transformers matches stock, or is refused in one line.
 
 `make families` runs this file; its name keeps it out of other runs. A verdict is kept in pytest's cache until
-the code or transformers changes, so a sweep that was stopped goes on where it was.
+the code or a library changes, so a sweep that was stopped goes on where it was.
 """
 
 import dataclasses
 import hashlib
 import re
 from collections import defaultdict
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -31,16 +32,22 @@ _NOT_BUILT = {
     "gemma3n": "its vision tower needs timm",
     "gemma4_unified_assistant": "it only drafts for Gemma 4",
 }
-_SOURCES = [
-    *ROOT.glob("dope_bench/engine/*.py"),
-    *ROOT.glob("dope_bench/methods/*.py"),
-    *(Path(__file__).with_stem(name) for name in ("sweep", "shrinking", "stock")),
-]
-_STATE = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_SOURCES))).hexdigest()[:16]
+
+
+def state_of(root):
+    """A hash of all that a verdict may depend on: the package, the tests' own tools, and the libraries."""
+    patterns = ("dope_bench/**/*.py", "tests/*.py", "tests/engine/*.py")
+    files = sorted(file for pattern in patterns for file in root.glob(pattern))
+    texts = [(file.relative_to(root).as_posix(), file.read_bytes()) for file in files]
+    libraries = [version(name) for name in ("transformers", "torch", "lm-eval")]
+    return hashlib.sha256(repr((texts, libraries)).encode()).hexdigest()[:16]
+
+
+_STATE = state_of(ROOT)
 
 
 def verdict_of(family, cache):
-    key = f"families/{transformers.__version__}-{_STATE}/{family}"
+    key = f"families/{_STATE}/{family}"
     if cache.get(key, None) is None:
         cache.set(key, _tried(family))
     return cache.get(key, None)
