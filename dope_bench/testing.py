@@ -15,7 +15,7 @@ from dope_bench.engine.patch import attending, patched
 from dope_bench.engine.schedule import Limits
 from dope_bench.errors import DopeError
 from dope_bench.methods.base import Mask, Rewrite, Rope, Site
-from dope_bench.methods.method import Method, placed
+from dope_bench.methods.method import Method
 from dope_bench.methods.region import Region
 from dope_bench.settings import Settings
 
@@ -40,19 +40,31 @@ def check_method(model: Any = None, tolerance: float = 2e-3, **model_args: Any) 
 
     `model_args` are those of `--model dope`, such as `plugin` and `method`. The prompts share prefixes, reach
     every region, and run in several batches, orders and chunk sizes. So a method fails here if its result
-    for a token depends on which others share the call.
+    for a token depends on which others share the call. Unless `target_length` is given, it is also tried at
+    L and at L/8, as a short task would run it.
     """
     model, settings = model or tiny_llama(), Settings.parse(model_args)
-    method = _reaching_every_region(settings, settings.train_length or model.config.max_position_embeddings)
-    if settings.is_dope:
-        method = method.denoising(settings, _HEADS if settings.heads is None else settings.heads)
-    length, random = method.target_length - _REPLY, np.random.default_rng(0)
+    trained = settings.train_length or model.config.max_position_embeddings
+    longest = _reaching_every_region(settings, trained)
+    inside = () if settings.target_length else (trained, max(trained // 8, 2))
+    gaps = []
+    for method in (longest, *(Method.base(settings, trained, target) for target in inside)):
+        if settings.is_dope:
+            method = method.denoising(settings, _HEADS if settings.heads is None else settings.heads)
+        gaps.append(_largest_gap(model, method, min(method.target_length, longest.target_length), tolerance))
+    return max(gaps)
+
+
+def _largest_gap(model: Any, method: Method, total: int, tolerance: float) -> float:
+    """Between the engine's logits and the dense ones, on prompts and replies of up to `total` tokens."""
+    reply = min(_REPLY, total // 2)
+    length, random = total - reply, np.random.default_rng(0)
     trunk, other = random.integers(3, model.config.vocab_size, (2, length), dtype=np.int32)
     prompts = [trunk, trunk[:5], *(np.append(trunk[:cut], other[cut:]) for cut in (length // 3, length - 4))]
     worst = 0.0
     for limits, order in ((Limits(), 1), (Limits(prefill_chunk=length // 3 + 1, max_rows=2), -1)):
-        for tokens, got in _decoded(Engine(model, limits), method, prompts[::order]):
-            gap = float((got.cpu() - dense_logits(model, method, tokens)[-_REPLY:].cpu()).abs().max())
+        for tokens, got in _decoded(Engine(model, limits), method, prompts[::order], reply):
+            gap = float((got.cpu() - dense_logits(model, method, tokens)[-reply:].cpu()).abs().max())
             if not gap <= tolerance:
                 raise AssertionError(
                     f"Under {method.key()}, the engine's logits are {gap:.3g} from the dense ones, with "
@@ -82,14 +94,16 @@ def _logits(architecture: Architecture, method: Method, layer: int, q: Tensor, k
     """Unrotated queries and keys [N, H, d] → [H, N, N]."""
     shipped = architecture.shipped(architecture.layers[layer].kind, method.target_length)
     index, heads = torch.arange(len(q)), [head for number, head in method.heads if number == layer]
+    hooks, placed = method._denoiser_hooks, method._scaling_hooks.positions
 
     def encoded(x: Tensor, positions: Tensor, side: str) -> Tensor:
         rotated = _rotated(x, positions, method.scale(shipped))
         if heads and isinstance(method.denoiser, Mask):
-            rotated[:, heads] *= ~method.denoiser.removed(shipped)
+            rotated[:, heads] *= ~hooks.removed(method.denoiser, shipped)
         if heads and isinstance(method.denoiser, Rewrite):
             site = Site(layer, heads, side, index)
-            rotated[:, heads] = method.denoiser(x[:, heads], rotated[:, heads].float(), site).double()
+            changed = hooks.rewritten(method.denoiser, x[:, heads], rotated[:, heads].float(), site)
+            rotated[:, heads] = changed.double()
         return rotated
 
     logits = torch.full((q.shape[1], len(q), len(q)), -math.inf, dtype=torch.float64)
@@ -128,7 +142,9 @@ def _reaching_every_region(settings: Settings, train_length: int) -> Method:
     return method
 
 
-def _decoded(engine: Engine, method: Method, prompts: list[np.ndarray]) -> list[tuple[list[int], Tensor]]:
+def _decoded(
+    engine: Engine, method: Method, prompts: list[np.ndarray], budget: int
+) -> list[tuple[list[int], Tensor]]:
     """For each prompt: it and its reply but for the last token, and the logits behind each token."""
     logits: list[dict[int, Tensor]] = [{} for _ in prompts]
     replies: dict[int, list[int]] = {}
@@ -138,11 +154,11 @@ def _decoded(engine: Engine, method: Method, prompts: list[np.ndarray]) -> list[
             logits[number][len(reply)] = scores.clone()
             return int(scores.argmax())
 
-        return Generation(prompts[number], _REPLY, lambda _: False, choose)
+        return Generation(prompts[number], budget, lambda _: False, choose)
 
     engine.quiet = True
     engine.generate(method, [request(number) for number in range(len(prompts))], replies.__setitem__)
     return [
-        ([*prompt.tolist(), *replies[number][:-1]], torch.stack([logits[number][n] for n in range(_REPLY)]))
+        ([*prompt.tolist(), *replies[number][:-1]], torch.stack([logits[number][n] for n in range(budget)]))
         for number, prompt in enumerate(prompts)
     ]

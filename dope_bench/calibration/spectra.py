@@ -17,12 +17,13 @@ one lacks, and for all of a layer that does not rotate.
 """
 
 
-def spectra_of(grams: dict[Site, Tensor]) -> Spectra:
+def spectra_of(grams: dict[Site, Tensor], advice: str = "Check the weights and the dtype.") -> Spectra:
+    """`advice` ends the error for a matrix that is not finite."""
     for (stage, side, layer), gram in grams.items():
         if not gram.isfinite().all():
             raise DopeError(
                 f"Calibration met non-finite values (NaN or infinity) in layer {layer} ({stage}_{side}), "
-                "so heads cannot be ranked. float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+                f"so heads cannot be ranked. {advice}"
             )
     layers = sorted({layer for _, _, layer in grams})
     size = (layers[-1] + 1, *(max(gram.shape[axis] for gram in grams.values()) for axis in (0, 1)))

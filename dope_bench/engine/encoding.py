@@ -8,7 +8,7 @@ from torch import Tensor
 
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.methods.base import Mask, Rewrite, Rope, Site
-from dope_bench.methods.method import Method, placed
+from dope_bench.methods.method import Method
 from dope_bench.methods.region import Region
 from dope_bench.methods.rotation import Rotation, paired
 
@@ -65,13 +65,14 @@ class Encoder:
 
     def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
         """From unrotated queries [N, H, d], keys and values [N, G, d]."""
-        layer, denoiser = self.architecture.layers[index], self.method.denoiser
+        layer = self.architecture.layers[index]
+        denoiser, hooks = self.method.denoiser, self.method._denoiser_hooks
         queries, keys = q[None], k[None]
         if layer.rotates:
             queries, keys = self._stack(layer, "query")(q), self._stack(layer, "key")(k)
         heads = [head for number, head in self.method.heads if number == index and layer.rotates]
         if heads and isinstance(denoiser, Mask):
-            bands = denoiser.removed(self._shipped(layer)).view(2, -1)
+            bands = hooks.removed(denoiser, self._shipped(layer)).view(2, -1)
             removed = paired(bands[0], bands[1], layer.interleaved)
             zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
             zeroed[heads, : len(removed)] = removed
@@ -83,7 +84,7 @@ class Encoder:
 
             def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
                 site = Site(index, heads, side, positions)
-                changed = torch.stack([denoiser(raw.clone(), x.clone(), site).float() for x in placements])
+                changed = torch.stack([hooks.rewritten(denoiser, raw, x, site) for x in placements])
                 return torch.where(turning, changed, placements)
 
             own_queries = rewritten(q[:, heads], queries[:, :, heads], "query")
@@ -121,7 +122,9 @@ class Encoder:
         key = (layer.kind, layer.device, layer.interleaved, shipped, *maps)
         if key not in self._stacks:
             rope = self._shipped(layer) if shipped else method.scale(self._shipped(layer))
-            positions = torch.stack([placed(place, self.positions) for place in maps])
+            positions = torch.stack(
+                [method._scaling_hooks.positions(place, self.positions) for place in maps]
+            )
             self._stacks[key] = Rotation.at(rope, positions.to(layer.device), layer.interleaved)
         return self._stacks[key]
 

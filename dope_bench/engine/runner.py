@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
+from dope_bench.engine._precision import overflow_advice
 from dope_bench.engine.architecture import describe
 from dope_bench.engine.cache import Cache
 from dope_bench.engine.encoding import Encoder, Lane, join_heads
@@ -92,7 +93,10 @@ class Runner:
                 )
             # Not a tensor: accelerate would move that to the first device, and the head is on the last.
             logits = self._forward(method, step, tokens, attend_last, rows or 0)
-        return require_finite(logits[0].float(), f"under {method.key()}")
+        return require_finite(logits[0].float(), f"under {method.key()}", self._overflow_advice(method))
+
+    def _overflow_advice(self, method: Method | None = None) -> str:
+        return overflow_advice(self.autocast or self.model.dtype, method)
 
     def _forward(
         self,
@@ -142,11 +146,11 @@ def _store(chunk: Chunk, lanes: list[Lane]) -> Tensor:
     raise _Stored
 
 
-def require_finite(logits: Tensor, when: str) -> Tensor:
+def require_finite(logits: Tensor, when: str, advice: str = "Check the weights and the dtype.") -> Tensor:
     if not logits.sum().isfinite() and not logits.isfinite().all():
         raise DopeError(
             f"The model gave non-finite logits (NaN or infinity) {when}, so no score would mean anything. "
-            "float16 overflows easily: try dtype=bfloat16 or dtype=float32, and check the weights."
+            + advice
         )
     return logits
 

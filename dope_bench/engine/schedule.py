@@ -76,8 +76,9 @@ class Schedule:
                 work(batch)
                 done += len(batch)
                 continue
-            except (RuntimeError, MemoryError) as error:
-                if not is_out_of_memory(error):
+            except (RuntimeError, MemoryError, DopeError) as error:
+                # What a plug-in raises arrives as the cause of an error that names it.
+                if not any(map(is_out_of_memory, (error, error.__cause__ or error))):
                     raise
             # Outside the handler, so that the traceback no longer holds the failed batch's tensors.
             self._shrink(len(batch))

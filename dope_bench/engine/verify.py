@@ -72,7 +72,7 @@ class _Probe:
     def gap(self) -> float:
         """The distance between the two sets of logits, as a share of their spread."""
         cut, found = self.length // 2 + 1, []
-        stock = require_finite(self._stock()[cut + 1 :].float(), "as loaded")
+        stock = require_finite(self._stock()[cut + 1 :].float(), "as loaded", self.runner._overflow_advice())
 
         def run(first: Chunk, second: Chunk) -> None:
             self.runner.fill(self.method, first)

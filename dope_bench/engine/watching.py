@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dope_bench.engine._precision import rounds_like
 from dope_bench.engine.patch import attending, patched
 
 PROBE_LENGTH = 12
@@ -77,5 +78,4 @@ def is_quantised(model: Any) -> bool:
 
 def is_rounded(dtype: torch.dtype) -> bool:
     """Whether matrix products keep fewer digits than float32 has: half precision, or TF32."""
-    products = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-    return dtype.itemsize < 4 or any(kind.fp32_precision not in ("none", "ieee") for kind in products)
+    return rounds_like(dtype).itemsize < 4

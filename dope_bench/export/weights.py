@@ -59,7 +59,7 @@ def _removed(architecture: Architecture, layer: Layer, method: Method) -> Tensor
     """[d] booleans: the coordinates of a chosen head to zero, in the order of `q_proj`'s rows."""
     assert isinstance(method.denoiser, Mask)
     rope = architecture.shipped(layer.kind, method.target_length)
-    first, second = method.denoiser.removed(rope).view(2, -1) & (rope.theta > 0)
+    first, second = method._denoiser_hooks.removed(method.denoiser, rope).view(2, -1) & (rope.theta > 0)
     if not torch.equal(first, second):
         raise inexact(
             type(method.denoiser).__name__, "it zeroes half of a band, after rotation has mixed both"

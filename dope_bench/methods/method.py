@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,17 +12,15 @@ import torch
 from torch import Tensor
 
 from dope_bench.errors import DopeError
+from dope_bench.methods._hooks import Hooks
+from dope_bench.methods._hooks import placed as placed
 from dope_bench.methods.base import Denoiser, Head, Mask, Rewrite, Rope, Scaling, Site
 from dope_bench.methods.dca import DualChunk
-from dope_bench.methods.plugins import blaming
-from dope_bench.methods.region import EVERY_KEY, Region, ordered
+from dope_bench.methods.region import EVERY_KEY, Region
 from dope_bench.methods.registry import REGISTERED, Entry
 
 if TYPE_CHECKING:
     from dope_bench.settings import Settings
-
-_SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
-"""What a plug-in is tried on, before there is a model."""
 
 
 def _taking_dca(cls: type[Method]) -> type[Method]:
@@ -54,6 +51,8 @@ class Method:
     logit_scale: str = "none"
     sources: tuple[str, ...] = ()
     """A hash of the code of each plug-in in use."""
+    _scaling_entry: Entry | None = field(default=None, compare=False, repr=False)
+    _denoiser_entry: Entry | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def base(cls, settings: Settings, train_length: int, target: int, shipped_varies: bool = False) -> Self:
@@ -61,11 +60,13 @@ class Method:
         if settings.logit_scale != "none" and train_length < 2:
             raise DopeError("logit_scale=logn divides by ln L. Give a train_length of 2 or more.")
         entry = settings.entries[0]
-        with _blaming(entry):
+        with Hooks(entry, train_length, target).blaming():
             rule = entry.method(**settings.fields_of(entry, train_length, target))
-            method = cls(entry.name, train_length, target, rule, shipped_varies=shipped_varies)
-            method = replace(method, logit_scale=settings.logit_scale, sources=_hashes(entry))
-            method._try_scaling()
+        method = cls(entry.name, train_length, target, rule, shipped_varies=shipped_varies)
+        method = replace(
+            method, logit_scale=settings.logit_scale, sources=_hashes(entry), _scaling_entry=entry
+        )
+        method._try_scaling()
         if settings.is_dope and settings.entries[1].source:
             method.denoising(settings, ())
         return method
@@ -78,11 +79,21 @@ class Method:
     def denoising(self, settings: Settings, heads: tuple[Head, ...]) -> Self:
         """This method, with the denoiser of `settings` on `heads`."""
         entry = settings.entries[1]
-        with _blaming(entry):
+        hooks = Hooks(entry, self.train_length, self.target_length)
+        with hooks.blaming():
             denoiser = entry.method(**settings.fields_of(entry, self.train_length, self.target_length))
-            if entry.source:
-                _try_denoiser(denoiser)
-        return replace(self, denoiser=denoiser, heads=heads, sources=self.sources + _hashes(entry))
+        if entry.source:
+            _try_denoiser(hooks, denoiser)
+        sources = self.sources + _hashes(entry)
+        return replace(self, denoiser=denoiser, heads=heads, sources=sources, _denoiser_entry=entry)
+
+    @property
+    def _scaling_hooks(self) -> Hooks:
+        return Hooks(self._scaling_entry, self.train_length, self.target_length)
+
+    @property
+    def _denoiser_hooks(self) -> Hooks:
+        return Hooks(self._denoiser_entry, self.train_length, self.target_length)
 
     @property
     def alpha(self) -> float:
@@ -91,8 +102,7 @@ class Method:
     @cached_property
     def resolved(self) -> Scaling:
         """The scaling with every default filled in. Where it changes nothing, a plain one."""
-        rule = self.rule or REGISTERED[self.scaling].method()
-        return rule.resolved(self.train_length, self.target_length) or Scaling()
+        return self._scaling_hooks.resolved(self.rule or REGISTERED[self.scaling].method())
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -111,7 +121,7 @@ class Method:
     @cached_property
     def regions(self) -> tuple[Region, ...]:
         """Those of a full-attention layer, nearest first."""
-        return ordered(self.resolved.regions(self.train_length, self.target_length))
+        return self._scaling_hooks.regions(self.resolved)
 
     @property
     def moves_keys(self) -> bool:
@@ -125,10 +135,7 @@ class Method:
 
     def scale(self, shipped: Rope) -> Rope:
         """The frequencies of a full-attention layer."""
-        if not self.rescales:
-            return shipped
-        rope = self.resolved.embedding(shipped, self.train_length, self.target_length)
-        return replace(rope, theta=_checked("frequencies()", rope.theta, shipped.theta.shape).float())
+        return self._scaling_hooks.embedding(self.resolved, shipped) if self.rescales else shipped
 
     def query_scale(self, index: Tensor) -> Tensor | None:
         """What multiplies the queries at `index` [N] in a full-attention layer: max(1, ln(i + 1) / ln L)."""
@@ -154,39 +161,20 @@ class Method:
         return " ".join([*parts, *self.sources])
 
     def _try_scaling(self) -> None:
-        self.scale(_SAMPLE)
-        index = torch.arange(5) * max(self.target_length // 4, 1)
+        hooks = self._scaling_hooks
+        hooks.embedding(self.resolved)
+        index = torch.arange(5) * (self.target_length - 1) // 4
         for region in self.regions:
             for place in (region.query, region.key):
-                _checked("A region's query or key", placed(place, index), index.shape)
+                hooks.positions(place, index)
 
 
-def placed(place: Callable[[Tensor], Tensor] | None, index: Tensor) -> Tensor:
-    """The positions [N] that a region's `query` or `key` gives `index` [N], in float32."""
-    return (index if place is None else torch.as_tensor(place(index.clone()))).float().expand(index.shape)
-
-
-def _try_denoiser(denoiser: Denoiser) -> None:
-    width = 2 * len(_SAMPLE.theta)
+def _try_denoiser(hooks: Hooks, denoiser: Denoiser) -> None:
     if isinstance(denoiser, Mask):
-        if _checked("removed()", denoiser.removed(_SAMPLE), (width,)).dtype != torch.bool:
-            raise DopeError("removed() must return booleans.")
+        hooks.removed(denoiser)
     elif isinstance(denoiser, Rewrite):
-        x = torch.linspace(1, 2, 6 * width).view(3, 2, width)
-        _checked("__call__()", denoiser(x, x.clone(), Site(0, [0, 1], "query", torch.arange(3))), x.shape)
-
-
-def _checked(what: str, result: Any, shape: tuple[int, ...]) -> Tensor:
-    if not isinstance(result, Tensor) or result.shape != shape:
-        got = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise DopeError(f"{what} must return a tensor of shape {list(shape)}, not {got}.")
-    if not result.isfinite().all():
-        raise DopeError(f"{what} returned NaN or infinity.")
-    return result
-
-
-def _blaming(entry: Entry) -> AbstractContextManager[None]:
-    return blaming(f"method={entry.name} in {entry.origin}", entry.origin) if entry.source else nullcontext()
+        x = torch.linspace(1, 2, 6 * 64).view(3, 2, 64)
+        hooks.rewritten(denoiser, x, x, Site(0, [0, 1], "query", torch.arange(3)))
 
 
 def _hashes(entry: Entry) -> tuple[str, ...]:
@@ -194,7 +182,7 @@ def _hashes(entry: Entry) -> tuple[str, ...]:
 
 
 def _values(method: Any) -> dict[str, Any]:
-    return {field.name: getattr(method, field.name) for field in fields(method)}
+    return {own.name: getattr(method, own.name) for own in fields(method)}
 
 
 def _spelt(method: Any) -> str:

@@ -50,7 +50,7 @@ def blaming(what: str, file: str) -> Iterator[None]:
         lines = [frame.lineno for frame in frames if Path(frame.filename).name == file]
         line = lines[-1] if lines else getattr(error, "lineno", None)
         cause = str(error) if isinstance(error, DopeError) else f"{type(error).__name__}: {error}"
-        raise DopeError(f"{what}{f', line {line}' if line else ''}: {cause}") from error
+        raise DopeError(f"{what}{f', line {line}' if line else ''}: {' '.join(cause.split())}") from error
 
 
 def _read(plugin: str) -> Catalogue:

@@ -48,7 +48,9 @@ class ServedLM(DopeLM):
         """Why vLLM cannot serve `settings` at `target`, or else at some length past the training length."""
         key = settings, target or 2 * self._resolver.train_length(settings)
         if key not in self._refusals:
-            self._refusals[key] = temporary.refusal(self, settings, self._resolver.base(*key))
+            # The length may be no request's, so no plug-in may see it. `refusal` turns those down unseen.
+            base = Method(settings.scaling, self._resolver.train_length(settings), key[1])
+            self._refusals[key] = temporary.refusal(self, settings, base)
         return self._refusals[key]
 
     def _reason(self, target: int) -> str | None:
