@@ -13,6 +13,7 @@ import torch
 
 from dope_bench import __version__
 from dope_bench.diagnostics.trials import Outcome, Trial, kernel_trials, method_trials
+from dope_bench.engine._precision import rounds_like
 from dope_bench.engine.memory import GIB
 from dope_bench.errors import DopeError
 from dope_bench.harness.arguments import choose_device
@@ -38,6 +39,8 @@ def examine(device_name: str | None, dtypes: Sequence[str] | None, say: Say) -> 
         methods = _table("method", method_trials(device, types), say)
     say("")
     say("Errors are relative to the portable path: plain tensor operations, in float32, on the CPU.")
+    if torch.float32 in types and (like := rounds_like(torch.float32)) != torch.float32:
+        say(f"torch is set to round float32 products, as TF32 does, so float32 has the limits of {like}.")
     if kernels + methods:
         say(f"**{kernels + methods} checks failed.** Do not trust scores in those dtypes on this device.")
     else:

@@ -15,6 +15,7 @@ from transformers import LlamaConfig, LlamaForCausalLM
 
 from dope_bench.calibration.gram import gram_matrices
 from dope_bench.engine import kernels, linears, onednn
+from dope_bench.engine._precision import rounds_like
 from dope_bench.engine.engine import Engine, Generation
 from dope_bench.engine.sampling import Sampler, Sampling
 from dope_bench.engine.schedule import Limits
@@ -50,7 +51,7 @@ class Trial:
 
     @property
     def limit(self) -> float:
-        return _LIMITS[self.dtype]
+        return _LIMITS[rounds_like(self.dtype)]
 
 
 Result = tuple[list[Tensor], float]

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from dope_bench.engine._precision import rounds_like
 from dope_bench.engine.memory import is_out_of_memory
 
 log = logging.getLogger(__name__)
@@ -137,7 +138,8 @@ def sample_tensors(device: torch.device, dtype: torch.dtype, *shapes: tuple[int,
 
 
 def agree(got: Partial, wanted: Partial, dtype: torch.dtype) -> bool:
-    tolerance = 0.03 if dtype.itemsize == 2 else 0.002
+    """Whether two results differ by no more than rounding, that of TF32 included where it is switched on."""
+    tolerance = 0.03 if rounds_like(dtype).itemsize == 2 else 0.002
     return all(
         a.shape == b.shape and torch.allclose(a.float(), b.float(), rtol=0, atol=tolerance)
         for a, b in zip(got, wanted, strict=True)

@@ -8,6 +8,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from dope_bench.engine import kernels, onednn
+from tests.engine.tf32 import emulated_tf32
 
 CPU = torch.device("cpu")
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -87,6 +88,18 @@ def test_a_fused_kernel_that_fails_its_check_is_replaced(kernel, monkeypatch, ca
     with caplog.at_level(logging.WARNING):
         assert kernels.choose_kernel.__wrapped__(CPU, torch.float32, 16, False) is kernels.blockwise
     assert kernel.__name__ in caplog.text
+
+
+def misscaled(q, *arguments):
+    return kernels.cpu_flash(q * 1.01, *arguments)
+
+
+@pytest.mark.parametrize("width", [64, 128, 256])
+@pytest.mark.parametrize("biased", [False, True])
+def test_the_check_tells_the_rounding_of_tf32_from_a_wrong_kernel(width, biased, monkeypatch):
+    monkeypatch.setattr(kernels, "fused_kernels", lambda *_: [wrong_base, misscaled, kernels.cpu_flash])
+    with emulated_tf32():
+        assert kernels.choose_kernel.__wrapped__(CPU, torch.float32, width, biased) is kernels.cpu_flash
 
 
 def test_merging_segments_is_one_softmax():
