@@ -15,6 +15,7 @@ from lm_eval.models.utils_hf import get_dtype
 from dope_bench.engine.patch import shadowed
 from dope_bench.engine.schedule import Limits
 from dope_bench.errors import DopeError, unknown
+from dope_bench.harness import _rope_config
 from dope_bench.prompts.options import OPTION_NAMES
 from dope_bench.settings import SETTING_NAMES, Settings, parse_integer, parse_number, setting_names
 
@@ -38,7 +39,7 @@ _LOADER_ARGUMENTS = (
     "low_cpu_mem_usage",
     "offload_buffers",
     "proxies",
-    "rope_scaling",
+    *_rope_config.ARGUMENTS,
     "token",
     "torch_dtype",
     "use_kernels",

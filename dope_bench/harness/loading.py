@@ -9,7 +9,8 @@ from dope_bench.assets import chosen_model, resolve_model
 from dope_bench.calibration.selection import check_selection
 from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
-from dope_bench.harness import arguments, checkpoints
+from dope_bench.errors import DopeError
+from dope_bench.harness import _rope_config, arguments, checkpoints
 from dope_bench.harness.control_tokens import read_control_tokens
 from dope_bench.harness.ranks import closing_group_at_exit, require_same_model
 from dope_bench.harness.resolver import train_length
@@ -62,12 +63,30 @@ class CheckedHFLM(HFLM):
 
     def _get_config(self, pretrained: str, **kwargs: Any) -> None:
         """`hf` calls this before it reads any weights, which is the time to refuse."""
-        super()._get_config(pretrained, **kwargs)
+        try:
+            super()._get_config(pretrained, **kwargs)
+        except (OSError, ValueError, ImportError):
+            raise
+        except Exception as error:  # What its checks of the values raise.
+            cause = " ".join(str(error).split())
+            raise DopeError(
+                f"transformers cannot read the configuration of {pretrained} ({cause}). If a scaling was "
+                "added to its config.json, take it out and give it as the model argument rope_scaling=."
+            ) from error
+        require_rope(self._config)
+        self._rope_arguments = _rope_config.settle(self._config, pretrained, self._hf_arguments)
         self._check_config(self._config)
-        if not any(hasattr(self._config, name) for name in self._hf_arguments):
+        if not any(
+            hasattr(self._config, name) for name in self._hf_arguments.keys() - _rope_config.ARGUMENTS
+        ):
             check_selection(self.settings, Shape.from_config(self._config, 2))
             length = train_length(self.settings, self._config)
             Method.base(self.settings, length, self.settings.target_length or length)
+
+    def _create_model(self, *args: Any, **kwargs: Any) -> None:
+        """`hf` has the weights' loader read the configuration anew, so that is told the RoPE settings."""
+        kept = {name: value for name, value in kwargs.items() if name not in _rope_config.ARGUMENTS}
+        super()._create_model(*args, **kept | self._rope_arguments)
 
     def _check_config(self, config: Any) -> None:
         arguments.refuse_unknown(self._hf_arguments, config, setting_names({"plugin": self.settings.plugin}))

@@ -5,6 +5,7 @@ import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from dope_bench.calibration.store import cached_spectra
 from dope_bench.engine.encoding import is_placed
 from dope_bench.engine.engine import Engine
 from dope_bench.errors import DopeError
-from dope_bench.harness import computation
+from dope_bench.harness import _rope_config, computation, exported
 from dope_bench.harness.ranks import first_ranks_choice
 from dope_bench.methods.denoisers import ByParts
 from dope_bench.methods.method import Method
@@ -37,7 +38,7 @@ def is_ours(doc: object) -> bool:
 
 
 def train_length(settings: Settings, config: Any) -> int:
-    length = settings.train_length or getattr(config.get_text_config(), "max_position_embeddings", None)
+    length = settings.train_length or exported._positions(config)
     if not length:
         raise DopeError("The model does not state its training length. Give it as train_length=.")
     return int(length)
@@ -68,6 +69,7 @@ class Resolver:
         self._engine, self._tokenizer, self._config, self._model_id = engine, tokenizer, config, model_id
         self._spectra: dict[str, Spectra] = {}
         self._keys: dict[tuple[object, ...], str] = {}
+        self._warned: set[str] = set()
 
     def train_length(self, settings: Settings) -> int:
         return train_length(settings, self._config)
@@ -100,9 +102,17 @@ class Resolver:
             raise DopeError(f"A target length of {length:,} tokens is over the limit of {MAX_LENGTH:,}.")
         return replace(Target.of(doc, length), binding=binding)
 
-    def base(self, settings: Settings, length: int) -> Method:
-        varies = self._engine.architecture.shipped_varies
-        return Method.base(settings, self.train_length(settings), length, varies)
+    def base(self, settings: Settings, length: int | None = None) -> Method:
+        """The method without its denoising, at the target `length`.
+
+        Where there is no request yet, that is `target_length`, or else L, which any short request may get.
+        """
+        trained, varies = self.train_length(settings), self._engine.architecture.shipped_varies
+        method = Method.base(settings, trained, length or settings.target_length or trained, varies)
+        if (warning := _rope_config.stacking(self._config, method)) and warning not in self._warned:
+            self._warned.add(warning)
+            log.warning("%s", warning)
+        return method
 
     def method(self, settings: Settings, target: Target) -> Method:
         method = self.base(settings, target.length)
@@ -124,8 +134,9 @@ class Resolver:
             version = computation.of_spectra(self._engine.architecture)
             key = _digest(version, self._model_id(), base.key(), centred, sequences)
             if key not in self._spectra:
+                advice = self._engine.runner._overflow_advice(base)
                 self._spectra[key] = cached_spectra(
-                    key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred))
+                    key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred), advice)
                 )
             self._keys[asked] = key
         return self._spectra[self._keys[asked]]
@@ -158,7 +169,8 @@ class Resolver:
         if isinstance(method.denoiser, ByParts) and method.heads:
             kinds = {architecture.layers[layer].kind for layer, _ in method.heads}
             ropes = [architecture.shipped(kind, method.target_length) for kind in kinds]
-            if not any((method.denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
+            removed = partial(method._denoiser_hooks.removed, method.denoiser)
+            if not any((removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
                 log.warning(
                     "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
                 )
