@@ -97,7 +97,8 @@ def _write_companions(folder: Path, model: Any, config: Any, tokenizer: Any) -> 
     tokenizer.save_pretrained(folder)
     if not (folder / "tokenizer_config.json").exists():  # Mistral's own tokenizer has none.
         return
-    length = config.get_text_config().max_position_embeddings
+    text = config.get_text_config()
+    length = getattr(text, "n_positions", None) or text.max_position_embeddings
     with _editing(folder / "tokenizer_config.json") as saved:
         saved["model_max_length"] = max(tokenizer.model_max_length, length)
         if saved["tokenizer_class"] == "TokenizersBackend":  # A name that transformers 4 does not know.

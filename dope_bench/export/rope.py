@@ -11,6 +11,7 @@ import torch
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.errors import DopeError
 from dope_bench.export.refusal import inexact
+from dope_bench.harness._rope_config import layout
 from dope_bench.methods.method import Method
 
 Parameters = dict[str, Any]
@@ -25,7 +26,7 @@ def _dynamic_ntk(shipped: Parameters, method: Method, width: int) -> Parameters:
 def _interpolate(shipped: Parameters, method: Method, width: int) -> Parameters:
     factor = method.alpha * shipped.get("factor", 1.0)
     kind = "proportional" if shipped["rope_type"] == "proportional" else "linear"
-    return _layout(shipped) | {"rope_type": kind, "factor": factor}
+    return layout(shipped) | {"rope_type": kind, "factor": factor}
 
 
 def _ntk_by_parts(shipped: Parameters, method: Method, width: int) -> Parameters:
@@ -39,13 +40,7 @@ def _yarn(shipped: Parameters, method: Method, width: int) -> Parameters:
         "factor": method.alpha,
         "original_max_position_embeddings": method.train_length,
     }
-    return _layout(shipped) | own
-
-
-def _layout(shipped: Parameters) -> Parameters:
-    """The settings that are no part of a scaling: the base, and which coordinates rotate."""
-    kept = ("rope_theta", "partial_rotary_factor", "mrope_")
-    return {name: value for name, value in shipped.items() if name.startswith(kept)}
+    return layout(shipped) | own
 
 
 # Each is right on an unscaled checkpoint. On one that ships a scaling, `verify` decides.
@@ -58,7 +53,11 @@ _RULES: dict[str, Callable[[Parameters, Method, int], Parameters]] = {
 
 
 def scaled_config(shipped: Any, architecture: Architecture, method: Method, length: int = 0) -> Any:
-    """A copy of the configuration `shipped` that rotates as `method` does, up to its target or `length`."""
+    """A copy of the configuration `shipped` that rotates as `method` does, up to its target or `length`.
+
+    A caller that gives `length` tells the server its limit itself. Otherwise the server derives it.
+    """
+    derived = not length
     model, length = f"this {shipped.model_type} checkpoint", max(length, method.target_length)
     if architecture.shipped_varies:
         raise inexact(model, "its own RoPE scaling changes with the length of the input")
@@ -75,7 +74,12 @@ def scaled_config(shipped: Any, architecture: Architecture, method: Method, leng
         scaled = _RULES[method.scaling](parameters, method, width)
         parameters.clear()
         parameters.update(scaled)
-    text.max_position_embeddings = max(text.max_position_embeddings, length)
+    stated = text.max_position_embeddings
+    text.max_position_embeddings = max(stated, length)
+    if derived and text.rope_parameters.get("rope_type") == "linear":
+        _state_unscaled_length(text, 1 if method.rescales else stated)
+    for part in (config, text):  # Our engine never read it, and vLLM hands it to kernels that do not take it.
+        vars(part).pop("dual_chunk_attention_config", None)
     try:
         read_back = type(config).from_dict(as_saved(config))
     except Exception as error:  # transformers and huggingface_hub each have errors of their own
@@ -85,6 +89,17 @@ def scaled_config(shipped: Any, architecture: Architecture, method: Method, leng
         raise inexact(f"{method.scaling} on {model}", reason) from error
     verify(read_back, architecture, method)
     return config
+
+
+def _state_unscaled_length(text: Any, least: int) -> None:
+    """Divide `max_position_embeddings` by the factor of a linear scaling, since vLLM multiplies it by that.
+
+    lm-eval does not, and would cut prompts at the smaller figure, but it looks for `n_positions` first.
+    """
+    length, factor = text.max_position_embeddings, text.rope_parameters["factor"]
+    unscaled = int(length / factor)
+    unscaled += unscaled * factor < length
+    text.max_position_embeddings, text.n_positions = max(unscaled, least), length
 
 
 def verify(config: Any, architecture: Architecture, method: Method) -> None:

@@ -29,6 +29,13 @@ def answers(lm):
     return lm.generate_until([generation])[0], lm.loglikelihood([scoring])[0][0]
 
 
+def length_in_vllm(saved):
+    """The `max_model_len` that vLLM derives from a config.json."""
+    scaling = saved["rope_scaling"] or {}
+    multiplies = scaling.get("rope_type") == "linear" and "gemma3" not in saved["model_type"]
+    return int(saved["max_position_embeddings"] * (scaling["factor"] if multiplies else 1))
+
+
 def assert_export_matches(folder, **model_args):
     model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
     export(folder / "export", **model_args)
@@ -46,7 +53,7 @@ def test_every_scaling(family, base, tmp_path):
     # A server that knows only the names from before transformers 5 must read the same settings.
     path = tmp_path / "export" / "config.json"
     current, saved = AutoConfig.from_pretrained(path.parent), json.loads(path.read_text())
-    assert current.max_position_embeddings == TARGET
+    assert length_in_vllm(saved) == TARGET
     del saved["rope_parameters"]
     path.write_text(json.dumps(saved))
     assert AutoConfig.from_pretrained(path.parent).rope_parameters == current.rope_parameters
@@ -132,6 +139,31 @@ def test_unusual_checkpoints(family, config, settings, tmp_path):
     assert_export_matches(
         tmp_path, pretrained=str(save_tiny(tmp_path / "source", family, **config)), **settings
     )
+
+
+@pytest.mark.parametrize(
+    ("config", "settings"),
+    [
+        ({}, {"method": "pi"}),
+        ({}, {"method": "pi", "train_length": 128}),
+        ({"rope_parameters": LINEAR}, {"method": "pi"}),
+        ({"rope_parameters": LINEAR}, {"method": "dynamic_ntk"}),
+        ({"rope_parameters": LINEAR}, {"method": "rope"}),
+    ],
+)
+def test_every_reader_takes_a_linear_scaling_for_its_target_length(config, settings, tmp_path):
+    source = str(save_tiny(tmp_path / "source", **config))
+    folder = export(tmp_path / "export", pretrained=source, target_length=TARGET, **settings)
+    assert length_in_vllm(json.loads((folder / "config.json").read_text())) == TARGET
+    assert HFLM(str(folder), device="cpu").max_length == TARGET
+    assert DopeLM(folder, method="pi", target_length=2 * TARGET).resolve().alpha == 2
+
+
+def test_a_checkpoints_dual_chunk_settings_are_left_out(tmp_path):
+    source = save_tiny(tmp_path / "source", "qwen2", dual_chunk_attention_config={"chunk_size": 192})
+    assert "dual_chunk" in (source / "config.json").read_text()
+    folder = export(tmp_path / "export", pretrained=str(source), method="rope", target_length=TARGET)
+    assert "dual_chunk_attention_config" not in json.loads((folder / "config.json").read_text())
 
 
 def test_calibrated_heads(tiny_llama_dir, tmp_path, monkeypatch):
