@@ -11,7 +11,7 @@ FAR_KEYS = {
     "jet_long": {"method": "jet_long"},
     "rerope": {"method": "rerope"},
     "leaky_rerope": {"method": "rerope", "leak": 8},
-    "string": {"method": "string"},
+    "string": {"method": "string", "shift": 2730},
     "logn": {"method": "rope", "logit_scale": "logn"},
     "dca": {"method": "dca"},
 }

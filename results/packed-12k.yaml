@@ -14,4 +14,4 @@ methods:
   - pi
   - rerope
   - ntk_by_parts
-  - string
+  - {method: string, shift: 2730}  # a third of the training length; the default takes the tested one

@@ -1,7 +1,7 @@
 format: 1
 description: "DoPE's best setting on the tuning split at 12k, then it and its control on the test split"
 model_args: {pretrained: smollm2-135m, dtype: bfloat16}
-metadata: {haystacks: 8}
+metadata: {haystacks: 8, sink_token: "<|im_start|>"}
 tasks: [nih_packed_12k]
 methods:
   - method: dope_all
