@@ -166,7 +166,7 @@ class _Watch:
             if not weights.isfinite().all():
                 raise DopeError(
                     f"Attention is not finite (NaN or infinity) under {method.key()}. "
-                    "float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+                    + self._lm.engine.runner._overflow_advice(method)
                 )
             shares = masses(weights, self._regions)
             if self.learned_sinks:

@@ -100,7 +100,7 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
     if not (share := torch.cat(shares).mean()).isfinite():
         raise DopeError(
             "Attention to the sink tokens is not finite (NaN or infinity). "
-            "float16 overflows easily: try dtype=bfloat16 or dtype=float32."
+            + engine.runner._overflow_advice()
         )
     return float(share)
 

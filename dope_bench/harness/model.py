@@ -61,7 +61,7 @@ class DopeLM(CheckedHFLM):
         parsed = Settings.parse(settings)
         arguments.refuse_taken_fields(parsed)
         check_selection(parsed, self.engine.architecture.shape)
-        self._resolver.base(parsed, 1)  # Checks the method's sizes against the training length.
+        self._resolver.base(parsed)  # Checks the method's sizes against the training length.
         if idle := [
             name for name, value in settings.items() if value is not None and name not in parsed.relevant()
         ]:
@@ -134,7 +134,7 @@ class DopeLM(CheckedHFLM):
         return super().get_model_info() | {"dope": self._describe()}
 
     def _describe(self) -> dict[str, Any]:
-        base, thinking = self._resolver.base(self.settings, 1), self.thinking
+        base, thinking = self._resolver.base(self.settings), self.thinking
         return self._provenance.describe(self.settings, base, self.engine.limits) | {
             "thinking": thinking and {"end": thinking.mark, "budget": thinking.budget},
             "load_check": self.engine.load_check,

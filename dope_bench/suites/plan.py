@@ -1,6 +1,7 @@
 """A suite made ready to run: everything that can be checked without the weights has been."""
 
 import json
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from dope_bench.calibration.selection import check_selection
 from dope_bench.engine.architecture import require_rope
 from dope_bench.engine.plan import Shape
 from dope_bench.errors import DopeError
-from dope_bench.harness import arguments
+from dope_bench.harness import _rope_config, arguments
 from dope_bench.harness.checkpoints import warn_of_original_length
 from dope_bench.harness.decoding import Decoding
 from dope_bench.harness.evaluation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
@@ -36,6 +37,8 @@ from dope_bench.suites.jobs import Job, Score, Tune, list_jobs, shard
 from dope_bench.suites.rows import Row
 from dope_bench.suites.suite import Suite
 from dope_bench.suites.tasks import Batch, Tasks
+
+log = logging.getLogger(__name__)
 
 _LOCATING = ("revision", "subfolder", "trust_remote_code", "gguf_file", "token", "cache_dir")
 
@@ -108,12 +111,15 @@ class Plan:
         except _Unfetched as error:
             raise OutOfReach(str(error)) from error
         try:
-            return AutoConfig.from_pretrained(folder, **where)
+            config = AutoConfig.from_pretrained(folder, **where)
         except (OSError, ValueError) as error:
             raise OutOfReach(
                 f"Could not read the configuration of {name}. Check the name, the network and your access to "
                 f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
             ) from error
+        require_rope(config)
+        _rope_config.settle(config, folder, self.model_args)
+        return config
 
     def _config_or_stated(self) -> tuple[Any, bool]:
         """The model's configuration and True; or for a dry run without the model, a stated one and False."""
@@ -132,6 +138,9 @@ class Plan:
         """The model does this as it loads, which is too late for a cost or a default length."""
         if not all(call.row.settings.train_length for call in self.calls):
             warn_of_original_length(config)
+        methods = (_base(row.settings, config, length) for row, length in self._rows())
+        for warning in filter(None, dict.fromkeys(_rope_config.stacking(config, m) for m in methods)):
+            log.warning("%s", warning)
 
     def check_model(self, config: Any) -> Shape:
         """Refuse arguments and rows that do not fit this model. Every shard checks every row."""
@@ -139,8 +148,9 @@ class Plan:
             name for plugin in self.suite.plugins or [None] for name in setting_names({"plugin": plugin})
         ]
         arguments.refuse_unknown(self.model_args, config, list(dict.fromkeys(names)))
+        apart = ("dtype", "torch_dtype", *_LOCATING, *_rope_config.ARGUMENTS)
         for name, value in self.model_args.items():
-            if hasattr(config, name) and name not in ("dtype", "torch_dtype", *_LOCATING):
+            if hasattr(config, name) and name not in apart:
                 setattr(config, name, value)
         require_rope(config)
         shape = Shape.from_config(config, self.dtype(config).itemsize)
@@ -148,8 +158,7 @@ class Plan:
             with blamed_on(row.label):
                 arguments.refuse_taken_fields(row.settings)
                 check_selection(row.settings, shape)
-                target = row.settings.target_length or length or 1
-                Method.base(row.settings, train_length(row.settings, config), target)
+                _base(row.settings, config, length)
         return shape
 
     def dtype(self, config: Any) -> torch.dtype:
@@ -215,3 +224,9 @@ class Plan:
         if not self.tokens.tokenizer.chat_template:
             raise DopeError("The model's tokenizer has no chat template. Give --apply_chat_template false.")
         return chat_template(self.tokens.tokenizer, self.model_args)
+
+
+def _base(settings: Settings, config: Any, length: int | None) -> Method:
+    """The method without its denoising, on a task of this length. Another suite's task states none."""
+    trained = train_length(settings, config)
+    return Method.base(settings, trained, settings.target_length or length or trained)

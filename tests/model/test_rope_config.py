@@ -8,6 +8,7 @@ import transformers
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
 from tests.model.tools import STORY, request, tiny_lm
+from tests.suites.support import plan_of
 from tests.tiny import save_tiny, tiny_config, tiny_model, tiny_tokenizer
 
 BASE = {"rope_type": "default", "rope_theta": 1e6}
@@ -148,3 +149,10 @@ def test_extending_what_a_shipped_scaling_covers_draws_one_warning(caplog, shipp
     for length in (1024, 2048):
         lm.resolve({"context_length": length})
     assert caplog.text.count("ships") == bool(warning) and (warning or "") in caplog.text
+
+
+def test_a_dry_run_gives_that_warning_too(tmp_path, caplog):
+    arguments = {"pretrained": str(saved(tmp_path / "model", "qwen2", YARN))}
+    plan = plan_of(tmp_path, "tasks: [nih_original_1k]\nmethods: [rope, yarn]", model_args=arguments)
+    plan.warn_of_window(plan.read_config())
+    assert caplog.text.count("ships a yarn scaling") == 1 and "train_length=1024" in caplog.text
