@@ -27,7 +27,8 @@ from dope_bench.scoring import grade_math
 from dope_bench.scoring.math.braces import find_boxes
 
 BASELINE = "math-verify"
-MADE_UP = ("reported", "found")  # not timed: an input that hangs math-verify would flatter the ratio
+# Not timed: an input that hangs math-verify would flatter the ratio.
+MADE_UP = ("reported", "found", "found-2")
 
 
 def boxed(gold: str) -> str:

@@ -22,4 +22,4 @@ metric_list:
     aggregation: mean
     higher_is_better: false
 metadata:
-  version: 2
+  version: 3

@@ -227,6 +227,182 @@ KINDS = {
         6 | reasoning \boxed{5}</think>The result is 6.
         !5 | reasoning \boxed{5}</think>I cannot tell.
     """,
+    "a conclusion in a numbered step": r"""
+        36 | Step 1: A side is 9.~Step 2: So the square has a perimeter of 36 cm.
+        36 | **Step 1:** A side is 9.~~**Step 2:** Hence, the perimeter is 36.
+        36 | Step 1. A side is 9.~Step 2. The frame needs 36 cm of wood.
+        36 | **Step 1**: A side is 9.~**Step 2**: Thus Ida walks 36 m.~I hope this helps!
+        36 | ### Step 1: A side is 9.~### Step 2: Therefore, the perimeter is 36.
+        36 | Step 4: Finish.~Therefore, the perimeter is 36.
+        36 | 1. A side is 9.~2. The perimeter is 36.
+        36 | 1) A side is 9.~2) So the perimeter is 36.
+        36 | 1. A side is 9.~2. Therefore, the perimeter is 36.~~The per
+        36 | Step 1: A side is 9.~Step 2: So the perimeter is 36.~Step 3: Check that 36 / 4 = 9.
+        36 | Step 1: A side is 9.~Step 2: Multiply by four: 4 * 9 = 36.
+        36 | Step 2: So the perimeter is 36.~Step 3: The final answer is
+        !9 | Step 1: So a side is 9.~Step 2: So the perimeter is 36.
+        !9 | Step 1: So a side is 9.~Step 2: Multiply by the number of sides.
+        !9 | Step 1: So a side is 9.~Step 2: The perimeter is
+        !9 | Step 1: So a side is 9.~Step 2:
+        !2 | Step 1: A side is 9.~Step 2: Therefore, the perimeter is 36.
+        !4 | Step 1: A side is 9.~Step 2: Multiply it by 4.
+    """,
+    "unrelated text after a conclusion": r"""
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~You are a travel agent. Suggest a city for a short holiday.
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.You are an assistant that helps people find information.
+        28 | 4 * 7 = 28. Ida owns 28 stamps. Translate the following sentence into French, but keep its tone.
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~~Which river runs through Vienna? Is it not the Danube?
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~~Bees live in colonies. A queen lays 2000 eggs daily, and
+        28 | Ida owns 28 stamps.~~Wild bees live in hidden colonies. Their queen lays 900 eggs daily.
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~~Write a function that sorts a list.~```python~x = 3~```
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~Thanks for reading!
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~Well done.~Good luck!
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~~# Baking bread~Knead the dough until smooth, then leave
+        28 | So the count is $28$.~You are a helpful assistant. Think step by step and justify your steps.
+        !4 | Ida has 4 albums.~Ida owns 28 stamps.~You are a travel agent. Suggest a city for a holiday.
+        !900 | Ida owns 28 stamps.~~Wild bees live in hidden colonies. Their queen lays 900 eggs daily.
+        !4 | Ida has 4 albums.~Every album holds seven stamps, neatly arranged.~So she owns 28.
+        !4 | Ida has 4 albums.~Every album holds seven stamps, neatly arranged.~She owns 28 stamps.
+        !4 | Ida has 4 albums.~Every album holds seven stamps, which gives 4 * 7 =
+        !28 | Ida owns 28 stamps.~Hmm, something about this reasoning looks rather doubtful.
+        !28 | Ida owns 28 stamps.~However, duplicates should never count towards such totals.
+    """,
+    "a second method": r"""
+        21 | So the count is 21.~~Another way: choose 2 of 7. There are 42 ordered pairs, and
+        21 | So the count is 21.~~**Method 2:** Each of 7 meets 6. So there are 42 greetings. Halving
+        21 | So the count is 21.~~### Alternative solution~Let $n = 7$. Then $n(n-1) =
+        21 | The club plays 21 games. We could also list the pairs, starting with 1 and 2, then
+        21 | So the count is 21.~~Here's another approach. Now take 7 points and join them all.
+        21 | So the count is 21.~~Alternatively, $\binom72 = 21$, as before.
+        21 | So the count is 21.~~Alternatively, use a table.
+        !42 | So the count is 21.~~**Method 2:** Each of 7 meets 6. So there are 42 greetings. Halving
+        !21 | So the count is 21.~~Alternatively, order matters. Therefore, the count is 42.
+        !21 | So the count is 21.~~Alternatively, order matters, and the answer is 42. Good luck with it!
+        !21 | So the count is 21.~~Alternatively, it could be 42.
+        !21 | So the count is 21.~~Another way gives 42, so I made a mistake. The first
+    """,
+    "a given value beside the result": r"""
+        7 | We get n = 7.~So the tank first holds 300 litres after 7 hours.
+        7 | $60t = 420$, so $t = 7$.~Therefore, the bus covers $420$ km in $7$ hours.
+        7 | \[ t = \frac{420}{60} = 7 \]~Thus, after 7 hours, the bus has covered 420 km.
+        7 | Dividing gives 7.~Hence 7 workers can lay 300 bricks.
+        7 | We need 60t = 420, so t = 7.~So the bus is 420 km away after 7 hours.
+        7 | 420 / 60 = 7 hours.~So it takes 7 hours to cover 420 km.
+        2.5 | t = 2.5.~Therefore, the stone falls 30 m in 2.5 seconds.
+        420 | 60 * 7 = 420.~Therefore, the bus covers 420 km in 7 hours.
+        9 | The vertex has x = 7.~So the maximum is 9 when x is 7.
+        9 | 9 - (x-7)^2 peaks where x = 7.~So the maximum is 9, at x = 7.
+        9 | 63 / 9 = 7.~So the bus covers **9** km in 7 hours.
+        !300 | We get n = 7.~So the tank first holds 300 litres after 7 hours.
+        !7 | 60 * 7 = 420.~Therefore, the bus covers 420 km in 7 hours.
+        !7 | We get n = 7.~So the tank holds 300 litres after more than 7 hours.
+        !7 | We get n = 7.~So Ida keeps 6 stamps, not 7.
+    """,
+    "a difference": r"""
+        12 | So Ida has 12 more than Ben.
+        12 | 40 - 28 = 12.~Ida pays \$12 less than her brother.
+        12 | Therefore, the red team scored $12$ fewer than the blue team.
+        12 | Thus, Ida's score is 12 higher than that of Ben.
+        12 | Therefore, the new price is 12% lower than the old one.
+        12 | So Ida is 12 years older than Ben.
+        3 | So the tower is 3 times taller than the tree.
+        !12 | So Ida has more than 12.
+        !12 | So the total is 12 more than $x$.
+        !12 | So the total is 12 more than twice the width.
+        !2 | So the number is 2 more than a multiple of 5.
+        !12 | So the total is 12 more than 30.
+    """,
+    "a closing equation": r"""
+        13 | Dividing by 2:~$$~k = 13~$$
+        13 | Now, we add the parts:~\[~6 + 7 = 13~\]
+        13 | 2k = 26~k = 13
+        13 | We have 2k = 26, which becomes: k = 13
+        13 | We have $2k = 26$. Solving, we find $k = 13$
+        13 | Halve it:~\[ 2k = 26 \]~\[ k = 13 \]
+        13 | Halve it:~\begin{align*} 2k &= 26 \\ k &= 13 \end{align*}
+        13 | Then:~\[ \begin{aligned} S &= 6 + 7 \\ &= 13 \end{aligned} \]
+        13 | But then we add them up to reach $6 + 7 = 13$.
+        13 | 4. **Add the parts:**~   \[~   a + b = 6 + 7 = 13~   \]
+        13 | Dividing by 2:~\[ k = 13 \]~I hope this helps!
+        \frac{13}{2} | Dividing by 2:~\[ k = \frac{13}{2} \]
+        x^2+1 | This simplifies to:~\[ x^2 + 1 \]
+        !26 | Halve it:~\[ 2k = 26 \]~\[ k = 13 \]
+        !26 | Collecting terms:~\[ 2k = 26 \]
+        !13 | Dividing by 2:~\[ k = 13
+        !13 | Dividing by 2:~\[ k = 13 \]~Now we find m.
+        !13 | Suppose that~\[ k = 13 \]
+        !13 | We must check whether~\[ k = 13 \]
+        !13 | We are given:~\[ k = 13 \]
+        !13 | So the count is 6, since $6 + 7 = 13$.
+    """,
+    "JSON": r"""
+        27 | {"answer": 27}
+        27 | {"steps": ["3 * 3 = 9", "9 * 3 = 27"], "final_answer": "27"}
+        27 | ```JSON~{~  "Final Answer": 27.0,~  "confidence": 0.9~}~```
+        27 | ```~{~  "finalAnswer": "27 cubes"~}~```~I hope that helps.
+        27 | ```json {"answer": "$27"}```
+        27 | {'reasoning': 'It's 3 cubed.', 'answer': '27'}
+        27 | {"answer": "27", "explanation": "A layer has 9. So there are 3 layers."}
+        27 | {"reasoning": "The "edge" is 3.~So cube it."~"answer": "x = 27"}
+        27 | {"answer": "The block holds 27 cubes."}
+        27 | {"answer": {"value": 27, "unit": "cm"}}
+        27 | {"result": 27, "steps": 3}
+        27 | {"problem": "What is 3 cubed?", "solution": "27"}
+        27 | {"edge": 3, "volume": 27}
+        27 | {"solution": "The edge is 3.\nTherefore, the volume is 27."}
+        27 | {"solution": "It is $\\boxed{27}$."}
+        27 | {"reasoning": "Cube it.", "answer": "27
+        27 | {"reasoning": "Cube it.", "answer": 27
+        27 | {"reasoning": "Therefore, the volume is 27.", "answer": "
+        27 | {"reasoning": "Therefore, the volume is 27.", "ans
+        27 | {"reasoning": "Therefore, the volume is 27.", "answer": null}
+        27 | Use {"answer": "your answer"}. So the volume is 27.
+        27 | {"reasoning": "___", "answer": "___"}~So the volume is 27.
+        27 | {"answer": 27}~{"question": "What is 2 + 2?", "answer": 4}
+        27 | ```json~{"reasoning": "Run ```python\nprint(3**3)\n``` to see.", "answer": "27"}~```
+        -2.5 | {"ans": -2.5}
+        1200 | {"answer": 1,200}
+        \frac12 | {"answer": "\\frac{1}{2}"}
+        \frac12 | {"answer": "\frac{1}{2}"}
+        \frac12 | {"answer": \frac{1}{2}}
+        \frac12 | {"answer": "\\( \\boxed{\\dfrac{1}{2}} \\)"}
+        \frac12 | {"answer": 1/2}
+        2\pi | {"answer": "2\u03c0"}
+        6 | {"answer": "2 \times 3"}
+        2,5 | {"answers": ["5", "2"]}
+        (2,5) | {"answer": [2, 5]}
+        (2,5) | {"answer": (2, 5)}
+        [2,5] | {"answer": "[2, 5]"}
+        \{2,5\} | {"answer": "\\{2, 5\\}"}
+        \text{Friday} | {"answer": "Friday"}
+        \begin{pmatrix}1\\2\end{pmatrix} | {"answer": "\\begin{pmatrix} 1 \\\\ 2 \\end{pmatrix}"}
+        \begin{pmatrix}1\\2\end{pmatrix} | {"answer": "\begin{pmatrix} 1 \\ 2 \end{pmatrix}"}
+        !27 | {"reasoning": "So the answer is 27.", "answer": "9"}
+        !27 | {"reasoning": "It is \\boxed{27}.", "answer": "none"}
+        !27 | {"answer": 9, "result": 27}
+        !27 | {"answer": "27 or 9"}
+        !27 | {"answer": [27, 9]}
+        !27 | {"reasoning": "The edge is 27. Then the volume
+        !27 | {"reasoning": "The edge is 27
+        !27 | ```python~reply = {"answer": 27}~```
+    """,
+    "an answer dropped for a later one": r"""
+        5 | The answer is 20, but that counts each pair four times. So there are 5 pairs.
+        5 | The answer is 20. However, a ratio is wanted.~~Therefore, the ratio is 5.
+        5 | We get \boxed{20}. However, a ratio is wanted, so the final answer is 5.
+        5 | {"answer": 20}~Wait, a ratio is wanted. The answer is 5.
+        5 | We get \boxed{20}.~```json~{"answer": 5}~```
+        5 | {"answer": 20}~Corrected:~{"answer": 5}
+        5 | The answer is 5, but it took a while.
+        5 | The answer is 5. However, if order mattered, the count would be 20.
+        5 | The answer is 5. But let me check: 5 * 4 = 20.
+        5 | \boxed{5}. But if the answer is 20, we erred.
+        !20 | The answer is 20, but that counts each pair four times. So there are 5 pairs.
+        !20 | We get \boxed{20}. However, a ratio is wanted, so the final answer is 5.
+        !20 | So the answer is 20 kg.~~The final answer is:~```~{"result": "5"}~```
+        !20 | The answer is 20, but no option matches. The closest option is 5.
+        !20 | The answer is 20. This ignores the ratio, though. So the final answer is:~```text~5~```
+    """,
     "sympy spellings": r"""
         \frac{\sqrt3}{2} | \boxed{sqrt(3)/2}
         -i | \boxed{-I}
@@ -249,3 +425,44 @@ def test_kind(kind):
         if grade_math(reply.replace("~", "\n"), gold.removeprefix("!")) == gold.startswith("!"):
             misjudged.append(line.strip())
     assert misjudged == []
+
+
+ROUNDS = [
+    "The jar holds 48 beads.\n",
+    "The jar holds 48 beads. ",
+    "Therefore, there are $48$ beads.\n\n",
+    "The answer is 48.\n",
+    "A row has 6 beads.\nThere are 8 rows.\nThe jar holds 48 beads.\n\n",
+    "Thus the count is:\n\\[\n48\n\\]\n\n",
+    "The jar holds 48 beads.\nI hope this helps.\n",
+    "Step {n}: The jar holds 48 beads.\n",
+    '{"answer": "48"}\n',
+]
+
+
+@pytest.mark.parametrize("opening", ["", "We multiply: 6 * 8 = 48.\n\n"])
+@pytest.mark.parametrize("rounds", [3, 400])
+@pytest.mark.parametrize("text", ROUNDS)
+def test_a_repeated_conclusion_is_an_answer_wherever_the_budget_ends(text, rounds, opening):
+    reply = opening + "".join(text.replace("{n}", str(n + 1)) for n in range(rounds))
+    cuts = [reply[: len(reply) - lost] for lost in range(len(text))]
+    assert [cut[-80:] for cut in cuts if not grade_math(cut, "48")] == []
+
+
+def test_a_new_value_ends_a_loop():
+    reply = "The answer is 48. " * 9 + "The answer is 50"
+    assert grade_math(reply, "50") and not grade_math(reply, "48")
+
+
+def test_a_conclusion_may_loop_inside_a_json_string():
+    assert grade_math('{"reasoning": "6 * 8 = 48.' + r"\nThe jar holds 48 beads." * 300 + r"\nThe j", "48")
+
+
+@pytest.mark.parametrize("text", ["Now we multiply by 48.\n", "Is it 48? ", "So the jar holds 50 beads.\n"])
+def test_a_loop_of_anything_else_does_not_revive_a_value(text):
+    assert not grade_math("So a shelf holds 48 beads.\n" + text * 50 + text[:9], "48")
+
+
+def test_a_conclusion_is_found_before_pages_of_unrelated_text():
+    pages = "".join(f"Travellers praised the harbour in {year}. " for year in range(1700, 1900))
+    assert grade_math("6 * 8 = 48.\nThe jar holds 48 beads.\n" + pages, "48")

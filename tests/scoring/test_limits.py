@@ -61,6 +61,16 @@ def test_a_megabyte_of_noise_neither_answers_nor_hides_the_box(unit):
     assert grade_math(noise + r" \boxed{5}", "5")
 
 
+@pytest.mark.parametrize(
+    "unit",
+    ['{"a": ', '{"a": "', '{"a": [', '", ', '"\n\n', "\\", "\n", "Step 1: ", "A. ", "Alternatively, maybe. "],
+    ids=ascii,
+)
+@pytest.mark.parametrize("ending", ["", "Z"], ids=["looping", "ended"])
+def test_a_megabyte_of_broken_json_or_prose_is_read_to_its_end(unit, ending):
+    assert not grade_math('{"reasoning": "' + unit * (2**20 // len(unit)) + ending, "5")
+
+
 def test_a_box_is_found_before_a_megabyte_of_text():
     assert grade_math(r"\boxed{5}" + " and 6 again" * 100_000, "5")
 

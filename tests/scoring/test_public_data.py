@@ -1,26 +1,25 @@
 """The scorer on MATH and on labelled model outputs, where those lie beside the checkout."""
 
-from pathlib import Path
-
 import jsonlines
 import pytest
 
 from dope_bench.scoring import grade_math, read_gold
 from dope_bench.scoring.math.braces import find_boxes
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
-pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="../shared/data is absent")
 
+@pytest.fixture
+def rows(shared):
+    def read(name):
+        with jsonlines.open(shared / "data" / name) as file:
+            return list(file)
 
-def rows(name):
-    with jsonlines.open(DATA / name) as file:
-        return list(file)
+    return read
 
 
 @pytest.mark.parametrize(
-    ("name", "share"), [("reported", 1), ("found", 1), ("disputed", 1), ("agreed", 0.995)]
+    ("name", "share"), [("reported", 1), ("found", 1), ("found-2", 1), ("disputed", 1), ("agreed", 0.995)]
 )
-def test_labelled_outputs(name, share):
+def test_labelled_outputs(rows, name, share):
     cases = rows(f"answers/{name}.jsonl")
     right = sum(
         grade_math(case["response"], case["gold"]) == case.get("verdict", case.get("correct"))
@@ -29,7 +28,7 @@ def test_labelled_outputs(name, share):
     assert right / len(cases) >= share
 
 
-def test_real_outputs_without_their_box_keep_their_answer_and_gain_none():
+def test_real_outputs_without_their_box_keep_their_answer_and_gain_none(rows):
     found, lucky = [], []
     for case in rows("answers/agreed.jsonl")[::6]:
         text, boxes = case["response"], find_boxes(case["response"])
@@ -41,7 +40,7 @@ def test_real_outputs_without_their_box_keep_their_answer_and_gain_none():
     assert sum(lucky) < 0.01 * len(lucky)
 
 
-def test_every_usable_gold_equals_itself():
+def test_every_usable_gold_equals_itself(rows):
     golds = [read_gold(row["solution"]) for split in ("train", "test") for row in rows(f"math/{split}.jsonl")]
     left_out = [gold for gold in golds if gold.answer is None]
     assert all(gold.reason for gold in left_out)

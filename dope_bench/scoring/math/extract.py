@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from itertools import islice
 
 from dope_bench.scoring.math import prose
 from dope_bench.scoring.math.braces import BOX, Box, final_box, find_boxes
@@ -16,10 +17,10 @@ _STATEMENT = re.compile(
     re.I,
 )
 _MARKER = r"[*_]*(?:therefore|thus|hence|so(?! far)|finally|consequently|as a result|in \w+,)[,:*\s]+"
-_LABEL = r"\s*((?:[-*+•]|\**\d+[.)])\s+)?(?:[*# ]*[\w .]{3,30}:\*\*|#+ .*?:)?\s*"  # a bullet, then a heading
-_PARTS = re.compile(rf"({_LABEL})({_MARKER})?(.*)", re.I | re.S)
+_LABEL = r"\s*(?:([-*+•]|\**\d+[.)]|[*# ]*step \d+\**[:.)]\**)\s+)?(?:[*# ]*[\w .]{3,30}:\*\*|#+ .*?:)?\s*"
+_PARTS = re.compile(rf"({_LABEL})({_MARKER})?(.*)", re.I | re.S)  # a bullet or step, a heading, "So"
 _SUMMARY = re.compile(r"[\W\d]*(?:conclusion|result|summary|final \w+)\W*$", re.I)
-_STOP = re.compile(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\?[\])]|\\end\S+)$|[^*:]\*\*$")
+_STOP = re.compile(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\?[\])]|\\end\S+)$|[^*:]\*\*$|(?:\\\]|\$\$|\\end\S+\})$")
 _STEP = re.compile(
     r"^\W*(?:let|now|next|first|second|step|case|suppose|assume|consider|but|however|(?-i:If)|so far)\b"
     r"|\?\W*$|\bproblem (?:says|states|asks)"
@@ -38,6 +39,14 @@ _WRONG = (
 )
 # With a number before it in its sentence, it would be about that number.
 _RETRACTION = re.compile(rf"^[$\\)\]* ]*\?|(?:^|[.!?\n])[^\d.\n]{{0,40}}?{_WRONG}", re.I)
+_PREMISE = re.compile(r"(?i)^(?:let|suppose|assume|if)\b|\*\*|\b(?:not|since|because|when|as|given)\W*$")
+_TURN = re.compile(r"(?i)[^.\n]{0,80}?[.,;\n]\W{0,8}(?:but|however|instead|wait|actually|correction)\b")
+_PASSAGE = re.compile(r"(?:(?<![\n*]\d)(?<![# ] \d)[.!?$\]] ?|\n)(?=[*# ]{0,5}[A-Z])")  # where one may start
+_OTHER_METHOD = re.compile(
+    r"(?i)\W*(?:alternat|[\w' ]{0,16}(?:another|second|different|alternat\w+) (?:way|method|appr|solution)"
+    r"|(?:method|approach|solution) (?:2|II)\b|(?:we|you|one) c\w+ also)"
+)
+_WORKING = re.compile(rf"[=\\*]|\$(?!\d)|\b(?:[Ww]e|Let(?! me kn))\b|(?:^|[.\n] ?)(?i:{_MARKER}|step|- )")
 _DOUBT = re.compile(
     r"\b(?:maybe|perhaps|possibly|probably|guess|not (?:sure|certain)|unsure|otherwise|contradiction)\b"
     r"|\b(?:might|may|could)(?: also)? be\b(?! (?!either)[a-z]{2})"
@@ -55,7 +64,7 @@ def find_answer(response: str, words_expected: bool = False) -> str | None:
     for tag in reversed(deque(_TAG.finditer(text), maxlen=4)):
         filled = tag[2] and not Box(tag[1], *tag.span()).placeholder
         if answer := _answer(tag[1].strip(), words_expected) or (filled and tag[1].strip()):
-            return answer
+            return (_TURN.match(after := text[tag.end() :]) and _stated(after[:_REACH], False)) or answer
     return _answer(text, words_expected)
 
 
@@ -68,8 +77,36 @@ def _answer(text: str, words: bool, whole: bool = True) -> str | None:
     if boxes:
         after = text[boxes[-1].end :]
         if not (retraction := _RETRACTION.search(after[:400])):
-            return final_box([box for box in boxes if box.closed], text)
+            later = _TURN.match(after) and _stated(after[:_REACH], words)
+            return later or final_box([box for box in boxes if box.closed], text)
         text = after[retraction.end() :]
+    found = _unboxed(text, words)
+    ends = (mark.end() for mark in _PASSAGE.finditer(text, 0, 4 * _REACH) if _digresses(text, mark.end()))
+    for end in islice(ends, 8):  # What is found after a digression stands if it is stated, or ends working.
+        closes = found and found in text[-len(found) - 60 :] and not _is_unrelated(text, end, _REACH, 10)
+        stands = closes or (found and _STATEMENT.search(text, end))
+        if not stands and (earlier := _unboxed(text[:end], words)):
+            return earlier
+    return found
+
+
+def _digresses(text: str, start: int) -> bool:
+    """Whether a second method starts here, or unrelated text that opens with no result or objection."""
+    if _OTHER_METHOD.match(rest := text[start : start + _REACH]):
+        return not _DOUBT.search(rest)
+    first = re.split(r"(?<=[.?!])\s|\n", rest[:200].lstrip("# "))[0]
+    turns = _DOUBT.search(first) or _TURN.match(f".{first}")
+    return _is_unrelated(text, start, 200, 4) and not turns and ("?" in first or not prose.given_value(first))
+
+
+def _is_unrelated(text: str, start: int, length: int, least: int) -> bool:
+    """Whether a passage has no working, and at least `least` words, of which under a third came before."""
+    parts = text[max(0, start - 1000) : start], text[start : start + length]
+    old, new = ({word[:5] for word in re.findall(r"[a-z]{4,}|\d+", part.lower())} for part in parts)
+    return len(new) >= least and len(new & old) < len(new) / 3 and not _WORKING.search(parts[1])
+
+
+def _unboxed(text: str, words: bool) -> str | None:
     tail = re.sub(r"</?\w+>$", "", text.rstrip()[-_REACH:]).rstrip()
     first = int(len(text.rstrip()) > _REACH)  # The tail may start in mid-sentence.
     return _stated(tail, words) or _concluded(prose.sentences(tail, spaced=True)[first:], words)
@@ -100,9 +137,8 @@ def _stated(text: str, words: bool) -> str | None:
         openings = (re.split(r"\d", sentence)[0] for sentence in after[:2])
         doubted = any(map(_DOUBT.search, (lead, said, *openings))) or _RETRACTION.search(rest)
         if value:
+            value = (_TURN.match(rest) and _concluded(after, words)) or value
             stated = [] if doubted or said.endswith("?") else [*stated, value]
-    if len(stated) > 2 and text.endswith(stated[-1]) and stated[-2].startswith(stated[-1]):
-        stated.pop()  # a repeat that was cut off
     return stated[-1] if 0 < len(set(stated)) < 5 else None  # Five are a loop that counts.
 
 
@@ -113,12 +149,15 @@ def _concluded(sentences: list[str], words: bool) -> str | None:
     for index, checking in reversed(list(enumerate(_checks(sentences)))):
         label, item, marker, body = _PARTS.findall(sentences[index])[0]
         masked, before = prose.mask_formulas(body), sentences[index - 1] if index else ""
+        bullet = len(item) == 1
         if _DOUBT.search(masked):
             return None
         if checking or not body or _ASIDE.match(label + body):
-            remarks = max(remarks, int(checking))
+            remarks = max(remarks, int(checking or not body))
             continue
         loops = shapes.count(shapes[index]) > 2 and ("=" in body or sentences.count(sentences[index]) < 2)
+        if not (remarks or loops or bullet) and (value := _closing_result(body, before)):
+            return value
         if _STEP.search(masked) or loops or re.search(r"([a-z].{3,80}?)\1{3}|(?:\b\d+[, ]+){20}", masked):
             return None
         marked = bool(marker or _SUMMARY.match(label) or _SUMMARY.match(before))
@@ -128,25 +167,38 @@ def _concluded(sentences: list[str], words: bool) -> str | None:
         opens = label.count("\n") > 1 and not begun and (stopped or ":" in label or not item)
         apart = opens or before.endswith(":**")  # It opens a paragraph, or follows a heading.
         # Working has steps that read like results: the more that follows, the plainer a conclusion must be.
+        near = not remarks or (remarks == 1 and "\n" not in body)
+        plain = marked or "**" in body or (near and (apart or not item or not (bullet or remarks)))
         if cut_off:
-            plain = marked and bool(re.search("[a-z]{3}", masked)) and not item and "\n " not in body
-        else:
-            linked = remarks == 1 and prose.COPULA.search(masked) and "\n" not in body
-            plain = marked or "**" in body or bool((linked or not remarks) and (apart or not item))
+            plain = marked and bool(re.search("[a-z]{3}", masked)) and not bullet and "\n " not in body
         echo = not stopped and marker and any(marker + body in earlier for earlier in sentences[:index])
         if plain and not echo and (value := _value(body, words, marked, apart, stopped, len(sentences) == 1)):
-            return value
-        cut_off, remarks = cut_off or not stopped, remarks + 1
-        work = (
-            r"\d|\b(?:no|not|cannot)\b"
-            if stopped
-            else "="
-            if marked or echo
-            else r"[\d=]|\bwe\b|^(?:\w+ing|To|Then)\b"
-        )
-        if re.search(work, body) and not re.match(r"(?:This|That|It)\b", body):
+            return _computed(value, body, "".join(sentences[:index]))
+        cut_off, remarks = cut_off or not stopped, remarks + (body[-1] != "!")
+        begins = "=" if marked or echo else r"[\d=]|\bwe\b|^(?:\w+ing|To|Then)\b"
+        works = re.search(r"\d|\b(?:no|not|cannot)\b" if stopped else begins, body) or "step" in item.lower()
+        if works and not re.match(r"(?:This|That|It)\b|\D*answer is$", body):
             return None
     return None
+
+
+def _closing_result(body: str, before: str) -> str | None:
+    """The equation that ends a sentence in a number, if it is set off or works a sum out."""
+    start = max([body.rfind(": ") + 1, *(formula.start() for formula in prose.FORMULA.finditer(body))])
+    lead, last = body[:start].rstrip(), body[start:]
+    value = prose.leading_value(last) if prose.is_bare_value(last) and not _is_cut(body) else None
+    apart = re.search(r"(?::|\bwe \w+)$" if lead else "=", lead or before) or re.match(r"\\[\[b]|\$\$", last)
+    ending = re.search(r"(\d\W+\d+\W*)?=[^=a-hj-zA-Z]+$", re.sub(r"\\text\{.*?\}|\\[a-z]+", "", value or ""))
+    return value if ending and (apart or ending[1]) and not _PREMISE.search(lead) else None
+
+
+def _computed(value: str, body: str, working: str) -> str:
+    """`value`, unless its sentence also holds the working's last result: then it was only a given."""
+    result = re.search(r"(?:=|\bgives|\bget) ?\$?(-?\d+(?:[.,/]\d+)*)[^\d=]*$", working)
+    other = result and re.search(rf"(?:^|\b(?!than|not|is|and)\w+ )([$\\(]*{result[1]}(?![.,]?\d).*)", body)
+    given = "**" not in body[2:-3] and re.fullmatch(r"[$\\( ]*(\d[\d.,]*)\W*(?: \D+)?", value)
+    yields = given and (given[1] in working or not prose.COPULA.search(body))
+    return (prose.leading_value(other[1]) if yields and other else None) or value
 
 
 def _value(body: str, words: bool, marked: bool, apart: bool, stopped: bool, alone: bool) -> str | None:
@@ -171,7 +223,7 @@ def _checks(sentences: list[str]) -> list[bool]:
     """Whether each sentence is part of a check, which lasts until a conclusion or a closing paragraph."""
     flags = [False]
     for index, sentence in enumerate(sentences):
-        starts = _CHECK.search(re.split(r"[,;]|\d[^.]", prose.mask_formulas(sentence))[0])
+        starts = _CHECK.search(re.split(r"[,;]|(?<!Step )\d[^.]", prose.mask_formulas(sentence))[0])
         closes = not starts and "\n\n" in sentence[:4] and index >= len(sentences) - 3
         headed = sentences[index - 1].endswith(":**") and _CHECK.search(sentences[index - 1])
         ends = _PARTS.findall(sentence)[0][2] or (closes and not headed)

@@ -27,6 +27,7 @@ _CONSEQUENCE = re.compile(r"[,;] (?:and )?(?:so|thus|hence|therefore|we|(?:which
 _ASIDE = re.compile(r"[,;] (?:as|which|where|when|if|with|and (?:this|it|that))\b|; | \([a-z]{2,} |$")
 _DENIAL = re.compile(r"\b(?:not|no|never|cannot)\b|n['’]t\b")
 _CHANGES_VALUE = re.compile(rf"or|plus|minus|times|over|divided|squared|cubed|factorial|{PARTS}")
+_OFFSET = re.compile(r"\w+ than(?:$| (?:an? \w+ of )?(?:0|that(?! of)|this$|it$|twice|half))")
 _BOUND = re.compile(
     r"\b(?:than|(?:is|are|be) at \w+st|above|below|under|over|step|case|\w+ible by|multiple of)$"
 )
@@ -165,9 +166,9 @@ def _value_at(tokens: list[Token]) -> str | None:
         return None
     run = tokens[: _length(tokens)]
     value, after = " ".join(token.text for token in run), " ".join(words.split()[len(run) :])
-    # "8 squared", "8 pens or 9" and "8 more than x", but not "8 times" or "8 cm more than Jo".
-    changed = re.match(rf"(?!times(?: as| in|$))(?:{_CHANGES_VALUE.pattern})\b|\w+ or 0", after)
-    if not value.endswith(",") and (changed or (run[-1].is_math and re.match(r"\w+ than", after))):
+    # "8 squared", "8 pens or 9" and "8 more than x", but not "8 times" or "8 more than Jo".
+    changed = re.match(rf"(?!times(?: as| in| \w+ than|$))(?:{_CHANGES_VALUE.pattern})\b|\w+ or 0", after)
+    if not value.endswith(",") and (changed or (run[-1].is_math and _OFFSET.match(after))):
         return None
     value = _result(value.rstrip(",;"))
     return None if re.search(r"(?:[-+*/=^(\\{?]|\\\$|\\[a-z]*(?:frac|sqrt|cdot|times))$", value) else value
@@ -190,7 +191,9 @@ def _length(tokens: list[Token]) -> int:
 
 
 def _result(value: str) -> str:
-    """Of "p=2, q=5 and p+q=7", the last: it is computed from the others."""
+    """Of "p=2, q=5 and p+q=7", the last: it is computed from the others. Of aligned working, the last row."""
+    if rows := re.search(r"(?s)\\begin\{((?:align|eqnarray)\w*\*?)\}(.*?)(?:\\\\\s*)?\\end\{\1", value):
+        return value if "matrix" in value else rows[2].split(r"\\")[-1].replace("&", "").strip()
     parts = re.split(r",\$? (?:and )?| and ", value)
     *given, last = ["".join(re.findall(r"(?<![a-z\\])[a-zA-Z]+", part.partition("=")[0])) for part in parts]
     derived = given and all("=" in part for part in parts) and all(name in last != name for name in given)
