@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 
 BOX = re.compile(r"(?:\\(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z\\])boxed(?=\{)|\x08oxed)\s*")
-_BRACE = re.compile(r"\\.|[{}]", re.S)
+_BRACE = re.compile(r"\\.|[{}()]", re.S)
 _UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
 _BLANK = re.compile(
     r"\\[hv]?phantom\s*\{[^{}]*\}|\\(?:text|q?quad|underline|[lc]?dots)\b|\\[ ,;:!]|[\s{}~_?.$]"
@@ -36,10 +36,10 @@ class Box:
 
 
 def group_end(text: str, start: int) -> int | None:
-    """The index after the brace that closes the one at `start`, or None if none does."""
-    depth = 0
+    """The index after the brace or parenthesis that closes the one at `start`, or None if none does."""
+    depth, pair = 0, "()" if text.startswith("(", start) else "{}"
     for mark in _BRACE.finditer(text, start):
-        depth += {"{": 1, "}": -1}.get(mark[0], 0)
+        depth += (mark[0] == pair[0]) - (mark[0] == pair[1])
         if depth == 0:
             return mark.end()
     return None

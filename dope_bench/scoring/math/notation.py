@@ -163,9 +163,7 @@ def _brace_arguments(text: str) -> str:
 
 def _next_argument(text: str, token: re.Pattern[str]) -> tuple[str, str]:
     """The argument that `text` starts with, and what follows it."""
-    if text.startswith("{") and (end := group_end(text, 0)):
-        return text[1 : end - 1], text[end:]
-    if text.startswith("(") and (end := _parenthesis_end(text)):
+    if text.startswith(("{", "(")) and (end := group_end(text, 0)):
         return text[1 : end - 1], text[end:]
     end = found.end() if (found := token.match(text)) else 0
     while text.startswith("\\") and text.startswith("{", end) and text[:end] != r"\pi":
@@ -173,12 +171,3 @@ def _next_argument(text: str, token: re.Pattern[str]) -> tuple[str, str]:
             break
         end = closed
     return text[:end], text[end:]
-
-
-def _parenthesis_end(text: str) -> int | None:
-    depth = 0
-    for index, character in enumerate(text):
-        depth += (character == "(") - (character == ")")
-        if depth == 0:
-            return index + 1
-    return None
