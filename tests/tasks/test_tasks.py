@@ -188,12 +188,12 @@ def digest_of(name, **metadata):
     ],
 )
 def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned):
-    assert digest_of(name, **options) == (2, *pinned)
+    assert digest_of(name, **options) == (3 if name.startswith("micl") else 2, *pinned)
 
 
 def test_default_math_prompts_are_the_same_on_every_machine(shared):
     found = digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math"))
-    assert found[:2] == (2, "0a3a551e5d56")
+    assert found[:2] == (3, "0a3a551e5d56")
 
 
 def test_an_option_that_a_task_does_not_read_leaves_its_documents_alone(metadata, caplog):
