@@ -1,6 +1,7 @@
-"""Half-precision products in float32, for CPUs on which torch has only a slow loop for them.
+"""Half-precision products in float32, for CPUs that have no instructions for them.
 
-That loop also sums in float32 and rounds once, so the two differ only in the order of summation.
+The slow code that torch falls back on also sums in float32 and rounds once, so the two differ only in the
+order of summation.
 """
 
 from functools import cache
@@ -8,6 +9,8 @@ from functools import cache
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
+
+from dope_bench.engine import onednn
 
 _MIN_ROWS = 4
 """With fewer rows the time goes on reading the weights, which the loop does only once."""
@@ -20,6 +23,8 @@ _SUPPORT = {torch.bfloat16: "_is_mkldnn_bf16_supported", torch.float16: "_is_mkl
 def suits(dtype: torch.dtype) -> bool:
     if dtype not in _SUPPORT:
         return False
+    if dtype == torch.bfloat16 and torch.cpu._is_avx512_supported() and not onednn.has_bfloat16():
+        return True  # oneDNN reports support here, but emulates it at a fifth of float32's rate
     return not (torch.backends.mkldnn.is_available() and getattr(torch.ops.mkldnn, _SUPPORT[dtype])())
 
 

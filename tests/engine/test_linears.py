@@ -149,3 +149,12 @@ def test_weights_changed_between_jobs_are_seen(either):
     (before,) = decode(*job)[1]
     model.lm_head.weight.data.mul_(2)
     torch.testing.assert_close(decode(*job)[1][0], 2 * before)
+
+
+@pytest.mark.parametrize("native", [False, True])
+def test_bfloat16_is_widened_where_onednn_would_only_emulate_it(monkeypatch, native):
+    monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
+    monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: True, raising=False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_supported", lambda: True)
+    monkeypatch.setattr(onednn, "has_bfloat16", lambda: native)
+    assert widening.suits.__wrapped__(torch.bfloat16) is not native
