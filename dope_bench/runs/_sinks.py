@@ -50,7 +50,7 @@ def tokens_of(a: Run, b: Run) -> tuple[str, str] | None:
         own.sinks.get("token") or other.sinks.get("version_1", other.sinks.get("token"))
         for own, other in ((a, b), (b, a))
     )
-    return (first, second) if first != second else None
+    return (first, second) if first and second and first != second else None
 
 
 def how_to_keep(stored: Run, new: Run) -> str | None:
