@@ -60,6 +60,30 @@ SUITE = {
         {"method": "dope_gaussian", "num_heads": [1, 2], "tune": True, "tasks": ["nih_noisy_1k"]},
     ],
 }
+# Packed tasks, plug-ins and races, which came with 0.2.0.
+PLUGIN = """
+from dope_bench.methods.base import Scaling
+from dope_bench.methods.registry import register_method
+
+
+@register_method("halved")
+class Halved(Scaling):
+    def frequencies(self, theta, train_length, target_length):
+        return theta / 2
+"""
+PACKED_SUITE = {
+    "format": 1,
+    "model_args": {"pretrained": "model"},
+    "plugin": "halved.py",
+    "device": "cpu",
+    "gen_kwargs": {"max_gen_toks": 4},
+    "metadata": {"haystack": FILES["haystack"], "depths": [0, 100], "haystacks": 2},
+    "tasks": ["nih_packed_1k"],
+    "methods": [
+        {"method": ["self_extend", "halved"], "tasks": ["nih_packed_1k", "nih_packed_noisy_1k"]},
+        {"method": "dope_all", "num_heads": [1, 2], "control": False, "tune": {"prefills": 8}},
+    ],
+}
 LM_EVAL = [
     *("--model", "dope", "--model_args", "pretrained=model,method=dope_parts,num_heads=2", "--device", "cpu"),
     *("--tasks", "nih_original_1k,micl_synth_zeroshot", "--limit", "2", "--gen_kwargs", "max_gen_toks=4"),
@@ -73,6 +97,8 @@ def write_inputs(folder):
     folder = Path(folder)
     _write_model(folder / "model")
     (folder / "suite.yaml").write_text(json.dumps(SUITE))
+    (folder / "packed.yaml").write_text(json.dumps(PACKED_SUITE))
+    (folder / "halved.py").write_text(PLUGIN)
     (folder / FILES["haystack"]).write_text(" ".join(f"Ferry {n} crossed the bay." for n in range(60)))
     with jsonlines.open(folder / FILES["needles"], "w") as file:
         file.write_all(

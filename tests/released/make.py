@@ -2,17 +2,20 @@
 
     PYTHONPATH=CHECKOUT_OF_A_RELEASE python tests/released/make.py
 
-The files go to a folder beside this script, named for that release. 0.1.0 is commit d4d18cd.
+The files go to a folder beside this script, named for that release. 0.1.0 is commit d4d18cd, and 0.2.0 is
+8f88e5c.
 """
 
 import ast
+import inspect
 import json
 import os
 import runpy
 import shutil
 import sys
 import tempfile
-from contextlib import chdir
+from contextlib import chdir, suppress
+from importlib import import_module
 from pathlib import Path
 
 import dope_bench
@@ -28,6 +31,8 @@ def run_suites():
     for run in (run for row in ("rope", "dope_all") for run in Path("suite").glob(f"*/{row}*")):
         (baseline := Path("baseline", run.parent.name)).mkdir(parents=True, exist_ok=True)
         shutil.copy(run, baseline)
+    if dope_bench.__version__ != "0.1.0":
+        assert main(["run", "packed.yaml", "--output", "packed"]) == 0
 
 
 def run_lm_eval():
@@ -49,15 +54,33 @@ def run_lm_eval():
 
 
 def public_names():
-    """A line for each module: its path, then its public functions and classes."""
+    """A line for each module: its path, then each public name, with its parameters if it has any."""
     for path in sorted(PACKAGE.rglob("*.py")):
-        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
-        names = [
-            n.name for n in ast.parse(path.read_text()).body if isinstance(n, ast.FunctionDef | ast.ClassDef)
-        ]
-        if path.name == "__init__.py":
-            names += getattr(__import__(module, fromlist=["*"]), "__all__", [])
-        yield " ".join([module, *dict.fromkeys(name for name in names if not name.startswith("_"))]) + "\n"
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+        if "._" not in name:
+            module, body = import_module(name), ast.parse(path.read_text()).body
+            words = [*_defined(module, body), *getattr(module, "__all__", [])]
+            yield " ".join([name, *dict.fromkeys(words)]) + "\n"
+
+
+def _defined(owner, body, prefix=""):
+    for node in body:
+        names = []
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            names = [node.name]
+        elif isinstance(node, ast.Assign | ast.AnnAssign):
+            targets = getattr(node, "targets", None) or [node.target]
+            names = [n.id for target in targets for n in ast.walk(target) if isinstance(n, ast.Name)]
+        elif isinstance(node, ast.ImportFrom):
+            names = [alias.name for alias in node.names if alias.asname == alias.name]
+        for name in (name for name in names if not name.startswith("_") and hasattr(owner, name)):
+            value, parameters = getattr(owner, name), ""
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                with suppress(TypeError, ValueError):
+                    parameters = f"({','.join(inspect.signature(value).parameters)})"
+            yield f"{prefix}{name}{parameters}"
+            if isinstance(node, ast.ClassDef):
+                yield from _defined(value, node.body, f"{name}.")
 
 
 if __name__ == "__main__":
@@ -67,6 +90,6 @@ if __name__ == "__main__":
         run_suites()
         run_lm_eval()
         Path("names.txt").write_text("".join(public_names()))
-        unwanted = shutil.ignore_patterns("*.lock", "*.yaml", *INPUTS["FILES"].values())
+        unwanted = shutil.ignore_patterns("*.lock", "*.yaml", "*.py", *INPUTS["FILES"].values())
         shutil.rmtree("model")
         shutil.copytree(work, HERE / dope_bench.__version__, ignore=unwanted)
