@@ -3,17 +3,16 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dope_bench import aliases
-from dope_bench.registration import register
+from dope_bench import _compat, _registration
+from dope_bench._version import __version__
 
 if TYPE_CHECKING:
-    from dope_bench.harness.model import DopeLM
-    from dope_bench.methods.base import Denoiser, Mask, Rewrite, Scaling
-    from dope_bench.methods.region import Region
-    from dope_bench.methods.registry import register_method
-    from dope_bench.scoring import grade_math
+    from dope_bench._harness.lm.model import DopeLM
+    from dope_bench._methods.api.base import Denoiser, Mask, Rewrite, Scaling
+    from dope_bench._methods.api.region import Region
+    from dope_bench._methods.api.registry import register_method
+    from dope_bench._scoring import grade_math
 
-__version__ = "0.2.0"
 __all__ = [
     "Denoiser",
     "DopeLM",
@@ -28,19 +27,19 @@ __all__ = [
 
 # Loaded on first use: torch and sympy take seconds to import.
 _LAZY = {
-    "DopeLM": "dope_bench.harness.model",
-    "grade_math": "dope_bench.scoring",
-    "Region": "dope_bench.methods.region",
-    "register_method": "dope_bench.methods.registry",
-    **dict.fromkeys(("Denoiser", "Mask", "Rewrite", "Scaling"), "dope_bench.methods.base"),
+    "DopeLM": "dope_bench._harness.lm.model",
+    "grade_math": "dope_bench._scoring",
+    "Region": "dope_bench._methods.api.region",
+    "register_method": "dope_bench._methods.api.registry",
+    **dict.fromkeys(("Denoiser", "Mask", "Rewrite", "Scaling"), "dope_bench._methods.api.base"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _compat.former_attribute(name)
 
 
-aliases.install()
-register()
+_compat.install()
+_registration.register()

@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from dope_bench.leaderboard.boards import Board, Row, build_boards
-from dope_bench.leaderboard.lengths import charts
-from dope_bench.runs.records import require_runs
+from dope_bench._leaderboard.ranking.boards import Board, Row, build_boards
+from dope_bench._leaderboard.views.lengths import charts
+from dope_bench._runs.records import require_runs
 
 ROOT = Path(__file__).resolve().parents[1]
 TASKS = {"nih_packed_12k": "12k", "nih_packed_24k": "24k"}
@@ -37,7 +37,7 @@ def _cell(row: Row | None) -> str:
 
 
 def main() -> None:
-    from dope_bench.leaderboard.plots import chart_png  # matplotlib is slow to import
+    from dope_bench._leaderboard.output.plots import chart_png  # matplotlib is slow to import
 
     boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "README.md"
     text = TABLE.sub(lambda _: table(boards), readme.read_text(encoding="utf-8"), count=1)

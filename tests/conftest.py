@@ -20,7 +20,7 @@ if "DOPE_BENCH_TEST_HUB" not in os.environ:
 @pytest.fixture(scope="session")
 def published_model():
     """The folder of the publisher's 135M weights, from the user's own Hub cache or from the Hub."""
-    from dope_bench.assets import PUBLISHED_MODEL, hub
+    from dope_bench._assets import PUBLISHED_MODEL, hub
 
     offline = os.environ["DOPE_BENCH_TEST_OFFLINE"].lower() in ("1", "on", "true", "yes")
     with pytest.MonkeyPatch.context() as patch:

@@ -4,7 +4,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from dope_bench.assets.smollm2 import convert
+from dope_bench._assets.smollm2 import convert
 from tests.tiny_gguf import save_tiny_gguf
 
 

@@ -13,10 +13,10 @@ import pytest
 from huggingface_hub import constants
 from lm_eval.__main__ import cli_evaluate
 
-from dope_bench import assets
-from dope_bench.assets import PUBLISHED_MODEL, TEST_MODEL, chosen_model, default_model, hub, resolve_model
+from dope_bench import _assets as assets
+from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL, chosen_model, default_model, hub, resolve_model
+from dope_bench._runs.records import load_runs
 from dope_bench.cli import main
-from dope_bench.runs.records import load_runs
 from tests.released.inputs import FILES, write_inputs
 
 COMMIT = "5e" * 20

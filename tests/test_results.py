@@ -5,15 +5,15 @@ import re
 
 import pytest
 
-from dope_bench.leaderboard.agreement import agreement_table
-from dope_bench.leaderboard.boards import build_boards
-from dope_bench.leaderboard.layout import as_text
-from dope_bench.leaderboard.report import report_text
-from dope_bench.runs.records import load_runs
-from dope_bench.settings import Settings
-from dope_bench.suites.jobs import Score, Tune
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.spec import load_suite
+from dope_bench._display.layout import as_text
+from dope_bench._leaderboard.output.report import report_text
+from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.views.agreement import agreement_table
+from dope_bench._methods.settings import Settings
+from dope_bench._runs.records import load_runs
+from dope_bench._suites.planning.jobs import Score, Tune
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.reading.spec import load_suite
 from scripts.readme_results import ROOT, TABLE, table
 
 RESULTS = ROOT / "results"

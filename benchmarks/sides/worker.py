@@ -66,8 +66,8 @@ def dope_side(settings: Json) -> Callable[[Json], Json]:
 
 def calibrate(lm: Any, job: Json) -> Json:
     """Calibration for every criterion, or else the same pass with nothing observed."""
-    from dope_bench.calibration.gram import gram_matrices
-    from dope_bench.calibration.spectra import spectra_of
+    from dope_bench._calibration.gram import gram_matrices
+    from dope_bench._calibration.spectra import spectra_of
 
     method, tokens = lm.resolve({"context_length": job["length"]}), lm.tok_encode(job["prompts"][0])
     if job["calibrate"]:

@@ -15,13 +15,13 @@ import pytest
 import torch
 import transformers
 
-from dope_bench.calibration.gram import gram_matrices
-from dope_bench.calibration.spectra import spectra_of
-from dope_bench.engine.architecture import require_rope
-from dope_bench.engine.plan import Shape
-from dope_bench.errors import DopeError
-from dope_bench.harness.model import DopeLM
-from dope_bench.methods.method import Method
+from dope_bench._calibration.gram import gram_matrices
+from dope_bench._calibration.spectra import spectra_of
+from dope_bench._engine.model.architecture import require_rope
+from dope_bench._engine.model.shape import Shape
+from dope_bench._errors import DopeError
+from dope_bench._harness.lm.model import DopeLM
+from dope_bench._methods.method import Method
 from tests.engine.shrinking import WINDOW, families, small_config, small_model
 from tests.engine.stock import assert_like_stock
 from tests.tiny import tiny_tokenizer

@@ -3,14 +3,14 @@
 import pytest
 import torch
 
-from dope_bench.engine import decode as decoding
-from dope_bench.engine.cache import Cache
-from dope_bench.engine.engine import Generation
-from dope_bench.engine.prefill import Chunk
-from dope_bench.engine.tally import Scoring
-from dope_bench.engine.tree import build_tree
-from dope_bench.errors import DopeError
-from dope_bench.settings import METHODS
+from dope_bench._engine.attention.cache import Cache
+from dope_bench._engine.engine import Generation
+from dope_bench._engine.passes import decode as decoding
+from dope_bench._engine.passes.prefill import Chunk
+from dope_bench._engine.passes.tally import Scoring
+from dope_bench._engine.tree import build_tree
+from dope_bench._errors import DopeError
+from dope_bench._methods.settings import METHODS
 from tests.engine.tools import decode, engine_for, method_for, random_tokens, related_prompts
 from tests.tiny import tiny_model
 

@@ -7,10 +7,10 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench.engine import decode as decoding
-from dope_bench.engine.drafts import Drafter
-from dope_bench.engine.engine import Generation
-from dope_bench.engine.tally import Scoring
+from dope_bench._engine.decoding.drafts import Drafter
+from dope_bench._engine.engine import Generation
+from dope_bench._engine.passes import decode as decoding
+from dope_bench._engine.passes.tally import Scoring
 from tests.dense import Dense
 from tests.engine.test_batching import fail_when, rows_through
 from tests.engine.tools import HEADS, decode, engine_for, method_for, random_tokens, related_prompts

@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from dope_bench.engine import kernels, onednn
+from dope_bench._engine.attention import kernels, onednn
 from tests.engine.tf32 import emulated_tf32
 
 CPU = torch.device("cpu")

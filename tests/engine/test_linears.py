@@ -4,7 +4,9 @@ import pytest
 import torch
 from torch import nn
 
-from dope_bench.engine import linears, onednn, schedule, widening
+from dope_bench._engine import schedule
+from dope_bench._engine.attention import onednn
+from dope_bench._engine.cpu import linears, widening
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import tiny_model
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from dope_bench.engine import reads
-from dope_bench.engine.reads import Form, Read
-from dope_bench.engine.tree import build_tree
-from dope_bench.errors import DopeError
-from dope_bench.methods.method import Method
-from dope_bench.methods.region import Region
-from dope_bench.settings import Settings
+from dope_bench._engine.attention import reads
+from dope_bench._engine.attention.reads import Form, Read
+from dope_bench._engine.tree import build_tree
+from dope_bench._errors import DopeError
+from dope_bench._methods.api.region import Region
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import Settings
 from tests.dense import Dense
 from tests.engine.test_methods import T, check, loaded
 from tests.engine.tools import HEADS, assert_decodes_like, engine_for, method_for, random_tokens

@@ -7,7 +7,7 @@ from tests.engine.sweep import state_of
 
 @pytest.mark.parametrize(
     "name",
-    ["dope_bench/harness/model.py", "dope_bench/calibration/gram.py", "dope_bench/a/b/c.py", "tests/tiny.py"],
+    ["dope_bench/_harness/evaluation.py", "dope_bench/cli.py", "dope_bench/a/b/c.py", "tests/tiny.py"],
 )
 def test_an_edit_anywhere_discards_the_verdicts(tmp_path, name):
     (file := tmp_path / name).parent.mkdir(parents=True)

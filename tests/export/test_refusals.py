@@ -12,9 +12,9 @@ from safetensors.torch import load_file
 from transformers import AutoConfig
 
 from dope_bench import DopeLM, cli
-from dope_bench.errors import DopeError
-from dope_bench.export import checkpoint, export
-from dope_bench.harness import exported
+from dope_bench._errors import DopeError
+from dope_bench._export import checkpoint, export
+from dope_bench._resolving import exported
 from tests.tiny import LLAMA3_ROPE, tiny_model, tiny_tokenizer
 
 MIXED = {"use_sliding_window": True, "sliding_window": 16, "max_window_layers": 1}

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dope_bench._methods.settings import Settings
+from dope_bench._runs.labels import label_for, tokens
+from dope_bench._runs.records import Model, Run, Sample, write_run
 from dope_bench.cli import main
-from dope_bench.runs.labels import label_for, tokens
-from dope_bench.runs.records import Model, Run, Sample, write_run
-from dope_bench.settings import Settings
 
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")
 DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)

@@ -8,11 +8,12 @@ from pathlib import Path
 import pytest
 import torch
 
-from dope_bench.errors import DopeError
-from dope_bench.methods import registry
-from dope_bench.methods.method import Method
-from dope_bench.settings import METHODS, Settings, setting_names
-from dope_bench.testing import check_method, dense_logits, tiny_llama
+from dope_bench._diagnostics.dense import dense_logits, tiny_llama
+from dope_bench._errors import DopeError
+from dope_bench._methods.api import registry
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import METHODS, Settings, setting_names
+from dope_bench.testing import check_method
 from tests.dense import Dense
 from tests.engine.tools import HEADS, method_for, random_tokens
 
@@ -212,11 +213,13 @@ def test_no_file_of_the_engine_names_a_method():
     pattern = re.compile(
         rf"\b({'|'.join(names)}|DualChunk|self.extend)\b|[\"'](rope|string)[\"']", re.IGNORECASE
     )
-    for file in (ROOT / "dope_bench" / "engine").glob("*.py"):
+    for file in (ROOT / "dope_bench" / "_engine").rglob("*.py"):
         text = file.read_text().replace("dca: object = None)", "")  # a keyword of 0.1, which nothing may read
         assert not pattern.search(text), file.name
 
 
 def test_settings_are_read_without_torch():
-    code = "import sys, dope_bench.settings as s; s.Settings.parse({}); assert 'torch' not in sys.modules"
+    code = "import sys, dope_bench._methods.settings as s; s.Settings.parse({}); " + (
+        "assert 'torch' not in sys.modules"
+    )
     subprocess.run([sys.executable, "-c", code], check=True)

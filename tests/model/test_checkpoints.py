@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from dope_bench import DopeLM
-from dope_bench.errors import DopeError
-from dope_bench.harness.checkpoints import original_length
-from dope_bench.harness.fingerprint import model_fingerprint
+from dope_bench._errors import DopeError
+from dope_bench._resolving.checkpoints import original_length
+from dope_bench._resolving.fingerprint import model_fingerprint
 from tests.model.tools import generations, tiny_lm, tokens_fed
 from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
 

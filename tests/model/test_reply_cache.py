@@ -9,11 +9,12 @@ import torch
 from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
-from dope_bench.errors import DopeError
-from dope_bench.harness import computation, serving
-from dope_bench.harness.endings import THINKING, Reply
-from dope_bench.harness.resolver import Target
-from dope_bench.methods.method import Method
+from dope_bench._errors import DopeError
+from dope_bench._harness.lm import serving
+from dope_bench._harness.text.endings import THINKING, Reply
+from dope_bench._methods.method import Method
+from dope_bench._resolving import computation
+from dope_bench._resolving.resolver import Target
 from tests.model.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -59,7 +60,7 @@ def test_anything_else_misses(tmp_path, change):
 
 def test_a_new_release_hits(tmp_path, monkeypatch):
     first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
-    monkeypatch.setattr("dope_bench.harness.model.__version__", "9.0")
+    monkeypatch.setattr("dope_bench._harness.lm.model.__version__", "9.0")
     lm = tiny_lm(**SETTINGS, draft_tokens=0)
     assert run(lm, tmp_path / "db") == (first, 0)
     assert lm.get_model_info()["dope"]["version"] == "9.0"

@@ -1,7 +1,7 @@
 import pytest
 
-from dope_bench.errors import DopeError
-from dope_bench.scoring import exact_match, word_recall
+from dope_bench._errors import DopeError
+from dope_bench._scoring import exact_match, word_recall
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
-from dope_bench.harness import vllm_process, vllm_worker
-from dope_bench.suites import served
+from dope_bench._vllm import process as vllm_process
+from dope_bench._vllm import served
+from dope_bench._vllm import worker as vllm_worker
 
 
 class FakeVllm:

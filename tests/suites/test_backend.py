@@ -9,12 +9,13 @@ import pytest
 from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
-from dope_bench.engine.engine import Generation
-from dope_bench.errors import DopeError
-from dope_bench.harness import vllm_process, vllm_requests
-from dope_bench.harness.stopping import Stop, StopAfterThinking
-from dope_bench.harness.thinking import Thinking, Turn
-from dope_bench.suites import backend, served
+from dope_bench._engine.engine import Generation
+from dope_bench._errors import DopeError
+from dope_bench._harness.text.stopping import Stop, StopAfterThinking
+from dope_bench._harness.text.thinking import Thinking, Turn
+from dope_bench._vllm import process as vllm_process
+from dope_bench._vllm import requests as vllm_requests
+from dope_bench._vllm import served
 from tests.suites.fake_vllm import FakeVllm
 from tests.tiny import tiny_tokenizer
 
@@ -31,7 +32,7 @@ def test_a_suite_on_vllm_gives_our_engines_replies(bench, monkeypatch):
     vllm, flags = FakeVllm(monkeypatch), ("--gen_kwargs", "repetition_penalty=1.5")
     ours = bench.run(SUITE, *flags)
     named = []
-    monkeypatch.setattr(backend.log, "warning", lambda _, line: named.append((line, len(vllm.starts))))
+    monkeypatch.setattr(loading.log, "warning", lambda _, line: named.append((line, len(vllm.starts))))
     theirs = bench.run(SUITE, *flags, *VLLM, "--model_args", "tensor_parallel_size=2")
     assert replies(theirs) == replies(ours) and len({str(own) for own in replies(ours).values()}) == 3
     assert bench.calls == []  # dca's replies were in the folder, and the others' did not count for vLLM.

@@ -8,16 +8,16 @@ import sys
 import pytest
 from lm_eval.__main__ import cli_evaluate
 
-from dope_bench.harness.model import DopeLM
-from dope_bench.leaderboard import conclusions
-from dope_bench.leaderboard.boards import build_boards
-from dope_bench.runs.records import load_runs
-from dope_bench.settings import Settings
-from dope_bench.suites.comparison import Comparison
-from dope_bench.suites.jobs import Tune
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.spec import Overrides
-from dope_bench.suites.tasks import Tasks
+from dope_bench._harness.lm.model import DopeLM
+from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.views import conclusions
+from dope_bench._methods.settings import Settings
+from dope_bench._runs.records import load_runs
+from dope_bench._suites.planning.comparison import Comparison
+from dope_bench._suites.planning.jobs import Tune
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.planning.tasks import Tasks
+from dope_bench._suites.reading.spec import Overrides
 from tests.suites.support import files_of, write_plugin
 from tests.tiny import save_tiny
 
@@ -169,7 +169,7 @@ def test_a_vast_task_is_refused_before_any_other_is_built(bench, monkeypatch):
     ):
         assert bench.call(command) == 2 and "the limits are" in bench.err
     monkeypatch.setattr(
-        "dope_bench.suites.spec.chosen_model", lambda name: pytest.fail("A model was fetched.")
+        "dope_bench._suites.reading.spec.chosen_model", lambda name: pytest.fail("A model was fetched.")
     )
     assert bench.call(vast) == 2 and "the limits are" in bench.err
 

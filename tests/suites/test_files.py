@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 
 from dope_bench import __version__
+from dope_bench._errors import DopeError
+from dope_bench._methods.settings import Settings
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.reading.spec import TaskOptions, load_suite
 from dope_bench.cli import main
-from dope_bench.errors import DopeError
-from dope_bench.settings import Settings
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.spec import TaskOptions, load_suite
 from tests.suites.support import PAIR, plan_of
 
 CLEAN = """\
@@ -88,7 +88,7 @@ def test_a_mistake_names_file_line_and_cause(tmp_path, text, line, cause):
 
 
 def test_with_no_model_named_a_folder_of_the_test_model_keeps_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("dope_bench.suites.spec.chosen_model", lambda name: name or "the/default")
+    monkeypatch.setattr("dope_bench._suites.reading.spec.chosen_model", lambda name: name or "the/default")
     (path := tmp_path / "suite.yaml").write_text(PAIR + "methods: [rope]")
     folders = (tmp_path / "new", Path(__file__).parents[2] / ".ci" / "baseline")
     models = [load_suite(str(path), folder=folder).model_args["pretrained"] for folder in folders]

@@ -10,13 +10,13 @@ from pathlib import Path
 import pytest
 import yaml
 
-from dope_bench.paths import data_dir
-from dope_bench.runs.records import load_runs
-from dope_bench.scoring.words import words
-from dope_bench.settings import Settings
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.spec import Overrides, load_suite
-from dope_bench.suites.workload import counted, nominal
+from dope_bench._files.paths import data_dir
+from dope_bench._methods.settings import Settings
+from dope_bench._runs.records import load_runs
+from dope_bench._scoring.words import words
+from dope_bench._suites.cost.workload import counted, nominal
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.reading.spec import Overrides, load_suite
 from tests.suites.support import plan_of
 from tests.tiny import save_tiny
 

@@ -1,7 +1,7 @@
 import logging
 
-from dope_bench.suites import progress
-from dope_bench.suites.progress import Progress, Work
+from dope_bench._suites.running import progress
+from dope_bench._suites.running.progress import Progress, Work
 
 
 def test_spared_work_does_not_flatter_the_time_left(monkeypatch, caplog):

@@ -15,8 +15,8 @@ from filelock import FileLock
 from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 
-from dope_bench.paths import tasks_dir
-from dope_bench.runs.records import load_runs, runs_from_results, write_run
+from dope_bench._files.paths import tasks_dir
+from dope_bench._runs.records import load_runs, runs_from_results, write_run
 from tests.suites.support import PAIR, files_of
 from tests.tiny import save_tiny
 
@@ -25,7 +25,7 @@ TUNED = PAIR + "tune_limit: 3\nmethods: [pi, {num_heads: [1, 2, 3, 4], tune: tru
 DIES_AT_THE_SIXTH_REPLY = """
 import os, signal, sys
 from dope_bench.cli import main
-from dope_bench.harness import reply_cache
+from dope_bench._harness import reply_cache
 
 store, stored = reply_cache.remember, []
 
@@ -44,7 +44,7 @@ main(sys.argv[1:])
 def varied_scores(monkeypatch):
     """A random model recalls nothing, so score each reply by a checksum."""
     monkeypatch.setattr(
-        "dope_bench.harness.tasks.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
+        "dope_bench._harness.task.tasks.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
     )
 
 

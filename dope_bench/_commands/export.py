@@ -1,0 +1,31 @@
+"""Write a method into an ordinary checkpoint that vLLM, SGLang or transformers serves with no patch."""
+
+import argparse
+from pathlib import Path
+
+from dope_bench._errors import DopeError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--model_args",
+        action="append",
+        required=True,
+        metavar="K=V,...",
+        help="as for `lm_eval --model dope`, with target_length; JSON works too",
+    )
+    parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    parser.add_argument("--device", help="where to calibrate: cpu, cuda, cuda:N or mps")
+
+
+def run(args: argparse.Namespace) -> int:
+    from dope_bench._suites.reading.arguments import parse_pairs
+
+    model_args = parse_pairs(args.model_args, "--model_args")
+    if args.device and model_args.setdefault("device", args.device) != args.device:
+        raise DopeError("--device and --model_args name different devices. Keep one of the two.")
+
+    from dope_bench._export import export
+
+    print(f"The checkpoint is in {export(args.output, **model_args)}")
+    return 0

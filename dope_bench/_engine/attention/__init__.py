@@ -1,0 +1,1 @@
+"""One layer's attention: rotating queries and keys, caching them, and the kernels."""

@@ -1,0 +1,1 @@
+"""Faster linear layers on the CPU."""

@@ -1,0 +1,49 @@
+"""Guessing a reply's next tokens from its prompt and its own past. The model checks every guess."""
+
+import numpy as np
+
+from dope_bench._engine.tree import Tokens
+
+
+class Drafter:
+    """Guesses what followed the last earlier occurrence of the longest ending that occurs twice.
+
+    A draft is shorter than the match behind it. Its limit doubles when a draft holds, and shrinks when not.
+    """
+
+    def __init__(self, prompt: Tokens, budget: int, longest: int) -> None:
+        self._tokens = np.concatenate((prompt, np.zeros(budget, dtype=prompt.dtype)))
+        self._length, self._longest, self._limit = len(prompt), longest, longest
+        self._source = self._matched = 0
+
+    def guess(self, most: int) -> list[int]:
+        if min(most, self._longest) < 1:
+            return []
+        if self._matched <= self._longest:
+            self._search()
+        count = min(most, self._limit, self._matched - 1)
+        known = self._tokens[self._source : min(self._source + max(count, 0), self._length)].tolist()
+        return (known * count)[:count]  # A loop that is shorter than the draft goes round again.
+
+    def extend(self, new: list[int], drafted: int) -> None:
+        """Take the tokens of a pass, which had checked a draft of `drafted`."""
+        if drafted:
+            held = len(new) - 1
+            self._limit = (
+                min(2 * self._limit, self._longest) if held == drafted else (self._limit + held + 1) // 2
+            )
+        for token in new:
+            self._tokens[self._length] = token
+            follows = self._matched and self._tokens[self._source] == token
+            self._source, self._matched = (self._source + 1, self._matched + 1) if follows else (0, 0)
+            self._length += 1
+
+    def _search(self) -> None:
+        tokens = self._tokens[: self._length]
+        ends, self._matched = np.flatnonzero(tokens[:-1] == tokens[-1]), 0
+        while len(ends):
+            self._source, self._matched = int(ends[-1]) + 1, self._matched + 1
+            if self._matched > self._longest or self._matched == len(tokens):
+                return
+            ends = ends[ends >= self._matched]
+            ends = ends[tokens[ends - self._matched] == tokens[-1 - self._matched]]

@@ -1,0 +1,1 @@
+"""What a stock transformers model is, and how the engine hooks into it."""

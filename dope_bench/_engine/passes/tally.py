@@ -1,0 +1,72 @@
+"""Log-likelihoods over a prefix tree, where one position's logits may serve many requests."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dope_bench._engine.passes.prefill import Chunk
+from dope_bench._engine.tree import Branch, Tokens, Tree
+
+
+@dataclass(frozen=True)
+class Scoring:
+    tokens: Tokens
+    scored: int
+    """How many of the last tokens are the continuation."""
+
+
+class Tally:
+    """`tree` holds each request's tokens but the last."""
+
+    def __init__(self, requests: Sequence[Scoring], tree: Tree) -> None:
+        self._requests = requests
+        self._logprobs = [np.zeros(request.scored) for request in requests]
+        self._greedy = [np.ones(request.scored, dtype=bool) for request in requests]
+        self._wanted: dict[Branch, list[tuple[int, int, int]]] = defaultdict(list)
+        for branch in tree.walk():
+            for owner, start, stop in branch.pieces(branch.stop - requests[branch.index].scored, branch.stop):
+                self._wanted[owner].append((branch.index, start, stop))
+
+    def count(self, branches: list[Branch]) -> int:
+        """At least as many as the positions of `branches` that need logits."""
+        return sum(stop - start for branch in branches for _, start, stop in self._wanted[branch])
+
+    def rows(self, chunk: Chunk) -> list[int]:
+        """The rows of a chunk that need logits."""
+        return sorted({row for _, _, rows in self._overlaps(chunk) for row in rows})
+
+    def add(self, chunk: Chunk, rows: list[int], logits: Tensor) -> None:
+        """Take the logits [rows, vocabulary]. Adding a chunk twice changes nothing."""
+        normaliser, best = logits.logsumexp(-1), logits.argmax(-1)
+        for index, start, wanted in self._overlaps(chunk):
+            request = self._requests[index]
+            first = int(np.searchsorted(rows, wanted.start))
+            here = slice(first, first + len(wanted))
+            targets = torch.tensor(
+                request.tokens[start + 1 : start + 1 + len(wanted)], device=logits.device
+            ).long()
+            offset = start + 1 - (len(request.tokens) - request.scored)
+            there = slice(offset, offset + len(wanted))
+            self._logprobs[index][there] = (
+                logits[here].gather(1, targets[:, None])[:, 0] - normaliser[here]
+            ).tolist()
+            self._greedy[index][there] = (best[here] == targets).tolist()
+
+    def result(self, index: int) -> tuple[float, bool]:
+        return float(self._logprobs[index].sum()), bool(self._greedy[index].all())
+
+    def _overlaps(self, chunk: Chunk) -> list[tuple[int, int, range]]:
+        """(request, first position, rows) for each run of wanted positions in the chunk."""
+        found = []
+        for span in chunk.spans:
+            for index, start, stop in self._wanted[span.branch]:
+                low, high = max(start, span.start), min(stop, span.stop)
+                if low < high:
+                    found.append(
+                        (index, low, range(span.first + low - span.start, span.first + high - span.start))
+                    )
+        return found

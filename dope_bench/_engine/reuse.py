@@ -1,0 +1,110 @@
+"""Prefill the same sequences under one method after another, without repeating the layers they share.
+
+Two methods that differ only in their heads agree up to the first layer in which those heads differ. The
+result is the same to the bit. Those layers only work out their keys and values again, which a reply needs.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dope_bench._engine.memory import free_bytes
+from dope_bench._engine.model.patch import shadowed
+from dope_bench._engine.model.state import Forward
+from dope_bench._engine.passes.prefill import Chunk
+from dope_bench._engine.passes.runner import Runner
+from dope_bench._engine.schedule import Schedule
+from dope_bench._methods.method import Method
+
+
+def reuse_order(method: Method) -> tuple[Any, ...]:
+    """Sorted by this, methods that agree in their first layers follow one another."""
+    layers = sorted({layer for layer, _ in method.heads})
+    heads = [(-layer, sorted(head for at, head in method.heads if at == layer)) for layer in layers]
+    return replace(method, heads=()).key(), repr(method.denoiser) if heads else "", heads
+
+
+class LayerOutputs:
+    """What each layer but the top one gave in the last job: [the tree's tokens, width], on its device."""
+
+    def __init__(self, runner: Runner, spared: Callable[[float], None] | None = None) -> None:
+        self._runner, self._spared = runner, spared
+        architecture = runner.architecture
+        plain = not architecture.stateful and all(layer.attends for layer in architecture.layers)
+        self._blocks = runner.blocks[:-1] if plain else []
+        self._outputs: list[Tensor] = []
+        self._work: object = None
+        self._method: Method | None = None
+
+    @contextmanager
+    def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[Chunk], Any]]:
+        """Gives the context in which to run each of the job's passes. A job that fails leaves nothing."""
+        branches = schedule.tree.branches
+        work = [branch.tokens.tobytes() for branch in branches], list(schedule.budgets)
+        known = self._shared_layers(method) if work == self._work else 0
+        if not known:
+            self._outputs = []
+        elif self._spared:
+            self._spared(known / len(self._runner.blocks))
+        self._work, self._method, self._schedule = work, None, schedule
+        ends = accumulate(branch.stop - branch.start for branch in branches)
+        self._offsets = {branch: end - branch.stop for branch, end in zip(branches, ends, strict=True)}
+        self._keeping = True
+        yield partial(self._pass, known)
+        self._method = method if self._keeping else None
+
+    def _shared_layers(self, method: Method) -> int:
+        def below(one: Method, layer: int) -> str:
+            return replace(one, heads=tuple(head for head in one.heads if head[0] < layer)).key()
+
+        if (last := self._method) is None:
+            return 0
+        return sum(below(method, end) == below(last, end) for end in range(1, len(self._outputs) + 1))
+
+    @contextmanager
+    def _pass(self, known: int, chunk: Chunk) -> Iterator[None]:
+        rows = torch.cat([torch.arange(s.start, s.stop) + self._offsets[s.branch] for s in chunk.spans])
+        with ExitStack() as stack:
+            for layer, block in enumerate(self._blocks):
+                way = partial(self._recall, chunk) if layer < known else self._keep
+                stack.enter_context(shadowed(block, "forward", partial(way, block.forward, layer, rows)))
+            yield
+
+    def _recall(
+        self, chunk: Chunk, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any
+    ) -> Tensor:
+        with self._runner.keys_only(chunk):
+            forward(*args, **kwargs)
+        kept = self._outputs[layer]
+        return kept.index_select(0, rows.to(kept.device))[None]
+
+    def _keep(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Any:
+        output = forward(*args, **kwargs)
+        self._keeping = self._keeping and _is_all_it_does(output, len(rows), [*args, *kwargs.values()])
+        if self._keeping and layer == len(self._outputs):
+            size = self._schedule.tree.size
+            wanted = (len(self._blocks) - layer) * size * output[0, 0].nbytes
+            self._keeping = wanted <= (free_bytes(output.device) - self._schedule.budget_bytes) // 2
+            if self._keeping:
+                self._outputs.append(output.new_empty(size, output.shape[2]))
+        if self._keeping:
+            self._outputs[layer].index_copy_(0, rows.to(output.device), output[0])
+        return output
+
+
+def _is_all_it_does(output: Any, tokens: int, arguments: list[Any]) -> bool:
+    """Whether a layer hands on one vector for each token, and has nowhere to leave more for a later one."""
+    vectors = isinstance(output, Tensor) and output.shape[:-1] == (1, tokens)
+    return vectors and all(map(_is_fixed, arguments))
+
+
+def _is_fixed(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_is_fixed, value))
+    return value is None or isinstance(value, Tensor | int | float | str)

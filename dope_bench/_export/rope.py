@@ -1,0 +1,157 @@
+"""Each scaling as RoPE configuration, checked against the frequencies that the method computes."""
+
+import copy
+import json
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from dope_bench._engine.model.architecture import Architecture, Layer
+from dope_bench._errors import DopeError
+from dope_bench._export.refusal import inexact
+from dope_bench._methods.method import Method
+from dope_bench._resolving.rope_config import layout
+
+Parameters = dict[str, Any]
+
+
+def _dynamic_ntk(shipped: Parameters, method: Method, width: int) -> Parameters:
+    """A larger base. transformers' own `dynamic` type changes with the input, and keeps state."""
+    stretch = method.alpha**2 - method.alpha + 1
+    return shipped | {"rope_theta": shipped["rope_theta"] * stretch ** (width / (width - 2))}
+
+
+def _interpolate(shipped: Parameters, method: Method, width: int) -> Parameters:
+    factor = method.alpha * shipped.get("factor", 1.0)
+    kind = "proportional" if shipped["rope_type"] == "proportional" else "linear"
+    return layout(shipped) | {"rope_type": kind, "factor": factor}
+
+
+def _ntk_by_parts(shipped: Parameters, method: Method, width: int) -> Parameters:
+    own = {"rope_type": "llama3", "low_freq_factor": 1.0, "high_freq_factor": 32.0}
+    return _yarn(shipped, method, width) | own
+
+
+def _yarn(shipped: Parameters, method: Method, width: int) -> Parameters:
+    own = {
+        "rope_type": "yarn",
+        "factor": method.alpha,
+        "original_max_position_embeddings": method.train_length,
+    }
+    return layout(shipped) | own
+
+
+# Each is right on an unscaled checkpoint. On one that ships a scaling, `verify` decides.
+_RULES: dict[str, Callable[[Parameters, Method, int], Parameters]] = {
+    "dynamic_ntk": _dynamic_ntk,
+    "pi": _interpolate,
+    "ntk_by_parts": _ntk_by_parts,
+    "yarn": _yarn,
+}
+
+
+def scaled_config(shipped: Any, architecture: Architecture, method: Method, length: int = 0) -> Any:
+    """A copy of the configuration `shipped` that rotates as `method` does, up to its target or `length`.
+
+    A caller that gives `length` tells the server its limit itself. Otherwise the server derives it.
+    """
+    derived = not length
+    model, length = f"this {shipped.model_type} checkpoint", max(length, method.target_length)
+    if architecture.shipped_varies:
+        raise inexact(model, "its own RoPE scaling changes with the length of the input")
+    config = copy.deepcopy(shipped)
+    text = config.get_text_config()
+    if "window" in architecture.corrections and (getattr(text, "sliding_window", None) or length) < length:
+        raise inexact(model, "a server would apply its sliding window, which hid no key in training")
+    scaled_layers = [layer for layer in architecture.layers if layer.rotates and layer.window is None]
+    for kind in {layer.kind for layer in scaled_layers if method.rescales}:
+        if method.scaling not in _RULES:
+            raise inexact(method.scaling, "no RoPE configuration stands for it")
+        parameters = text.rope_parameters[kind] if kind else text.rope_parameters
+        width = 2 * len(architecture.shipped(kind, method.target_length).theta)
+        scaled = _RULES[method.scaling](parameters, method, width)
+        parameters.clear()
+        parameters.update(scaled)
+    stated = text.max_position_embeddings
+    text.max_position_embeddings = max(stated, length)
+    if derived and text.rope_parameters.get("rope_type") == "linear":
+        _state_unscaled_length(text, 1 if method.rescales else stated)
+    for part in (config, text):  # Our engine never read it, and vLLM hands it to kernels that do not take it.
+        vars(part).pop("dual_chunk_attention_config", None)
+    try:
+        read_back = type(config).from_dict(as_saved(config))
+    except Exception as error:  # transformers and huggingface_hub each have errors of their own
+        reason = (
+            f"transformers does not accept that RoPE configuration for it ({' '.join(str(error).split())})"
+        )
+        raise inexact(f"{method.scaling} on {model}", reason) from error
+    verify(read_back, architecture, method)
+    return config
+
+
+def _state_unscaled_length(text: Any, least: int) -> None:
+    """Divide `max_position_embeddings` by the factor of a linear scaling, since vLLM multiplies it by that.
+
+    lm-eval does not, and would cut prompts at the smaller figure, but it looks for `n_positions` first.
+    """
+    length, factor = text.max_position_embeddings, text.rope_parameters["factor"]
+    unscaled = int(length / factor)
+    unscaled += unscaled * factor < length
+    text.max_position_embeddings, text.n_positions = max(unscaled, least), length
+
+
+def verify(config: Any, architecture: Architecture, method: Method) -> None:
+    """Refuse `config` unless the model's own rotary module, built from it, gives the method's frequencies."""
+    rotary = type(architecture.rotary)(config.get_text_config())
+    for layer in (layer for layer in architecture.layers if layer.rotates):
+        shipped = architecture.shipped(layer.kind, method.target_length)
+        wanted = shipped if layer.window else method.scale(shipped)
+        prefix = f"{layer.kind}_" if layer.kind else ""
+        theta, factor = getattr(rotary, f"{prefix}inv_freq"), getattr(rotary, f"{prefix}attention_scaling", 1)
+        same = theta.shape == wanted.theta.shape and torch.allclose(theta.cpu(), wanted.theta, 1e-5, 0)
+        if not (same and math.isclose(factor, wanted.factor, rel_tol=1e-6)):
+            raise _mismatch(layer, f"{method.scaling} on this {config.model_type} checkpoint")
+
+
+def _mismatch(layer: Layer, what: str) -> DopeError:
+    if layer.window:
+        return inexact(
+            what,
+            "its sliding-window layers keep their shipped frequencies, but share one RoPE configuration "
+            "with the layers that are scaled",
+        )
+    return inexact(
+        what,
+        "no RoPE configuration gives its frequencies on top of the scaling that the checkpoint ships",
+        "Run it with --model dope, or export with base=rope to keep the shipped scaling.",
+    )
+
+
+def as_saved(config: Any) -> dict[str, Any]:
+    """What config.json holds."""
+    saved: dict[str, Any] = json.loads(config.to_json_string())
+    saved.pop("quantization_config", None)
+    return with_legacy_keys(saved, config.get_text_config().rope_parameters)
+
+
+def with_legacy_keys(saved: dict[str, Any], rope_parameters: Parameters) -> dict[str, Any]:
+    text = saved.get("text_config", saved)
+    # Of the families with a rule for each kind of layer, only Gemma 3 is older than transformers 5.
+    if "rope_theta" in rope_parameters or text.get("model_type", "").startswith("gemma3"):
+        text.update(legacy_keys(rope_parameters))
+    saved["torch_dtype"] = saved.get("dtype")
+    return saved
+
+
+def legacy_keys(rope_parameters: Parameters) -> Parameters:
+    """The same settings under the names from before transformers 5, which servers still read."""
+    scaling = dict(rope_parameters.get("full_attention", rope_parameters))
+    keys = {"rope_theta": scaling.pop("rope_theta")}
+    keys["rope_scaling"] = None if scaling["rope_type"] == "default" else scaling
+    if "partial_rotary_factor" in scaling:
+        keys["partial_rotary_factor"] = scaling["partial_rotary_factor"]
+    if "sliding_attention" in rope_parameters:
+        keys["rope_local_base_freq"] = rope_parameters["sliding_attention"]["rope_theta"]
+    return keys

@@ -1,0 +1,1 @@
+"""`dope-bench check`: runs against their baselines."""

@@ -1,0 +1,234 @@
+"""The regression gate: is each score still within a tolerance of its baseline?
+
+It guards a changed model or method, so weights and settings may differ. The prompts may not.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL
+from dope_bench._errors import DopeError
+from dope_bench._runs import compare
+from dope_bench._runs.metrics import GUESSED, by_metric, contest, known_metrics
+from dope_bench._runs.replies import rescored
+from dope_bench._runs.run import Run
+from dope_bench._runs.sinks import how_to_keep
+
+_RENEW = (
+    "To renew the baseline, run the model that you trust with this dope-bench, and replace the baseline's "
+    "*.run.json files with that run's"
+)
+
+
+class Status(StrEnum):
+    """How one check ended."""
+
+    PASSED = "passed"
+    REGRESSED = "regressed"
+    MISSING = "missing"
+    INCOMPARABLE = "not comparable"
+    NEW = "new"
+
+
+@dataclass(frozen=True)
+class Check:
+    """A run set against its baseline. A missing run has no `run`, and a new one no `baseline`."""
+
+    status: Status
+    task: str
+    run: Run | None
+    baseline: Run | None
+    detail: str = ""
+    metric: str = ""  # named only where the task alone does not tell: a length, or the user's choice
+
+    @property
+    def name(self) -> str:
+        """The row's label, or both where two different ones were paired."""
+        labels = [found.label for found in (self.run, self.baseline) if found]
+        return " against ".join(dict.fromkeys(labels))
+
+
+def check_runs(
+    runs: Sequence[Run], baselines: Sequence[Run], tolerance: float, metrics: Sequence[str] = ()
+) -> list[Check]:
+    """A check for every run and every baseline, task by task, and length by length on a RULER task.
+
+    A task that has any of `metrics` is gated on each of those, in place of its own metric.
+    """
+    chosen = known_metrics(metrics, [*runs, *baselines])
+    now, before = by_metric(runs, chosen, baselines), by_metric(baselines, chosen, runs)
+    checks = []
+    for key in sorted(set(map(contest, now + before))):
+        for check in _check_task(_scored(now, key), _scored(before, key), tolerance):
+            side = check.run or check.baseline
+            checks.append(replace(check, metric=side.metric) if side and (chosen or key[1]) else check)
+    return checks
+
+
+def exit_code(checks: Sequence[Check]) -> int:
+    """1 for a regression, whatever else happened; 2 if anything, or everything, went unchecked; else 0."""
+    statuses = {check.status for check in checks}
+    if statuses & {Status.REGRESSED, Status.MISSING}:
+        return 1
+    return 2 if Status.INCOMPARABLE in statuses or Status.PASSED not in statuses else 0
+
+
+def _scored(runs: Sequence[Run], key: tuple[str, int]) -> list[Run]:
+    """One contest's runs. Beside test runs, tuning runs are only the way to them and are not gated."""
+    found = sorted((run for run in runs if contest(run) == key), key=lambda run: run.label)
+    return [run for run in found if run.split == "test"] or found
+
+
+def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list[Check]:
+    checks, checked = [], set()
+    for run in runs:
+        if not (partners := _partners(run, runs, baselines)):
+            checks.append(Check(Status.NEW, run.task, run, None, "no baseline, so not checked"))
+            continue
+        # Where the baseline holds a row several times, the run must hold against all that are nearest to it.
+        nearest = min(_distance(run, other) for other in partners)
+        for baseline in (other for other in partners if _distance(run, other) == nearest):
+            check = _check(run, baseline, tolerance)
+            details = (check.detail, _which_copy(run, runs), _which_copy(baseline, baselines))
+            checks.append(replace(check, detail="; ".join(filter(None, details))))
+            checked.add(id(baseline))
+    return checks + [
+        Check(Status.MISSING, other.task, None, other, "in the baseline, but not in this run")
+        for other in baselines
+        if id(other) not in checked
+    ]
+
+
+def _which_copy(run: Run, side: list[Run]) -> str:
+    copies = sum((other.label, other.metric) == (run.label, run.metric) for other in side)
+    return f"{run.source} is one of {copies} runs of this row" if copies > 1 and run.source else ""
+
+
+def _partners(run: Run, runs: list[Run], baselines: list[Run]) -> list[Run]:
+    """Baselines with its label; else its settings; else the one of its method; else the only one."""
+    if same := [other for other in baselines if other.label == run.label]:
+        return same
+    labels = {other.label for other in runs}
+    free = [other for other in baselines if other.label not in labels]
+    for pool in (free, baselines):
+        if same := [other for other in pool if run.settings and other.settings == run.settings]:
+            return same
+    kinds: list[Callable[[Run], object]] = [
+        lambda found: found.method or found.model.backend,
+        lambda found: None,
+    ]
+    for kind in kinds:
+        ours, theirs = ([found for found in side if kind(found) == kind(run)] for side in (runs, baselines))
+        rows = [len({found.label for found in side}) for side in (ours, theirs)]
+        if rows == [1, 1] and theirs[0].label not in labels:
+            return theirs
+    return []
+
+
+def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
+    return (
+        run.metric != baseline.metric,
+        bool(_obstacle(run, baseline)),
+        compare._other_scorer(run, baseline),
+        run.model.name != baseline.model.name,
+        bool(compare.other_model(run.model, baseline.model)),
+        run.settings != baseline.settings,
+        run.sources != baseline.sources,
+        run.options != baseline.options,
+    )
+
+
+def _on_documents_of(baseline: Run, run: Run) -> Run:
+    """`run` without the documents that the baseline lacks."""
+    if not (run.values and baseline.values):
+        return run
+    ids = {sample.id for sample in baseline.samples}
+    return replace(run, samples=tuple(sample for sample in run.samples if sample.id in ids))
+
+
+def _other_default(run: Run, baseline: Run) -> str | None:
+    """Either of two models may run where none is named. Passing between them is no regression."""
+    if {run.model.name, baseline.model.name} != {TEST_MODEL, PUBLISHED_MODEL}:
+        return None
+    return (
+        f"the baseline ran {baseline.model.name} and this run {run.model.name}. With no model named, "
+        f"0.1 ran {TEST_MODEL}, a 4-bit copy; later versions run the publisher's weights where they can be "
+        f"had. To keep the baseline, run with --model_args pretrained={baseline.model.name}. {_RENEW}"
+    )
+
+
+def _obstacle(run: Run, baseline: Run) -> str | None:
+    if reason := _other_default(run, baseline):
+        return reason
+    if reason := compare.other_requests(run, baseline):
+        if keep := how_to_keep(baseline, run):
+            return f"this run has {reason}. To keep the baseline, {keep} to the run. {_RENEW}"
+        upgraded = run.task_version != baseline.task_version
+        return f"this run has {reason}" + (
+            f", and task version {run.task_version}. {_RENEW}" if upgraded else ""
+        )
+    if bool(run.samples) != bool(baseline.samples):
+        side = "the baseline" if run.samples else "this run"
+        return f"{side} has no samples, so the prompts cannot be compared (use --log_samples)"
+    if cut := compare.truncation(baseline):
+        return f"the baseline's {cut}"
+    if compare.other_documents(shared := _on_documents_of(baseline, run), baseline):
+        return f"this run scored {shared.size} documents where the baseline has {baseline.size}"
+    return None
+
+
+def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
+    """Both under the installed scorer, since either may be the older one."""
+    replies = [{sample.id: sample.reply for sample in side.samples} for side in (run, baseline)]
+    if run.task.startswith("micl_") and run.samples and replies[0] == replies[1]:
+        return run, replace(baseline, samples=run.samples)  # no need to fetch the problems
+    return rescored(run, run.task_version), rescored(baseline, run.task_version)
+
+
+def _likelihood_change(run: Run, baseline: Run) -> str | None:
+    """Unless asked for, it is shown and not gated: a likelihood can move with fluency alone."""
+    if run.metric == "likelihood":
+        return None
+    now, before = run.scores.get("likelihood"), baseline.scores.get("likelihood")
+    return None if now is None or before is None else f"likelihood {now - before:+z.3f}"
+
+
+def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
+    if reason := _obstacle(whole, baseline):
+        return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
+    run, scored_again = _on_documents_of(baseline, whole), None
+    if compare._other_scorer(run, baseline):
+        versions = f"this run has task version {run.task_version}, and the baseline {baseline.task_version}"
+        try:
+            run, baseline = _scored_alike(run, baseline)
+        except DopeError as error:
+            detail = f"{versions}, which cannot be scored again: {str(error).rstrip('.')}. {_RENEW}"
+            return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
+        scored_again = f"replies scored again, since {versions}"
+    direction = 1 if baseline.higher_is_better else -1
+    loss = direction * (baseline.score - run.score)
+    regressed = loss > tolerance + 1e-9
+    if GUESSED in baseline.notes and -loss > tolerance + 1e-9:
+        detail = f"{run.metric} rose, and neither side's file says whether more is better. {_RENEW}"
+        return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
+    before = {sample.id: value for sample, value in zip(baseline.samples, baseline.values, strict=False)}
+    scores = zip(run.samples, run.values, strict=False)
+    worse = sum(direction * (before.get(sample.id, value) - value) > 0 for sample, value in scores)
+    name = f"the score at {length} tokens" if (length := contest(run)[1]) else run.metric
+    remarks = [
+        regressed and f"{name} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
+        worse and f"worse on {worse} of {run.size} documents",
+        run.size < whole.size and f"compared on the baseline's {run.size} documents",
+        direction > 0 and 0 <= baseline.score <= tolerance and "the baseline is too low for any run to fail",
+        not run.samples and "no samples, so the prompts were not verified",
+        _likelihood_change(run, baseline),
+        scored_again,
+        compare.other_model(run.model, baseline.model),
+        run.plugins and baseline.plugins and run.sources != baseline.sources and "another plug-in source",
+        compare.truncation(run),
+        run.notes.get("rerun"),
+        baseline.notes.get(GUESSED),
+    ]
+    detail = "; ".join(str(remark) for remark in remarks if remark)
+    return Check(Status.REGRESSED if regressed else Status.PASSED, run.task, run, baseline, detail)

@@ -1,0 +1,86 @@
+"""lm-eval's evaluator, for callers that hold one model and ask it many times."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from lm_eval.api.instance import Instance
+from lm_eval.api.model import CachingLM
+from lm_eval.evaluator import evaluate
+from lm_eval.models.utils import normalize_gen_kwargs
+from lm_eval.utils import handle_arg_string
+from tqdm import tqdm
+from transformers.utils import logging as transformers_logging
+
+from dope_bench._harness.text.endings import Reply
+
+__all__ = ["Blank", "Instance", "caching", "evaluate_tasks", "handle_arg_string", "new_tokens", "no_bars"]
+
+DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
+_BLANKS = {"generate_until": Reply(""), "loglikelihood": (0.0, False), "loglikelihood_rolling": 0.0}
+
+
+class Blank:
+    """Stands in for a model. Answers at once, with nothing, all but the kinds of request in `real`."""
+
+    def __init__(self, lm: Any, real: tuple[str, ...] = ()) -> None:
+        self._lm, self._real = lm, real
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self._real:
+            return lambda requests: getattr(self._lm, name)([_alone(request) for request in requests])
+        if name in _BLANKS:
+            return lambda requests: [_BLANKS[name]] * len(requests)
+        return getattr(self._lm, name)
+
+
+def _alone(request: Instance) -> Instance:
+    """A packed task's request without its companion, which the model would compute along with it."""
+    return replace(request)
+
+
+def evaluate_tasks(model: Any, tasks: Mapping[str, Any], chat: bool, **selection: Any) -> dict[str, Any]:
+    """lm-eval's results, with samples and without `config`. `selection` is its `limit` or `samples`."""
+    results = evaluate(
+        lm=model,
+        task_dict={"tasks": dict(tasks)},
+        bootstrap_iters=0,
+        apply_chat_template=chat,
+        fewshot_as_multiturn=True,
+        **selection,
+    )
+    return dict(results)
+
+
+def new_tokens(gen_kwargs: Mapping[str, Any]) -> int:
+    """The most that a request with these arguments may generate."""
+    return int(normalize_gen_kwargs(dict(gen_kwargs), DEFAULT_NEW_TOKENS)["max_gen_toks"])
+
+
+@contextmanager
+def caching(lm: Any, path: Path) -> Iterator[Any]:
+    """`lm` behind lm-eval's reply cache."""
+    cached = CachingLM(lm, str(path))
+    try:
+        # lm-eval opens its cache with no journal, so a kill in mid-write could damage it.
+        cached.dbdict.conn.execute("PRAGMA journal_mode = DELETE")
+        yield cached
+    finally:
+        cached.dbdict.close()
+
+
+@contextmanager
+def no_bars() -> Iterator[None]:
+    """Hide lm-eval's bars, which have no switch, and transformers'. Those of downloads stay."""
+
+    def hidden(*args: Any, **kwargs: Any) -> Any:
+        return tqdm(*args, **kwargs | {"disable": True})
+
+    with ExitStack() as stack:
+        for module in ("lm_eval.api.task", "lm_eval.api.model"):
+            stack.enter_context(patch(f"{module}.tqdm", hidden, create=True))
+        stack.enter_context(patch.object(transformers_logging, "_tqdm_active", False, create=True))
+        yield

@@ -1,0 +1,1 @@
+"""`--model dope`: loading a model, and serving requests with the engine."""

@@ -1,0 +1,107 @@
+"""Load a model as `--model hf` does, refusing what cannot run before any weights are read."""
+
+from os import PathLike
+from typing import Any
+
+from lm_eval.models.huggingface import HFLM
+
+from dope_bench._assets import chosen_model, resolve_model
+from dope_bench._calibration.selection import check_selection
+from dope_bench._engine.model.architecture import require_rope
+from dope_bench._engine.model.shape import Shape
+from dope_bench._errors import DopeError
+from dope_bench._harness.lm import arguments
+from dope_bench._harness.text.control_tokens import read_control_tokens
+from dope_bench._harness.text.thinking import USUAL_END, History, Thinking
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import Settings, setting_names
+from dope_bench._resolving import checkpoints, rope_config
+from dope_bench._resolving.ranks import closing_group_at_exit, require_same_model
+from dope_bench._resolving.resolver import train_length
+
+
+class CheckedHFLM(HFLM):
+    """`given` holds `hf`'s arguments and our own, but not the method's."""
+
+    def __init__(self, pretrained: Any, settings: Settings, given: dict[str, Any]) -> None:
+        self.settings, self._given = settings, given
+        self._hf_arguments = {k: v for k, v in given.items() if k not in arguments.OWN_ARGUMENTS}
+        arguments.refuse_taken_fields(settings)
+        arguments.refuse_unsupported(given)
+        self.thinking = Thinking.parse(given)
+        if self.thinking and given.get("think_end_token") is None:
+            self._hf_arguments["think_end_token"] = USUAL_END
+        with closing_group_at_exit():
+            if pretrained in (None, ""):
+                self._load(chosen_model())
+                require_same_model(self._name)
+            elif isinstance(pretrained, str | PathLike):
+                self._load(str(pretrained))
+            else:
+                self._adopt(pretrained)
+        if hasattr(self, "accelerator"):
+            # `hf` sets these only when it sees several GPUs, and takes the rank within one machine.
+            self._rank, self._world_size = self.accelerator.process_index, self.accelerator.num_processes
+        # The tokenizer's own warning would promise indexing errors for every long prompt.
+        self.tokenizer.deprecation_warnings["sequence-length-is-longer-than-the-specified-maximum"] = True
+
+    def _load(self, name: str) -> None:
+        self._name = name
+        options = self._hf_arguments | {"device": arguments.choose_device(self._hf_arguments.get("device"))}
+        if isinstance(options.get("tokenizer"), str | PathLike):
+            options["tokenizer"] = resolve_model(str(options["tokenizer"]), options.get("revision"))
+        if options.get("peft"):
+            checkpoints.check_adapter_folder(options["peft"], options.get("revision"))
+        super().__init__(resolve_model(name, options.get("revision")), **options)
+
+    def _adopt(self, model: Any) -> None:
+        self._name = getattr(model, "name_or_path", "") or type(model).__name__
+        self._check_config(model.config)
+        arguments.check_model_object(model, self._hf_arguments)
+        checkpoints.check_adapters_of(model)
+        with arguments.left_as_found(model):
+            super().__init__(model, **self._hf_arguments)
+
+    def _get_config(self, pretrained: str, **kwargs: Any) -> None:
+        """`hf` calls this before it reads any weights, which is the time to refuse."""
+        try:
+            super()._get_config(pretrained, **kwargs)
+        except (OSError, ValueError, ImportError):
+            raise
+        except Exception as error:  # What its checks of the values raise.
+            cause = " ".join(str(error).split())
+            raise DopeError(
+                f"transformers cannot read the configuration of {pretrained} ({cause}). If a scaling was "
+                "added to its config.json, take it out and give it as the model argument rope_scaling=."
+            ) from error
+        require_rope(self._config)
+        self._rope_arguments = rope_config.settle(self._config, pretrained, self._hf_arguments)
+        self._check_config(self._config)
+        if not any(hasattr(self._config, name) for name in self._hf_arguments.keys() - rope_config.ARGUMENTS):
+            check_selection(self.settings, Shape.from_config(self._config, 2))
+            length = train_length(self.settings, self._config)
+            Method.base(self.settings, length, self.settings.target_length or length)
+
+    def _create_model(self, *args: Any, **kwargs: Any) -> None:
+        """`hf` has the weights' loader read the configuration anew, so that is told the RoPE settings."""
+        kept = {name: value for name, value in kwargs.items() if name not in rope_config.ARGUMENTS}
+        super()._create_model(*args, **kept | self._rope_arguments)
+
+    def _check_config(self, config: Any) -> None:
+        arguments.refuse_unknown(self._hf_arguments, config, setting_names({"plugin": self.settings.plugin}))
+        require_rope(config)
+
+    def _create_tokenizer(self, *args: Any, **kwargs: Any) -> None:
+        super()._create_tokenizer(*args, **kwargs)
+        read_control_tokens(self.tokenizer)
+        self.thinking = Thinking.parse(self._given, self.tokenizer)
+
+    def apply_chat_template(self, chat_history: History, add_generation_prompt: bool = True) -> str:
+        if self.thinking is None:
+            return super().apply_chat_template(chat_history, add_generation_prompt)
+        return self.thinking.render(super().apply_chat_template, chat_history, add_generation_prompt)
+
+    @property
+    def tokenizer_name(self) -> str:
+        """Part of the key of `--cache_requests`, whose prompts differ under thinking."""
+        return super().tokenizer_name + ("-thinking" if self.thinking else "")

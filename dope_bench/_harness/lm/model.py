@@ -1,0 +1,236 @@
+"""`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
+
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import cached_property, lru_cache
+from typing import Any
+
+from lm_eval.api.instance import Instance
+
+from dope_bench._calibration.selection import check_selection
+from dope_bench._calibration.spectra import Spectra
+from dope_bench._engine.engine import Engine
+from dope_bench._engine.model.patch import shadowed
+from dope_bench._errors import DopeError
+from dope_bench._harness.lm import arguments, reply_cache
+from dope_bench._harness.lm.loading import CheckedHFLM
+from dope_bench._harness.lm.logs import follow_lm_eval
+from dope_bench._harness.lm.serving import computing, log_plan, require_room, serve
+from dope_bench._harness.lm.work import Asked, Tokeniser, Work, by_document, with_companions
+from dope_bench._harness.text.endings import Reply, log_endings
+from dope_bench._harness.text.templates import fixed_date
+from dope_bench._harness.text.thinking import History
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import Settings
+from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
+from dope_bench._resolving import computation
+from dope_bench._resolving.checkpoints import warn_of_original_length
+from dope_bench._resolving.exported import warn_if_exported
+from dope_bench._resolving.fingerprint import model_fingerprint
+from dope_bench._resolving.provenance import Provenance
+from dope_bench._resolving.resolver import Document, Resolver, Target, is_ours
+from dope_bench._resolving.sinks import SinkCheck
+from dope_bench._version import __version__
+
+log = logging.getLogger(__name__)
+
+
+class DopeLM(CheckedHFLM):
+    """Takes the arguments of `--model hf`, those of `Settings`, and `arguments.OWN_ARGUMENTS`."""
+
+    def __init__(self, pretrained: Any = None, **kwargs: Any) -> None:
+        follow_lm_eval()
+        given = arguments.method_arguments(kwargs)
+        kwargs = {name: value for name, value in kwargs.items() if name not in given}
+        settings, limits = Settings.parse(given), arguments.parse_limits(kwargs)
+        self._model_id: str | None = None
+        self._can_describe = False
+        super().__init__(pretrained, settings, kwargs)
+        self.engine = Engine(
+            self.model, limits, self.mixed_precision_dtype, arguments.overrules_load_check(kwargs)
+        )
+        self.engine.quiet = self.rank != 0
+        self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
+        self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
+        if not settings.train_length:
+            warn_of_original_length(self.model.config)
+        self.configure(**given)
+
+    def configure(self, **settings: Any) -> None:
+        """Replace every method setting (those not named return to their defaults), with no reload."""
+        parsed = Settings.parse(settings)
+        arguments.refuse_taken_fields(parsed)
+        check_selection(parsed, self.engine.architecture.shape)
+        self._resolver.base(parsed)  # Checks the method's sizes against the training length.
+        if idle := [
+            name for name, value in settings.items() if value is not None and name not in parsed.relevant()
+        ]:
+            log.warning("With these settings, method=%s does not use: %s.", parsed.method, ", ".join(idle))
+        warn_if_exported(self.config, parsed)
+        self.settings, self._provenance = parsed, Provenance()
+        # Companions served ahead of their call, by their id: each with the model's id and its result.
+        self._ahead: dict[int, tuple[Instance, str, Any]] = {}
+
+    def resolve(self, doc: Document | None = None) -> Method:
+        """The method for a task's document, or for `target_length`. Calibrates if it must."""
+        self._forget_borrowed_weights()
+        return self._resolver.method(self.settings, self._target(doc))
+
+    def spectra(self, doc: Document | None = None) -> Spectra:
+        """The calibration spectra for a task's document, or for `target_length`."""
+        self._forget_borrowed_weights()
+        return self._resolver.spectra(self.settings, self._target(doc))
+
+    @property
+    def model_id(self) -> str:
+        """A fingerprint of the weights, their dtype and the configuration."""
+        self._model_id = self._model_id or model_fingerprint(self.model, self.mixed_precision_dtype)
+        return self._model_id
+
+    def _forget_borrowed_weights(self) -> None:
+        """The owner of a model object may have trained it since the last call."""
+        if not isinstance(self.pretrained, str):
+            self._model_id = None
+
+    @cached_property
+    def _tokenizer_id(self) -> str:
+        return tokenizer_fingerprint(self.tokenizer)
+
+    @cached_property
+    def _trailing_ids(self) -> list[int]:
+        return Tokens(self.tokenizer)._trailing_ids
+
+    def tok_encode(
+        self,
+        string: str,
+        add_special_tokens: bool | None = None,
+        left_truncate_len: int | None = None,
+        **kwargs: Any,
+    ) -> list[int]:
+        """As `hf`, less any EOS that the tokenizer appends: the model is to go on from the text's end."""
+        ids = super().tok_encode(string, add_special_tokens, **kwargs)
+        if trailing := self._trailing_ids:
+            closed = super().tok_encode(string, False) + trailing
+            ids = ids[: -len(trailing)] if ids[-len(closed) :] == closed else ids
+        return ids[-left_truncate_len:] if left_truncate_len else ids
+
+    def apply_chat_template(self, chat_history: History, add_generation_prompt: bool = True) -> str:
+        with fixed_date():
+            return super().apply_chat_template(chat_history, add_generation_prompt)
+
+    @property
+    def max_length(self) -> int:
+        """The window of `loglikelihood_rolling`. Prompts are never cut to it."""
+        return int(
+            self._max_length or self.settings.target_length or self._resolver.train_length(self.settings)
+        )
+
+    def set_cache_hook(self, cache_hook: Any) -> None:
+        reply_cache.guard(cache_hook)
+        super().set_cache_hook(cache_hook)
+
+    def get_model_info(self) -> dict[str, Any]:
+        """Goes into the results file's `config`."""
+        return super().get_model_info() | {"dope": self._describe()}
+
+    def _describe(self) -> dict[str, Any]:
+        base, thinking = self._resolver.base(self.settings), self.thinking
+        return self._provenance.describe(self.settings, base, self.engine.limits) | {
+            "thinking": thinking and {"end": thinking.mark, "budget": thinking.budget},
+            "load_check": self.engine.load_check,
+            "pretrained": self._name,
+            "model_id": self.model_id,
+            "dtype": str(self.model.dtype).removeprefix("torch."),
+            "version": __version__,
+        }
+
+    def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
+        replies = self._serve("generate_until", requests)
+        tasks: dict[str, list[Reply]] = defaultdict(list)
+        for request, reply in zip(requests, replies, strict=True):
+            tasks[request.task_name or "requests"].append(reply)
+        for task, its_replies in tasks.items():
+            log_endings(task, its_replies)
+        return replies
+
+    def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
+        return self._serve("loglikelihood", requests)
+
+    def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[Any]:
+        """lm-eval's `loglikelihood` ends here with each pair tokenised, as `Tokeniser` wants it."""
+        return requests
+
+    def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
+        return self._serve("loglikelihood_rolling", requests)
+
+    def _serve(self, kind: str, requests: list[Instance]) -> list[Any]:
+        self._forget_borrowed_weights()
+        ready: dict[int, Any] = {}
+        for at, request in enumerate(requests):
+            if (held := self._ahead.pop(id(request), None)) and held[1] == self.model_id:
+                ready[at] = held[2]
+        waiting = [request for at, request in enumerate(requests) if at not in ready]
+        works = self._tokenise(with_companions(kind, waiting))
+        fresh: list[Any] = []
+        for work, result in zip(works, self._run(kind, works) if works else (), strict=True):
+            if work.kind == kind:
+                fresh.append(result)
+            else:
+                self._ahead[id(work.request)] = work.request, self.model_id, result
+        rest = iter(fresh)
+        return [ready[at] if at in ready else next(rest) for at in range(len(requests))]
+
+    def _tokenise(self, asked: list[Asked]) -> list[Work]:
+        tokeniser = Tokeniser(self)
+        # Neighbouring requests share a context, which may take a tenth of a second to tokenise.
+        with shadowed(self, "tok_encode", lru_cache(2)(self.tok_encode)):
+            works = [tokeniser.make(kind, request) for kind, request in asked]
+        for penalties in tokeniser.penalties:
+            log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)
+        return works
+
+    def _run(self, kind: str, works: list[Work]) -> list[Any]:
+        """Whatever can fail does so before the engine starts, the record for the results file included."""
+        targets: dict[Work, Target] = {}
+        for document in by_document(works):
+            targets |= dict.fromkeys(document, self._check(document))
+        jobs = [work.job(targets[work]) for work in works]
+        self._can_describe = self._can_describe or bool(self._describe())
+        log_plan(jobs, self._resolver.train_length(self.settings), self.engine.architecture.shape)
+        for task, doc in {job.request.task_name: job.request.doc for job in jobs}.items():
+            if is_ours(doc) and (found := self._sinks.of(doc)):
+                self._provenance.sinks[task or "requests"] = found
+        methods = {t: self._resolver.method(self.settings, t) for t in dict.fromkeys(targets.values())}
+        for job in jobs:
+            self._provenance.add(job.request.task_name, methods[job.target])
+        compute = computing(self.engine, [w.parts for w in works], lambda at, parts: works[at].combine(parts))
+        return serve(kind, jobs, methods, compute, self.cache_hook, self._cache_identity)
+
+    def _check(self, works: list[Work]) -> Target:
+        """The one target of a document's requests, which must all fit it."""
+        doc, task = works[0].request.doc, works[0].request.task_name
+        if is_ours(doc) and doc["tokenizer"] != self._tokenizer_id:
+            raise DopeError(
+                f"The prompts of {task} were sized with another tokenizer than the model's, so their "
+                "lengths are wrong. Name the tokenizer in --model_args and not in --metadata. With a "
+                "model object, pass metadata={'tokenizer': lm.tokenizer} to simple_evaluate."
+            )
+        target = self._target(doc, works)
+        for work in works:
+            require_room(work.request, work.prompt, work.budget, target, self._max_length)
+        return target
+
+    def _target(self, doc: Document | None, works: Sequence[Work] = ()) -> Target:
+        thinks = not works or is_ours(doc) or any(work.budget for work in works)
+        return self._resolver.target(
+            self.settings,
+            doc,
+            max((max(work.prompt + work.budget, 1) for work in works), default=None),
+            prompt=max((work.prompt for work in works), default=0),
+            thinking=self.thinking.budget if self.thinking and thinks else 0,
+        )
+
+    def _cache_identity(self, method: Method) -> str:
+        """The computation and the model, as the reply cache knows them."""
+        return f"{computation.of_replies(self.engine.architecture)} {self.model_id}"

@@ -1,0 +1,1 @@
+"""The task classes that the YAML under tasks/ names, and the index of tasks."""

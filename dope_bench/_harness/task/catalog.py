@@ -1,0 +1,66 @@
+"""lm-eval's index of tasks, and tasks built from its entries with no `simple_evaluate` around them."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lm_eval.api.task import Task
+from lm_eval.defaults import DEFAULT_OTHER_SEED
+from lm_eval.tasks import TaskManager
+from lm_eval.tasks._factory import GROUP_FIELD_NAMES, TaskFactory
+from lm_eval.tasks._index import Entry
+
+from dope_bench._errors import DopeError
+
+__all__ = ["Entry", "Task", "at_length", "build_task", "index_of", "members_of", "rewound", "stock_index"]
+
+
+def index_of(folder: Path) -> dict[str, Entry]:
+    """The tasks, groups and tags that the YAML below `folder` defines."""
+    if not folder.is_dir():
+        raise DopeError(f"The task folder {folder} does not exist (looking from {Path.cwd()}).")
+    return dict(TaskManager(include_path=folder, include_defaults=False).task_index)
+
+
+def stock_index() -> dict[str, Entry]:
+    """lm-eval's own. This takes seconds."""
+    return dict(TaskManager().task_index)
+
+
+def members_of(entry: Entry) -> list[str] | None:
+    """The names in a group or under a tag; None for a task."""
+    if entry.kind.name == "TAG":
+        return sorted(entry.tags)
+    if entry.kind.name != "GROUP":
+        return None
+    members = entry.cfg["task"]
+    if not all(isinstance(name, str) for name in members) or entry.cfg.keys() - GROUP_FIELD_NAMES - {
+        "include"
+    }:
+        raise DopeError(f"The group {entry.name} changes its tasks' settings. Name the tasks themselves.")
+    return list(members)
+
+
+def at_length(entry: Entry, name: str, length: int) -> Entry:
+    """One of our tasks under a new name, for a length that has no YAML of its own."""
+    recipe = entry.cfg["dataset_kwargs"] | {"length": length}
+    return replace(entry, name=name, cfg=entry.cfg | {"task": name, "dataset_kwargs": recipe})
+
+
+def build_task(entry: Entry, metadata: dict[str, Any], ours: bool) -> Task:
+    """The task, with its data loaded."""
+    # The factory reads the entry's file again, which knows nothing of `at_length`.
+    changed = {key: entry.cfg[key] for key in ("task", "dataset_kwargs")} if ours else None
+    try:
+        task = TaskFactory(meta=metadata).build(entry, overrides=changed, registry={})
+    except OSError as error:  # what `datasets` raises for a missing file or Hub
+        raise DopeError(f"Could not load the task's data: {error}") from error
+    if task.get_config("num_fewshot") is None:
+        task.set_config("num_fewshot", 0)
+    return task
+
+
+def rewound(task: Task) -> Task:
+    """`task`, about to draw the few-shot examples that `simple_evaluate` would."""
+    task.set_fewshot_seed(seed=DEFAULT_OTHER_SEED)
+    return task

@@ -1,0 +1,1 @@
+"""A report's files: the page, Markdown, CSV, JSON and pictures."""

@@ -1,0 +1,182 @@
+"""Heat maps and curves as PNG files."""
+
+import io
+import math
+import warnings
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps, rc_context
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+
+from dope_bench._display.text import one_line
+from dope_bench._leaderboard.views.heatmaps import PALETTE, HeatMap, Panel, ink
+from dope_bench._leaderboard.views.lengths import KEPT_SHARE, Chart
+from dope_bench._runs.labels import tokens
+
+_COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
+_CURVE_COLOURS = [colormaps["tab20"](n) for n in (*range(0, 20, 2), *range(1, 20, 2))]  # dark ones first
+_SOFT = "#566070"
+_WIDE_GAP = 2.1  # doublings of length; a line over more is dotted, since nothing was measured between
+_MOST_NUMBERED_COLUMNS = 14
+_MOST_LABEL_CHARACTERS = 70
+_INCHES_PER_CHARACTER = 0.072
+
+
+def heat_map_png(heat: HeatMap) -> bytes:
+    """`heat` as a picture."""
+    return _png(lambda: _figure(heat))
+
+
+def chart_png(chart: Chart, titled: bool = True) -> bytes:
+    """Each method's score against length, as a picture."""
+    return _png(lambda: _chart_figure(chart, titled))
+
+
+def _png(draw: Callable[[], Figure]) -> bytes:
+    # A label is text: matplotlib must not read `$…$` in it as a formula.
+    with (
+        rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        picture = io.BytesIO()
+        draw().savefig(picture, format="png", dpi=130, facecolor="white", metadata={"Software": None})
+    return picture.getvalue()
+
+
+def _titled(size: tuple[float, float], title: str, subtitle: str) -> Figure:
+    figure = Figure(figsize=size, layout="constrained")
+    figure.set_layout_engine("constrained", rect=(0.005, 0, 0.99, 1 - 0.62 / size[1]))
+    figure.text(0.012, 1 - 0.26 / size[1], _short(title), fontsize=12, fontweight="bold")
+    figure.text(0.012, 1 - 0.48 / size[1], one_line(subtitle), color=_SOFT)
+    return figure
+
+
+def _chart_figure(chart: Chart, titled: bool) -> Figure:
+    names = [_short(curve.name) for curve in chart.curves]
+    if chart.threshold is not None:
+        names = [
+            f"{name}: {chart.effective_text(curve)}" for name, curve in zip(names, chart.curves, strict=True)
+        ]
+    size = 7 + max(map(len, names)) * _INCHES_PER_CHARACTER, max(4.6, 1.2 + 0.21 * len(names))
+    figure = _titled(size, chart.title, chart.subtitle) if titled else Figure(size, layout="constrained")
+    axes = figure.add_subplot()
+    lines = []
+    # Curves stand a little to either side of their length, so that their intervals do not hide each other.
+    reach = 0.02 * math.log2(chart.lengths[-1] / chart.lengths[0]) * (1 - 1 / len(names))
+    for index, (curve, shift) in enumerate(
+        zip(chart.curves, np.linspace(-reach, reach, len(names)), strict=True)
+    ):
+        colour, marker = _CURVE_COLOURS[index % len(_CURVE_COLOURS)], "osD^vPX"[index % 7]
+        places = [math.log2(point.length) + shift for point in curve.points]
+        scores = [point.score for point in curve.points]
+        lines += axes.plot(places, scores, color=colour, marker=marker, ms=5, linestyle="none")
+        for ends, heights in zip(pairwise(places), pairwise(scores), strict=True):
+            axes.plot(ends, heights, color=colour, linestyle=":" if ends[1] - ends[0] > _WIDE_GAP else "-")
+        for place, point in zip(places, curve.points, strict=True):
+            if point.interval:
+                axes.vlines(place, *point.interval, color=colour, alpha=0.5, linewidth=1.2)
+            if point.caveat:
+                axes.plot(place, point.score, color=colour, marker=marker, ms=6, markerfacecolor="white")
+    _frame_chart(axes, chart)
+    heading = "Method" if chart.threshold is None else "Method: effective length"
+    axes.legend(
+        lines, names, title=heading, alignment="left", loc="upper left", bbox_to_anchor=(1, 1), frameon=False
+    )
+    return figure
+
+
+def _frame_chart(axes: Axes, chart: Chart) -> None:
+    """Axes, the lines for the threshold and the training length, and a word under each hollow point."""
+    points = [point for curve in chart.curves for point in curve.points]
+    ticks = [
+        "\n".join(
+            [tokens(length), *sorted({f"○ {p.caveat}" for p in points if p.length == length and p.caveat})]
+        )
+        for length in chart.lengths
+    ]
+    axes.set_xticks([math.log2(length) for length in chart.lengths], ticks)
+    axes.set(
+        xlabel="Length in tokens", ylabel=f"{_short(chart.metric)}, with 95% interval", ylim=(-0.03, 1.05)
+    )
+    axes.grid(axis="y", color="#e4e7eb")
+    axes.spines[["top", "right"]].set_visible(False)
+    note: dict[str, Any] = {"color": _SOFT, "fontsize": 8, "va": "bottom"}
+    if chart.threshold is not None:
+        axes.axhline(chart.threshold, color=_SOFT, linestyle="--", linewidth=0.8)
+        text = f"{KEPT_SHARE:.0%} of the 1k score"
+        axes.text(0.01, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), **note)
+    if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
+        axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)
+        axes.text(place, 1.0, f"training length, {tokens(chart.train_length)} ", ha="right", **note)
+
+
+def _short(text: str) -> str:
+    text = one_line(text)
+    return text if len(text) <= _MOST_LABEL_CHARACTERS else f"{text[: _MOST_LABEL_CHARACTERS - 1]}…"
+
+
+def _panel_inches(heat: HeatMap) -> tuple[float, float]:
+    panel = heat.panels[0]
+    cells = min(0.56 * len(panel.columns), 5.8)
+    if heat.by_length:
+        title = max(len(_short(other.title)) for other in heat.panels) * _INCHES_PER_CHARACTER
+        return max(cells, title, 2) + 0.5, 0.2 * min(len(panel.rows), 20) + 0.6
+    labels = max(len(_short(label)) for label in panel.rows) * _INCHES_PER_CHARACTER
+    return cells + labels + 0.3, max(0.36 * len(panel.rows), 0.8) + 0.3
+
+
+def _figure(heat: HeatMap) -> Figure:
+    width, height = _panel_inches(heat)
+    across = max(1, min(len(heat.panels), int(13 // width)))
+    down = math.ceil(len(heat.panels) / across)
+    figure = _titled((max(across * width + 1, 7), down * height + 1), heat.title, heat.subtitle)
+    places = [figure.add_subplot(down, across, index + 1) for index in range(len(heat.panels))]
+    for index, (axes, panel) in enumerate(zip(places, heat.panels, strict=True)):
+        mesh = _draw(axes, panel)
+        if index >= len(places) - across:
+            axes.set_xlabel("Length in tokens" if heat.by_length else "Depth in the prompt")
+        if heat.by_length and index % across == 0:
+            axes.set_ylabel("Depth")
+    bar = figure.colorbar(
+        mesh,
+        ax=places,
+        ticks=[0, 0.5, 1],
+        shrink=min(1, 3 / (down * height)),
+        pad=0.015,
+        aspect=6 * min(height, 3),
+    )
+    bar.set_label(_short(heat.metric))
+    bar.ax.set_frame_on(False)
+    return figure
+
+
+def _draw(axes: Axes, panel: Panel) -> QuadMesh:
+    scores = np.array([[spot.score if spot else np.nan for spot in row] for row in panel.spots])
+    numbered = len(panel.columns) <= _MOST_NUMBERED_COLUMNS
+    mesh = axes.pcolormesh(
+        scores, cmap=_COLOURS, vmin=0, vmax=1, edgecolors="white", linewidth=1 if numbered else 0.2
+    )
+    step = 1 if numbered else math.ceil(len(panel.columns) / 10)
+    shown = range((len(panel.columns) - 1) % step, len(panel.columns), step)
+    axes.set_xticks([index + 0.5 for index in shown], [panel.columns[index] for index in shown])
+    rows = range(0, len(panel.rows), math.ceil(len(panel.rows) / 20) if panel.title else 1)
+    axes.set_yticks([index + 0.5 for index in rows], [_short(panel.rows[index]) for index in rows])
+    axes.invert_yaxis()
+    axes.tick_params(length=0, labelsize=8 if panel.title else 9)
+    axes.set_frame_on(False)
+    axes.set_title(_short(panel.title), loc="left", fontsize=9.5)
+    if numbered and len(rows) == len(panel.rows):
+        for (row, column), score in np.ndenumerate(scores):
+            if not np.isnan(score):
+                axes.text(
+                    column + 0.5, row + 0.52, f"{score:.2f}",
+                    ha="center", va="center", fontsize=8, color=ink(score), in_layout=False,
+                )  # fmt: skip
+    return mesh

@@ -1,0 +1,190 @@
+"""Write a report: the page, Markdown, CSV, JSON and pictures."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from dope_bench._display.text import csv_field, markdown
+from dope_bench._files.storage import write_atomic
+from dope_bench._leaderboard.output.page import render_page
+from dope_bench._leaderboard.ranking.boards import Board, Row
+from dope_bench._leaderboard.ranking.stats import Difference
+from dope_bench._leaderboard.views import tables
+from dope_bench._leaderboard.views.heatmaps import HeatMap, heat_maps
+from dope_bench._leaderboard.views.lengths import Chart, chart_table, charts
+from dope_bench._runs import compare
+from dope_bench._runs.replies import FAULTS, fault_shares
+from dope_bench._version import __version__
+
+FORMAT = 1
+_SAMPLE_FIELDS = (
+    "board",
+    "task",
+    "split",
+    "model",
+    "label",
+    "id",
+    "cluster",
+    "depth",
+    "length",
+    "score",
+    "reply",
+)
+
+
+def report_text(boards: Sequence[Board]) -> str:
+    """The leaderboard for a terminal."""
+    shown = [
+        table for board in boards for table in (tables.board_table(board), *tables.further_tables(board))
+    ]
+    return "\n\n".join(map(tables.as_text, [*shown, *map(chart_table, charts(boards))]))
+
+
+def write_report(boards: Sequence[Board], folder: Path) -> Path:
+    """Write every file of the report into `folder`, and return the page's path."""
+    maps, curves = heat_maps(boards), charts(boards)
+    numbered = [(number, board, row) for number, board in enumerate(boards, 1) for row in board.rows]
+    flat = [_flat(*entry) for entry in numbered]
+    rows = [fields | _details(row) for fields, (_, _, row) in zip(flat, numbered, strict=True)]
+    content = {
+        "format": FORMAT,
+        "package_version": __version__,
+        "rows": rows,
+        "lengths": list(map(_lengths, curves)),
+    }
+    write_atomic(folder / "leaderboard.json", json.dumps(content, indent=1) + "\n")
+    write_atomic(folder / "leaderboard.csv", _csv(flat[0], (fields.values() for fields in flat)))
+    samples = (line for number, _, row in numbered for line in _sample_lines(number, row))
+    write_atomic(folder / "samples.csv", _csv(_SAMPLE_FIELDS, samples))
+    write_atomic(folder / "leaderboard.md", _markdown(boards, maps, curves))
+    plotted = []
+    if maps or curves:
+        from dope_bench._leaderboard.output.plots import (  # matplotlib is slow to import
+            chart_png,
+            heat_map_png,
+        )
+
+        for heat in maps:
+            write_atomic(folder / _picture(heat), heat_map_png(heat))
+        for chart in curves:
+            write_atomic(folder / _plot(chart), chart_png(chart))
+            plotted.append((chart, chart_png(chart, titled=False)))
+    write_atomic(page := folder / "index.html", render_page(boards, maps, plotted))
+    return page
+
+
+def _plot(chart: Chart) -> str:
+    return f"lengths/{chart.name}.png"
+
+
+def _picture(heat: HeatMap) -> str:
+    return f"heatmaps/{heat.name}.png"
+
+
+def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap], curves: Sequence[Chart]) -> str:
+    def pictures(board: Board | None) -> list[str]:
+        return [f"![Heat map of {markdown(m.title)}]({_picture(m)})" for m in maps if m.board is board]
+
+    parts = ["# dope-bench leaderboard", *map(tables.as_markdown, tables.overview_tables(boards))]
+    for chart in curves:
+        parts += [tables.as_markdown(chart_table(chart)), f"![{markdown(chart.title)}]({_plot(chart)})"]
+    parts += pictures(None)
+    for board in boards:
+        parts += [tables.as_markdown(tables.board_table(board)), *pictures(board)]
+        parts += [tables.as_markdown(table, level=3) for table in tables.further_tables(board)]
+    return "\n\n".join(parts) + "\n"
+
+
+def _spread(name: str, difference: Difference | None) -> dict[str, float | None]:
+    low, high = (difference and difference.interval) or (None, None)
+    return {name: difference.mean if difference else None, f"{name}_low": low, f"{name}_high": high}
+
+
+def _flat(number: int, board: Board, row: Row) -> dict[str, Any]:
+    """A row of the CSV file. Ranks count within one `board`."""
+    run = row.run
+    low, high = row.interval or (None, None)
+    return {
+        "board": number,
+        "task": run.task,
+        "split": run.split,
+        "model": run.model.name,
+        "rank": row.rank,
+        "label": row.label,
+        "metric": run.metric,
+        "score": run.score,
+        "score_low": low,
+        "score_high": high,
+        "documents": run.size,
+        "clusters": board.clusters or None,
+        "reference": board.reference.label if board.reference else None,
+        **_spread("difference", row.difference),
+        "verdict": row.verdict or None,
+        **_spread("drop", row.drop),
+        "paper_reported": row.paper[0].score if row.paper else None,
+        "apart": board.apart or compare.truncation(run),
+        "notes": tables.notes(row),
+        **_further(board, row),
+    }
+
+
+def _further(board: Board, row: Row) -> dict[str, Any]:
+    """The columns for controls, likelihood and faulty replies. They are empty where they do not apply."""
+    smooth = board.likelihood.row(row.label) if board.likelihood else None
+    low, high = (smooth and smooth.interval) or (None, None)
+    return {
+        "could_miss": row.difference.missed if row.difference else None,
+        "control": "; ".join(row.controls) or None,
+        **_spread("control_difference", row.over_controls),
+        "control_verdict": tables.control_verdict(row) or None,
+        "likelihood": smooth.run.score if smooth else None,
+        "likelihood_low": low,
+        "likelihood_high": high,
+        **_spread("likelihood_difference", smooth.difference if smooth else None),
+        "likelihood_verdict": (smooth and smooth.verdict) or None,
+        **_spread("likelihood_control_difference", smooth.over_controls if smooth else None),
+        "likelihood_control_verdict": (smooth and tables.control_verdict(smooth)) or None,
+        **_spread("likelihood_drop", smooth.drop if smooth else None),
+        **dict.fromkeys(FAULTS) | fault_shares(row.run),
+    }
+
+
+def _lengths(chart: Chart) -> dict[str, Any]:
+    curves = [
+        asdict(curve) | {"effective_length": point.length if (point := chart.effective(curve)) else None}
+        for curve in chart.curves
+    ]
+    return {"name": chart.name, "metric": chart.metric, "threshold": chart.threshold, "curves": curves}
+
+
+def _details(row: Row) -> dict[str, Any]:
+    """What the JSON file adds."""
+    run = row.run
+    return {
+        "scores": run.scores,
+        "paper": [asdict(found) for found in row.paper],
+        "plugins": run.sources,
+        "model_details": asdict(run.model),
+        **{name: getattr(run, name) for name in ("task_version", "settings", "heads", "targets", "options")},
+        "sinks": run.sinks,
+    }
+
+
+def _sample_lines(number: int, row: Row) -> list[list[Any]]:
+    run = row.run
+    shared = [number, run.task, run.split, run.model.name, row.label]
+    return [
+        [*shared, s.id, s.cluster, s.depth, s.length, s.metrics.get(run.metric), s.reply] for s in run.samples
+    ]
+
+
+def _csv(header: Iterable[str], lines: Iterable[Iterable[Any]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(header)
+    writer.writerows(map(csv_field, line) for line in lines)
+    return text.getvalue()

@@ -1,0 +1,1 @@
+"""Which runs may be ranked together, and the verdicts on them."""

@@ -1,0 +1,72 @@
+"""A board and its rows: runs that may be ranked together, and what can be said about each."""
+
+from dataclasses import dataclass, field
+
+from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.paper import Reported
+from dope_bench._runs.run import Run
+
+
+@dataclass
+class Row:
+    """A run and what can be said about it."""
+
+    run: Run
+    label: str  # the run's, made unique within its board
+    rank: int
+    interval: tuple[float, float] | None = None
+    difference: stats.Difference | None = None  # from the board's reference
+    drop: stats.Difference | None = None  # from the task without sink tokens to this noisy one
+    paper: tuple[Reported, ...] = ()
+    verdict: str = ""
+    controls: tuple[str, ...] = ()  # labels of the rows with the same denoiser on random heads
+    over_controls: stats.Difference | None = None
+
+
+@dataclass
+class Board:
+    """One task, one model, one set of prompts."""
+
+    rows: list[Row]
+    apart: str | None = None  # why these rows are not ranked with the task's first board
+    reference: Row | None = None
+    clusters_needed: int = stats.MIN_CLUSTERS
+    comparisons: int = 0  # how many its verdicts are corrected for
+    likelihood: "Board | None" = None  # the same rows, in the same order, scored by likelihood
+    first: Run = field(init=False)  # stands for what the rows share
+
+    def __post_init__(self) -> None:
+        self.first = self.rows[0].run
+
+    @property
+    def clusters(self) -> int:
+        """How many needles, haystacks or problems were scored; 0 without samples."""
+        return len({sample.cluster for sample in self.first.samples})
+
+    @property
+    def unit(self) -> str:
+        """What a cluster is."""
+        if self.first.is_packed:
+            return "haystack"
+        return {"nih": "needle", "micl": "problem"}.get(self.first.task.partition("_")[0], "document")
+
+    @property
+    def by_metric(self) -> list["Board"]:
+        """This board and, if there is one, its twin for likelihood."""
+        return [self, self.likelihood] if self.likelihood else [self]
+
+    @property
+    def contenders(self) -> list[Row]:
+        """The rows that are no other row's control."""
+        controls = {label for row in self.rows for label in row.controls}
+        return [row for row in self.rows if row.label not in controls]
+
+    def row(self, label: str) -> Row | None:
+        """The row with this label."""
+        return next((row for row in self.rows if row.label == label), None)
+
+
+def has_statistics(run: Run) -> bool:
+    """Whether `run` has a score from 0 to 1 for each document."""
+    values = run.values
+    return bool(values) and all(0 <= value <= 1 for value in values)

@@ -1,0 +1,199 @@
+"""The paired comparisons of a board. Each kind has its own 5% chance of any false verdict on that board."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
+from dope_bench._runs import compare
+from dope_bench._runs.labels import HEAD_SETTINGS
+from dope_bench._runs.run import Run, Sample
+
+_Place = tuple[str, float | None, int | None]
+
+
+def judge(board: Board, runs: Sequence[Run]) -> None:
+    """Fill in the board's intervals and differences. `runs` may hold its task without the sink tokens."""
+    for row in board.rows:
+        row.interval = _interval(row.run)
+    _against_reference(board)
+    _against_controls(board)
+    _against_no_sinks(board, runs)
+
+
+def verdict(difference: stats.Difference, higher_is_better: bool = True) -> str:
+    """A tested difference in words."""
+    if difference.interval is None:
+        return "too few samples"
+    if not difference.sign:
+        return "no clear difference"
+    return "better" if (difference.sign > 0) == higher_is_better else "worse"
+
+
+def disagreements(board: Board) -> list[str]:
+    """A phrase for each way in which the verdicts on recall and on likelihood differ."""
+    words = {1: "better", 0: "unclear", -1: "worse"}
+    found: dict[tuple[str, str, str], list[str]] = {}
+    for row in board.rows:
+        if not (board.likelihood and (smooth := board.likelihood.row(row.label))):
+            continue
+        for rival, recall, likelihood in (
+            (board.reference.label if board.reference else "", row.difference, smooth.difference),
+            ("random heads", row.over_controls, smooth.over_controls),
+        ):
+            if recall and likelihood and recall.sign != likelihood.sign:
+                found.setdefault((rival, words[recall.sign], words[likelihood.sign]), []).append(row.label)
+    return [
+        f"against {rival}, {' and '.join(labels)} {'are' if labels[1:] else 'is'} {first} in recall "
+        f"but {second} in likelihood"
+        for (rival, first, second), labels in found.items()
+    ]
+
+
+def against_the_best(board: Board) -> list[tuple[Row, stats.Difference, bool]]:
+    """Each contender after the first, its difference from the first, and whether it is clearly not the best.
+
+    The first was picked by its score, so the intervals are corrected for every pair of contenders. What the
+    board says against its reference counts too, so that the two never contradict each other. To leave room
+    for that, the pairs get half the usual chance of error where there are clusters enough.
+    """
+    best, *rest = rows = board.contenders
+    if not rest:
+        return []
+    scores = [_scores(row.run, board) for row in rows]
+    alpha = stats.ALPHA / 2 if board.clusters >= stats.clusters_needed(stats.ALPHA / 2) else stats.ALPHA
+    found = _paired([b - a for a, b in combinations(scores, 2)], board, alpha)
+    return [
+        (
+            row,
+            gap,
+            gap.sign < 0 or row.verdict == "worse" or (best.verdict == "better" and row is board.reference),
+        )
+        for row, gap in zip(rest, found, strict=False)
+    ]
+
+
+def _step(run: Run) -> float:
+    return stats.SMOOTH_STEP if run.metric == "likelihood" else 1.0
+
+
+def _interval(run: Run) -> tuple[float, float] | None:
+    if not has_statistics(run):
+        return None
+    clusters = [sample.cluster for sample in run.samples]
+    if run.is_packed:
+        return stats.pooled_interval(run.values, clusters, _step(run))
+    return stats.mean_interval(run.values, clusters)
+
+
+def _scores(run: Run, board: Board) -> np.ndarray:
+    """The run's score on each document, in the board's order."""
+    scores = {sample.id: sample.metrics[run.metric] for sample in run.samples}
+    return np.array([scores[sample.id] for sample in board.first.samples])
+
+
+def _paired(gaps: Sequence[np.ndarray], board: Board, alpha: float = stats.ALPHA) -> list[stats.Difference]:
+    if not gaps:
+        return []
+    clusters = [sample.cluster for sample in board.first.samples]
+    return stats.paired_differences([gap.tolist() for gap in gaps], clusters, alpha, _step(board.first))
+
+
+def _testable(board: Board) -> bool:
+    return all(has_statistics(row.run) for row in board.rows)
+
+
+def _against_reference(board: Board) -> None:
+    if (base := board.reference) is None:
+        return
+    base.verdict = "reference"
+    rivals = [row for row in board.rows if row is not base]
+    if not _testable(board):
+        for row in rivals:
+            row.difference, row.verdict = stats.Difference(row.run.score - base.run.score), "not tested"
+        return
+    board.comparisons = len(rivals)
+    gaps = [_scores(row.run, board) - _scores(base.run, board) for row in rivals]
+    for row, difference in zip(rivals, _paired(gaps, board), strict=True):
+        row.difference, row.verdict = difference, verdict(difference, base.run.higher_is_better)
+
+
+def _against_controls(board: Board) -> None:
+    """Several draws of random heads count as one control, by their mean on each document."""
+    random = [row for row in board.rows if _is_random(row.run)]
+    pairs = [(row, own) for row in board.rows if (own := [c for c in random if _controls(c.run, row.run)])]
+    for row, own in pairs:
+        row.controls = tuple(control.label for control in own)
+    if _testable(board):
+        gaps = [
+            _scores(row.run, board) - np.mean([_scores(control.run, board) for control in own], axis=0)
+            for row, own in pairs
+        ]
+        for (row, _), difference in zip(pairs, _paired(gaps, board), strict=True):
+            row.over_controls = difference
+
+
+def _is_random(run: Run) -> bool:
+    return run.settings.get("order") == "random"
+
+
+def _controls(control: Run, run: Run) -> bool:
+    """Whether `control` differs from `run` only in which heads it took."""
+    if _is_random(run) or (run.sources, run.model.args) != (control.sources, control.model.args):
+        return False
+    shared = (run.settings | control.settings).keys() - HEAD_SETTINGS
+    if "noise_seed" not in run.settings:  # then it draws the control's heads, and no noise
+        shared.discard("noise_seed")
+    same = all(run.settings.get(name) == control.settings.get(name) for name in shared)
+    return same and len(run.heads) == len(control.heads)
+
+
+def _against_no_sinks(board: Board, runs: Sequence[Run]) -> None:
+    """On a noisy board: the same method's score without the sink tokens, less its score here."""
+    task = board.first.task
+    clean = task.replace("nih_noisy_", "nih_original_").replace("nih_packed_noisy_", "nih_packed_")
+    if clean == task:
+        return
+    originals = [run for run in runs if run.task == clean]
+    twins = [(row, twin) for row in board.rows if (twin := _twin(row.run, originals))]
+    if not board.first.samples:
+        for row, twin in twins:
+            row.drop = stats.Difference(twin.score - row.run.score)
+        return
+    gaps = []
+    for row, twin in twins:
+        scores = {_place(sample): sample.metrics[twin.metric] for sample in twin.samples}
+        gaps.append(np.array([scores[_place(s)] for s in board.first.samples]) - _scores(row.run, board))
+    for (row, _), drop in zip(twins, _paired(gaps, board), strict=True):
+        row.drop = drop
+
+
+def _place(sample: Sample) -> _Place:
+    return sample.cluster, sample.depth, sample.length
+
+
+def _twin(noisy: Run, originals: list[Run]) -> Run | None:
+    """The run that differs from `noisy` only by having no sink tokens. It may have scored more documents."""
+
+    def recipe(run: Run) -> Run:
+        return replace(run, samples=(), options={k: v for k, v in run.options.items() if k != "sink_tokens"})
+
+    def method(run: Run) -> tuple[object, ...]:
+        """Labels may differ, as when one of the two was tuned."""
+        return run.settings or run.model.backend, run.sources, run.model.args, compare.truncation(run)
+
+    def needles(run: Run) -> set[tuple[_Place, str | None]]:
+        return {(_place(sample), run.answer(sample)) for sample in run.samples}
+
+    for run in sorted(originals, key=lambda run: run.label != noisy.label):
+        if compare.other_model(run.model, noisy.model) or compare.other_protocol(recipe(run), recipe(noisy)):
+            continue
+        covers = (
+            needles(noisy) <= needles(run) if noisy.samples else (run.size, run.samples) == (noisy.size, ())
+        )
+        if covers and method(run) == method(noisy):
+            return run
+    return None

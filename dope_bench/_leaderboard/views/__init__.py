@@ -1,0 +1,1 @@
+"""What a report says: tables, curves, heat maps and sentences."""

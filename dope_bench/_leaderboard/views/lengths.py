@@ -1,0 +1,231 @@
+"""Score against length: each method's curve over the tasks of one family, and its effective length."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from dope_bench._display.layout import Cell, Column, Table
+from dope_bench._display.text import counted
+from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.standings import Board, Row
+from dope_bench._leaderboard.views import headings
+from dope_bench._runs import compare
+from dope_bench._runs.labels import changed_settings, slug, tokens, with_details
+from dope_bench._runs.run import Run, nominal_length
+from dope_bench._runs.sinks import tokens_of
+
+ANCHOR_LENGTH = 1024
+KEPT_SHARE = 0.85
+ABLE_FROM = 0.5
+"""A model that scores less than this at 1k cannot do the task, and no length is effective."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """One row at one length."""
+
+    length: int
+    score: float
+    interval: tuple[float, float] | None
+    caveat: str  # as in `1 haystack`, where there are too few for an interval
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One method, from its shortest length to its longest."""
+
+    name: str
+    points: list[Point]
+
+
+@dataclass(frozen=True)
+class Chart:
+    """The curves of one model on one family of tasks."""
+
+    name: str  # unique, and safe as a file name
+    family: str
+    title: str
+    subtitle: str
+    metric: str
+    curves: list[Curve]
+    anchor: Point | None  # the unscaled model at 1k
+    train_length: int | None
+
+    @property
+    def lengths(self) -> list[int]:
+        """Every length that has a point."""
+        return sorted({point.length for curve in self.curves for point in curve.points})
+
+    @property
+    def threshold(self) -> float | None:
+        """The score that an effective length keeps; None without a sound 1k score."""
+        return KEPT_SHARE * self.anchor.score if self.anchor and self.anchor.score >= ABLE_FROM else None
+
+    def effective(self, curve: Curve) -> Point | None:
+        """The longest point that reaches the threshold."""
+        least = self.threshold
+        return next((p for p in curve.points[::-1] if least is not None and p.score >= least - 1e-9), None)
+
+    def effective_text(self, curve: Curve) -> str:
+        """The effective length, claiming no more than was measured."""
+        if (least := self.threshold) is None:
+            return ""
+        if (point := self.effective(curve)) is None:
+            return with_details(f"under {tokens(curve.points[0].length)}", _caveats(curve.points[0]))
+        dips = [tokens(p.length) for p in curve.points if p.length < point.length and p.score < least - 1e-9]
+        longer = [tokens(p.length) for p in curve.points if p.length > point.length]
+        text = tokens(point.length) + (f" to under {longer[0]}" if longer else " or more")
+        return with_details(text, _caveats(point) + [f"not at {length}" for length in dips])
+
+
+def families(boards: Sequence[Board]) -> list[list[Board]]:
+    """Sets of boards that differ in length, such as nih_noisy_2k and nih_noisy_4k, and in nothing else."""
+    found: list[list[Board]] = []
+    for board in boards:
+        run = board.first
+        if (
+            not nominal_length(run.task)
+            or "_grid_" in run.task
+            or run.split != "test"
+            or compare.truncation(run)
+        ):
+            continue
+        home = next((group for group in found if all(_akin(run, other.first) for other in group)), None)
+        if home is None:
+            found.append(home := [])
+        home.append(board)
+    return [group for group in found if len({board.first.length for board in group}) > 1]
+
+
+def family_name(run: Run) -> str:
+    """The task's name without its length."""
+    return re.sub(r"_\d+k?$", "", run.task)
+
+
+def anchor_row(board: Board) -> Row | None:
+    """The model as shipped, if this board is at 1k."""
+
+    def shipped(run: Run) -> bool:
+        if not run.settings:
+            return not run.model.args
+        return run.method == "rope" and changed_settings(run.settings).keys() <= {
+            "train_length",
+            "target_length",
+        }
+
+    rows = [row for row in board.rows if board.first.length == ANCHOR_LENGTH and shipped(row.run)]
+    return (
+        min(rows, key=lambda row: not row.run.settings, default=None)
+        if board.first.higher_is_better
+        else None
+    )
+
+
+def charts(boards: Sequence[Board]) -> list[Chart]:
+    """A chart for each family that ran at several lengths."""
+    seen: Counter[str] = Counter()
+    found = []
+    for group in families(boards):
+        seen[family := family_name(group[0].first)] += 1
+        found.append(_chart(slug(family) + (f".{seen[family]}" if seen[family] > 1 else ""), group))
+    return found
+
+
+def chart_table(chart: Chart) -> Table:
+    """The chart's figures, and each curve's effective length."""
+    columns = [Column("Method", "label", [Cell(curve.name) for curve in chart.curves])]
+    for length in chart.lengths:
+        points = [next((p for p in curve.points if p.length == length), None) for curve in chart.curves]
+        cells = [Cell(with_details(f"{p.score:.3f}", _caveats(p)), p.score) if p else Cell() for p in points]
+        columns.append(Column(tokens(length), "other", cells))
+    remarks = []
+    if chart.anchor and chart.threshold is not None:
+        reached = [point.length if (point := chart.effective(curve)) else 0 for curve in chart.curves]
+        cells = [
+            Cell(chart.effective_text(c), length) for c, length in zip(chart.curves, reached, strict=True)
+        ]
+        columns.append(Column("Effective length", "length", cells))
+        remarks.append(
+            f"Effective length: the longest measured where {chart.metric} reaches {chart.threshold:.3f}, "
+            f"{KEPT_SHARE:.0%} of the unscaled model's {chart.anchor.score:.3f} at 1k. It has no interval."
+        )
+    elif chart.anchor:
+        remarks.append(
+            f"No effective lengths: the unscaled model scores only {chart.anchor.score:.3f} at 1k."
+        )
+    elif chart.family.startswith("nih_"):
+        remarks.append(f"For effective lengths, add a run of method=rope on {chart.family}_1k.")
+    return Table(chart.title, chart.subtitle, columns, remarks=remarks)
+
+
+def _caveats(point: Point) -> list[str]:
+    return [point.caveat] if point.caveat else []
+
+
+def _akin(a: Run, b: Run) -> bool:
+    def recipe(run: Run) -> tuple[object, ...]:
+        options = {name: value for name, value in run.options.items() if name != "length"}
+        return family_name(run), run.metric, options, run.generation, run.chat_template
+
+    if (
+        recipe(a) != recipe(b)
+        or compare._other_scorer(a, b)
+        or tokens_of(a, b)
+        or compare.other_model(a.model, b.model)
+    ):
+        return False
+    return a.length != b.length or not compare.other_protocol(a, b)
+
+
+def _point(row: Row, board: Board) -> Point:
+    few = 0 < board.clusters < stats.MIN_CLUSTERS
+    return Point(
+        row.run.length, row.run.score, row.interval, counted(board.clusters, board.unit) if few else ""
+    )
+
+
+def _tuned(board: Board) -> dict[str, str]:
+    """The label of each tuned row, and its method."""
+    rows = [row for row in board.contenders if "tuned" in row.run.notes or row.run.label.endswith(", tuned")]
+    return {row.label: row.run.label.removesuffix(", tuned").partition(" (")[0] for row in rows}
+
+
+def _curve_names(board: Board, boards: list[Board]) -> list[tuple[str, Row]]:
+    """A tuned row's settings differ by length, and its very method may. Controls get no curve."""
+    methods, everywhere = _tuned(board), [_tuned(other) for other in boards]
+    if all(len(tuned) <= 1 for tuned in everywhere):
+        winners = sorted({method for tuned in everywhere for method in tuned.values()})
+        methods = dict.fromkeys(methods, " or ".join(winners))
+    uses = Counter(methods.values())
+    names = {label: f"{method}, tuned" for label, method in methods.items() if uses[method] == 1}
+    return [(names.get(row.label, row.label), row) for row in board.contenders]
+
+
+def _chart(name: str, boards: list[Board]) -> Chart:
+    found: dict[tuple[str, str], dict[int, Point]] = {}
+    # Where a method ran twice at one length, the run with more documents stands.
+    for board in sorted(boards, key=lambda board: -board.first.size):
+        for label, row in _curve_names(board, boards):
+            source = "+".join(digest[:8] for digest in row.run.sources.values())
+            found.setdefault((label, source), {}).setdefault(row.run.length, _point(row, board))
+    uses = Counter(label for label, _ in found)
+    curves = [
+        Curve(with_details(label, [f"source={source}"] * (uses[label] > 1)), [at[n] for n in sorted(at)])
+        for (label, source), at in found.items()
+    ]
+    curves.sort(key=lambda curve: (-curve.points[-1].length, -curve.points[-1].score, curve.name))
+    runs = [row.run for board in boards for row in board.rows]
+    windows = {run.settings.get("train_length") for run in runs if run.settings}
+    family = family_name(runs[0])
+    options = [option for option in headings.task_options(runs[0]) if not option.startswith("length=")]
+    return Chart(
+        name=name,
+        family=family,
+        title=f"{with_details(family, options)}, {runs[0].metric} against length",
+        subtitle=headings.setup(runs),
+        metric=runs[0].metric,
+        curves=curves,
+        anchor=next((_point(plain, board) for board in boards if (plain := anchor_row(board))), None),
+        train_length=windows.pop() if len(windows) == 1 else None,
+    )

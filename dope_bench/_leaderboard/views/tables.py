@@ -1,0 +1,259 @@
+"""What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dope_bench._display.layout import Cell, Column, Table, as_markdown, as_text
+from dope_bench._display.text import counted
+from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.paper import TITLE
+from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
+from dope_bench._leaderboard.ranking.verdicts import disagreements, verdict
+from dope_bench._leaderboard.views.headings import subtitle, title
+from dope_bench._leaderboard.views.lengths import families
+from dope_bench._runs import compare
+from dope_bench._runs.metrics import length_of
+from dope_bench._runs.replies import FAULTS, fault_shares, percent
+from dope_bench._runs.sinks import has_sinks
+
+__all__ = [
+    "Cell",
+    "Column",
+    "Table",
+    "as_markdown",
+    "as_text",
+    "board_table",
+    "control_verdict",
+    "further_tables",
+    "notes",
+    "overview_tables",
+    "subtitle",
+    "title",
+]
+
+_Maker = tuple[str, str, Callable[[Row], Cell]]  # a column's title, its kind, and a row's cell
+
+
+def board_table(board: Board) -> Table:
+    """A board's leaderboard. A column with nothing in it is left out."""
+    shown = [board.first.metric, *["likelihood"] * _judges_likelihood(board)]
+    others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
+    faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
+    makers: list[_Maker] = [
+        ("#", "rank", lambda row: Cell(str(row.rank), row.rank)),
+        *_standing(board),
+        *((name, "other", _metric(name)) for name in others),
+        *((name.replace("_", " ").capitalize(), "other", _fault(name)) for name in faults),
+        ("Paper (reported)", "paper", _paper),
+        ("Notes", "notes", lambda row: Cell(notes(row))),
+    ]
+    return Table(
+        title(board), subtitle(board), _columns(makers, board.rows), _warnings(board), _remarks(board)
+    )
+
+
+def further_tables(board: Board) -> list[Table]:
+    """What stands below a leaderboard: its verdicts on likelihood, and DoPE against its controls."""
+    found = []
+    if (smooth := board.likelihood) and _judges_likelihood(board):
+        columns = _columns(_standing(smooth), smooth.rows)
+        about = "smoother than recall, but it can rise with fluency alone, so it does not rank"
+        found.append(Table("Likelihood", about, columns, remarks=_sink_remarks(smooth)))
+    controlled = [row for metric in board.by_metric for row in metric.rows if row.over_controls]
+    if controlled and board.clusters >= stats.MIN_CLUSTERS:
+        makers: list[_Maker] = [
+            ("Method", "label", lambda row: Cell(row.label)),
+            ("Control", "label", lambda row: Cell("; ".join(row.controls))),
+            ("Metric", "metric", lambda row: Cell(row.run.metric)),
+            ("Difference", "difference", lambda row: _difference(row.over_controls)),
+            ("Verdict", "verdict", lambda row: Cell(control_verdict(row))),
+            ("Could miss", "missed", lambda row: _missed(row.over_controls)),
+        ]
+        remarks = ["A verdict holds for the heads that were drawn; another noise_seed draws others."]
+        about = "does it matter which heads are chosen?"
+        found.append(Table("Against random heads", about, _columns(makers, controlled), remarks=remarks))
+    return found
+
+
+def control_verdict(row: Row) -> str:
+    """The verdict on a DoPE row against its random-head controls; empty for any other row."""
+    return verdict(row.over_controls, row.run.higher_is_better) if row.over_controls else ""
+
+
+def overview_tables(boards: Sequence[Board]) -> list[Table]:
+    """For each model with several tasks, methods by tasks. Nothing is averaged across tasks."""
+    by_model: dict[tuple[object, ...], dict[tuple[str, str], Board]] = {}
+    for board in boards:
+        run, model = board.first, board.first.model
+        if run.split == "test" and not compare.truncation(run):
+            key = (model.name, model.id, model.origin, model.dtype)
+            by_model.setdefault(key, {}).setdefault((run.task, run.metric), board)
+    groups = [list(tasks.values()) for tasks in by_model.values() if len(tasks) > 1]
+    # Tasks that differ only in length have the same table beside their curves.
+    return [_overview(group) for group in groups if [len(group)] != list(map(len, families(group)))]
+
+
+def notes(row: Row) -> str:
+    """A run's free notes on one line."""
+    given = [
+        (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
+    ]
+    return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
+
+
+def _judges_likelihood(board: Board) -> bool:
+    """Without a verdict to give, likelihood is just one more column of the leaderboard."""
+    rows = board.likelihood.rows if board.likelihood else []
+    return board.clusters >= stats.MIN_CLUSTERS and any(row.difference or row.drop for row in rows)
+
+
+def _standing(board: Board) -> list[_Maker]:
+    reference = board.reference.label if board.reference else ""
+    drop = "Drop with sinks" if board.first.is_packed else "Drop from original"
+    return [
+        ("Method", "label", lambda row: Cell(row.label)),
+        (board.first.metric, "score", lambda row: _score(row.run.score)),
+        ("95% interval", "interval", _interval),
+        (f"vs {reference}", "difference", lambda row: _difference(row.difference)),
+        ("Verdict", "verdict", lambda row: Cell(row.verdict if len(board.rows) > 1 else "")),
+        ("Could miss", "missed", lambda row: _missed(row.difference)),
+        (drop, "difference", lambda row: _difference(row.drop)),
+    ]
+
+
+def _columns(makers: list[_Maker], rows: list[Row]) -> list[Column]:
+    columns = [Column(title, kind, [make(row) for row in rows]) for title, kind, make in makers]
+    return [column for column in columns if any(cell.text for cell in column.cells)]
+
+
+def _score(value: float | None) -> Cell:
+    return Cell() if value is None else Cell(f"{value:.3f}", value)
+
+
+def _metric(name: str) -> Callable[[Row], Cell]:
+    return lambda row: _score(row.run.scores.get(name))
+
+
+def _fault(name: str) -> Callable[[Row], Cell]:
+    return lambda row: (
+        Cell() if (share := fault_shares(row.run).get(name)) is None else Cell(percent(share), share)
+    )
+
+
+def _missed(difference: stats.Difference | None) -> Cell:
+    size = difference.missed if difference else None
+    return Cell() if size is None else Cell(f"up to {max(size, 0.01):.2f}", size)
+
+
+def _interval(row: Row) -> Cell:
+    if row.interval:
+        return Cell("[{:.2f}, {:.2f}]".format(*row.interval), row.interval[0])
+    return Cell("too few samples" if has_statistics(row.run) else "")
+
+
+def _difference(difference: stats.Difference | None) -> Cell:
+    if difference is None:
+        return Cell()
+    ends = [_end(value, clear=bool(difference.sign)) for value in difference.interval or ()]
+    span = f" [{', '.join(ends)}]" if ends else ""
+    return Cell(f"{difference.mean:+z.3f}{span}", difference.mean)
+
+
+def _end(value: float, clear: bool) -> str:
+    """An interval that excludes zero gets as many digits as it takes to show that."""
+    digits = 2
+    while clear and not round(value, digits):
+        digits += 1
+    return f"{value:+z.{digits}f}"
+
+
+def _paper(row: Row) -> Cell:
+    texts = [f"{found.score:.3f} (Table {', '.join(map(str, found.tables))})" for found in row.paper]
+    return Cell("; ".join(texts), row.paper[0].score if row.paper else None)
+
+
+def _warnings(board: Board) -> list[str]:
+    found = [f"Shown apart from the first {board.first.task} table: {board.apart}."] if board.apart else []
+    if (cut := compare.truncation(board.first)) and cut != board.apart:
+        found.append(f"Not a valid score: {cut}.")
+    if board.first.split != "test":
+        found.append("Tuning scores: the best of them is flattered by having been picked here.")
+    return found + _inert_sinks(board)
+
+
+def _remarks(board: Board) -> list[str]:
+    found = []
+    if not board.first.samples:
+        found.append("No intervals or replies: run lm_eval with --log_samples.")
+    elif not all(has_statistics(row.run) for row in board.rows):
+        found.append(f"No intervals: {board.first.metric} is not a score from 0 to 1 for each document.")
+    elif board.clusters < board.clusters_needed and len(board.rows) == 1:
+        found.append(f"Too few samples for an interval: that takes {stats.MIN_CLUSTERS} {board.unit}s.")
+    elif board.clusters < board.clusters_needed:
+        found.append(
+            f"Too few samples to tell methods apart: that takes {board.clusters_needed} {board.unit}s. "
+            "The order holds for these prompts only."
+        )
+    elif board.comparisons:
+        found.append(
+            f"Differences are paired, clustered by {board.unit} and corrected for "
+            f"{counted(board.comparisons, 'comparison')}."
+        )
+    if differing := disagreements(board):
+        found.append(f"Recall and likelihood disagree: {'; '.join(differing)}. Recall ranks.")
+    found += _sink_remarks(board) + _sink_measure(board)
+    if any(fault_shares(row.run).get("no_words") for row in board.rows):
+        found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
+    if not board.first.higher_is_better:
+        found.append("Lower is better.")
+    if board.reference is None and len(board.rows) > 1:
+        found.append("No differences: the row that --reference names is not among these rows.")
+    if any(row.paper for row in board.rows):
+        found.append(f'Paper: as reported in "{TITLE}", on its own prompts; not measured here.')
+    return found
+
+
+def _sinks(board: Board) -> dict[str, Any]:
+    """The fullest of the rows' records. They share model and token, but not every backend measures it."""
+    return max((row.run.sinks for row in board.rows), key=lambda found: ("inert" in found, len(found)))
+
+
+def _inert_sinks(board: Board) -> list[str]:
+    if not (found := _sinks(board)).get("inert"):
+        return []
+    mend = f" {found['better']} is one: run again with that as sink_token." if "better" in found else ""
+    return [f"These tokens are no sinks for this model, so this table does not show what sinks do.{mend}"]
+
+
+def _sink_measure(board: Board) -> list[str]:
+    if "share" in (found := _sinks(board)):
+        return [
+            f"The tokens draw {found['share']:.1%} of attention, and plain words {found['plain_share']:.1%}."
+        ]
+    unknown = has_sinks(board.first) and "inert" not in found
+    return ["Whether these tokens are sinks for this model was not measured; --model dope does so."] * unknown
+
+
+def _sink_remarks(board: Board) -> list[str]:
+    effects, subject = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}, "sink tokens"
+    if _sinks(board).get("inert"):
+        effects, subject = {1: effects[1], -1: effects[-1]}, "the inserted tokens"
+    signs = {row.label: row.drop.sign for row in board.rows if row.drop and row.drop.interval}
+    return [
+        f"In {board.first.metric}, {subject} {effect}: {'; '.join(labels)}."
+        for sign, effect in effects.items()
+        if (labels := [label for label in signs if signs[label] == sign])
+    ]
+
+
+def _overview(boards: list[Board]) -> Table:
+    labels = list(dict.fromkeys(row.label for board in boards for row in board.rows))
+    columns = [Column("Method", "label", [Cell(label) for label in labels])]
+    for board in boards:
+        scores = {row.label: row.run.score for row in board.rows}
+        plain = (metric := board.first.metric) in ("recall", "acc") or length_of(metric)
+        heading = title(board) if plain else f"{title(board)}, {metric}"
+        columns.append(Column(heading, "other", [_score(scores.get(label)) for label in labels]))
+    model = boards[0].first.model
+    remark = "Scores only. Each task's own table says which differences can be trusted."
+    return Table("All tasks", ", ".join(filter(None, (model.name, model.dtype))), columns, remarks=[remark])

@@ -1,0 +1,1 @@
+"""Many-shot prompts, and the problems that they draw on."""

@@ -1,0 +1,112 @@
+"""The filler text around a needle, and where a number of tokens ends in it."""
+
+import re
+from bisect import bisect_right
+from pathlib import Path
+
+from dope_bench._errors import DopeError
+from dope_bench._files import textfiles
+from dope_bench._prompts.ordering import digest
+from dope_bench._prompts.tokens import Tokens
+
+_SUFFIXES = (".txt", ".md")
+_BLOCK = 512  # characters measured at a time
+_LOOK_BACK = 64  # characters before a block that may merge with its first token
+_SENTENCE_REACH = 128  # tokens that a needle may move back to reach a sentence end
+_WORD_REACH = 32  # characters that it moves back to a gap between words, failing that
+# The essays often lack the space between paragraphs ("accelerating.We wouldn't").
+_SENTENCE_END = re.compile(r"""[.!?…]["')\]”’]*(?=\s|[A-Z][a-z ])|[。！？।؟][”’」』）]*""")
+
+
+def read_haystack(source: str | None) -> str:
+    """The prose of a file, a folder or the default essays, each run of whitespace as one space."""
+    if source is None:
+        from dope_bench._assets import default_haystack
+
+        path = default_haystack()
+    else:
+        path = Path(source).expanduser()
+    files = [path]
+    if path.is_dir():
+        files = textfiles.files_under(path, _SUFFIXES) or textfiles.files_under(
+            path, textfiles._JSON_SUFFIXES
+        )
+    if sum(file.stat().st_size for file in files if file.exists()) > textfiles.MAX_FILE_BYTES:
+        raise DopeError(
+            f"The haystack {path} is over the {textfiles.MAX_FILE_BYTES // 2**20} MiB limit. Use a part."
+        )
+    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles._read_prose, files))).strip()
+    if not text:
+        raise DopeError(
+            f"The haystack {path} holds no text. Name a text or JSON file, or a folder of .txt or .md files."
+        )
+    return text
+
+
+def rotated(text: str, *seed: object) -> str:
+    """`text` begun at a sentence that `seed` picks, wrapping round at its end."""
+    start = _next_sentence(text, int(digest("haystack", *seed), 16) % len(text))
+    return f"{text[start:].strip()} {text[:start].strip()}".strip()
+
+
+def _next_sentence(text: str, start: int) -> int:
+    end = _SENTENCE_END.search(text, start, start + 2000) or re.compile(" ").search(text, start)
+    return end.end() if end else start
+
+
+class Haystack:
+    """A text repeated without end, tokenised only where it is asked about.
+
+    It is measured block by block, which needs no offset mapping and so suits every kind of tokenizer.
+    Tokens are counted from the character `start`; stretches that overlap share their measurements.
+    """
+
+    def __init__(self, text: str, tokens: Tokens) -> None:
+        self.tokens = tokens
+        self.source = self.text = tokens.as_text(text)
+        self._blocks: dict[int, tuple[int, int]] = {}
+
+    def next_sentence(self, position: int) -> int:
+        """The character at which the next sentence begins, if one is near, or else the next word."""
+        return _next_sentence(self.source, position)
+
+    def position(self, count: int, start: int = 0) -> int:
+        """The character at which `count` tokens end."""
+        block, inside = divmod(start, _BLOCK)
+        wanted = count + (self._added(block, inside) if inside else 0)
+        while wanted >= (size := self._measured(block)[1]):
+            block, wanted = block + 1, wanted - size
+        fitting = bisect_right(range(1, _BLOCK), wanted, key=lambda size: self._added(block, size))
+        return max(start, block * _BLOCK + fitting)
+
+    def word_end(self, count: int, start: int = 0) -> int:
+        """As `position`, but not inside a word, in a script that has gaps between them."""
+        position = self.position(count, start)
+        gap = self.text.rfind(" ", max(start, position - _WORD_REACH), position + 1)
+        return gap if gap > start else position
+
+    def sentence_end(self, count: int, start: int = 0) -> int:
+        """As `position`, moved back to the end of a sentence if one is near, or else of a word."""
+        if count == 0:
+            return start
+        position, reach = self.position(count, start), self.position(max(0, count - _SENTENCE_REACH), start)
+        nearby = _SENTENCE_END.finditer(self.text, reach, position + 2)
+        ends = [end.end() for end in nearby if end.end() <= position]
+        return ends[-1] if ends else self.word_end(count, start)
+
+    def _measured(self, block: int) -> tuple[int, int]:
+        """The tokens of the text just before a block, and those that the block adds to it."""
+        if block not in self._blocks:
+            while len(self.text) < (block + 2) * _BLOCK:
+                self.text = f"{self.text} {self.text}"
+            before = self._count(block, 0)
+            self._blocks[block] = before, max(1, self._count(block, _BLOCK) - before)
+        return self._blocks[block]
+
+    def _added(self, block: int, size: int) -> int:
+        """The tokens that a block's first `size` characters add."""
+        before = self._measured(block)[0]
+        return self._count(block, size) - before
+
+    def _count(self, block: int, size: int) -> int:
+        return self.tokens.count(self.text[max(0, block * _BLOCK - _LOOK_BACK) : block * _BLOCK + size])

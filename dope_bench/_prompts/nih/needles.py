@@ -1,0 +1,136 @@
+"""Needles: the facts to hide, read from the shipped file or a user's."""
+
+import logging
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from dope_bench._errors import DopeError, unknown
+from dope_bench._files.paths import data_dir
+from dope_bench._files.textfiles import read_records
+from dope_bench._prompts.ordering import digest
+from dope_bench._scoring.words import exact_match, may_hide_in_a_word, word_recall, words
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+_KEYS = ("needle", "question", "answer", "lead_in", "id", "split", "format")
+_SPLITS = ("test", "dev", "calibration")
+
+
+@dataclass(frozen=True)
+class Needle:
+    id: str
+    split: str
+    text: str
+    question: str
+    lead_in: str
+    answer: str
+
+
+def read_needles(source: str | None) -> list[Needle]:
+    """Every needle of a file (None: the shipped one), in its order."""
+    path = data_dir() / "needles.jsonl" if source is None else Path(source).expanduser()
+    needles = []
+    seen: dict[tuple[str, ...], str] = {}
+    for place, record in read_records(path):
+        needle = _parse(record, place)
+        for mark in (("needle", needle.text.lower()), ("id", needle.id)):
+            if mark in seen:
+                raise DopeError(f"{place}: the same {mark[0]} as {seen[mark]}. Make each one different.")
+            seen[mark] = place
+        needles.append(needle)
+    return needles
+
+
+def scored_needles(source: str | None, split: str) -> list[Needle]:
+    """The needles of one split; never those of another in their place."""
+    if needles := [needle for needle in read_needles(source) if needle.split == split]:
+        return needles
+    raise DopeError(
+        f'{source} holds no {split} needle. Add lines like {{"needle": "The code is blue fox.", '
+        f'"question": "What is the code?", "answer": "blue fox", "split": "{split}"}}.'
+    )
+
+
+def _parse(record: dict[str, Any], place: str) -> Needle:
+    if str(record.get("format") or FORMAT) != str(FORMAT):
+        raise DopeError(
+            f"{place}: needle format {record['format']}; this version reads {FORMAT}. Upgrade dope-bench."
+        )
+    for key in record:
+        if key not in _KEYS:
+            raise DopeError(f"{place}: {unknown('key', key, _KEYS)}")
+    text, question, answer, lead_in, name, split = (_field(record, key, place) for key in _KEYS[:6])
+    for key, value in (("needle", text), ("question", question), ("answer", answer)):
+        if not words(value):
+            raise DopeError(
+                f"{place}: {key!r} is missing or empty. A needle has needle, question and answer."
+            )
+    if (split := split.lower() or "test") not in _SPLITS:
+        raise DopeError(f"{place}: {unknown('split', split, _SPLITS)}")
+    lead_in = lead_in or _words_before(answer, text, place)
+    needle = Needle(name or digest(text)[:8], split, text, question, lead_in, answer)
+    _check_answer(needle, place)
+    return needle
+
+
+def _field(record: dict[str, Any], key: str, place: str) -> str:
+    value = record.get(key)
+    if isinstance(value, bool) or not isinstance(value, str | int | None):
+        raise DopeError(f"{place}: {key!r} must be text. Put it in double quotes.")
+    return "" if value is None else unicodedata.normalize("NFC", " ".join(str(value).split()))
+
+
+def _places(answer: str, text: str) -> list[int]:
+    """Where `answer` stands in `text` as the scorer reads it, or failing that, beside an apostrophe."""
+    scored, beside = [], []
+    for found in re.finditer(re.escape(answer.rstrip(".。")), text, re.IGNORECASE):
+        before, after = _touching(text[: found.start()][::-1])[::-1], _touching(text[found.end() :])
+        if exact_match(before + found.group() + after, answer):
+            scored.append(found.start())
+        elif not (before[-1:] + after[:1]).strip("'’"):
+            beside.append(found.start())
+    return scored or beside
+
+
+def _touching(text: str) -> str:
+    """The start of `text`, as far as it may belong to the word before it. `\\w` leaves out marks."""
+    return re.split(r"[^\w\u0300-\u1fff'’.,]|[.,](?!\d)", text, maxsplit=1)[0]
+
+
+def _words_before(answer: str, text: str, place: str) -> str:
+    places = _places(answer, text)
+    # With no spaces to go by, an earlier match may be a piece of another word; a fact ends in its answer.
+    start = (places[-1] if may_hide_in_a_word(answer) else places[0]) if places else 0
+    if not text[:start].strip():
+        cause = "starts with its answer" if places else "does not hold its answer word for word"
+        raise DopeError(
+            f'{place}: the needle {cause}. Reword it, or add "lead_in": the words that start a reply.'
+        )
+    return text[:start].strip()
+
+
+def _check_answer(needle: Needle, place: str) -> None:
+    """Refuse a needle that can be answered unread, and warn of one that a faithful copy would fail."""
+    if _places(needle.answer, f"{needle.question} {needle.lead_in}"):
+        if not may_hide_in_a_word(needle.answer):
+            raise DopeError(f"{place}: the question or the lead-in gives the answer away. Reword it.")
+        _warn(
+            f"{place}: {needle.answer!r} also stands in the question or the lead-in ({needle.lead_in!r}), "
+            "perhaps inside another word. A reply that repeats that word would score: prefer a longer answer."
+        )
+    if (best := word_recall(needle.text, needle.answer)) < 1:
+        _warn(
+            f"{place}: a copy of the needle would get a recall of only {best:.2f}. "
+            "Write the answer as the needle does, with its endings."
+        )
+
+
+@cache
+def _warn(message: str) -> None:
+    """Once, though tasks and calibration each read the file."""
+    log.warning(message)

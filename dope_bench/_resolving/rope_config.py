@@ -1,0 +1,183 @@
+"""The RoPE settings that a model is loaded with, from its config.json and the model arguments.
+
+transformers 5 keeps the base (`rope_theta`) and the scaling in one dict, `rope_parameters`. Model cards still
+give a `rope_scaling` block with no base, and that block replaces the whole dict: the base falls back to
+10,000 if the block is in config.json, and to None if it is an argument. Here it replaces only the scaling.
+"""
+
+import copy
+import json
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+from transformers import PreTrainedConfig
+from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
+
+from dope_bench._errors import DopeError, unknown
+from dope_bench._methods.api.arguments import parse_number
+from dope_bench._methods.builtin.string import Shifted
+from dope_bench._methods.method import Method
+from dope_bench._resolving import exported
+
+log = logging.getLogger(__name__)
+
+ARGUMENTS = ("rope_parameters", "rope_scaling", "rope_theta")
+Rule = dict[str, Any]
+"""The `rope_parameters` of one kind of layer: a base and a scaling."""
+
+
+def layout(rule: Rule) -> Rule:
+    """The settings that are no part of a scaling: the base, and which coordinates rotate."""
+    kept = ("rope_theta", "partial_rotary_factor", "mrope_")
+    return {name: value for name, value in rule.items() if name.startswith(kept)}
+
+
+def settle(config: Any, source: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Give `config`, as read from `source`, the RoPE settings that its file and the model `arguments` state.
+
+    Returns what to give `from_pretrained`, in place of `ARGUMENTS`, for a model with those settings.
+    """
+    text = config.get_text_config()
+    section = next((name for name in config.sub_configs if getattr(config, name, None) is text), None)
+    inner = arguments[section] if section and isinstance(arguments.get(section), dict) else {}
+    given = {name: value for name, value in {**arguments, **inner}.items() if name in ARGUMENTS}
+    wanted = text.rope_parameters
+    if not arguments.get("gguf_file"):
+        wanted = _as_stated(wanted, _read(source, section, arguments))
+    if given.get("rope_parameters") is not None:
+        wanted = _overlaid(wanted, _block("rope_parameters", given["rope_parameters"]))
+    if "rope_scaling" in given:
+        wanted = _overlaid(wanted, _block("rope_scaling", given["rope_scaling"] or {"rope_type": "default"}))
+    if given.get("rope_theta") is not None:
+        wanted = _overlaid(wanted, {"rope_theta": parse_number("rope_theta", given["rope_theta"])})
+    own = {name: value for name, value in inner.items() if name not in ARGUMENTS}
+    if wanted != text.rope_parameters:
+        text.rope_parameters = _validated(text, wanted)
+        own["rope_parameters"] = copy.deepcopy(text.rope_parameters)
+    return {section: own} if section and (own or inner) else own
+
+
+def stacking(config: Any, method: Method) -> str | None:
+    """A warning if `method` extends the model over lengths that a shipped scaling already covers."""
+    if hasattr(config, exported.KEY) or isinstance(method.resolved, Shifted):
+        return None  # An export has a warning of its own, and STRING does not read the training length.
+    text = config.get_text_config()
+    rule, stated = _main(text.rope_parameters), getattr(text, "max_position_embeddings", None) or 0
+    kind, original = rule.get("rope_type", "default"), rule.get("original_max_position_embeddings")
+    factor = rule.get("factor") or (stated / original if original else 1)
+    # Gemma 3 states the length after its linear scaling, and other families the length before.
+    reach = max(stated, round(factor * (original or (0 if "gemma3" in text.model_type else stated))))
+    extends = method.alpha > 1 and (method.rescales or method.moves_keys)
+    if kind == "default" or factor <= 1 or not extends or method.train_length >= reach:
+        return None
+    return (
+        f"This checkpoint ships a {kind} scaling of factor {factor:g}, which reaches {reach:,} tokens. "
+        f"{method.scaling} comes on top of it, and extends from {method.train_length:,}. Give "
+        f"train_length={reach} to extend from where that ends, or rope_scaling=None to drop it."
+    )
+
+
+def _read(source: str, section: str | None, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """The text model's part of config.json, as it is written."""
+    where = {n: str(arguments[n]) for n in ("revision", "subfolder", "cache_dir") if arguments.get(n)}
+    whole, _ = PreTrainedConfig.get_config_dict(source, token=arguments.get("token"), **where)
+    stated: dict[str, Any] = whole.get(section or "") or whole
+    for name in ARGUMENTS:
+        if whole.get(name) and stated is not whole and name not in stated:
+            log.warning(
+                "config.json has %s outside %s, where the text model does not read it.", name, section
+            )
+    return stated
+
+
+def _as_stated(read: Rule, stated: Mapping[str, Any]) -> Rule:
+    """`read` is what transformers made of `stated`, which may hold both the old names and the new."""
+    if not (parameters := stated.get("rope_parameters")):
+        return read
+    pasted, used = stated.get("rope_scaling") or {}, _main(read).get("rope_theta")
+    places = {"rope_parameters": _main(parameters), "rope_scaling": _main(pasted), "its top level": stated}
+    bases = {place: rule["rope_theta"] for place, rule in places.items() if rule.get("rope_theta")}
+    if len(set(bases.values())) > 1:
+        clash = " and ".join(f"{base:,.0f} in {place}" for place, base in bases.items())
+        log.warning(
+            "config.json gives rope_theta as %s. %s counts, unless rope_theta= is given.", clash, used
+        )
+    if not pasted:
+        return read
+    if _is_by_layer(parameters) == _is_by_layer(read):
+        parameters = _overlaid(read, parameters)  # With the defaults that transformers filled in.
+    wanted = _overlaid(parameters, pasted)
+    if used in bases.values():
+        wanted = _overlaid(wanted, {"rope_theta": used})
+    if wanted.items() <= read.items():
+        return read
+    log.warning(
+        "config.json has both rope_parameters and rope_scaling. The scaling is applied on the stated base, "
+        "%s. Other programs misread this file: move the scaling into rope_parameters.",
+        _main(wanted).get("rope_theta"),
+    )
+    return wanted
+
+
+def _is_by_layer(parameters: Mapping[str, Any]) -> bool:
+    return any(isinstance(rule, dict) for rule in parameters.values())
+
+
+def _main(parameters: Rule) -> Rule:
+    """The rule of the full-attention layers, which are the ones that a scaling is meant for."""
+    return (parameters.get("full_attention") or {}) if _is_by_layer(parameters) else parameters
+
+
+def _overlaid(parameters: Rule, block: Rule) -> Rule:
+    """A `block` that names a type replaces the scaling. One that names none changes single values."""
+    if _is_by_layer(parameters):
+        blocks = block if _is_by_layer(block) else {"full_attention": block}
+        for kind in blocks.keys() - parameters.keys():
+            raise unknown("kind of layer in the RoPE settings", kind, parameters)
+        return parameters | {k: own and _overlaid(parameters[k] or {}, own) for k, own in blocks.items()}
+    if _is_by_layer(block):
+        raise DopeError(
+            "This model has one rule for all its layers. Give the RoPE settings as one flat dict."
+        )
+    if named := block.get("rope_type") or block.get("type"):
+        # Under `proportional`, the type is what says which coordinates rotate.
+        stays = named == "default" and parameters.get("rope_type") == "proportional"
+        return layout(parameters) | block | {"rope_type": "proportional" if stays else named}
+    return parameters | block
+
+
+def _block(name: str, value: Any) -> Rule:
+    try:
+        block = json.loads(value) if isinstance(value, str) else value
+    except json.JSONDecodeError:
+        block = None
+    if not isinstance(block, dict):
+        raise DopeError(
+            f"{name}={value} is not a dict. If a comma split it, give all the model arguments as JSON: "
+            f'{{"pretrained": "…", "{name}": {{"rope_type": "linear", "factor": 2.0}}}}.'
+        )
+    return block
+
+
+def _validated(text: Any, parameters: Rule) -> Rule:
+    """`parameters` as the family's own configuration class completes them. It only logs many faults."""
+    fault = f"The RoPE settings {json.dumps(parameters, default=str)} are not valid"
+    try:
+        rebuilt = type(text)(**text.to_dict() | {"rope_parameters": copy.deepcopy(parameters)})
+        done: Rule = rebuilt.rope_parameters
+        for rule in filter(None, done.values() if _is_by_layer(done) else [done]):
+            if (kind := rule["rope_type"]) not in (kinds := ("default", *ROPE_INIT_FUNCTIONS)):
+                raise unknown("rope_type", kind, kinds)
+            if kind == "default" and (
+                idle := rule.keys() - {*layout(rule), *_main(text.rope_parameters), "rope_type", "type"}
+            ):
+                raise DopeError(f'{min(idle)} does nothing without a type, such as "rope_type": "yarn".')
+            for name in ("rope_theta", "factor"):
+                if rule.get(name) is not None and not (
+                    isinstance(rule[name], int | float) and rule[name] >= 1
+                ):
+                    raise DopeError(f"{name} must be a number of at least 1.")
+    except Exception as error:  # transformers and huggingface_hub each have errors of their own
+        raise DopeError(f"{fault}: {' '.join(str(error).split())}") from error
+    return done

@@ -1,0 +1,135 @@
+"""Which of a run's metrics rank and gate it: its own, those that the user names, or one for each length.
+
+lm-eval's RULER tasks name a metric after each context length, and write -1 wherever a document or a whole run
+was not at that length. Such a run has a score for each length that it ran, and -1 is none of them.
+"""
+
+import logging
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from statistics import fmean
+
+from dope_bench._errors import DopeError, unknown
+from dope_bench._runs.run import Run
+
+log = logging.getLogger(__name__)
+
+GUESSED = "direction"
+"""The key of the note on a run whose file does not say which way its metric is better."""
+
+_PLACEHOLDER = -1
+# Whether more is better, for our metrics and lm-eval's own. Files of 0.1 and 0.2 say so for one metric only.
+_DIRECTIONS = dict.fromkeys(
+    ("recall", "likelihood", "answered", "acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True
+) | dict.fromkeys(
+    ("timed_out", "perplexity", "word_perplexity", "byte_perplexity", "bits_per_byte", "brier_score"), False
+)
+
+
+def length_of(metric: str) -> int:
+    """The length that a metric such as `8192` or `8192,filter` is named after, else 0."""
+    return int(found[1]) if (found := re.fullmatch(r"([1-9][0-9]{2,8})(,.+)?", metric)) else 0
+
+
+def _real(metrics: dict[str, float]) -> dict[str, float]:
+    return {name: value for name, value in metrics.items() if value != _PLACEHOLDER or not length_of(name)}
+
+
+def is_by_length(run: Run) -> bool:
+    """Whether `run` is scored as RULER is: from 0 to 1, under a length's name, and each document at one."""
+    if not length_of(run.metric):
+        return False
+    whole, *documents = (
+        {length_of(name): value for name, value in _real(metrics).items() if length_of(name)}
+        for metrics in (run.summary, *(sample.metrics for sample in run.samples))
+    )
+    bounded = all(0 <= value <= 1 for scores in (whole, *documents) for value in scores.values())
+    return bounded and all(len(scores) <= 1 for scores in documents)
+
+
+def lengths(run: Run) -> list[str]:
+    """The metrics that are lengths, shortest first. None, unless the run is scored by length."""
+    return sorted(filter(length_of, run.scores), key=length_of) if is_by_length(run) else []
+
+
+def without_placeholders(run: Run) -> Run:
+    """`run` with no -1 for a length, and its shortest length as its metric."""
+    if not is_by_length(run):
+        return run
+    samples = tuple(replace(sample, metrics=_real(sample.metrics)) for sample in run.samples)
+    real = replace(run, samples=samples, summary=_real(run.summary))
+    if not (ran := lengths(real)):
+        raise DopeError(f"{run.task} has no score: each of its lengths is marked -1, as not run.")
+    partial = {name: real.scores[name] for name in ran if any(name not in s.metrics for s in samples)}
+    summary = real.summary | partial
+    return replace(real, metric=ran[0], summary=summary, count=run.count or (run.size if summary else None))
+
+
+def known_metrics(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
+    """`names` as runs spell them. Refuses one that no run has, and warns of the tasks that have none."""
+    chosen = list(dict.fromkeys(name.removesuffix(",none") for name in names))
+    offered = [(run.task, name) for run in runs for name in without_placeholders(run).scores if chosen]
+    for name in chosen:
+        if name not in (choices := dict.fromkeys(metric for _, metric in offered)):
+            raise unknown("metric", name, choices)
+    if others := {task for task, _ in offered} - {task for task, name in offered if name in chosen}:
+        log.warning(
+            "These tasks have no %s, and keep their own metric: %s.",
+            *(" or ".join(chosen), ", ".join(sorted(others))),
+        )
+    return chosen
+
+
+def by_metric(runs: Sequence[Run], chosen: Sequence[str] = (), rivals: Sequence[Run] = ()) -> list[Run]:
+    """A copy of each run for each metric that counts: the `chosen` ones that it has, else its own.
+
+    `rivals` are further runs that these will be set against.
+    """
+    runs, rivals = ([without_placeholders(run) for run in side] for side in (runs, rivals))
+    found = []
+    for run in runs:
+        own = lengths(run) or [run.metric]
+        if is_by_length(run) and any(r.task == run.task and r.scores.keys() & chosen for r in runs):
+            own = []  # another run of this task has the length that was asked for
+        peers = [other for other in (*runs, *rivals) if other.task == run.task]
+        metrics = [name for name in chosen if name in run.scores] or own
+        found += [_on_its_documents(_ranked_by(run, metric, peers), peers) for metric in metrics]
+    return found
+
+
+def _ranked_by(run: Run, metric: str, peers: list[Run]) -> Run:
+    if metric == run.metric or metric in lengths(run):
+        return replace(run, metric=metric)
+    base, stated = metric.partition(",")[0], dict(_DIRECTIONS)
+    for other in (*peers, run):
+        stated |= other.directions | {other.metric.partition(",")[0]: other.higher_is_better}
+    note = {} if base in stated else {GUESSED: f"its file does not say; more {metric} is taken as better"}
+    return replace(run, metric=metric, higher_is_better=stated.get(base, True), notes=run.notes | note)
+
+
+def _on_its_documents(run: Run, peers: list[Run]) -> Run:
+    """`run` without the documents that have no score under its metric, such as those of other lengths.
+
+    A file of 0.2 does not say which documents a length had. A run that will meet one stays whole too.
+    """
+    own = tuple(sample for sample in run.samples if run.metric in sample.metrics)
+    if len(own) in (0, len(run.samples)):
+        return run
+    if run.metric in run.summary and (
+        not math.isclose(fmean(sample.metrics[run.metric] for sample in own), run.score, abs_tol=1e-6)
+        or any(
+            len(other.samples) == run.size
+            and run.metric in other.summary
+            and not any(run.metric in sample.metrics for sample in other.samples)
+            for other in peers
+        )
+    ):
+        return run
+    return replace(run, samples=own, summary={}, count=None, total=None)
+
+
+def contest(run: Run) -> tuple[str, int]:
+    """The task, and the length if it is scored by length. Runs that differ in this never meet."""
+    return run.task, length_of(run.metric) if is_by_length(run) else 0

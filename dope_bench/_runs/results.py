@@ -1,0 +1,186 @@
+"""Turn an lm-eval result, from any backend and any suite, into runs."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
+
+from dope_bench._errors import DopeError
+from dope_bench._prompts.options import OPTION_NAMES, Options
+from dope_bench._runs.labels import public
+from dope_bench._runs.metrics import length_of, without_placeholders
+from dope_bench._runs.origin import Json, digest, label_of, model_of, plugins_of, settings_of
+from dope_bench._runs.run import Run, Sample
+from dope_bench._runs.sinks import with_sinks
+
+_DOPE_FORMAT = 1
+_PRIMARY = {"nih_": "recall", "micl_": "acc"}
+# These say how much is scored, as --limit does, or where data lies. They change no prompt.
+# The sink token does, and has a field of its own.
+_UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood", "sink_token")
+# File names hash the options, so a newer option is recorded only where it is not at its default.
+_ALWAYS_RECORDED_OPTIONS = ("data_seed", "sink_tokens")
+
+
+def runs_from_results(results: Json, label: str | None = None, chat_template: str | None = None) -> list[Run]:
+    """One run for each task of a `simple_evaluate` result; groups are left out.
+
+    `chat_template` is the template that was applied, which only lm-eval's command writes into a result.
+    """
+    config = results.get("config") or {}
+    dope = config.get("dope") or {}
+    if dope.get("format", _DOPE_FORMAT) > _DOPE_FORMAT:
+        raise DopeError("These results were written by a newer dope-bench. Upgrade dope-bench to read them.")
+    model, settings = model_of(results), settings_of(dope)
+    template = chat_template or results.get("chat_template")
+    runs = []
+    for task, task_config in results["configs"].items():
+        if not (reported := _reported(results["results"].get(task, {}))):
+            continue
+        run = Run(
+            label=label or label_of(model, settings, config),
+            task=task,
+            task_version=str(results.get("versions", {}).get(task, "")),
+            scores_as=tuple(map(str, (task_config.get("metadata") or {}).get("scores_as", ()))),
+            model=replace(model, backend=_for_task(dope, "backend", task) or model.backend),
+            settings=settings,
+            plugins=plugins_of(dope),
+            heads=tuple(_for_task(dope, "heads", task) or ()),
+            targets=tuple(_for_task(dope, "targets", task) or ()),
+            chat_template=digest(template) if template else None,
+            generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
+            package_version=dope.get("version"),
+            notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
+            metric=_primary(task, reported),
+        )
+        run = with_sinks(_described(run, results), results)
+        runs.append(without_placeholders(_scored(run, reported, results)))
+    return runs
+
+
+def _for_task(dope: Json, key: str, task: str) -> Any:
+    return dope[key].get(task) if isinstance(dope.get(key), Mapping) else None
+
+
+def _number(value: Any) -> float | None:
+    if hasattr(value, "item") and getattr(value, "shape", None) == ():
+        value = value.item()
+    return float(value) if isinstance(value, Real) and math.isfinite(value) else None
+
+
+def _metric_name(metric: str, filter_name: str) -> str:
+    return metric if filter_name == "none" else f"{metric},{filter_name}"
+
+
+def _reported(entry: Json) -> dict[str, float]:
+    """lm-eval's own figures for a task, from keys such as `acc,none`."""
+    found = {}
+    for key, value in entry.items():
+        metric, comma, filter_name = key.partition(",")
+        if comma and metric != "bypass" and not metric.endswith("_stderr") and _number(value) is not None:
+            found[_metric_name(metric, filter_name)] = float(value)
+    return found
+
+
+def _primary(task: str, reported: Mapping[str, float]) -> str:
+    ours = (metric for prefix, metric in _PRIMARY.items() if task.startswith(prefix) and metric in reported)
+    return next(ours, next(iter(reported)))
+
+
+def _is_ours(doc: Any) -> bool:
+    return isinstance(doc, Mapping) and {"id", "cluster", "kind", "options"} <= doc.keys()
+
+
+def _described(run: Run, results: Json) -> Run:
+    """`run` with what shaped its prompts: options, split and tokenizer."""
+    config = results["configs"][run.task]
+    docs = [row["doc"] for row in (results.get("samples") or {}).get(run.task, ()) if _is_ours(row["doc"])]
+    if docs:
+        options = json.loads(docs[0]["options"])
+        owner = "id" if run.is_packed else "cluster"
+        needles = docs if run.is_packed or docs[0]["kind"] == "nih" else []
+        answers = {str(doc[owner]): doc["answer"] for doc in needles}
+        run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers)
+    elif run.task.startswith(tuple(_PRIMARY)):
+        given = {key: value for key, value in (config.get("metadata") or {}).items() if key in OPTION_NAMES}
+        options = json.loads(Options.parse(given).to_json())
+    else:
+        options = {"num_fewshot": config.get("num_fewshot") or 0}
+    if system := results.get("system_instruction"):
+        options["system_instruction"] = digest(system)
+    split = options.pop("split", None) or "test"
+    defaults = {k: v for k, v in vars(Options()).items() if k not in _ALWAYS_RECORDED_OPTIONS}
+    kept = {k: v for k, v in options.items() if k not in _UNRECORDED_OPTIONS and v != defaults.get(k)}
+    return replace(run, split=split, options=public(dict(sorted(kept.items()))))
+
+
+def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
+    """`run` with its samples. A metric that is not their mean (perplexity, BLEU) stays a single figure."""
+    samples = _samples((results.get("samples") or {}).get(run.task, ()))
+    counts = results.get("n-samples", {}).get(run.task, {})
+    if samples and len(samples) != counts.get("effective", len(samples)):
+        raise DopeError(
+            f"{run.task} was scored on {counts['effective']} documents, but its samples hold {len(samples)}. "
+            "Restore the samples or run the task again."
+        )
+    summary = {name: value for name, value in reported.items() if not _is_mean(name, value, samples)}
+    if samples and run.metric in summary and run.task.startswith(tuple(_PRIMARY)):
+        raise DopeError(
+            f"The samples of {run.task} do not average to its reported {run.metric}. "
+            "Restore the files or run the task again."
+        )
+    kept = [name for name in reported if name not in summary or length_of(name)]
+    directions = results.get("higher_is_better", {}).get(run.task) or {}
+    own = run.metric.partition(",")[0]
+    others = {k: v for k, v in directions.items() if k != own and isinstance(v, bool) and not length_of(k)}
+    return replace(
+        run,
+        higher_is_better=directions.get(own) is not False,
+        directions={} if run.task.startswith(tuple(_PRIMARY)) else others,
+        total=counts.get("original"),
+        summary=summary,
+        count=counts.get("effective") if summary else None,
+        samples=tuple(replace(s, metrics={k: s.metrics[k] for k in kept if k in s.metrics}) for s in samples),
+    )
+
+
+def _is_mean(name: str, value: float, samples: list[Sample]) -> bool:
+    if not samples or any(name not in sample.metrics for sample in samples):
+        return False
+    return math.isclose(math.fsum(s.metrics[name] for s in samples) / len(samples), value, abs_tol=1e-6)
+
+
+def _samples(rows: Any) -> list[Sample]:
+    """A sample for each document, in the task's order. lm-eval logs a document once for each filter."""
+    by_document: dict[int, Sample] = {}
+    for row in rows:
+        sample = by_document.setdefault(row["doc_id"], _sample(row))
+        for metric in row.get("metrics") or row:
+            if (value := _number(row.get(metric))) is not None:
+                sample.metrics[_metric_name(metric, row.get("filter", "none"))] = value
+    return [by_document[index] for index in sorted(by_document)]
+
+
+def _sample(row: Json) -> Sample:
+    reply = row.get("resps")
+    ours = _is_ours(doc := row["doc"])
+    # A packed document's reply is followed by its log-likelihood.
+    while isinstance(reply, list | tuple) and reply and (ours or len(reply) == 1):
+        reply = reply[0]
+    text, prompt = reply if isinstance(reply, str) else "", row["prompt_hash"][:12]
+    if not ours:
+        # For a choice task lm-eval hashes only the context, so the document's hash is mixed in.
+        name, prompt = str(row["doc_id"]), digest(row["prompt_hash"] + row.get("doc_hash", ""))
+        return Sample(id=name, cluster=name, prompt=prompt, metrics={}, reply=text)
+    return Sample(
+        id=str(doc["id"]),
+        cluster=str(doc["cluster"]),
+        depth=doc.get("depth"),
+        length=doc.get("length"),
+        prompt=prompt,
+        metrics={},
+        reply=text,
+        ending=doc.get("ending"),
+    )

@@ -1,0 +1,17 @@
+"""Scores for replies: word recall for needles, answer checking for MATH. Imports neither torch nor sympy."""
+
+from dope_bench._scoring.math.gold import Gold, gold_answer, read_gold
+from dope_bench._scoring.math.judge import Verdict, grade_math, judge_math, timeout_count
+from dope_bench._scoring.words import exact_match, word_recall
+
+__all__ = [
+    "Gold",
+    "Verdict",
+    "exact_match",
+    "gold_answer",
+    "grade_math",
+    "judge_math",
+    "read_gold",
+    "timeout_count",
+    "word_recall",
+]

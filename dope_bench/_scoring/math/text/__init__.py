@@ -1,0 +1,1 @@
+"""LaTeX, numerals and units, read as text."""

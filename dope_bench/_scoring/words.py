@@ -1,0 +1,103 @@
+"""Word recall and exact match, for needle tasks."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+
+from dope_bench._errors import DopeError
+from dope_bench._scoring.affixes import is_form_of, without_marked_endings
+
+# Scripts written without spaces, and how many of their characters make a match more than chance.
+# A Han character needs one neighbour, which may be a kana.
+_RUNS = {
+    "\u3005-\u3007\u3400-\u4dbf\u4e00-\u9fff\uf900-\ufaff\U00020000-\U000323af": 1.5,  # Han
+    "\u3040-\u30ff": 3,  # kana
+    "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff": 5,  # Thai, Lao, Myanmar and Khmer, whose marks count too
+}
+_UNSPACED = "".join(_RUNS)
+_WORD = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
+_STRETCH = re.compile(rf"[{_UNSPACED}]+|[^\s{_UNSPACED}]+")
+# Marks that sit inside one word: the apostrophe of "o'clock" and the comma of "1,200".
+_JOINER = re.compile(r"(?<=\w)['\u2019\u02bc](?=\w)|(?<=\d),(?=\d{3}(?!\d))")
+_DECIMAL_POINT = re.compile(r"(?<=\d)\.(?=\d)")
+
+
+def words(text: str) -> list[str]:
+    """The words of `text`, without case or punctuation. Accents count, however they are encoded.
+
+    In a script written without spaces, each character is a word.
+    """
+    return _WORD.findall(_plain(text))
+
+
+def word_recall(reply: str, answer: str) -> float:
+    """The share of the answer's words in the reply. A word that the answer repeats is needed as often."""
+    if exact_match(reply, answer):
+        return 1.0
+    wanted, said = words(answer), words(reply)
+    # An ASCII word may carry an affix only in a whole answer, so garbled text earns English nothing.
+    foreign = [word for word in wanted if not word.isascii()]
+    stems = Counter(w if w in wanted else next((s for s in foreign if is_form_of(w, s)), w) for w in said)
+    return (Counter(_creditable(answer, said)) & stems).total() / len(wanted)
+
+
+def exact_match(reply: str, answer: str) -> bool:
+    """Whether the reply holds all the answer's words, whole, in order and with nothing between them."""
+    wanted = _answer_words(answer)
+    return any(
+        all(map(is_form_of, said[start : start + len(wanted)], wanted))
+        for said in (words(reply), words(without_marked_endings(reply)))
+        for start in range(len(said) - len(wanted) + 1)
+    )
+
+
+def may_hide_in_a_word(text: str) -> bool:
+    """Whether `text` is so short, in a script without spaces, that it may be a piece of a longer word."""
+    weights = [_weight(word) for word in words(text)]
+    return all(weights) and sum(weights) < 1.5
+
+
+def _creditable(answer: str, said: list[str]) -> Iterator[str]:
+    """The answer's words, less those characters of an unspaced script that the reply has only by chance.
+
+    A character counts if it lies in a run that the reply has too: a long enough one, or a whole stretch.
+    """
+    reply = f" {' '.join(said)} "
+    for stretch in _STRETCH.findall(_plain(answer)):
+        if not _weight(stretch[0]):
+            yield stretch
+            continue
+        shared: set[int] = set()
+        for start in range(len(stretch)):
+            stop = start
+            while stop < len(stretch) and f" {' '.join(stretch[start : stop + 1])} " in reply:
+                stop += 1
+            if stop - start == len(stretch) or sum(map(_weight, stretch[start:stop])) > 0.99:
+                shared.update(range(start, stop))
+        yield from (stretch[index] for index in shared)
+
+
+def _weight(word: str) -> float:
+    """A character's share of a run that is long enough; 0 outside the unspaced scripts."""
+    return next((1 / run for script, run in _RUNS.items() if re.match(f"[{script}]", word)), 0)
+
+
+def _plain(text: str) -> str:
+    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
+    pieces = _DECIMAL_POINT.split(_JOINER.sub("", folded))
+    return ".".join("".join(map(_kept, piece)) for piece in pieces)
+
+
+def _kept(character: str) -> str:
+    category = unicodedata.category(character)
+    if category == "Cf":  # soft hyphens and joiners are invisible; only the zero-width space parts words
+        return " " if character == "\u200b" else ""
+    return character if category[0] in "LMN" else " "
+
+
+def _answer_words(answer: str) -> list[str]:
+    found = words(answer)
+    if not found:
+        raise DopeError(f"The answer {answer!r} has no words to score. Give it a letter or a digit.")
+    return found

@@ -1,0 +1,1 @@
+"""From a suite to its jobs, with every check that needs no weights."""

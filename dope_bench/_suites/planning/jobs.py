@@ -1,0 +1,139 @@
+"""A suite's work as a list of jobs, which shards divide."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from dope_bench._errors import DopeError
+from dope_bench._suites.planning.race import Rules
+from dope_bench._suites.planning.rows import Contest, Row, expand
+from dope_bench._suites.planning.tasks import Batch, Tasks
+from dope_bench._suites.reading.suite import Suite
+
+
+@dataclass(frozen=True)
+class Score:
+    """One row on one batch of tasks."""
+
+    row: Row
+    batch: Batch
+    portion: float = 1.0
+    """The share of the batch that the row is expected to see. Only in a race is it less than all."""
+
+    @property
+    def calls(self) -> list["Score"]:
+        return [self]
+
+
+@dataclass(frozen=True)
+class Tune:
+    """A grid on the dev split, then its winner on test. One job, since the winner needs every score."""
+
+    contest: Contest
+    dev: tuple[Batch, ...]
+    test: tuple[Batch, ...]
+    rules: Rules | None = None  # of a race; without them, every candidate is scored in full
+    calibration: int = 0  # the passes that count against a race's budget
+
+    @cached_property
+    def trials(self) -> list[Score]:
+        """The work on dev, were no two candidates to choose the same heads."""
+        candidates, portion = self.contest.candidates, 1.0
+        if self.rules:
+            portion = self.rules.most_trials(len(candidates)) / len(candidates) / self.rules.haystacks
+        return [Score(row, batch, portion) for batch in self.dev for row in candidates]
+
+    @cached_property
+    def calls(self) -> list[Score]:
+        """The work, were the first candidate to win."""
+        finalists = self.contest.finalists(self.contest.candidates[0])
+        return self.trials + [Score(row, batch) for batch in self.test for row in finalists]
+
+    @property
+    def summary(self) -> str:
+        how = f", by a race of at most {self.contest.tuning.prefills} prefills" if self.rules else ""
+        return f"the best on dev of {len(self.contest.candidates)} settings{how} ({self.contest.where})"
+
+    def prefills(self, trials: int) -> int:
+        """What so many trials of a race cost, with its calibration."""
+        return self.calibration + trials * len(self.dev)
+
+
+Job = Score | Tune
+
+
+def list_jobs(suite: Suite, tasks: Tasks) -> list[Job]:
+    """Batch by batch, so that the first task's comparison is whole early; then the grids to tune."""
+    rows, contests = expand(suite, tasks.of)
+    order = [task for row_tasks in rows.values() for task in row_tasks]
+    scores: list[Job] = [
+        Score(row, Batch(own))
+        for batch in tasks.batches(dict.fromkeys(order))
+        for row, row_tasks in rows.items()
+        if (own := tuple(task for task in batch.tasks if task in row_tasks))
+    ]
+    return scores + [_tune(contest, tasks) for contest in contests]
+
+
+def _tune(contest: Contest, tasks: Tasks) -> Tune:
+    names = tasks.for_tuning(contest.tuning) or contest.tasks
+    for name in names:
+        if not tasks.is_ours(name):
+            raise DopeError(
+                f"{contest.where}: cannot tune on {name}; only nih_* and micl_* tasks have a tuning split. "
+                "Give this item, or its `tune:`, `tasks:` of its own."
+            )
+    for name in filter(tasks.is_ours, contest.tasks):
+        if str(tasks.options(name).metadata.get("split", "test")).lower() != "test":
+            raise DopeError(
+                f"{contest.where}: tuning picks on split=dev, so {name} must be scored on split=test."
+            )
+    if contest.tuning.keep_heads and len(names) > 1:
+        raise DopeError(f"{contest.where}: keep_heads needs a single tuning task. Name it in `tune: tasks:`.")
+    job = Tune(contest, tuple(tasks.batches(names, "dev")), tuple(tasks.batches(contest.tasks)))
+    return _raced(job, names, tasks) if contest.tuning.prefills else job
+
+
+def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:
+    contest, tuning = job.contest, job.contest.tuning
+    if plain := [name for name in names if not tasks.is_packed(name)]:
+        raise DopeError(
+            f"{contest.where}: a race needs the likelihoods of a nih_packed_* task, and {plain[0]} has none. "
+            "Name one in `tune: tasks:`, or leave `prefills` out to score every setting in full."
+        )
+    texts = {(tasks.length(name), repr(tasks.options(name).metadata)) for name in names}
+    passes = _calibration_passes(contest) * len(texts)
+    rules = Rules(
+        trials=((tuning.prefills or 0) - passes) // len(names),
+        haystacks=min(tasks.haystack_count(name, "dev") for name in names),
+        finalists=tuning.finalists,
+        variants=len(tuning.also_try),
+    )
+    job = replace(job, rules=rules, calibration=passes)
+    if rules.places < 2:
+        raise DopeError(
+            f"{contest.where}: {tuning.prefills} prefills are too few for a race, since {passes} go to "
+            f"calibration. Give at least {job.prefills(rules.trials_for(2))}."
+        )
+    return job
+
+
+def _calibration_passes(contest: Contest) -> int:
+    """A pass serves every criterion and entropy of one base method and text. `uncomp` takes two more."""
+    passes = {}
+    for settings in (row.settings for row in contest.candidates if row.settings.calibrates):
+        base, centred = replace(settings, method=settings.base).relevant(), settings.spectrum == "uncomp"
+        text = (settings.calibration, settings.calibration_length, settings.calibration_samples)
+        passes[repr(base), text, centred] = settings.calibration_samples * (1 + centred)
+    return sum(passes.values())
+
+
+def shard(jobs: list[Job], index: int, count: int) -> list[Job]:
+    """Share `index` (from 1) of `count`. Each job goes, largest first, to the share with the fewest calls."""
+    loads = [0] * min(count, len(jobs))
+    sizes = [math.ceil(round(sum(call.portion for call in job.calls), 6)) for job in jobs]
+    owners = {}
+    for position in sorted(range(len(jobs)), key=lambda position: -sizes[position]):
+        owners[position] = owner = loads.index(min(loads))
+        loads[owner] += sizes[position]
+    return [job for position, job in enumerate(jobs) if owners[position] == index - 1]

@@ -1,0 +1,222 @@
+"""A suite's tasks: names checked at once, prompts built once, and grouped where they share prefixes."""
+
+import logging
+import math
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
+from functools import cached_property
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from dope_bench._errors import DopeError, unknown
+from dope_bench._files.paths import tasks_dir
+from dope_bench._harness.task import catalog
+from dope_bench._harness.task.catalog import Task
+from dope_bench._prompts.documents import check_size
+from dope_bench._prompts.nih import single as nih
+from dope_bench._prompts.options import HAYSTACKS, OPTION_NAMES, Options
+from dope_bench._runs.labels import tokens
+from dope_bench._suites.reading.document import blamed_on
+from dope_bench._suites.reading.suite import (
+    MethodEntry,
+    Suite,
+    TaskEntry,
+    TaskOptions,
+    Tuning,
+    _check_packed_size,
+)
+
+log = logging.getLogger(__name__)
+
+_TOKENIZER_KEYS = ("tokenizer", "tokenizer_revision")
+_PACKED = re.compile(r"(nih_packed(?:_noisy)?)_([0-9]+k?)")
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Tasks that go to the model in one call, because their prompts start alike."""
+
+    tasks: tuple[str, ...]
+    split: str | None = None  # "dev" to overrule the tasks' own
+
+    def __str__(self) -> str:
+        return " + ".join(self.tasks) + (f" ({self.split})" if self.split else "")
+
+
+class Tasks:
+    """Every task that a suite names. Making one reads no data and loads no tokenizer."""
+
+    def __init__(self, suite: Suite) -> None:
+        self._suite = suite
+        self._ours = catalog.index_of(tasks_dir())
+        self._included = catalog.index_of(Path(suite.include_path).expanduser()) if suite.include_path else {}
+        if taken := sorted(self._ours.keys() & self._included.keys()):
+            raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
+        self._built: dict[tuple[str, str | None], Task] = {}
+        self.entries: dict[str, TaskEntry] = {}
+        own = [task for method in suite.methods for task in (*method.tasks, *method.tuning.tasks)]
+        for entry in (*suite.tasks, *own):
+            self._add(entry)
+        asked = [TaskEntry(name, "--tasks") for name in suite.overrides.tasks]
+        self._chosen = self._leaves(asked or suite.tasks)
+        self.entries = {name: TaskEntry(name, "--tasks") for name in self._chosen} | self.entries
+        for name in self.entries:
+            self._check_options(name)
+
+    def of(self, method: MethodEntry) -> tuple[str, ...]:
+        """The tasks that an item of `methods:` runs on. `--tasks` can only narrow an item's own list."""
+        if not method.tasks:
+            return self._chosen
+        own = self._leaves(method.tasks)
+        return tuple(name for name in own if name in self._chosen) if self._suite.overrides.tasks else own
+
+    def for_tuning(self, tuning: Tuning) -> tuple[str, ...]:
+        """The tasks that `tune:` names, if any."""
+        return self._leaves(tuning.tasks)
+
+    def is_packed(self, name: str) -> bool:
+        return self.is_ours(name) and bool(_PACKED.fullmatch(name))
+
+    def is_ours(self, name: str) -> bool:
+        return name in self._ours
+
+    def options(self, name: str) -> TaskOptions:
+        return self._suite.options | self.entries[name].options | self._suite.overrides.options
+
+    def config(self, name: str) -> dict[str, Any]:
+        """The YAML of one of our tasks."""
+        return dict(self._ours[name].cfg or {})
+
+    def kind(self, name: str) -> str:
+        """What `calibration=auto` means for the task: nih, math or synth."""
+        return str(self.config(name)["dataset_kwargs"].get("kind", "nih")) if self.is_ours(name) else "nih"
+
+    def length(self, name: str) -> int | None:
+        """The context length of one of our tasks."""
+        if not self.is_ours(name):
+            return None
+        return (
+            Options.parse(self.options(name).metadata).length or self.config(name)["dataset_kwargs"]["length"]
+        )
+
+    def limit(self, name: str, split: str | None) -> int | None:
+        """How many documents to score. `--limit` caps tuning too."""
+        if split is None or self._suite.tune_limit is None:
+            return self.options(name).limit
+        return min(self._suite.tune_limit, self._suite.overrides.options.limit or self._suite.tune_limit)
+
+    def batches(self, names: Iterable[str], split: str | None = None) -> list[Batch]:
+        """Original goes with noisy, and needle with skip, at each length. Packed tasks share nothing."""
+        groups: dict[object, list[str]] = {}
+        for name in names:
+            shares = self.is_ours(name) and not self.is_packed(name)
+            key = (self.kind(name), self.length(name)) if shares else name
+            groups.setdefault(key, []).append(name)
+        return [Batch(tuple(group), split) for group in groups.values()]
+
+    def build(self, name: str, split: str | None = None) -> Task:
+        """The lm-eval task, set up as `simple_evaluate` would, with its few-shot sampler rewound."""
+        if (name, split) not in self._built:
+            with blamed_on(name):
+                self._built[name, split] = self._new(name, split)
+        return catalog.rewound(self._built[name, split])
+
+    def haystack_count(self, name: str, split: str | None) -> int:
+        """How many haystacks of a packed task are scored, unless a file of needles fills fewer."""
+        options = Options.parse(self.options(name).metadata)
+        count, limit = options.haystacks or HAYSTACKS, self.limit(name, split)
+        return min(count, math.ceil(limit / len(options.depths or nih.DEPTHS))) if limit else count
+
+    def haystacks(self, batch: Batch) -> list[list[int]]:
+        """The numbers of each haystack's documents, for a batch of one packed task."""
+        [name] = batch.tasks
+        clusters = list(self.build(name, batch.split).eval_docs["cluster"])[: self.limit(name, batch.split)]
+        return [list(numbers) for _, numbers in groupby(range(len(clusters)), clusters.__getitem__)]
+
+    def selection(self, batch: Batch, haystack: int | None = None) -> dict[str, Any]:
+        """The argument that tells lm-eval which documents to score: one limit, or else each task's own."""
+        if haystack is not None:
+            return {"samples": {batch.tasks[0]: self.haystacks(batch)[haystack]}}
+        limits = {name: self.limit(name, batch.split) for name in batch.tasks}
+        if len(set(limits.values())) == 1:
+            return {"limit": limits[batch.tasks[0]]}
+        sizes = {name: len(self.build(name, batch.split).eval_docs) for name in batch.tasks}
+        return {"samples": {name: list(range(size))[: limits[name]] for name, size in sizes.items()}}
+
+    def _new(self, name: str, split: str | None) -> Task:
+        options = self.options(name)
+        metadata = self._suite.model_args | options.metadata | ({"split": split} if split else {})
+        if split and self.is_packed(name):
+            metadata["likelihood"] = True  # a race ranks by it
+        task = catalog.build_task(self._find(name), metadata, self.is_ours(name))
+        if task.get_config("output_type") == "generate_until":
+            task.set_config("generation_kwargs", options.gen_kwargs, update=True)
+        elif options.gen_kwargs:
+            log.warning("%s generates no text, so gen_kwargs do not apply to it.", name)
+        return task
+
+    @cached_property
+    def _stock(self) -> dict[str, Any]:
+        """lm-eval's own tasks take seconds to index, so this waits until a name is found nowhere else."""
+        return catalog.stock_index()
+
+    def _find(self, name: str) -> Any:
+        """The index entry of a task, group or tag."""
+        if entry := self._ours.get(name.lower()) or self._included.get(name):
+            return entry
+        if match := _PACKED.fullmatch(name.lower()):
+            length = Options.parse({"length": match[2]}).length or 0
+            name = f"{match[1]}_{tokens(length)}"
+            return self._ours.setdefault(name, catalog.at_length(self._ours[f"{match[1]}_1k"], name, length))
+        others = {} if name.lower().startswith(("nih_", "micl_")) else self._stock
+        if name not in others:
+            names = list(self._ours | self._included | others)
+            raise unknown("task", name, get_close_matches(name.lower(), names, n=8, cutoff=0))
+        return others[name]
+
+    def _add(self, entry: TaskEntry) -> None:
+        for name in self._leaves([entry]):
+            known = self.entries.setdefault(name, replace(entry, name=name))
+            if entry.options not in (known.options, TaskOptions()):
+                raise DopeError(
+                    f"{entry.where}: {name} has other options at {known.where}. A task runs one way in a "
+                    "suite: set its options where it is first named, or use a second suite and folder."
+                )
+
+    def _leaves(self, entries: Iterable[TaskEntry]) -> tuple[str, ...]:
+        names: list[str] = []
+        for entry in entries:
+            with blamed_on(entry.where):
+                names += self._expand(entry.name)
+        return tuple(dict.fromkeys(names))
+
+    def _expand(self, name: str) -> Iterator[str]:
+        """The tasks behind a task's, a group's or a tag's name."""
+        entry = self._find(name)
+        if (members := catalog.members_of(entry)) is None:
+            yield entry.name
+            return
+        for member in members:
+            yield from self._expand(member)
+
+    def _check_options(self, name: str) -> None:
+        """Other suites' tasks take any metadata; ours take their options and a tokenizer."""
+        if not self.is_ours(name):
+            return
+        metadata = self.options(name).metadata
+        with blamed_on(f"{self.entries[name].where}: metadata of {name}"):
+            for key in metadata:
+                if key not in (*OPTION_NAMES, *_TOKENIZER_KEYS):
+                    raise unknown("task option", key, OPTION_NAMES)
+            options, length = Options.parse(metadata), self.length(name) or 0
+        with blamed_on(name):  # now, and not after the tasks before it have been built
+            if self.is_packed(name):
+                _check_packed_size(options, length)
+            elif self.kind(name) == "nih" and options.needle_count:
+                lengths = (
+                    nih.grid_lengths(length) if self.config(name)["dataset_kwargs"].get("grid") else [length]
+                )
+                check_size(options.needle_count * len(options.depths or nih.DEPTHS), lengths)

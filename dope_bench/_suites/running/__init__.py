@@ -1,0 +1,1 @@
+"""From a plan's jobs to run files."""

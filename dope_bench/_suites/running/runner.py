@@ -1,0 +1,207 @@
+"""Run a plan on one loaded model.
+
+There is no record of progress to go stale. Every job is always evaluated, and the folder's reply cache,
+keyed by model, resolved method and prompt, answers whatever has been computed before. That one rule gives
+resuming, a raised limit, and a single computation for rows that resolve to the same method.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from dope_bench._harness.evaluation import Blank
+from dope_bench._harness.lm import arguments
+from dope_bench._methods.settings import CALIBRATION_SOURCES
+from dope_bench._resolving.resolver import train_length
+from dope_bench._runs.merge import merge_runs
+from dope_bench._runs.metrics import lengths
+from dope_bench._runs.origin import settings_of
+from dope_bench._runs.records import Run, run_path, write_run
+from dope_bench._runs.replies import reply_faults
+from dope_bench._suites.folder import (
+    _outdates,
+    _set_aside,
+    check_belongs,
+    locked,
+    renew_scores,
+    replies_cached,
+    stored_runs,
+)
+from dope_bench._suites.planning.jobs import Job, Score, Tune
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.planning.tasks import Batch
+from dope_bench._suites.running.loading import load_model
+from dope_bench._suites.running.progress import Progress, Work, log
+from dope_bench._suites.running.session import Session, evaluate_batch
+from dope_bench._suites.running.tuning import tune
+
+
+def run_plan(
+    plan: Plan, folder: Path, quiet: bool = False, interrupted: Callable[[list[Run]], None] | None = None
+) -> list[Run]:
+    """Check everything, load the model, and write a file for each row and task. Returns those runs.
+
+    If `quiet`, one bar for the whole plan takes the place of the engine's. On Ctrl-C, `interrupted` is given
+    the plan's runs so far. It is not called before the folder is known to hold this model and these prompts.
+    """
+    arguments.choose_device(plan.model_args.get("device"))
+    shape = plan.check_model(config := plan.read_config())
+    with locked(folder):
+        stored = stored_runs(folder)
+        if not plan.jobs:
+            return []
+        thinking = plan.thinking.budget if plan.thinking else 0
+        work = {b: Work.of(plan.check_batch(b), plan.tokens, shape, thinking) for b in plan.batches}
+        lm = load_model(plan, folder)
+        checked = [batch for batch in plan.batches if stored and not batch.split]
+        blanks = [run for batch in checked for run in evaluate_batch(plan, Blank(lm), batch, "blank")]
+        for run in blanks:
+            check_belongs(run, stored, folder)
+        for run in blanks:
+            renew_scores(run, stored, folder)
+        runner = None
+        try:
+            with (
+                replies_cached(lm, folder) as cached,
+                closing(Progress(_flops(plan.calls, work), bar=quiet)) as progress,
+            ):
+                lm.engine.quiet, lm.engine.on_progress = lm.engine.quiet or quiet, progress.advance
+                runner = _Runner(Session(plan, lm, cached, progress, work), folder, stored)
+                runs = runner.run()
+        except KeyboardInterrupt:
+            if runner and interrupted:
+                interrupted(runner.so_far(config))
+            raise
+    if others := len(runner.stored.keys() - {run_path(folder, run) for run in runs}):
+        log.warning("%s also holds %d earlier runs that are no part of this one. They stay.", folder, others)
+    return runs
+
+
+def _flops(calls: Sequence[Score], work: dict[Batch, Work]) -> float:
+    return sum(work[call.batch].flops * call.portion for call in calls)
+
+
+class _Runner:
+    def __init__(self, session: Session, folder: Path, stored: list[Run]) -> None:
+        self.session, self.plan, self.folder = session, session.plan, folder
+        self.stored = {Path(run.source): run for run in stored}
+        self.runs: dict[Path, Run] = {}  # as far as this process has taken each, written or not
+        settings = {call.row.settings for call in self.plan.calls}
+        self.sources = {record["sha256"] for own in settings for record in own.plugin_record().values()}
+
+    def run(self) -> list[Run]:
+        """Tuning comes last, unless its winner must take turns with the other rows."""
+        last = [
+            job for job in self.plan.jobs if isinstance(job, Tune) and not any(map(self._turns, job.test))
+        ]
+        self._do([job for job in self.plan.jobs if not any(job is other for other in last)])
+        for job in last:
+            self._do([job])
+        return list(self.runs.values())
+
+    def so_far(self, config: Any) -> list[Run]:
+        """The runs that this process has reached, and the stored ones that it would only have repeated."""
+        kept = [
+            run
+            for run in stored_runs(self.folder)
+            if Path(run.source) in self.runs
+            or any(self._would_repeat(job, run, config) for job in self.plan.jobs if isinstance(job, Score))
+        ]
+        return merge_runs([*kept, *self.runs.values()])
+
+    def _would_repeat(self, call: Score, run: Run, config: Any) -> bool:
+        """A calibration file may have changed under its name, so nothing is known of a row that reads one."""
+        settings = self.plan.settings(call)
+        read = {"read": settings.relevant(), "train_length": train_length(settings, config)}
+        return (
+            run.task in call.batch.tasks
+            and (run.label, run.settings) == (call.row.label, settings_of(read))
+            and run.sources == {name: record["sha256"] for name, record in settings.plugin_record().items()}
+            and (not settings.calibrates or settings.calibration in CALIBRATION_SOURCES)
+        )
+
+    def _turns(self, batch: Batch) -> bool:
+        """vLLM starts anew for each method, so there a row runs at one go."""
+        return self.plan.tasks.is_packed(batch.tasks[0]) and self.plan.suite.backend == "dope"
+
+    def _do(self, jobs: list[Job]) -> None:
+        batches: dict[Batch, dict[Score, dict[str, str]]] = {}
+        for job in jobs:
+            for call, notes in self._tune(job) if isinstance(job, Tune) else [(job, {})]:
+                batches.setdefault(call.batch, {}).setdefault(call, notes)
+        expected = [call for job in jobs for call in job.calls if not call.batch.split]
+        with self.session.progress.part(_flops(expected, self.session.work)):
+            for batch, calls in batches.items():
+                if self._turns(batch):
+                    self._in_turns(batch, calls)
+                    continue
+                for call, notes in calls.items():
+                    self._finish([_noted(run, notes) for run in self.session.score(call)])
+
+    def _tune(self, job: Tune) -> list[tuple[Score, dict[str, str]]]:
+        """What to score on test, each with the notes for its record."""
+        lm: Any = self.session.lm
+        lm.engine_only = True  # tells a model that vLLM serves to leave these many short trials to our engine
+        with self.session.progress.part(_flops(job.trials, self.session.work)):
+            (winner, *controls), note = tune(job, self.session, self.folder)
+        lm.engine_only = False
+        notes = {winner: {"tuned": note}}
+        return [(Score(row, batch), notes.get(row, {})) for batch in job.test for row in (winner, *controls)]
+
+    def _in_turns(self, batch: Batch, calls: dict[Score, dict[str, str]]) -> None:
+        """Every row on one haystack, then on the next. Files change only when all rows are level."""
+        count = len(self.plan.tasks.haystacks(batch))
+        so_far: dict[Score, list[Run]] = {call: [] for call in calls}
+        groups = self.session.kin(calls)
+        for haystack in range(count):
+            for group in groups:
+                for call, run in zip(group, self.session.score_kin(group, haystack), strict=True):
+                    so_far[call] = merge_runs([*so_far[call], _noted(run, calls[call])])
+            runs = [run for [run] in so_far.values()]
+            self.runs |= {run_path(self.folder, run): run for run in runs}
+            if haystack + 1 == count:
+                self._finish(runs)
+            # While a resumed suite goes over old ground, its files already hold more.
+            elif grown := [run for run in runs if run.size > self._stored_size(run)]:
+                self._write(grown)
+                self.session.progress.milestone(f"{batch}: {haystack + 1} of {count} haystacks done")
+
+    def _stored_size(self, run: Run) -> int:
+        return stored.size if (stored := self.stored.get(run_path(self.folder, run))) else 0
+
+    def _write(self, runs: list[Run]) -> None:
+        """Ctrl-C does not part these runs."""
+        try:
+            self._store(runs)
+        except KeyboardInterrupt:
+            self._store(runs)
+            raise
+
+    def _store(self, runs: list[Run]) -> None:
+        self.runs |= {write_run(self.folder, run): run for run in runs}
+        for path, old in list(self.stored.items()):
+            if path.exists() and any(_outdates(run, old, self.sources) for run in runs):
+                _set_aside(self.stored.pop(path), self.folder)
+
+    def _finish(self, runs: list[Run]) -> None:
+        self._write(runs)
+        for run in runs:
+            log.info("%s", _outcome(run))
+            if (before := self._stored_size(run)) > run.size:
+                log.warning(
+                    "%s now holds %d samples, not %d. The other replies stay cached for a higher limit.",
+                    *(run_path(self.folder, run), run.size, before),
+                )
+
+
+def _noted(run: Run, notes: dict[str, str]) -> Run:
+    return replace(run, notes=run.notes | notes)
+
+
+def _outcome(run: Run) -> str:
+    shown = [name for name in dict.fromkeys([run.metric, *lengths(run), "likelihood"]) if name in run.scores]
+    scores = ", ".join(f"{name} {run.scores[name]:.3f}" for name in shown)
+    faults = reply_faults(run)
+    return f"{run.label} on {run.task}: {scores} over {run.size}" + (f" ({faults})" if faults else "")
