@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dope_bench._commands.flags import _add_metric
+from dope_bench._commands.flags import add_metric
 from dope_bench._errors import DopeError
 from dope_bench._files.storage import write_atomic
 
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=DEFAULT_TOLERANCE,
         help="how far a score may fall, on its scale of 0 to 1 (default: %(default)s)",
     )
-    _add_metric(parser, "gate")
+    add_metric(parser, "gate")
     parser.add_argument("--junit", type=Path, metavar="FILE", help="write JUnit XML")
     parser.add_argument("--markdown", type=Path, metavar="FILE", help="write a Markdown summary")
 

@@ -46,9 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench._assets import _fetching
+    from dope_bench._assets import fetching
     from dope_bench._prompts.options import Options
-    from dope_bench._suites.reading.suite import _check_packed_size
+    from dope_bench._suites.reading.suite import check_packed_size
 
     for flag in ("length", "methods"):
         if getattr(args, flag) and not flags.words(getattr(args, flag)):
@@ -61,11 +61,11 @@ def run(args: argparse.Namespace) -> int:
         ) from error
     overrides = _overrides(args)
     for length in lengths:  # before any model is fetched
-        _check_packed_size(Options.parse(overrides.options.metadata), length)
+        check_packed_size(Options.parse(overrides.options.metadata), length)
 
     from dope_bench._runs.labels import model_name, slug
     from dope_bench._suites.cost.estimate import Estimate
-    from dope_bench._suites.planning.comparison import Comparison, _check_lengths, level_part
+    from dope_bench._suites.planning.comparison import Comparison, check_lengths, level_part
     from dope_bench._suites.planning.plan import Plan
     from dope_bench._suites.running.runner import run_plan
 
@@ -74,9 +74,9 @@ def run(args: argparse.Namespace) -> int:
             _conclude(level, folder, plan)
             echo("\nThis is only what was finished. Run the same command again for the rest.")
 
-    with terminal(args.verbose), _fetching(weights=not args.dry_run):
+    with terminal(args.verbose), fetching(weights=not args.dry_run):
         suite = Comparison(overrides, lengths, flags.words(args.methods), args.tune).suite()
-        _check_lengths(plan := Plan(suite))
+        check_lengths(plan := Plan(suite))
         estimate = Estimate(plan, flags.gpu(args))
         plan.warn_of_window(estimate.config)
         if args.dry_run:

@@ -37,7 +37,7 @@ def add_shared(parser: argparse.ArgumentParser, title: str) -> "argparse._Argume
     return group
 
 
-def _add_metric(parser: argparse.ArgumentParser, verb: str) -> None:
+def add_metric(parser: argparse.ArgumentParser, verb: str) -> None:
     parser.add_argument(
         "--metric",
         action="append",

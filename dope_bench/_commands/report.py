@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dope_bench._commands.flags import _add_metric
+from dope_bench._commands.flags import add_metric
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk, else rope)"
     )
-    _add_metric(parser, "rank")
+    add_metric(parser, "rank")
     parser.add_argument(
         "--agreement",
         nargs=2,

@@ -21,9 +21,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench._assets import _fetching
+    from dope_bench._assets import fetching
 
-    with _fetching(weights=not args.dry_run):
+    with fetching(weights=not args.dry_run):
         return _run(args)
 
 

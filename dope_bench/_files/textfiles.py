@@ -51,7 +51,7 @@ def read_text(path: str | Path) -> str:
     return text
 
 
-def _read_prose(path: Path) -> str:
+def read_prose(path: Path) -> str:
     """The file's text, or if it is JSON that holds documents, theirs, with a blank line between them."""
     text = read_text(path)
     try:

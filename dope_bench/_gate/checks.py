@@ -130,7 +130,7 @@ def _distance(run: Run, baseline: Run) -> tuple[bool, ...]:
     return (
         run.metric != baseline.metric,
         bool(_obstacle(run, baseline)),
-        compare._other_scorer(run, baseline),
+        compare.other_scorer(run, baseline),
         run.model.name != baseline.model.name,
         bool(compare.other_model(run.model, baseline.model)),
         run.settings != baseline.settings,
@@ -198,7 +198,7 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
     if reason := _obstacle(whole, baseline):
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
     run, scored_again = _on_documents_of(baseline, whole), None
-    if compare._other_scorer(run, baseline):
+    if compare.other_scorer(run, baseline):
         versions = f"this run has task version {run.task_version}, and the baseline {baseline.task_version}"
         try:
             run, baseline = _scored_alike(run, baseline)

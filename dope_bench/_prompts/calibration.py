@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench._errors import DopeError
-from dope_bench._files.textfiles import _read_prose
+from dope_bench._files.textfiles import read_prose
 from dope_bench._prompts.micl import manyshot
 from dope_bench._prompts.micl.math_data import math_folder
 from dope_bench._prompts.micl.problems import squeezed
@@ -110,7 +110,7 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
         raise DopeError(
             f"calibration={path} is neither auto, nih, math, synth nor a file. Check its spelling."
         )
-    text = re.sub(r"\A\s*\n", "", _read_prose(path).rstrip())  # less blank lines at both ends
+    text = re.sub(r"\A\s*\n", "", read_prose(path).rstrip())  # less blank lines at both ends
     if not text:
         raise DopeError(f"The calibration file {path} holds no text. Name another, or use calibration=auto.")
     needed = size * samples

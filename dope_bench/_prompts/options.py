@@ -80,7 +80,7 @@ def even_depths(count: int) -> tuple[float, ...]:
     return (50,) if count == 1 else tuple(round(100 * i / (count - 1)) for i in range(count))
 
 
-class _TooShort(DopeError):
+class TooShort(DopeError):
     """Keeps the parts of its message, for a command that takes the length in another way."""
 
     cause: str
@@ -90,7 +90,7 @@ class _TooShort(DopeError):
 def too_short(length: int, least: int, what: str) -> DopeError:
     """The error for a length under the `least` that holds `what`."""
     cause = f"A length of {length} tokens cannot hold {what}."
-    error = _TooShort(
+    error = TooShort(
         f"{cause} The nearest valid length is {least}: pass --metadata '{{\"length\": {least}}}'."
     )
     error.cause, error.least = cause, least

@@ -43,7 +43,7 @@ class Tokens:
     """A transformers tokenizer, seen as a measure of text. Prompts keep `template_tokens` free."""
 
     def __init__(self, tokenizer: Any, template_tokens: int = TEMPLATE_TOKENS) -> None:
-        self.tokenizer, self._template_tokens = tokenizer, template_tokens
+        self.tokenizer, self.template_tokens = tokenizer, template_tokens
 
     def encode(self, text: str) -> list[int]:
         """The ids of `text` alone, with no BOS added."""
@@ -58,7 +58,7 @@ class Tokens:
         return [bos] if list(self.tokenizer.encode("a"))[:1] == [bos] else []
 
     @cached_property
-    def _trailing_ids(self) -> list[int]:
+    def trailing_ids(self) -> list[int]:
         """What this tokenizer puts after a text, as one saved with `add_eos_token=True` does."""
         ids, last = list(self.tokenizer.encode("a")), self.encode("a")[-1:]
         return list(takewhile(lambda found: [found] != last, reversed(ids)))[::-1] if last else []
@@ -87,7 +87,7 @@ class Tokens:
         """Text that becomes exactly `count` ids of the special `token`, by default the likeliest sink."""
         if not count:
             return ""
-        name = self._sink_token(token)
+        name = self.sink_token(token)
         sink = self.tokenizer.convert_tokens_to_ids(name) if name else None
         if sink is None or self.encode(f"end.{name * count} Next").count(sink) != count:
             raise DopeError(
@@ -97,7 +97,7 @@ class Tokens:
             )
         return name * count
 
-    def _sink_token(self, named: str | None) -> str:
+    def sink_token(self, named: str | None) -> str:
         """`named`, which must be special, or else the likeliest candidate. Empty if there is none."""
         if named is None:
             return next(iter(self._openers()), "")
@@ -118,7 +118,7 @@ class Tokens:
         names = [self.leading_ids() and bos, _END_OF_TEXT in self._special and _END_OF_TEXT, bos, eos]
         return [str(name) for name in names if name]
 
-    def _sink_candidates(self) -> list[str]:
+    def sink_candidates(self) -> list[str]:
         """Every special token, those that are likeliest to be sinks first."""
         rest = sorted(self._special, key=self.tokenizer.convert_tokens_to_ids)
         return list(dict.fromkeys([*self._openers(), *rest]))

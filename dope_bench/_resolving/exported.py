@@ -22,7 +22,7 @@ def built_in(config: Any) -> str | None:
     return f"method={record['method']} at target_length={record['target_length']} on {record['pretrained']}"
 
 
-def _positions(config: Any) -> int | None:
+def positions(config: Any) -> int | None:
     """The positions that a checkpoint states. An export with a linear scaling has them in `n_positions`."""
     text = config.get_text_config()
     served = getattr(text, "n_positions", None) if hasattr(config, KEY) else None

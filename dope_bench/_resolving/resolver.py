@@ -38,7 +38,7 @@ def is_ours(doc: object) -> bool:
 
 
 def train_length(settings: Settings, config: Any) -> int:
-    length = settings.train_length or exported._positions(config)
+    length = settings.train_length or exported.positions(config)
     if not length:
         raise DopeError("The model does not state its training length. Give it as train_length=.")
     return int(length)

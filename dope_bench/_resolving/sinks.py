@@ -72,7 +72,7 @@ class SinkCheck:
 
         drawn, plain = share_of(token), share(tokens.encode(_PLAIN_WORDS))
         inert = drawn < _SINK_RATIO * plain
-        others = [name for name in tokens._sink_candidates() if name != token][:_MOST_TRIED] if inert else []
+        others = [name for name in tokens.sink_candidates() if name != token][:_MOST_TRIED] if inert else []
         better = next((name for name in others if share_of(name) >= _SINK_RATIO * plain), None)
         found = {"token": token, "share": round(drawn, 4), "plain_share": round(plain, 4), "inert": inert}
         return found | ({"better": better} if better else {})

@@ -25,14 +25,14 @@ def other_model(a: Model, b: Model) -> str | None:
     return None
 
 
-def _other_scorer(a: Run, b: Run) -> bool:
+def other_scorer(a: Run, b: Run) -> bool:
     """Whether the two versions of the task may score one reply differently."""
     return not {a.task_version, *a.scores_as} & {b.task_version, *b.scores_as}
 
 
 def other_protocol(a: Run, b: Run) -> str | None:
     """Differences in how `a` was asked and scored, judged on the documents that both have."""
-    if a.split == b.split and _other_scorer(a, b):
+    if a.split == b.split and other_scorer(a, b):
         return f"task version {a.task_version}, not {b.task_version}"
     return other_requests(a, b)
 

@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dope_bench._errors import DopeError
-from dope_bench._runs.compare import _other_scorer, other_model, other_requests
+from dope_bench._runs.compare import other_scorer, other_model, other_requests
 from dope_bench._runs.records import SUFFIX, Run, read_run, write_run
 from dope_bench._runs.replies import rescored
 from dope_bench._runs.sinks import how_to_keep
@@ -65,7 +65,7 @@ def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
 def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
     """Score again the replies that another version of this task has scored, so that one table holds all."""
     for old in stored:
-        if (old.task, old.split) != (new.task, new.split) or not _other_scorer(old, new):
+        if (old.task, old.split) != (new.task, new.split) or not other_scorer(old, new):
             continue
         try:
             if "needles" in old.options and "likelihood" in old.scores:
@@ -80,7 +80,7 @@ def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
             log.warning("%s has a new scorer, so its stored replies were scored again.", old.task)
 
 
-def _outdates(new: Run, old: Run, current: Collection[str]) -> bool:
+def outdates(new: Run, old: Run, current: Collection[str]) -> bool:
     """Whether `old` ran a plug-in of `new` on the same task, at a hash that is none of the `current` ones."""
     return (old.task, old.split) == (new.task, new.split) and any(
         name in new.plugins
@@ -90,7 +90,7 @@ def _outdates(new: Run, old: Run, current: Collection[str]) -> bool:
     )
 
 
-def _set_aside(run: Run, folder: Path) -> None:
+def set_aside(run: Run, folder: Path) -> None:
     """Move a stored run out of the folder's reports, and over nothing that was moved before."""
     path = Path(run.source)
     places = (folder / _OUTDATED / str(number) / path.parent.name / path.name for number in count(1))

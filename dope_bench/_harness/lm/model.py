@@ -99,7 +99,7 @@ class DopeLM(CheckedHFLM):
 
     @cached_property
     def _trailing_ids(self) -> list[int]:
-        return Tokens(self.tokenizer)._trailing_ids
+        return Tokens(self.tokenizer).trailing_ids
 
     def tok_encode(
         self,

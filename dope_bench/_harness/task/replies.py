@@ -81,7 +81,7 @@ class TaskReplies:
         return from_text(request.resps[0], self._tokenizer, budget)
 
     def _warn_of_appended_tokens(self) -> None:
-        if appended := Tokens(self._tokenizer)._trailing_ids:
+        if appended := Tokens(self._tokenizer).trailing_ids:
             self._warn(
                 f"the tokenizer appends {self._tokenizer.decode(appended)} to every text. If this backend "
                 "kept it, the model saw the text end after the lead-in, and these scores are wrong. "
@@ -107,7 +107,7 @@ def _thinking_mark(prompt: str, chat_template: Any) -> str | None:
     Some templates put an empty block before a lead-in. Others open one only where the turn is left open.
     """
     texts = [prompt[-_TAIL:], chat_template([{"role": "user", "content": "Hello."}])]
-    for mark, whole in thinking._WHOLE_MARKS.items():
+    for mark, whole in thinking.WHOLE_MARKS.items():
         if whole in texts[0]:
             return mark
     found = next(filter(None, map(_MARK.search, texts)), None)

@@ -42,7 +42,7 @@ class BuiltTask(ConfigurableTask):
         }
         if token := self.builder.documents[0].get("sink_token"):
             # Results keep these on every backend. Runs of the task's version 1 did not record their token.
-            earlier = self.tokens.tokenizer.bos_token or self.tokens._sink_token(None)
+            earlier = self.tokens.tokenizer.bos_token or self.tokens.sink_token(None)
             kept |= {"sink_token": token, "version_1_sink_token": earlier}
         super().__init__(config={k: v for k, v in config.items() if k != "class"} | {"metadata": kept})
 

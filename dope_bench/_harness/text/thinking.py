@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 USUAL_END = "</think>"
 DEFAULT_BUDGET = 4096
 # lm-eval cuts at a mark's last place, and we must know the first. gpt-oss opens its thoughts with this too.
-_WHOLE_MARKS = {"<|message|>": "final<|message|>"}
+WHOLE_MARKS = {"<|message|>": "final<|message|>"}
 
 History = list[dict[str, str]]
 Template = Callable[..., str]
@@ -80,7 +80,7 @@ class Thinking:
                     "think_end_token=, or leave the budget out."
                 )
             return None
-        mark = USUAL_END if end in (None, "") else _WHOLE_MARKS.get(str(end), str(end))
+        mark = USUAL_END if end in (None, "") else WHOLE_MARKS.get(str(end), str(end))
         thinking = cls(
             mark,
             int(mark) if mark.isdigit() else None,

@@ -170,7 +170,7 @@ def _akin(a: Run, b: Run) -> bool:
 
     if (
         recipe(a) != recipe(b)
-        or compare._other_scorer(a, b)
+        or compare.other_scorer(a, b)
         or tokens_of(a, b)
         or compare.other_model(a.model, b.model)
     ):

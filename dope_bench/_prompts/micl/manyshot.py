@@ -88,7 +88,7 @@ class ManyShotPrompts:
     def _needs(self, problem: Problem) -> int:
         """The length that this problem's prompt and reply take with no other shot."""
         question = self._tokens.count(posed(problem, self._tokens) + SOLUTION)
-        kept = self._tokens._template_tokens + NEW_TOKENS
+        kept = self._tokens.template_tokens + NEW_TOKENS
         return self._head + self._size(self._needle(problem)) + question + kept
 
     def _fill(self) -> list[str]:

@@ -35,7 +35,7 @@ def read_haystack(source: str | None) -> str:
         raise DopeError(
             f"The haystack {path} is over the {textfiles.MAX_FILE_BYTES // 2**20} MiB limit. Use a part."
         )
-    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles._read_prose, files))).strip()
+    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles.read_prose, files))).strip()
     if not text:
         raise DopeError(
             f"The haystack {path} holds no text. Name a text or JSON file, or a folder of .txt or .md files."

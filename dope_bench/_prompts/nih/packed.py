@@ -40,7 +40,7 @@ class PackedPrompts:
         check_size(len(self._depths), [length] * len(packs))
 
         self._packs = [[nih.plain_needle(needle, tokens) for needle in pack] for pack in packs]
-        self._sinks, noise = nih._noise(tokens, options, noisy)
+        self._sinks, noise = nih.noise_of(tokens, options, noisy)
         reserved = [_reserved(pack, tokens, options.sink_tokens) for pack in self._packs]
         if length < (least := max(reserved) + nih.LEAST_HAYSTACK):
             raise too_short(

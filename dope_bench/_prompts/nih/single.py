@@ -67,7 +67,7 @@ class NeedlePrompts:
         check_size(len(needles) * len(depths), lengths)
 
         self._needles = {needle.id: plain_needle(needle, tokens) for needle in needles}
-        self._sinks, noise = _noise(tokens, options, noisy)
+        self._sinks, noise = noise_of(tokens, options, noisy)
         longest = max(tokens.count(f" {needle.text}") for needle in self._needles.values())
         self._reserved = buffer_size(list(self._needles.values()), tokens, options.sink_tokens) + longest
         self._check_length(lengths[0], grid)
@@ -110,12 +110,12 @@ class NeedlePrompts:
             raise too_short(shortest, least, "the needle, some haystack, the question and the reply")
 
 
-def _noise(tokens: Tokens, options: Options, noisy: bool) -> tuple[str, Document]:
+def noise_of(tokens: Tokens, options: Options, noisy: bool) -> tuple[str, Document]:
     """The text that follows a needle, and the field that tells a document's readers which token it is."""
     if not (noisy and options.sink_tokens):
         return "", {}
     token = options.sink_token
-    return tokens.sinks(options.sink_tokens, token), {"sink_token": tokens._sink_token(token)}
+    return tokens.sinks(options.sink_tokens, token), {"sink_token": tokens.sink_token(token)}
 
 
 def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:
@@ -135,7 +135,7 @@ def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:
 def buffer_size(needles: list[Needle], tokens: Tokens, sinks: int) -> int:
     """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
     frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
-    return max(BUFFER, frame + sinks + tokens._template_tokens + NEW_TOKENS)
+    return max(BUFFER, frame + sinks + tokens.template_tokens + NEW_TOKENS)
 
 
 def warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:

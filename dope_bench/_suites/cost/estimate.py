@@ -65,7 +65,7 @@ class Estimate:
 
     def __init__(self, plan: Plan, gpu: str | None = None) -> None:
         self.plan, self.missing, self.gpu = plan, list[str](), Gpu.named(gpu) if gpu else None
-        self.config, self._has_model = plan._config_or_stated()
+        self.config, self._has_model = plan.config_or_stated()
         if not self._has_model:
             self.missing.append(f"the model {plan.model_args['pretrained']} (its shape is a stated one)")
         self.shape = plan.check_model(self.config)

@@ -9,7 +9,7 @@ from dope_bench._errors import DopeError
 from dope_bench._methods import plugins
 from dope_bench._methods.api import registry
 from dope_bench._methods.settings import STAGES
-from dope_bench._prompts.options import _TooShort
+from dope_bench._prompts.options import TooShort
 from dope_bench._resolving.resolver import train_length
 from dope_bench._runs.labels import tokens
 from dope_bench._runs.run import Run
@@ -52,7 +52,7 @@ class Comparison:
         with blamed_on("--model_args"):
             settings = suite.parse_shared(suite.defaults)
         probe = Plan(replace(suite, defaults={}))
-        shape = probe.check_model(config := probe._config_or_stated()[0])
+        shape = probe.check_model(config := probe.config_or_stated()[0])
         lengths = self.lengths or [factor * train_length(settings, config) for factor in WINDOWS]
         tasks = tuple(TaskEntry(f"nih_packed_{tokens(n)}", "--length") for n in sorted(set(lengths)))
         catalogue = plugins.catalogue(settings.plugin)
@@ -86,16 +86,16 @@ class Comparison:
         return MethodEntry(grid, "--tune", tune=True, tuning=tuning)
 
 
-def _check_lengths(plan: Plan) -> None:
+def check_lengths(plan: Plan) -> None:
     """Refuse a length that is too short for its prompts, in the terms of `compare`'s own flags."""
-    if not plan._config_or_stated()[1]:
+    if not plan.config_or_stated()[1]:
         return
     short = {}
     for batch in plan.batches:
         try:
             plan.tasks.build(batch.tasks[0], batch.split)
         except DopeError as error:
-            if not isinstance(error.__cause__, _TooShort):
+            if not isinstance(error.__cause__, TooShort):
                 raise
             short[batch] = error.__cause__
     if anchor := short.get(Batch((_ANCHOR.tasks[0].name,))):

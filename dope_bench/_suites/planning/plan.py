@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from transformers import AutoConfig
 
-from dope_bench._assets import _TEST_MODEL_CONFIG, _Unfetched, resolve_model
+from dope_bench._assets import TEST_MODEL_CONFIG, Unfetched, resolve_model
 from dope_bench._calibration.selection import check_selection
 from dope_bench._engine.model.architecture import require_rope
 from dope_bench._engine.model.shape import Shape
@@ -109,7 +109,7 @@ class Plan:
             where["revision"] = str(where["revision"])
         try:
             folder = resolve_model(name, where.get("revision"))
-        except _Unfetched as error:
+        except Unfetched as error:
             raise OutOfReach(str(error)) from error
         try:
             config = AutoConfig.from_pretrained(folder, **where)
@@ -122,13 +122,13 @@ class Plan:
         rope_config.settle(config, folder, self.model_args)
         return config
 
-    def _config_or_stated(self) -> tuple[Any, bool]:
+    def config_or_stated(self) -> tuple[Any, bool]:
         """The model's configuration and True; or for a dry run without the model, a stated one and False."""
         try:
             return self.read_config(), True
         except OutOfReach as error:
-            unfetched = isinstance(error.__cause__, _Unfetched)
-            if not (stated := _TEST_MODEL_CONFIG if unfetched else self.suite.model_config):
+            unfetched = isinstance(error.__cause__, Unfetched)
+            if not (stated := TEST_MODEL_CONFIG if unfetched else self.suite.model_config):
                 raise
         try:
             return AutoConfig.for_model(**stated), False

@@ -26,7 +26,7 @@ from dope_bench._suites.reading.suite import (
     TaskEntry,
     TaskOptions,
     Tuning,
-    _check_packed_size,
+    check_packed_size,
 )
 
 log = logging.getLogger(__name__)
@@ -214,7 +214,7 @@ class Tasks:
             options, length = Options.parse(metadata), self.length(name) or 0
         with blamed_on(name):  # now, and not after the tasks before it have been built
             if self.is_packed(name):
-                _check_packed_size(options, length)
+                check_packed_size(options, length)
             elif self.kind(name) == "nih" and options.needle_count:
                 lengths = (
                     nih.grid_lengths(length) if self.config(name)["dataset_kwargs"].get("grid") else [length]

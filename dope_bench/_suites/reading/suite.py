@@ -105,7 +105,7 @@ class Suite:
         raise errors[0]
 
 
-def _check_packed_size(options: Options, length: int) -> None:
+def check_packed_size(options: Options, length: int) -> None:
     """Refuse a packed task that is too large, as its builder would, but with no tokenizer or text."""
     check_size(len(options.depths or DEPTHS), [length] * (options.haystacks or 1))
 

@@ -21,8 +21,8 @@ from dope_bench._runs.origin import settings_of
 from dope_bench._runs.records import Run, run_path, write_run
 from dope_bench._runs.replies import reply_faults
 from dope_bench._suites.folder import (
-    _outdates,
-    _set_aside,
+    outdates,
+    set_aside,
     check_belongs,
     locked,
     renew_scores,
@@ -182,8 +182,8 @@ class _Runner:
     def _store(self, runs: list[Run]) -> None:
         self.runs |= {write_run(self.folder, run): run for run in runs}
         for path, old in list(self.stored.items()):
-            if path.exists() and any(_outdates(run, old, self.sources) for run in runs):
-                _set_aside(self.stored.pop(path), self.folder)
+            if path.exists() and any(outdates(run, old, self.sources) for run in runs):
+                set_aside(self.stored.pop(path), self.folder)
 
     def _finish(self, runs: list[Run]) -> None:
         self._write(runs)
