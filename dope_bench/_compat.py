@@ -4,12 +4,16 @@ A former module path imports as a stand-in, which finds each name where it lives
 that a class has since lost are put back as its module loads. The package's own code uses none of this.
 """
 
+import inspect
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, wraps
 from importlib import import_module
 from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from operator import attrgetter
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 from dope_bench._importing import after_import
@@ -78,15 +82,34 @@ MOVED = {
 }
 """Paths of 0.1.0, and what they were in 0.2.0. A package takes its modules along."""
 
+_STANDINGS = {"Row": "_leaderboard.ranking.standings:Standing", "has_statistics": "_runs.metrics:is_share"}
 # Names that are not in their former module's successor, or not under that name: "module" or "module:name".
 _NAMES: dict[str, dict[str, str]] = {
-    "suites.backend": {
-        "log": "_suites.running.loading",
-        "SCRATCH": "_suites.running.loading",
-        "load_model": "_suites.running.loading",
-        "unserved": "_suites.planning.unserved",
-    },
+    "assets": {"DEFAULT_MODEL": "_assets:TEST_MODEL"},
+    "calibration.gram": {"Site": "_calibration.gram:GramKey"},
+    "engine.decode": {"Batch": "_engine.passes.decode:DecodingPass"},
+    "engine.engine": {"Progress": "_engine.engine:OnProgress"},
+    "engine.reads": {"Source": "_engine.attention.reads:KeyReader"},
+    "engine.shipped": {"Shipped": "_engine.model.shipped:ShippedRope"},
+    "engine.state": {"Run": "_engine.model.state:Stretch"},
+    "engine.tree": {"Tokens": "_engine.tree:TokenIds"},
+    "export": {"export": "_export:export_model"},
+    "harness.serving": dict.fromkeys(
+        ("Job", "generating", "scoring_windows", "serve", "log_plan"), "_compat"
+    ),
+    "leaderboard.boards": _STANDINGS,
+    "leaderboard.standings": _STANDINGS,
+    "leaderboard.tables": dict.fromkeys(("as_markdown", "as_text"), "_display.layout"),
+    "methods.method": {"placed": "_methods.hooks"},
+    "runs.compare": {"nominal_length": "_compat"},
+    "runs.records": {"runs_from_results": "_runs.results"} | dict.fromkeys(("Model", "Sample"), "_runs.run"),
+    "runs.run": {"nominal_length": "_compat"},
+    "suites.backend": dict.fromkeys(("SCRATCH", "load_model", "log"), "_suites.running.loading")
+    | {"unserved": "_suites.planning.unserved"},
+    "suites.progress": {"Work": "_suites.cost.workload:Amount"},
     "suites.runner": {"TUNING_FORMAT": "_suites.running.tuning"},
+    "suites.spec": dict.fromkeys(("TaskEntry", "TaskOptions"), "_suites.reading.suite")
+    | {"TASK_KEYS": "_suites.reading.items"},
 }
 
 
@@ -94,8 +117,8 @@ def install() -> None:
     """Serve the former paths, and mend each class as it loads."""
     if not any(isinstance(finder, _FormerPaths) for finder in sys.meta_path):
         sys.meta_path.insert(0, _FormerPaths())
-        after_import("dope_bench.cli", lambda module: _falling_back(module, "_commands.main"))
-        after_import("dope_bench.testing", lambda module: _falling_back(module, "_diagnostics.dense"))
+        for path, mend in _MENDS.items():
+            after_import(f"dope_bench.{path}", mend)
 
 
 def former_attribute(name: str) -> Any:
@@ -169,6 +192,164 @@ class _StandIn(ModuleType):
         return [*dir(self._home("")[0]), *_NAMES.get(self.__spec__.loader_state, {})]
 
 
-def _falling_back(module: Any, path: str) -> None:
-    """For the two modules that are still there, and now hold one name each."""
-    module.__getattr__ = lambda name: getattr(_load(path), name)
+# Functions and classes that have no successor.
+
+
+def nominal_length(task: str) -> int:
+    return _load("_kinds").kind_of(task).length(task)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Has all that `serve` reads of a `Work`."""
+
+    request: Any
+    target: Any
+    tokens: Sequence[Any]
+    details: str | None = ""
+    overruns: bool = False
+    kind: str | None = None
+    restore: Callable[[Any], Any] = lambda stored: stored
+
+
+def serve(kind: str, jobs: list[Job], methods: Any, compute: Any, hook: Any, model: Any) -> list[Any]:
+    works = [replace(job, kind=job.kind or kind) for job in jobs]
+    return _load("_harness.lm.serving").serve(works, methods, compute, hook, model)
+
+
+def log_plan(jobs: list[Job], train_length: int, shape: Any) -> None:
+    _load("_harness.lm.serving").log_plan(jobs, train_length, shape)
+
+
+def generating(engine: Any, generations: list[Any], text: Callable[[int, list[int]], str]) -> Any:
+    parts = [[one] for one in generations]
+    return _load("_harness.lm.serving").computing(engine, parts, lambda index, own: text(index, own[0]))
+
+
+def scoring_windows(engine: Any, windows: list[list[Any]], combine: Callable[[list[Any]], Any]) -> Any:
+    return _load("_harness.lm.serving").computing(engine, windows, lambda _, own: combine(own))
+
+
+# What is put back on a present module, or on its classes, as it loads.
+
+_MENDS: dict[str, Callable[[Any], None]] = {}
+
+
+def _mends(path: str) -> Callable[[Callable[[Any], None]], None]:
+    return partial(_MENDS.__setitem__, path)
+
+
+def _accept(owner: Any, name: str, former: str, present: str | None = None) -> None:
+    """Give a function a last, optional argument `former`. It is passed on as `present`, or else ignored."""
+    stock = getattr(owner, name)
+    own = inspect.signature(stock)
+    extra = inspect.Parameter(former, inspect.Parameter.POSITIONAL_OR_KEYWORD, default=None)
+
+    @wraps(stock)
+    def accepting(*args: Any, **kwargs: Any) -> Any:
+        if (value := kwargs.pop(former, None)) is not None and present:
+            kwargs[present] = value
+        return stock(*args[: len(own.parameters)], **kwargs)
+
+    accepting.__signature__ = own.replace(parameters=[*own.parameters.values(), extra])  # type: ignore[attr-defined]
+    setattr(owner, name, accepting)
+
+
+def _alias(owner: type, former: str, present: str) -> None:
+    setattr(owner, former, property(attrgetter(present), lambda self, value: setattr(self, present, value)))
+
+
+@_mends("cli")
+def _(module: Any) -> None:
+    module.__getattr__ = partial(getattr, _load("_commands.main"))
+
+
+@_mends("testing")
+def _(module: Any) -> None:
+    module.__getattr__ = partial(getattr, _load("_diagnostics.dense"))
+
+
+@_mends("_methods.builtin.frequencies")
+def _(module: Any) -> None:
+    rules = {name: getattr(module, name) for name in ("dynamic_ntk", "ntk_by_parts", "yarn")}
+    module.SCALINGS = {"rope": module.unscaled, "pi": module.interpolate, "dca": module.unscaled} | rules
+
+
+@_mends("_methods.builtin.dca")
+def _(module: Any) -> None:
+    def key_ranges(self: Any, index: int) -> list[tuple[int, int]]:
+        own = index - index % self.period
+        previous = max(own - self.period, 0)
+        return [(own, own + self.period), (previous, own), (0, previous)]
+
+    module.DualChunk.key_ranges = key_ranges
+
+
+@_mends("_methods.method")
+def _(module: Any) -> None:
+    chunks = _load("_methods.builtin.dca").DualChunk
+    module.Method.dca = property(lambda self: self.resolved if isinstance(self.resolved, chunks) else None)
+    _accept(module.Method, "__init__", "dca", "rule")
+
+
+@_mends("_engine.passes.prefill")
+def _(module: Any) -> None:
+    _accept(module, "pack", "dca")
+    _accept(module.Chunk, "__init__", "dca")
+
+
+@_mends("_engine.passes.decode")
+def _(module: Any) -> None:
+    _accept(module.DecodingPass, "__init__", "dca")
+
+
+@_mends("_engine.passes.runner")
+def _(module: Any) -> None:
+    _alias(module.Runner, "meetings", "mixing_layers")
+
+
+@_mends("_harness.lm.work")
+def _(module: Any) -> None:
+    module.Work.job = lambda self, target: replace(self, target=target)
+
+
+@_mends("_runs.run")
+def _(module: Any) -> None:
+    module.Run.is_packed = property(attrgetter("kind.pooled"))
+
+
+@_mends("_leaderboard.ranking.standings")
+def _(module: Any) -> None:
+    _alias(module.Board, "likelihood", "second")
+    _accept(module.Board, "__init__", "likelihood", "second")
+
+
+@_mends("_suites.reading.spec")
+def _(module: Any) -> None:
+    module.ENTRY_KEYS = (*module.items.ITEM_KEYS, *_load("_methods.settings").SETTING_NAMES)
+
+
+@_mends("_suites.planning.tasks")
+def _(module: Any) -> None:
+    module.Tasks.kind = module.Tasks.calibration_source
+    module.Tasks.is_packed = lambda self, name: self.is_ours(name) and self.kind_of(name).pooled
+
+
+@_mends("_suites.cost.workload")
+def _(module: Any) -> None:
+    def of(requests: list[Any], tokens: Any, shape: Any, thinking: int = 0) -> Any:
+        prompts = module.counted(requests, tokens, exact=False)
+        return module.Workload.of(prompts, SimpleNamespace(budget=thinking)).amount(shape)
+
+    module.Amount.of = staticmethod(of)
+
+
+@_mends("_suites.cost.estimate")
+def _(module: Any) -> None:
+    module.Estimate.computed = lambda self: [call.batch for call in self._computing]
+
+
+@_mends("_suites.running.session")
+def _(module: Any) -> None:
+    session = module.Session
+    session.kin, session.score_kin, session.likelihood = session.groups, session.score_group, session.trial

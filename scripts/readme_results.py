@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from dope_bench._leaderboard.ranking.boards import Board, Row, build_boards
+from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.views.lengths import charts
 from dope_bench._runs.records import require_runs
 
@@ -29,7 +30,7 @@ def table(boards: Sequence[Board]) -> str:
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _cell(row: Row | None) -> str:
+def _cell(row: Standing | None) -> str:
     if row is None:
         return ""
     interval = "[{:.2f}, {:.2f}]".format(*row.interval) if row.interval else "(too few samples)"

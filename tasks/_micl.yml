@@ -23,3 +23,8 @@ metric_list:
     higher_is_better: false
 metadata:
   version: 3
+  task_kind:
+    name: micl
+    ranks: acc
+    cluster: problem
+    scorer: problem

@@ -22,3 +22,13 @@ metric_list:
 metadata:
   version: 2
   scores_as: [1]  # earlier versions that give the same prompt and reply the same scores
+  task_kind:
+    name: nih
+    ranks: recall
+    exact: exact_match
+    cluster: needle
+    twin: [nih_noisy_, nih_original_]
+    twin_heading: Drop from original
+    sweep: _grid
+    anchored: true
+    scorer: needle

@@ -15,3 +15,16 @@ metric_list:
 metadata:
   version: 2
   scores_as: [1]  # earlier versions that give the same prompt and reply the same scores
+  task_kind:
+    name: nih_packed
+    metrics: {likelihood: {smooth: true}}
+    ranks: recall
+    second: likelihood
+    exact: exact_match
+    cluster: haystack
+    pooled: true
+    takes_turns: true
+    twin: [nih_packed_noisy_, nih_packed_]
+    any_length: true
+    anchored: true
+    scorer: needle

@@ -184,7 +184,7 @@ def test_our_own_cache_need_not_be_writable(server, tmp_path):
 
 
 def test_a_named_model_is_never_replaced(server, tiny_llama_dir):
-    assert resolve_model(assets.DEFAULT_MODEL) == resolve_model("smollm2-135m") == str(tiny_llama_dir)
+    assert resolve_model(assets.TEST_MODEL) == resolve_model("smollm2-135m") == str(tiny_llama_dir)
     server.fault = 503
     assert resolve_model(PUBLISHED_MODEL) == chosen_model(PUBLISHED_MODEL) == PUBLISHED_MODEL
     assert server.requests == []

@@ -75,7 +75,7 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 @contextmanager
 def watched(weigh: bool) -> Iterator[dict[str, Any]]:
     """`rows` gets each reply's tokens, passes and copied share; if `weigh`, `cache_bytes` is taken too."""
-    from dope_bench._engine.engine import Generation
+    from dope_bench._engine.decoding.requests import Generation
 
     seen: dict[str, Any] = {"rows": []}
     if not (take := getattr(Generation, "take", None)):  # A release without drafts.

@@ -13,13 +13,13 @@ from dope_bench._engine.passes.runner import Observer
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import STAGES
 
-Site = tuple[str, str, int]
+GramKey = tuple[str, str, int]
 """Stage, side ("query" or "key") and layer."""
 
 
 def gram_matrices(
     engine: Engine, base: Method, sequences: Sequence[Sequence[int]], centred: bool = False
-) -> dict[Site, Tensor]:
+) -> dict[GramKey, Tensor]:
     """[heads, d, d] in float64 for every site, as a mean over sequences. Keys have one row a key head.
 
     X holds the d coordinates that rotate, and a layer that has none has no heads.
@@ -39,16 +39,16 @@ def _gram(x: Tensor) -> Tensor:
     return x.permute(1, 2, 0) @ x.transpose(0, 1)
 
 
-def _unit_gram(engine: Engine, base: Method, tokens: Sequence[int]) -> Callable[[Site, Tensor], Tensor]:
+def _unit_gram(engine: Engine, base: Method, tokens: Sequence[int]) -> Callable[[GramKey, Tensor], Tensor]:
     """Costs a pass of its own, to find the means."""
     sums = _sum_over_tokens(engine, base, tokens, lambda site, x: x.sum(0))
     return lambda site, x: _gram(torch.nn.functional.normalize(x - (sums[site] / len(tokens)).to(x), dim=-1))
 
 
 def _sum_over_tokens(
-    engine: Engine, base: Method, tokens: Sequence[int], statistic: Callable[[Site, Tensor], Tensor]
-) -> dict[Site, Tensor]:
-    totals: dict[Site, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
+    engine: Engine, base: Method, tokens: Sequence[int], statistic: Callable[[GramKey, Tensor], Tensor]
+) -> dict[GramKey, Tensor]:
+    totals: dict[GramKey, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
 
     def add(layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
         if not (rotating := list(engine.architecture.layers[layer].rotating)):

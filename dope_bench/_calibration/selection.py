@@ -7,7 +7,8 @@ from torch import Tensor
 
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Head, Settings
+from dope_bench._methods.api.base import Head
+from dope_bench._methods.settings import Settings
 
 
 def head_count(settings: Settings, total: int) -> int:

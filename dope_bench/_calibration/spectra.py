@@ -5,7 +5,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from dope_bench._calibration.gram import Site
+from dope_bench._calibration.gram import GramKey
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import CRITERIA, STAGES
 
@@ -17,7 +17,7 @@ one lacks, and for all of a layer that does not rotate.
 """
 
 
-def spectra_of(grams: dict[Site, Tensor], advice: str = "Check the weights and the dtype.") -> Spectra:
+def spectra_of(grams: dict[GramKey, Tensor], advice: str = "Check the weights and the dtype.") -> Spectra:
     """`advice` ends the error for a matrix that is not finite."""
     for (stage, side, layer), gram in grams.items():
         if not gram.isfinite().all():

@@ -18,9 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--tolerance",
-        type=float,
-        default=DEFAULT_TOLERANCE,
-        help="how far a score may fall, on its scale of 0 to 1 (default: %(default)s)",
+        action="append",
+        metavar="[METRIC=]AMOUNT",
+        help="how much worse a score may be: in its own unit, as 0.02, or as 5%% of the baseline's; "
+        f"may be repeated, as loss=0.3 (default: {DEFAULT_TOLERANCE})",
     )
     add_metric(parser, "gate")
     parser.add_argument("--junit", type=Path, metavar="FILE", help="write JUnit XML")
@@ -29,37 +30,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print each check and return the gate's exit code."""
+    from dope_bench._display.layout import as_markdown, as_text, terminal_width
     from dope_bench._display.text import echo, markdown
-    from dope_bench._gate import checks as gate
-    from dope_bench._gate import output as gate_output
-    from dope_bench._leaderboard.views import tables
+    from dope_bench._gate import output
+    from dope_bench._gate.checks import check_runs, exit_code
+    from dope_bench._gate.tolerance import Tolerance
     from dope_bench._runs.records import require_runs
 
     try:
-        _check_tolerance(args.tolerance)
+        given = args.tolerance if isinstance(args.tolerance, list) else [args.tolerance]
+        tolerance = Tolerance.parse([DEFAULT_TOLERANCE, *(text for text in given if text is not None)])
         # One folder may lie inside the other; neither may count as part of it.
         runs = require_runs([args.folder], skip=args.baseline, keep_all=True)
         baselines = require_runs([args.baseline], skip=args.folder, keep_all=True)
-        checks = gate.check_runs(runs, baselines, args.tolerance, args.metric)
+        checks = check_runs(runs, baselines, tolerance, args.metric)
+        tolerance.require_sense([side for check in checks for side in (check.baseline, check.run) if side])
     except DopeError as error:
         # An earlier run's green files must not stand for this one.
         summary = f"## dope-bench check\n\nGate could not compare: {markdown(str(error))}"
-        _write(args, gate_output.junit_error(str(error)), summary)
+        _write(args, output.junit_error(str(error)), summary)
         raise
-    table = gate_output.gate_table(checks, args.tolerance)
+    table = output.gate_table(checks, tolerance)
     if args.folder.resolve() == args.baseline.resolve():
         table.warnings.append("The runs and the baseline are the same files, so this check cannot fail.")
-    echo(tables.as_text(table))
-    _write(args, gate_output.junit_xml(checks), tables.as_markdown(table))
-    return gate.exit_code(checks)
-
-
-def _check_tolerance(tolerance: float) -> None:
-    if not 0 <= tolerance < 1:
-        raise DopeError(
-            f"--tolerance must be at least 0 and below 1, not {tolerance:g}. "
-            "Scores run from 0 to 1, so two points are 0.02."
-        )
+    echo(as_text(table, terminal_width()))
+    _write(args, output.junit_xml(checks), as_markdown(table))
+    return exit_code(checks)
 
 
 def _write(args: argparse.Namespace, junit: str, summary: str) -> None:

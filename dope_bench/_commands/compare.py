@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from dope_bench._commands import flags
 from dope_bench._commands.terminal import terminal
+from dope_bench._display.layout import terminal_width
 from dope_bench._display.text import echo
 from dope_bench._errors import DopeError
 
@@ -47,8 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from dope_bench._assets import fetching
+    from dope_bench._prompts.nih.packed import PackedPrompts
     from dope_bench._prompts.options import Options
-    from dope_bench._suites.reading.suite import check_packed_size
 
     for flag in ("length", "methods"):
         if getattr(args, flag) and not flags.words(getattr(args, flag)):
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         ) from error
     overrides = _overrides(args)
     for length in lengths:  # before any model is fetched
-        check_packed_size(Options.parse(overrides.options.metadata), length)
+        PackedPrompts.outline(Options.parse(overrides.options.metadata), length)
 
     from dope_bench._runs.labels import model_name, slug
     from dope_bench._suites.cost.estimate import Estimate
@@ -116,7 +117,7 @@ def _conclude(runs: Sequence["Run"], folder: Path, plan: "Plan") -> None:
     typed = plan.model_args | {k: v for k, v in plan.suite.defaults.items() if k in SETTING_NAMES}
     options = plan.suite.overrides.options
     boards = build_boards(runs)
-    echo(f"\n{report_text(boards)}")
+    echo(f"\n{report_text(boards, terminal_width())}")
     echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n")
     for line in conclusions(
         boards, typed, _can_export, {"gen_kwargs": options.gen_kwargs, "metadata": options.metadata}

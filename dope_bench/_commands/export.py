@@ -25,7 +25,7 @@ def run(args: argparse.Namespace) -> int:
     if args.device and model_args.setdefault("device", args.device) != args.device:
         raise DopeError("--device and --model_args name different devices. Keep one of the two.")
 
-    from dope_bench._export import export
+    from dope_bench._export import export_model
 
-    print(f"The checkpoint is in {export(args.output, **model_args)}")
+    print(f"The checkpoint is in {export_model(args.output, **model_args)}")
     return 0

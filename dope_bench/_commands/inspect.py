@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from dope_bench._suites.reading.arguments import parse_pairs
-    from dope_bench._suites.reading.spec import Overrides, TaskOptions
+    from dope_bench._suites.reading.suite import Overrides, TaskOptions
 
     if not 0 <= args.depth <= 100:
         raise DopeError(f"--depth is a percent from 0 to 100, not {args.depth:g}.")

@@ -32,18 +32,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the tables, then the page's path."""
-    from dope_bench._display.layout import as_text
+    from dope_bench._display.layout import as_text, terminal_width
     from dope_bench._display.text import echo
     from dope_bench._leaderboard.output.report import report_text, write_report
     from dope_bench._leaderboard.ranking.boards import build_boards
     from dope_bench._runs.records import require_runs
 
     boards = build_boards(require_runs(args.folders), args.reference, args.metric)
-    text = report_text(boards)
+    text = report_text(boards, terminal_width())
     if args.agreement:
         from dope_bench._leaderboard.views.agreement import agreement_table  # scipy.stats is slow to import
 
-        text += f"\n\n{as_text(agreement_table(boards, *args.agreement))}"
+        text += f"\n\n{as_text(agreement_table(boards, *args.agreement), terminal_width())}"
     echo(text)
     if args.output is None:
         echo("\nAdd --output DIR for the page, with heat maps and replies.")

@@ -9,9 +9,11 @@ import transformers
 from torch import Tensor
 
 from dope_bench._engine.attention.encoding import is_placed
-from dope_bench._engine.engine import Engine, Generation
-from dope_bench._engine.model.architecture import Architecture, describe, input_device
+from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.engine import Engine
+from dope_bench._engine.model.architecture import Architecture, describe
 from dope_bench._engine.model.patch import attending, patched
+from dope_bench._engine.model.watching import input_device
 from dope_bench._engine.schedule import Limits
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Mask, Rewrite, Rope, Site

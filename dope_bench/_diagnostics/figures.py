@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from torch import Tensor
 
 from dope_bench._diagnostics.findings import Findings
-from dope_bench._methods.settings import Head, head_names
+from dope_bench._methods.api.base import Head
+from dope_bench._methods.settings import head_names
 from dope_bench._resolving.sinks import summary
 
 _BEFORE, _AFTER, _MARK = "#1f5fa8", "#e06c00", "#ff2d55"

@@ -22,8 +22,9 @@ from dope_bench._engine.attention.encoding import Encoder
 from dope_bench._engine.passes.runner import Observer
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
+from dope_bench._methods.api.base import Head
 from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Head, Settings, head_names
+from dope_bench._methods.settings import Settings, head_names
 from dope_bench._prompts.tokens import Tokens
 from dope_bench._runs.labels import label_for, model_name, public
 from dope_bench._version import __version__

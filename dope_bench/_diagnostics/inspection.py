@@ -15,7 +15,8 @@ from dope_bench._methods.settings import Settings, head_names
 from dope_bench._suites.folder import locked
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.reading.document import blamed_on
-from dope_bench._suites.reading.spec import Overrides, one_method
+from dope_bench._suites.reading.spec import one_method
+from dope_bench._suites.reading.suite import Overrides
 from dope_bench._suites.running.loading import load_model
 
 log = logging.getLogger(__name__)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from dope_bench._engine.attention.encoding import Encoder, Lane, LaneId
 from dope_bench._engine.attention.weights import attention_weights
-from dope_bench._methods.settings import Head
+from dope_bench._methods.api.base import Head
 
 
 class LastQuery:

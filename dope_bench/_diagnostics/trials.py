@@ -16,8 +16,9 @@ from transformers import LlamaConfig, LlamaForCausalLM
 from dope_bench._calibration.gram import gram_matrices
 from dope_bench._engine.attention import kernels, onednn
 from dope_bench._engine.cpu import linears
-from dope_bench._engine.decoding.sampling import Sampler, Sampling
-from dope_bench._engine.engine import Engine, Generation
+from dope_bench._engine.decoding.requests import Generation, Sampling
+from dope_bench._engine.decoding.sampling import Sampler
+from dope_bench._engine.engine import Engine
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.precision import rounds_like
 from dope_bench._engine.schedule import Limits

@@ -21,7 +21,7 @@ from dope_bench._engine.passes.tally import Scoring, Tally
 from dope_bench._engine.passes.verify import compare_with_stock
 from dope_bench._engine.reuse import LayerOutputs
 from dope_bench._engine.schedule import Limits, Schedule
-from dope_bench._engine.tree import Branch, Tokens, build_tree
+from dope_bench._engine.tree import Branch, TokenIds, build_tree
 from dope_bench._methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _LOGITS_AT_ONCE = 2**27
 
 
 Request = Generation | Scoring
-Progress = Callable[[int], None]
+OnProgress = Callable[[int], None]
 
 
 class Engine:
@@ -48,7 +48,7 @@ class Engine:
         self.architecture = self.runner.architecture
         self._outputs: LayerOutputs | None = None
         self.quiet = False
-        self.on_progress: Progress | None = None
+        self.on_progress: OnProgress | None = None
         """Told of each further count of tokens that are prefilled, decoded or no longer needed."""
         self.load_check = compare_with_stock(self.runner, overrule)
         """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
@@ -118,7 +118,7 @@ class Engine:
     def observe(
         self,
         method: Method,
-        tokens: Sequence[int] | Tokens,
+        tokens: Sequence[int] | TokenIds,
         start: Callable[[], Observer],
         name: str = "Observing",
     ) -> None:
@@ -137,8 +137,8 @@ class Engine:
 
     @contextmanager
     def _job(
-        self, name: str, method: Method, sequences: Sequence[Sequence[int] | Tokens], budgets: list[int]
-    ) -> Iterator[tuple[Schedule, Progress]]:
+        self, name: str, method: Method, sequences: Sequence[Sequence[int] | TokenIds], budgets: list[int]
+    ) -> Iterator[tuple[Schedule, OnProgress]]:
         tree = build_tree(sequences)
         schedule = Schedule(self.architecture, method, self.limits, tree, budgets)
         log.info(
@@ -161,7 +161,7 @@ class Engine:
             yield schedule, progress
 
 
-def _chunks(cache: Cache, batch: list[Branch], size: int, progress: Progress) -> Iterator[Chunk]:
+def _chunks(cache: Cache, batch: list[Branch], size: int, progress: OnProgress) -> Iterator[Chunk]:
     """The passes that `batch` still needs. A branch counts as cached once its last chunk has been run."""
     owners = dict.fromkeys(owner for branch in batch for owner in branch.lineage())
     for spans in pack([owner for owner in owners if owner not in cache.complete], size):

@@ -24,7 +24,7 @@ from dope_bench._methods.method import Method
 
 
 def reuse_order(method: Method) -> tuple[Any, ...]:
-    """Sorted by this, methods that agree in their first layers follow one another."""
+    """A sort key that puts methods next to each other if their first layers compute the same."""
     layers = sorted({layer for layer, _ in method.heads})
     heads = [(-layer, sorted(head for at, head in method.heads if at == layer)) for layer in layers]
     return replace(method, heads=()).key(), repr(method.denoiser) if heads else "", heads
@@ -99,7 +99,7 @@ class LayerOutputs:
 
 
 def _is_all_it_does(output: Any, tokens: int, arguments: list[Any]) -> bool:
-    """Whether a layer hands on one vector for each token, and has nowhere to leave more for a later one."""
+    """Whether a layer's output is all that later layers get from it, so that a stored one can replace it."""
     vectors = isinstance(output, Tensor) and output.shape[:-1] == (1, tokens)
     return vectors and all(map(_is_fixed, arguments))
 

@@ -38,7 +38,7 @@ class Limits:
 
 
 class Schedule:
-    """`budgets[i]` is how many tokens will be decoded after sequence i."""
+    """Splits a prefix tree into batches that fit. `budgets[i]` tokens will be decoded after sequence i."""
 
     def __init__(
         self, architecture: Architecture, method: Method, limits: Limits, tree: Tree, budgets: list[int]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-Tokens = NDArray[np.int32]
+TokenIds = NDArray[np.int32]
 
 
 @dataclass(eq=False)
@@ -18,7 +18,7 @@ class Branch:
     """Positions [start, stop) of sequence number `index`. `parent` owns position start − 1."""
 
     index: int
-    tokens: Tokens
+    tokens: TokenIds
     start: int
     parent: "Branch | None"
     forks: set[int] = field(default_factory=set)
@@ -63,7 +63,7 @@ class Tree:
         return sum(branch.stop - branch.start for branch in self.branches)
 
 
-def build_tree(sequences: Sequence[Sequence[int] | Tokens]) -> Tree:
+def build_tree(sequences: Sequence[Sequence[int] | TokenIds]) -> Tree:
     arrays = [np.asarray(sequence, dtype=np.int32) for sequence in sequences]
     branches: list[Branch] = []
     for index, start in _depth_first(arrays):
@@ -74,7 +74,7 @@ def build_tree(sequences: Sequence[Sequence[int] | Tokens]) -> Tree:
     return Tree(branches)
 
 
-def _depth_first(arrays: list[Tokens]) -> Iterator[tuple[int, int]]:
+def _depth_first(arrays: list[TokenIds]) -> Iterator[tuple[int, int]]:
     """Each sequence's number, with the length that it shares with the one yielded before it."""
     order = sorted(range(len(arrays)), key=lambda index: arrays[index].tobytes())
     shared = np.array([_common_length(arrays[a], arrays[b]) for a, b in zip(order, order[1:], strict=False)])
@@ -91,7 +91,7 @@ def _depth_first(arrays: list[Tokens]) -> Iterator[tuple[int, int]]:
         pending += [(*cut, depth) for cut in others] + [(*fullest, start)]
 
 
-def _common_length(a: Tokens, b: Tokens) -> int:
+def _common_length(a: TokenIds, b: TokenIds) -> int:
     length = min(len(a), len(b))
     differences = np.flatnonzero(a[:length] != b[:length])
     return int(differences[0]) if len(differences) else length

@@ -14,14 +14,12 @@ from dope_bench._methods.settings import Settings, head_names, setting_names
 from dope_bench._resolving import exported
 from dope_bench._version import __version__
 
-__all__ = ["export"]
-
 log = logging.getLogger(__name__)
 
 _SOURCES = ("pretrained", "peft", "delta", "tokenizer")
 
 
-def export(output: str | PathLike[str], /, **model_args: Any) -> Path:
+def export_model(output: str | PathLike[str], /, **model_args: Any) -> Path:
     """Write the checkpoint for `DopeLM(**model_args)` into `output`, a new or empty folder.
 
     Whatever can be refused is refused before calibration. No source, on disk or in memory, is altered.

@@ -9,8 +9,9 @@ from enum import StrEnum
 
 from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench._errors import DopeError
+from dope_bench._gate.tolerance import Tolerance, worst_score
 from dope_bench._runs import compare
-from dope_bench._runs.metrics import GUESSED, by_metric, contest, known_metrics
+from dope_bench._runs.metrics import GUESSED, by_metric, contest, known_metrics, scale_of
 from dope_bench._runs.replies import rescored
 from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import how_to_keep
@@ -50,7 +51,7 @@ class Check:
 
 
 def check_runs(
-    runs: Sequence[Run], baselines: Sequence[Run], tolerance: float, metrics: Sequence[str] = ()
+    runs: Sequence[Run], baselines: Sequence[Run], tolerance: float | Tolerance, metrics: Sequence[str] = ()
 ) -> list[Check]:
     """A check for every run and every baseline, task by task, and length by length on a RULER task.
 
@@ -58,7 +59,7 @@ def check_runs(
     """
     chosen = known_metrics(metrics, [*runs, *baselines])
     now, before = by_metric(runs, chosen, baselines), by_metric(baselines, chosen, runs)
-    checks = []
+    checks, tolerance = [], Tolerance.of(tolerance)
     for key in sorted(set(map(contest, now + before))):
         for check in _check_task(_scored(now, key), _scored(before, key), tolerance):
             side = check.run or check.baseline
@@ -80,7 +81,7 @@ def _scored(runs: Sequence[Run], key: tuple[str, int]) -> list[Run]:
     return [run for run in found if run.split == "test"] or found
 
 
-def _check_task(runs: list[Run], baselines: list[Run], tolerance: float) -> list[Check]:
+def _check_task(runs: list[Run], baselines: list[Run], tolerance: Tolerance) -> list[Check]:
     checks, checked = [], set()
     for run in runs:
         if not (partners := _partners(run, runs, baselines)):
@@ -181,20 +182,19 @@ def _obstacle(run: Run, baseline: Run) -> str | None:
 def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
     """Both under the installed scorer, since either may be the older one."""
     replies = [{sample.id: sample.reply for sample in side.samples} for side in (run, baseline)]
-    if run.task.startswith("micl_") and run.samples and replies[0] == replies[1]:
+    if run.kind.scorer and not run.answers and run.samples and replies[0] == replies[1]:
         return run, replace(baseline, samples=run.samples)  # no need to fetch the problems
     return rescored(run, run.task_version), rescored(baseline, run.task_version)
 
 
-def _likelihood_change(run: Run, baseline: Run) -> str | None:
-    """Unless asked for, it is shown and not gated: a likelihood can move with fluency alone."""
-    if run.metric == "likelihood":
-        return None
-    now, before = run.scores.get("likelihood"), baseline.scores.get("likelihood")
-    return None if now is None or before is None else f"likelihood {now - before:+z.3f}"
+def _second_change(run: Run, baseline: Run) -> str | None:
+    """Unless asked for, the second metric is shown and not gated: it can move with fluency alone."""
+    name = run.kind.second
+    now, before = run.scores.get(name), baseline.scores.get(name)
+    return None if run.metric == name or now is None or before is None else f"{name} {now - before:+z.3f}"
 
 
-def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
+def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
     if reason := _obstacle(whole, baseline):
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, reason)
     run, scored_again = _on_documents_of(baseline, whole), None
@@ -206,10 +206,11 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
             detail = f"{versions}, which cannot be scored again: {str(error).rstrip('.')}. {_RENEW}"
             return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
         scored_again = f"replies scored again, since {versions}"
-    direction = 1 if baseline.higher_is_better else -1
+    scale, allowed = scale_of([baseline]), tolerance.allowed(baseline)
+    direction = scale.direction
     loss = direction * (baseline.score - run.score)
-    regressed = loss > tolerance + 1e-9
-    if GUESSED in baseline.notes and -loss > tolerance + 1e-9:
+    regressed = loss > allowed + 1e-9
+    if GUESSED in baseline.notes and -loss > allowed + 1e-9:
         detail = f"{run.metric} rose, and neither side's file says whether more is better. {_RENEW}"
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
     before = {sample.id: value for sample, value in zip(baseline.samples, baseline.values, strict=False)}
@@ -217,12 +218,13 @@ def _check(whole: Run, baseline: Run, tolerance: float) -> Check:
     worse = sum(direction * (before.get(sample.id, value) - value) > 0 for sample, value in scores)
     name = f"the score at {length} tokens" if (length := contest(run)[1]) else run.metric
     remarks = [
-        regressed and f"{name} is worse by {loss:.3f}, beyond the tolerance of {tolerance:g}",
+        regressed and f"{name} is worse by {loss:.3f}, beyond the tolerance of {allowed:g}",
         worse and f"worse on {worse} of {run.size} documents",
         run.size < whole.size and f"compared on the baseline's {run.size} documents",
-        direction > 0 and 0 <= baseline.score <= tolerance and "the baseline is too low for any run to fail",
+        abs(baseline.score - worst_score(baseline)) <= allowed
+        and f"the baseline is too {'low' if direction > 0 else 'high'} for any run to fail",
         not run.samples and "no samples, so the prompts were not verified",
-        _likelihood_change(run, baseline),
+        _second_change(run, baseline),
         scored_again,
         compare.other_model(run.model, baseline.model),
         run.plugins and baseline.plugins and run.sources != baseline.sources and "another plug-in source",

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 from dope_bench._display.layout import Cell, Column, Table
 from dope_bench._display.text import one_line
 from dope_bench._gate.checks import Check, Status, exit_code
+from dope_bench._gate.tolerance import Tolerance
 from dope_bench._runs.run import Run
 
 _OUTCOMES = ("Gate passed", "Gate failed", "Gate could not compare")
@@ -18,7 +19,7 @@ _JUNIT_TAGS = {
 }
 
 
-def gate_table(checks: Sequence[Check], tolerance: float) -> Table:
+def gate_table(checks: Sequence[Check], tolerance: float | Tolerance) -> Table:
     """A row for each check, and the outcome."""
     outcome = _OUTCOMES[exit_code(checks)]
     counts = ", ".join(f"{count} {status}" for status, count in Counter(c.status for c in checks).items())
@@ -33,7 +34,9 @@ def gate_table(checks: Sequence[Check], tolerance: float) -> Table:
         Column("Detail", "notes", [Cell(check.detail) for check in checks]),
     ]
     filled = [column for column in columns if any(cell.text for cell in column.cells)]
-    return Table("dope-bench check", f"tolerance {tolerance:g}", filled, remarks=[f"{outcome}: {counts}."])
+    return Table(
+        "dope-bench check", f"tolerance {Tolerance.of(tolerance)}", filled, remarks=[f"{outcome}: {counts}."]
+    )
 
 
 def junit_xml(checks: Sequence[Check]) -> str:

@@ -1,1 +1,1 @@
-"""Everything that knows lm-eval: the model, registration and task glue."""
+"""All that knows lm-eval: the `dope` model, the task classes, and its evaluator for suites."""

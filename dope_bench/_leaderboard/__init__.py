@@ -1,1 +1,1 @@
-"""What runs show: statistics, tables, the page and the regression gate."""
+"""What runs show: `ranking` reaches the verdicts, `views` words them, and `output` writes the files."""

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property, wraps
-from typing import TYPE_CHECKING, Any, Self
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -15,27 +15,10 @@ from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Denoiser, Head, Mask, Rewrite, Rope, Scaling, Site
 from dope_bench._methods.api.region import EVERY_KEY, Region
 from dope_bench._methods.api.registry import REGISTERED, Entry
-from dope_bench._methods.builtin.dca import DualChunk
 from dope_bench._methods.hooks import Hooks
-from dope_bench._methods.hooks import placed as placed
-
-if TYPE_CHECKING:
-    from dope_bench._methods.settings import Settings
+from dope_bench._methods.settings import Settings
 
 
-def _taking_dca(cls: type[Method]) -> type[Method]:
-    """0.1 knew `rule` as `dca`."""
-    stock: Any = cls.__init__
-
-    @wraps(stock)
-    def init(self: Method, *args: Any, dca: DualChunk | None = None, **kwargs: Any) -> None:
-        stock(self, *args, **(kwargs | {"rule": dca} if dca else kwargs))
-
-    cls.__init__ = init  # type: ignore[method-assign]
-    return cls
-
-
-@_taking_dca
 @dataclass(frozen=True)
 class Method:
     scaling: str
@@ -108,10 +91,6 @@ class Method:
     def arguments(self) -> dict[str, Any]:
         """The scaling's arguments at this target length."""
         return _values(self.resolved)
-
-    @property
-    def dca(self) -> DualChunk | None:
-        return self.resolved if isinstance(self.resolved, DualChunk) else None
 
     @property
     def rescales(self) -> bool:

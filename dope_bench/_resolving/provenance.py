@@ -5,6 +5,7 @@ from collections import defaultdict
 from typing import Any
 
 from dope_bench._engine.schedule import Limits
+from dope_bench._methods.builtin.dca import DualChunk
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, head_names
 
@@ -24,8 +25,8 @@ class Provenance:
         """A task of another suite may span several target lengths; `heads` then has those of the longest."""
         values = settings.as_dict()
         values |= {"train_length": base.train_length, "named_heads": values["heads"]}
-        if base.dca:
-            values |= {"chunk_size": base.dca.chunk_size, "local_window": base.dca.local_window}
+        if isinstance(base.resolved, DualChunk):
+            values |= base.arguments
         tasks = {
             task: [methods[length] for length in sorted(methods)] for task, methods in self._methods.items()
         }

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch.distributed as dist
 
 from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Head
+from dope_bench._methods.api.base import Head
 
 
 def first_ranks_choice(key: Callable[[], str], heads: list[Head]) -> tuple[Head, ...]:

@@ -17,10 +17,13 @@ from dope_bench._calibration.store import cached_spectra
 from dope_bench._engine.attention.encoding import is_placed
 from dope_bench._engine.engine import Engine
 from dope_bench._errors import DopeError
+from dope_bench._methods.api.arguments import MAX_LENGTH
+from dope_bench._methods.api.base import Head
 from dope_bench._methods.builtin.denoisers import ByParts
 from dope_bench._methods.method import Method
-from dope_bench._methods.settings import MAX_LENGTH, Head, Settings, head_names
+from dope_bench._methods.settings import Settings, head_names
 from dope_bench._prompts.calibration import calibration_tokens
+from dope_bench._prompts.documents import is_ours
 from dope_bench._resolving import computation, exported, rope_config
 from dope_bench._resolving.ranks import first_ranks_choice
 
@@ -30,11 +33,6 @@ Document = Mapping[str, Any]
 
 _TEMPLATE_SLACK = 1.25
 """RULER fills `max_length` before any chat template. Far longer prompts show that it means another thing."""
-
-
-def is_ours(doc: object) -> bool:
-    """Whether a document comes from a dope-bench task."""
-    return isinstance(doc, Mapping) and all(key in doc for key in ("kind", "options", "tokenizer", "cluster"))
 
 
 def train_length(settings: Settings, config: Any) -> int:
@@ -61,7 +59,7 @@ class Target:
 
     @classmethod
     def of(cls, doc: Document | None, length: int) -> Self:
-        return cls(length, doc["kind"], doc["options"]) if doc is not None and is_ours(doc) else cls(length)
+        return cls(length, doc["kind"], doc["options"]) if is_ours(doc) else cls(length)
 
 
 class Resolver:

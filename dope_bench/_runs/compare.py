@@ -5,7 +5,6 @@ from typing import Any
 
 from dope_bench._runs.metrics import is_by_length
 from dope_bench._runs.run import Model, Run
-from dope_bench._runs.run import nominal_length as nominal_length
 from dope_bench._runs.sinks import tokens_of
 
 # A backend that reserves a token or two of its window has not cut anything: prompts leave a buffer.

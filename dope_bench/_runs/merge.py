@@ -8,8 +8,8 @@ from dope_bench._runs.compare import other_documents, other_model, other_protoco
 from dope_bench._runs.metrics import lengths
 from dope_bench._runs.run import Run
 
-# In half precision a likelihood moves a little with the batch that it was computed in.
-_ROUNDING = {"likelihood": 0.02}
+# In half precision a smooth score moves a little with the batch that it was computed in.
+_ROUNDING = 0.02
 
 
 def merge_runs(runs: Iterable[Run], *, keep_all: bool = False) -> list[Run]:
@@ -70,8 +70,9 @@ def _disagree(earlier: Run, later: Run) -> bool:
     pairs = [(before.get(sample.id, {}), sample.metrics) for sample in later.samples]
     if not (earlier.values and later.values and other_documents(earlier, later)):
         pairs += [(earlier.summary, later.scores), (earlier.scores, later.summary)]
+    kind = later.kind
     return any(
-        abs(old.get(name, value) - value) > _ROUNDING.get(name, 1e-9)
+        abs(old.get(name, value) - value) > (_ROUNDING if kind.metric(name).smooth else 1e-9)
         for old, new in pairs
         for name, value in new.items()
     )

@@ -12,6 +12,7 @@ from dataclasses import replace
 from statistics import fmean
 
 from dope_bench._errors import DopeError, unknown
+from dope_bench._kinds import Metric, known_directions
 from dope_bench._runs.run import Run
 
 log = logging.getLogger(__name__)
@@ -20,12 +21,6 @@ GUESSED = "direction"
 """The key of the note on a run whose file does not say which way its metric is better."""
 
 _PLACEHOLDER = -1
-# Whether more is better, for our metrics and lm-eval's own. Files of 0.1 and 0.2 say so for one metric only.
-_DIRECTIONS = dict.fromkeys(
-    ("recall", "likelihood", "answered", "acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True
-) | dict.fromkeys(
-    ("timed_out", "perplexity", "word_perplexity", "byte_perplexity", "bits_per_byte", "brier_score"), False
-)
 
 
 def length_of(metric: str) -> int:
@@ -102,8 +97,9 @@ def by_metric(runs: Sequence[Run], chosen: Sequence[str] = (), rivals: Sequence[
 def _ranked_by(run: Run, metric: str, peers: list[Run]) -> Run:
     if metric == run.metric or metric in lengths(run):
         return replace(run, metric=metric)
-    base, stated = metric.partition(",")[0], dict(_DIRECTIONS)
+    base, stated = metric.partition(",")[0], known_directions()
     for other in (*peers, run):
+        stated |= {name: own.higher_is_better for name, own in other.kind.metrics.items()}
         stated |= other.directions | {other.metric.partition(",")[0]: other.higher_is_better}
     note = {} if base in stated else {GUESSED: f"its file does not say; more {metric} is taken as better"}
     return replace(run, metric=metric, higher_is_better=stated.get(base, True), notes=run.notes | note)
@@ -128,6 +124,20 @@ def _on_its_documents(run: Run, peers: list[Run]) -> Run:
     ):
         return run
     return replace(run, samples=own, summary={}, count=None, total=None)
+
+
+def scale_of(runs: Sequence[Run]) -> Metric:
+    """The scale of the metric that ranks all of `runs`. It has no bounds if any score lies outside them."""
+    first = runs[0]
+    metric = replace(first.kind.metric(first.metric), higher_is_better=first.higher_is_better)
+    low, high = metric.ends
+    within = all(low <= value <= high for run in runs for value in run.values or [run.score])
+    return metric if within else replace(metric, bounds=(None, None))
+
+
+def is_share(run: Run) -> bool:
+    """Whether `run` has a score from 0 to 1 for each document."""
+    return bool(run.values) and scale_of([run]).bounds == (0, 1)
 
 
 def contest(run: Run) -> tuple[str, int]:

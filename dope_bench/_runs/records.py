@@ -19,22 +19,9 @@ from dope_bench._runs.labels import slug
 from dope_bench._runs.merge import merge_runs
 from dope_bench._runs.metrics import lengths, without_placeholders
 from dope_bench._runs.replies import brought_up_to_date
-from dope_bench._runs.results import runs_from_results
-from dope_bench._runs.run import Model, Run, Sample
+from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import with_sinks
 from dope_bench._runs.stock import STAMPED, is_results, read_results
-
-__all__ = [
-    "Model",
-    "Run",
-    "Sample",
-    "load_runs",
-    "read_run",
-    "require_runs",
-    "run_path",
-    "runs_from_results",
-    "write_run",
-]
 
 FORMAT = 1
 SUFFIX = ".run.json"
@@ -58,7 +45,7 @@ def run_path(folder: str | Path, run: Run) -> Path:
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
     fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
-    for name in ("plugins", "directions", "sinks", "scores_as"):
+    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind"):
         if not fields[name]:
             del fields[name]
     for sample in fields["samples"]:

@@ -5,10 +5,11 @@ from dataclasses import replace
 from statistics import fmean
 
 from dope_bench._errors import DopeError
+from dope_bench._kinds import calibration_source, our_config
 from dope_bench._prompts.micl.manyshot import load_problems
 from dope_bench._prompts.options import Options
 from dope_bench._runs.run import Run, Sample
-from dope_bench._scoring import exact_match, judge_math, word_recall
+from dope_bench._scoring.metrics import needle_metrics, problem_metrics
 from dope_bench._scoring.words import words
 
 Scorer = Callable[[Sample], dict[str, float]]
@@ -20,7 +21,7 @@ def fault_shares(run: Run) -> dict[str, float]:
     """The share of replies with each of `FAULTS`, for those that the run can tell."""
     shares = {}
     # Another suite's task may ask several times for a document, and then no reply is kept.
-    kept = run.task.startswith(("nih_", "micl_")) or any(sample.reply for sample in run.samples)
+    kept = run.kind.scorer or any(sample.reply for sample in run.samples)
     if run.samples and kept:
         shares["no_words"] = fmean(s.ending != "thinking" and not words(s.reply) for s in run.samples)
     if endings := [sample.ending for sample in run.samples if sample.ending]:
@@ -44,19 +45,16 @@ def rescored(run: Run, task_version: str) -> Run:
     """`run` as the installed scorers judge its replies, under `task_version`. Likelihoods stay."""
     if not run.samples:
         raise DopeError("its replies were not logged")
-    if run.task.startswith("nih_"):
-        score = _needle_scorer(run)
-    elif run.task.startswith(("micl_math_", "micl_synth_")):
-        score = _problem_scorer(run)
-    else:
+    if (scorer := _SCORERS.get(run.kind.scorer)) is None:
         raise DopeError("its scorer belongs to another suite")
+    score = scorer(run)
     samples = tuple(replace(sample, metrics=sample.metrics | score(sample)) for sample in run.samples)
     return replace(run, task_version=task_version, samples=samples)
 
 
 def brought_up_to_date(run: Run) -> Run:
     """0.1 counted the words of some other languages differently, under the same task version."""
-    own_needles = run.task.startswith("nih_") and "needles" in run.options and run.answers
+    own_needles = run.kind.scorer == "needle" and "needles" in run.options and run.answers
     old = (run.package_version or "0.1.").startswith("0.1.")  # other backends record no version
     return rescored(run, run.task_version) if own_needles and old else run
 
@@ -65,23 +63,24 @@ def _needle_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
         if (answer := run.answer(sample)) is None:
             raise DopeError(f"it does not hold the answer to {sample.id}")
-        reply = sample.reply
-        return {"recall": word_recall(reply, answer), "exact_match": float(exact_match(reply, answer))}
+        return needle_metrics(sample.reply, answer)
 
     return score
 
 
 def _problem_scorer(run: Run) -> Scorer:
     """A run holds no problems, so they are loaded again. A cluster's name is the hash of its problem."""
-    pool = load_problems(run.task.split("_")[1], Options(data_seed=run.options.get("data_seed", 0)))
+    if not (config := our_config(run.task)):
+        raise DopeError("its problems belong to another suite")
+    pool = load_problems(calibration_source(config), Options(data_seed=run.options.get("data_seed", 0)))
     problems = {problem.id: problem for problem in (*pool.test, *pool.dev)}
 
     def score(sample: Sample) -> dict[str, float]:
         if (problem := problems.get(sample.cluster)) is None:
             raise DopeError(f"{pool.source} lacks its problem {sample.cluster}")
-        thinking = sample.reply.rfind("<think>") > sample.reply.rfind("</think>")
-        verdict = judge_math("" if thinking else sample.reply, problem.answer, problem=problem.text)
-        found = {"acc": verdict.correct, "answered": verdict.answered, "timed_out": verdict.timed_out}
-        return {name: float(value) for name, value in found.items()}
+        return problem_metrics(sample.reply, problem.answer, problem.text)
 
     return score
+
+
+_SCORERS = {"needle": _needle_scorer, "problem": _problem_scorer}

@@ -8,6 +8,8 @@ from numbers import Real
 from typing import Any
 
 from dope_bench._errors import DopeError
+from dope_bench._kinds import OTHER, Kind, kind_of
+from dope_bench._prompts.documents import is_ours
 from dope_bench._prompts.options import OPTION_NAMES, Options
 from dope_bench._runs.labels import public
 from dope_bench._runs.metrics import length_of, without_placeholders
@@ -16,7 +18,6 @@ from dope_bench._runs.run import Run, Sample
 from dope_bench._runs.sinks import with_sinks
 
 _DOPE_FORMAT = 1
-_PRIMARY = {"nih_": "recall", "micl_": "acc"}
 # These say how much is scored, as --limit does, or where data lies. They change no prompt.
 # The sink token does, and has a field of its own.
 _UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood", "sink_token")
@@ -39,6 +40,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
     for task, task_config in results["configs"].items():
         if not (reported := _reported(results["results"].get(task, {}))):
             continue
+        kind = kind_of(task, task_config)
         run = Run(
             label=label or label_of(model, settings, config),
             task=task,
@@ -53,7 +55,8 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
             package_version=dope.get("version"),
             notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
-            metric=_primary(task, reported),
+            metric=kind.ranks if kind.ranks in reported else next(iter(reported)),
+            stated_kind=None if kind is kind_of(task) else kind,
         )
         run = with_sinks(_described(run, results), results)
         runs.append(without_placeholders(_scored(run, reported, results)))
@@ -84,26 +87,17 @@ def _reported(entry: Json) -> dict[str, float]:
     return found
 
 
-def _primary(task: str, reported: Mapping[str, float]) -> str:
-    ours = (metric for prefix, metric in _PRIMARY.items() if task.startswith(prefix) and metric in reported)
-    return next(ours, next(iter(reported)))
-
-
-def _is_ours(doc: Any) -> bool:
-    return isinstance(doc, Mapping) and {"id", "cluster", "kind", "options"} <= doc.keys()
-
-
 def _described(run: Run, results: Json) -> Run:
     """`run` with what shaped its prompts: options, split and tokenizer."""
     config = results["configs"][run.task]
-    docs = [row["doc"] for row in (results.get("samples") or {}).get(run.task, ()) if _is_ours(row["doc"])]
+    docs = [row["doc"] for row in (results.get("samples") or {}).get(run.task, ()) if is_ours(row["doc"])]
     if docs:
         options = json.loads(docs[0]["options"])
-        owner = "id" if run.is_packed else "cluster"
-        needles = docs if run.is_packed or docs[0]["kind"] == "nih" else []
+        owner = "id" if run.kind.pooled else "cluster"
+        needles = docs if run.kind.scorer == "needle" else []
         answers = {str(doc[owner]): doc["answer"] for doc in needles}
         run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers)
-    elif run.task.startswith(tuple(_PRIMARY)):
+    elif kind_of(run.task).name:
         given = {key: value for key, value in (config.get("metadata") or {}).items() if key in OPTION_NAMES}
         options = json.loads(Options.parse(given).to_json())
     else:
@@ -118,7 +112,12 @@ def _described(run: Run, results: Json) -> Run:
 
 def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
     """`run` with its samples. A metric that is not their mean (perplexity, BLEU) stays a single figure."""
-    samples = _samples((results.get("samples") or {}).get(run.task, ()))
+    rows, kind = (results.get("samples") or {}).get(run.task, ()), run.kind
+    if run.stated_kind and kind.cluster != OTHER.cluster and any("cluster" not in row["doc"] for row in rows):
+        raise DopeError(f"Each document of {run.task} must name its {kind.cluster} in a field `cluster`.")
+    samples = _samples(rows, kind)
+    if results["configs"][run.task].get("output_type", "generate_until") != "generate_until":
+        samples = [replace(sample, reply="") for sample in samples]  # a log-likelihood is logged as text
     counts = results.get("n-samples", {}).get(run.task, {})
     if samples and len(samples) != counts.get("effective", len(samples)):
         raise DopeError(
@@ -126,7 +125,7 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
             "Restore the samples or run the task again."
         )
     summary = {name: value for name, value in reported.items() if not _is_mean(name, value, samples)}
-    if samples and run.metric in summary and run.task.startswith(tuple(_PRIMARY)):
+    if samples and run.metric in summary and kind_of(run.task).name:
         raise DopeError(
             f"The samples of {run.task} do not average to its reported {run.metric}. "
             "Restore the files or run the task again."
@@ -138,7 +137,7 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
     return replace(
         run,
         higher_is_better=directions.get(own) is not False,
-        directions={} if run.task.startswith(tuple(_PRIMARY)) else others,
+        directions={} if kind.name else others,
         total=counts.get("original"),
         summary=summary,
         count=counts.get("effective") if summary else None,
@@ -152,20 +151,20 @@ def _is_mean(name: str, value: float, samples: list[Sample]) -> bool:
     return math.isclose(math.fsum(s.metrics[name] for s in samples) / len(samples), value, abs_tol=1e-6)
 
 
-def _samples(rows: Any) -> list[Sample]:
+def _samples(rows: Any, kind: Kind) -> list[Sample]:
     """A sample for each document, in the task's order. lm-eval logs a document once for each filter."""
     by_document: dict[int, Sample] = {}
     for row in rows:
-        sample = by_document.setdefault(row["doc_id"], _sample(row))
+        sample = by_document.setdefault(row["doc_id"], _sample(row, kind))
         for metric in row.get("metrics") or row:
             if (value := _number(row.get(metric))) is not None:
                 sample.metrics[_metric_name(metric, row.get("filter", "none"))] = value
     return [by_document[index] for index in sorted(by_document)]
 
 
-def _sample(row: Json) -> Sample:
+def _sample(row: Json, kind: Kind) -> Sample:
     reply = row.get("resps")
-    ours = _is_ours(doc := row["doc"])
+    ours = is_ours(doc := row["doc"])
     # A packed document's reply is followed by its log-likelihood.
     while isinstance(reply, list | tuple) and reply and (ours or len(reply) == 1):
         reply = reply[0]
@@ -173,9 +172,10 @@ def _sample(row: Json) -> Sample:
     if not ours:
         # For a choice task lm-eval hashes only the context, so the document's hash is mixed in.
         name, prompt = str(row["doc_id"]), digest(row["prompt_hash"] + row.get("doc_hash", ""))
-        return Sample(id=name, cluster=name, prompt=prompt, metrics={}, reply=text)
+        cluster = str(doc.get("cluster", name)) if kind.name else name
+        return Sample(id=name, cluster=cluster, prompt=prompt, metrics={}, reply=text)
     return Sample(
-        id=str(doc["id"]),
+        id=str(doc.get("id", row["doc_id"])),
         cluster=str(doc["cluster"]),
         depth=doc.get("depth"),
         length=doc.get("length"),

@@ -1,9 +1,10 @@
 """A run: one method on one task, as compact per-sample records with no prompts."""
 
-import re
 from dataclasses import dataclass, field
 from math import fsum
 from typing import Any
+
+from dope_bench._kinds import Kind, kind_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +58,7 @@ class Run:
     metric: str  # the one that ranks
     higher_is_better: bool = True
     directions: dict[str, bool] = field(default_factory=dict)  # the same for another suite's other metrics
+    stated_kind: Kind | None = None  # where the task states a kind that is none of ours
     total: int | None = None  # documents in the whole task, scored or not
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
@@ -77,15 +79,15 @@ class Run:
         return {name: record.get("sha256", "") for name, record in sorted(self.plugins.items())}
 
     @property
-    def is_packed(self) -> bool:
-        """Whether a cluster is a haystack with many needles."""
-        return self.task.startswith("nih_packed_")
+    def kind(self) -> Kind:
+        """What kind of task it ran."""
+        return self.stated_kind or kind_of(self.task)
 
     @property
     def length(self) -> int:
         """The longest document's length in tokens; 0 for another suite's task."""
-        lengths = (sample.length or 0 for sample in self.samples)
-        return max(lengths, default=self.options.get("length") or nominal_length(self.task))
+        longest = max((sample.length or 0 for sample in self.samples), default=0)
+        return longest or self.options.get("length") or self.kind.length(self.task)
 
     def answer(self, sample: Sample) -> str | None:
         """What a needle's reply should have held."""
@@ -112,9 +114,3 @@ class Run:
     def score(self) -> float:
         """The ranking metric over the whole run."""
         return self.scores[self.metric]
-
-
-def nominal_length(task: str) -> int:
-    """The length in the name of one of our tasks, as in `nih_noisy_2k` or `nih_packed_5000`, else 0."""
-    found = re.fullmatch(r"(?:nih|micl)_.*_(\d+)(k?)", task)
-    return int(found[1]) * (1024 if found[2] else 1) if found else 0

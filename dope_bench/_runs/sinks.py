@@ -9,6 +9,7 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from dope_bench._kinds import kind_of
 from dope_bench._runs.origin import Json
 from dope_bench._runs.run import Run
 
@@ -18,7 +19,7 @@ _SMOLLM2_SINKS = {"token": "<|im_start|>", "inert": True, "better": "<|endoftext
 
 
 def has_sinks(run: Run) -> bool:
-    return bool(re.match("nih_(packed_)?noisy_", run.task)) and run.options.get("sink_tokens") != 0
+    return bool(kind_of(run.task).clean_twin(run.task)) and run.options.get("sink_tokens") != 0
 
 
 def with_sinks(run: Run, results: Json | None = None) -> Run:

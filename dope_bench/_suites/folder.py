@@ -12,9 +12,10 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dope_bench._errors import DopeError
-from dope_bench._runs.compare import other_scorer, other_model, other_requests
-from dope_bench._runs.records import SUFFIX, Run, read_run, write_run
+from dope_bench._runs.compare import other_model, other_requests, other_scorer
+from dope_bench._runs.records import SUFFIX, read_run, write_run
 from dope_bench._runs.replies import rescored
+from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import how_to_keep
 
 log = logging.getLogger(__name__)
@@ -68,8 +69,8 @@ def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
         if (old.task, old.split) != (new.task, new.split) or not other_scorer(old, new):
             continue
         try:
-            if "needles" in old.options and "likelihood" in old.scores:
-                raise DopeError("the likelihoods of your own needles cannot be had from its replies")
+            if "needles" in old.options and (second := old.kind.second) in old.scores:
+                raise DopeError(f"the {second}s of your own needles cannot be had from its replies")
             write_run(folder, replace(rescored(old, new.task_version), scores_as=new.scores_as))
         except DopeError as error:
             log.warning(

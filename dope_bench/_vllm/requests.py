@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._errors import DopeError
 from dope_bench._harness.text.stopping import Stop, StopAfterThinking

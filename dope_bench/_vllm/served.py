@@ -14,6 +14,7 @@ from typing import Any
 import torch
 
 from dope_bench._engine.engine import Engine
+from dope_bench._engine.passes.switching import Done
 from dope_bench._engine.schedule import Limits
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
@@ -26,7 +27,6 @@ from dope_bench._vllm.requests import Request
 
 log = logging.getLogger(__name__)
 
-Done = Callable[[int, Any], None]
 _PORTION = 128
 """Requests sent at a time. An interrupted run loses at most one portion."""
 

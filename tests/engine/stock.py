@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._methods.method import Method
 from tests.engine.tools import related_prompts

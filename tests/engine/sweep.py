@@ -17,8 +17,8 @@ import transformers
 
 from dope_bench._calibration.gram import gram_matrices
 from dope_bench._calibration.spectra import spectra_of
-from dope_bench._engine.model.architecture import require_rope
 from dope_bench._engine.model.shape import Shape
+from dope_bench._engine.model.support import require_rope
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from dope_bench._engine.attention.cache import Cache
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes import decode as decoding
 from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.passes.tally import Scoring
@@ -122,14 +122,16 @@ def fail_when(monkeypatch, owner, too_big):
 
 def test_running_out_of_memory_shrinks_the_batch_and_then_the_chunk(model, monkeypatch):
     wanted = replies(model)
-    fail_when(monkeypatch, decoding.Batch, lambda batch, _: batch.steps == 2 and len(batch.branches) > 2)
+    fail_when(
+        monkeypatch, decoding.DecodingPass, lambda batch, _: batch.steps == 2 and len(batch.branches) > 2
+    )
     assert replies(model) == wanted
     fail_when(monkeypatch, Chunk, lambda chunk, lane: lane.id[0] == 1 and len(chunk.tokens) > 64)
     assert replies(model) == wanted
 
 
 def test_running_out_of_memory_for_good_is_a_clear_error(model, monkeypatch):
-    fail_when(monkeypatch, decoding.Batch, lambda *_: True)
+    fail_when(monkeypatch, decoding.DecodingPass, lambda *_: True)
     with pytest.raises(DopeError, match="Out of memory on a single prompt"):
         replies(model)
 

@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from dope_bench._engine.decoding.drafts import Drafter
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes import decode as decoding
 from dope_bench._engine.passes.tally import Scoring
 from tests.dense import Dense
@@ -157,5 +157,7 @@ def test_keys_that_moved_into_pages_are_prefilled_again_after_running_out_of_mem
     model, prompts = tiny_model(), related_prompts(600)[:5]
     method = method_for(model, 768, method="rerope")
     wanted = decode(engine_for(model), method, prompts, [4] * 5)[0]
-    fail_when(monkeypatch, decoding.Batch, lambda batch, _: batch.steps == 1 and len(batch.branches) > 2)
+    fail_when(
+        monkeypatch, decoding.DecodingPass, lambda batch, _: batch.steps == 1 and len(batch.branches) > 2
+    )
     assert decode(engine_for(model), method, prompts, [4] * 5)[0] == wanted

@@ -12,7 +12,7 @@ from dope_bench._calibration.entropy import head_scores
 from dope_bench._calibration.gram import gram_matrices
 from dope_bench._calibration.selection import rank_heads, shuffle_heads
 from dope_bench._calibration.spectra import spectra_of
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.model.shape import Shape
 from dope_bench._engine.tree import build_tree
 from dope_bench._errors import DopeError

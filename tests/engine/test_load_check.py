@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 import torch
 
-from dope_bench._engine.engine import Engine, Generation
+from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.shape import Shape
 from dope_bench._engine.passes import runner
 from dope_bench._engine.passes.tally import Scoring

@@ -91,7 +91,7 @@ def test_dca_around_its_chunk_edges(length):
     model, engine = loaded("llama")
     prompts = [random_tokens(1, length), random_tokens(1, length + 1), random_tokens(2, length)]
     dense, method = Dense(model, T, "dca"), method_for(model, T, method="dca")
-    assert method.dca.period == 30
+    assert method.resolved.period == 30
     assert_decodes_like(dense.logits, engine, method, prompts, [63, 3, 2])
 
 

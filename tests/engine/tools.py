@@ -3,7 +3,8 @@
 import numpy as np
 import torch
 
-from dope_bench._engine.engine import Engine, Generation
+from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.engine import Engine
 from dope_bench._engine.schedule import Limits
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings

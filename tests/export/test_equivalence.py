@@ -12,7 +12,7 @@ from transformers import AutoConfig
 
 from dope_bench import DopeLM
 from dope_bench._errors import DopeError
-from dope_bench._export import export
+from dope_bench._export import export_model
 from tests.tiny import FAMILIES, save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_gguf import save_tiny_gguf
 
@@ -38,7 +38,7 @@ def length_in_vllm(saved):
 
 def assert_export_matches(folder, **model_args):
     model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
-    export(folder / "export", **model_args)
+    export_model(folder / "export", **model_args)
     reply, score = answers(DopeLM(**model_args))
     served = answers(HFLM(str(folder / "export"), dtype="float32", device="cpu"))
     assert served == (reply, pytest.approx(score, abs=2e-3))
@@ -153,7 +153,7 @@ def test_unusual_checkpoints(family, config, settings, tmp_path):
 )
 def test_every_reader_takes_a_linear_scaling_for_its_target_length(config, settings, tmp_path):
     source = str(save_tiny(tmp_path / "source", **config))
-    folder = export(tmp_path / "export", pretrained=source, target_length=TARGET, **settings)
+    folder = export_model(tmp_path / "export", pretrained=source, target_length=TARGET, **settings)
     assert length_in_vllm(json.loads((folder / "config.json").read_text())) == TARGET
     assert HFLM(str(folder), device="cpu").max_length == TARGET
     assert DopeLM(folder, method="pi", target_length=2 * TARGET).resolve().alpha == 2
@@ -162,7 +162,7 @@ def test_every_reader_takes_a_linear_scaling_for_its_target_length(config, setti
 def test_a_checkpoints_dual_chunk_settings_are_left_out(tmp_path):
     source = save_tiny(tmp_path / "source", "qwen2", dual_chunk_attention_config={"chunk_size": 192})
     assert "dual_chunk" in (source / "config.json").read_text()
-    folder = export(tmp_path / "export", pretrained=str(source), method="rope", target_length=TARGET)
+    folder = export_model(tmp_path / "export", pretrained=str(source), method="rope", target_length=TARGET)
     assert "dual_chunk_attention_config" not in json.loads((folder / "config.json").read_text())
 
 

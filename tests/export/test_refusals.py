@@ -13,7 +13,7 @@ from transformers import AutoConfig
 
 from dope_bench import DopeLM, cli
 from dope_bench._errors import DopeError
-from dope_bench._export import checkpoint, export
+from dope_bench._export import checkpoint, export_model
 from dope_bench._resolving import exported
 from tests.tiny import LLAMA3_ROPE, tiny_model, tiny_tokenizer
 
@@ -32,7 +32,7 @@ def files(folder):
 
 
 def export_one_head(output, source):
-    return export(output, pretrained=str(source), target_length=512, heads="L1H2")
+    return export_model(output, pretrained=str(source), target_length=512, heads="L1H2")
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def export_one_head(output, source):
 )
 def test_settings_are_refused_before_a_model_is_read(settings, reason, tmp_path):
     with pytest.raises(DopeError, match=reason):
-        export(tmp_path / "out", **{"pretrained": "absent", "target_length": 512} | settings)
+        export_model(tmp_path / "out", **{"pretrained": "absent", "target_length": 512} | settings)
 
 
 @pytest.mark.parametrize(
@@ -73,7 +73,9 @@ def test_settings_are_refused_before_a_model_is_read(settings, reason, tmp_path)
 def test_inexact_models_are_refused(family, config, settings, reason, tmp_path, no_calibration):
     model = tiny_model(family, **config)
     with pytest.raises(DopeError, match=reason):
-        export(tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512, **settings)
+        export_model(
+            tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512, **settings
+        )
     assert not any(tmp_path.iterdir())
 
 
@@ -85,7 +87,7 @@ def test_quantised_weights_are_refused(sign, tmp_path, no_calibration):
     else:
         model.model.layers[0].mlp.packed = torch.nn.Parameter(torch.zeros(4, dtype=torch.uint8), False)
     with pytest.raises(DopeError, match="quantised"):
-        export(tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512)
+        export_model(tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512)
 
 
 @pytest.mark.parametrize("output", ["source", "source/inner", "link", "link/inner", "full", "file"])

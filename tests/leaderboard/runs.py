@@ -6,7 +6,8 @@ import numpy as np
 
 from dope_bench._methods.settings import Settings
 from dope_bench._runs.labels import label_for, tokens
-from dope_bench._runs.records import Model, Run, Sample, write_run
+from dope_bench._runs.records import write_run
+from dope_bench._runs.run import Model, Run, Sample
 from dope_bench.cli import main
 
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")

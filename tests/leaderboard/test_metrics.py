@@ -8,7 +8,8 @@ import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
 from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._runs.records import Sample, load_runs, read_run, write_run
+from dope_bench._runs.records import load_runs, read_run, write_run
+from dope_bench._runs.run import Sample
 from tests.leaderboard.runs import cli, make_run, packed_run, save
 
 TASK = "niah_single_1"

@@ -92,7 +92,7 @@ def test_a_gain_in_one_haystack_counts_once_and_says_what_could_be_missed():
 def test_a_row_without_likelihoods_shares_the_table():
     (board,) = build_boards([packed_run(), packed_run("pi", 0.1, None), packed_run("dca", 0.9, 0.9)])
     assert len(board.rows) == 3
-    assert [(row.label, row.verdict) for row in board.likelihood.rows] == [
+    assert [(row.label, row.verdict) for row in board.second.rows] == [
         ("dca", "better"),
         ("dynamic_ntk", "reference"),
     ]

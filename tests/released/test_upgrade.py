@@ -8,15 +8,15 @@ from pathlib import Path
 
 import pytest
 import torch
+from dope_bench.methods.dca import DualChunk
+from dope_bench.methods.frequencies import SCALINGS, Rope
+from dope_bench.methods.method import Method
 from lm_eval.__main__ import cli_evaluate
 from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM
 
 from dope_bench import DopeLM
 from dope_bench._engine.engine import Engine
-from dope_bench._methods.builtin.dca import DualChunk
-from dope_bench._methods.builtin.frequencies import SCALINGS, Rope
-from dope_bench._methods.method import Method
 from dope_bench._runs.records import load_runs, write_run
 from dope_bench.cli import main
 from tests.released import inputs

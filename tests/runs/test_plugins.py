@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views.conclusions import conclusions
-from dope_bench._runs.records import load_runs, read_run, runs_from_results, write_run
+from dope_bench._runs.records import load_runs, read_run, write_run
+from dope_bench._runs.results import runs_from_results
 from tests.leaderboard.runs import packed_run, save
 
 READ = {"method": "mine", "plugin": "/home/me/mine.py", "key_stride": 2, "share": "1/2", "sigma": 1.0}

@@ -4,8 +4,8 @@ import pytest
 
 from dope_bench._harness.task.tasks import score_needle, score_problem
 from dope_bench._prompts.micl.synth import load_synth
-from dope_bench._runs.records import Sample
 from dope_bench._runs.replies import rescored
+from dope_bench._runs.run import Sample
 from tests.leaderboard.runs import make_run
 
 

@@ -9,10 +9,11 @@ import pytest
 from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._errors import DopeError
 from dope_bench._harness.text.stopping import Stop, StopAfterThinking
 from dope_bench._harness.text.thinking import Thinking, Turn
+from dope_bench._suites.running import loading
 from dope_bench._vllm import process as vllm_process
 from dope_bench._vllm import requests as vllm_requests
 from dope_bench._vllm import served

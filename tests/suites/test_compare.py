@@ -17,7 +17,7 @@ from dope_bench._suites.planning.comparison import Comparison
 from dope_bench._suites.planning.jobs import Tune
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Tasks
-from dope_bench._suites.reading.spec import Overrides
+from dope_bench._suites.reading.suite import Overrides
 from tests.suites.support import files_of, write_plugin
 from tests.tiny import save_tiny
 

@@ -9,7 +9,8 @@ from lm_eval.tasks import TaskManager
 
 from dope_bench._errors import DopeError
 from dope_bench._files.paths import tasks_dir
-from dope_bench._runs.records import load_runs, runs_from_results
+from dope_bench._runs.records import load_runs
+from dope_bench._runs.results import runs_from_results
 from dope_bench._suites.running.progress import Progress
 from tests.suites.support import files_of, plan_of
 

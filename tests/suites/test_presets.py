@@ -16,7 +16,8 @@ from dope_bench._runs.records import load_runs
 from dope_bench._scoring.words import words
 from dope_bench._suites.cost.workload import counted, nominal
 from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.spec import Overrides, load_suite
+from dope_bench._suites.reading.spec import load_suite
+from dope_bench._suites.reading.suite import Overrides
 from tests.suites.support import plan_of
 from tests.tiny import save_tiny
 

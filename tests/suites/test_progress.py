@@ -1,7 +1,8 @@
 import logging
 
+from dope_bench._suites.cost.workload import Amount
 from dope_bench._suites.running import progress
-from dope_bench._suites.running.progress import Progress, Work
+from dope_bench._suites.running.progress import Progress
 
 
 def test_spared_work_does_not_flatter_the_time_left(monkeypatch, caplog):
@@ -9,7 +10,7 @@ def test_spared_work_does_not_flatter_the_time_left(monkeypatch, caplog):
     clock = [0.0]
     monkeypatch.setattr(progress.time, "monotonic", lambda: clock[0])
     bar = Progress(3000, bar=False)
-    with bar.step("first", Work(50, 1000)):
+    with bar.step("first", Amount(50, 1000)):
         bar.spare(0.9)
         clock[0] += 10
         bar.advance(50)

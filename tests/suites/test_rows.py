@@ -8,7 +8,7 @@ from dope_bench._assets import chosen_model
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import Settings
 from dope_bench._suites.planning.jobs import shard
-from dope_bench._suites.reading.spec import TaskOptions
+from dope_bench._suites.reading.suite import TaskOptions
 from tests.suites.support import PAIR, plan_of
 
 

@@ -16,7 +16,8 @@ from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 
 from dope_bench._files.paths import tasks_dir
-from dope_bench._runs.records import load_runs, runs_from_results, write_run
+from dope_bench._runs.records import load_runs, write_run
+from dope_bench._runs.results import runs_from_results
 from tests.suites.support import PAIR, files_of
 from tests.tiny import save_tiny
 
@@ -44,7 +45,7 @@ main(sys.argv[1:])
 def varied_scores(monkeypatch):
     """A random model recalls nothing, so score each reply by a checksum."""
     monkeypatch.setattr(
-        "dope_bench._harness.task.tasks.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
+        "dope_bench._scoring.metrics.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
     )
 
 

@@ -102,7 +102,7 @@ class Cache:
         return [self.read(owner, lane, low, high) for owner, low, high in branch.pieces(max(start, 0), stop)]
 
     def keep(self, extents: Mapping[Branch, int]) -> None:
-        """Keep each of these branches up to a position. Free all else, and any prefill that was cut short.
+        """Keep these branches' keys, each up to a position. Free all others, and any unfinished prefill.
 
         The tree is walked from its deepest forks back, so what lies past an extent is never needed again.
         """

@@ -39,12 +39,12 @@ class Lane:
 
 
 def is_placed(layer: Layer) -> bool:
-    """Whether a scaling acts on the layer. A sliding window never sees a long distance."""
+    """Whether a scaling acts on the layer. It spares sliding layers, which never see a long distance."""
     return layer.attends and layer.rotates and layer.window is None
 
 
 class Encoder:
-    """The method, at the N token positions of one forward pass."""
+    """Rotates and denoises queries and keys as a method says, for the N tokens of one forward pass."""
 
     def __init__(self, architecture: Architecture, method: Method, positions: Tensor) -> None:
         self.architecture, self.method, self.positions = architecture, method, positions

@@ -48,7 +48,7 @@ def merge_into(total: Partial, part: Partial) -> None:
 
 
 def nothing_seen(q: Tensor) -> Partial:
-    """The total before any key."""
+    """Attention over no keys: the starting value for `merge_into`."""
     lse = q.new_full(q.shape[:-1], NOTHING, dtype=torch.float32)
     return q.new_zeros(q.shape, dtype=torch.float32), lse
 

@@ -19,7 +19,7 @@ from dope_bench._engine.tree import Branch
 from dope_bench._methods.api.region import Region
 
 Indices = NDArray[np.int64]
-Source = Callable[[Branch, Lane, int, int], list[Tensor]]
+KeyReader = Callable[[Branch, Lane, int, int], list[Tensor]]
 """Positions [start, stop) of a sequence, in pieces [C, G, n, d]."""
 
 _NARROW_BAND = 256
@@ -77,7 +77,7 @@ class Read:
 
 
 def shared_runs(viewers: Iterable[Viewer]) -> list[Read]:
-    """Cut each branch's keys wherever a viewer stops, and join the neighbouring rows that want each cut."""
+    """Split each branch's keys where a viewer stops, and group the adjacent rows that read each piece."""
     wanted: dict[Branch, list[tuple[Viewer, int]]] = defaultdict(list)
     for viewer in viewers:
         for owner, _, stop in viewer.branch.pieces(0, viewer.seen):
@@ -147,7 +147,7 @@ def span_reads(
 
 
 def _steady(low: Indices, high: Indices) -> Iterator[tuple[int, int]]:
-    """Runs of rows that see some key, in which each bound either stays or rises by one a row."""
+    """Split rows into runs whose visible keys form a rectangle or a triangle, and so need no mask."""
     steps = np.stack((np.diff(low), np.diff(high)), 1)
     breaks = (steps > 1).any(1) | (low >= high)[1:] | (low >= high)[:-1]
     top = 0
@@ -159,7 +159,7 @@ def _steady(low: Indices, high: Indices) -> Iterator[tuple[int, int]]:
         top = bottom
 
 
-def run_reads(reads: Iterable[Read], lane: Lane, source: Source, total: Partial) -> None:
+def run_reads(reads: Iterable[Read], lane: Lane, source: KeyReader, total: Partial) -> None:
     """Merge every read into `total`: [G, N, R, d] and [G, N, R]."""
     for read in reads:
         rows = read.first, read.last - read.first

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dope_bench._engine.tree import Tokens
+from dope_bench._engine.tree import TokenIds
 
 
 class Drafter:
@@ -11,7 +11,7 @@ class Drafter:
     A draft is shorter than the match behind it. Its limit doubles when a draft holds, and shrinks when not.
     """
 
-    def __init__(self, prompt: Tokens, budget: int, longest: int) -> None:
+    def __init__(self, prompt: TokenIds, budget: int, longest: int) -> None:
         self._tokens = np.concatenate((prompt, np.zeros(budget, dtype=prompt.dtype)))
         self._length, self._longest, self._limit = len(prompt), longest, longest
         self._source = self._matched = 0

@@ -10,7 +10,7 @@ from dope_bench._engine.attention.cache import Cache
 from dope_bench._engine.decoding.drafts import Drafter
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.decoding.sampling import Sampler
-from dope_bench._engine.passes.decode import Batch
+from dope_bench._engine.passes.decode import DecodingPass
 from dope_bench._engine.passes.runner import Runner
 from dope_bench._engine.tree import Branch
 from dope_bench._methods.method import Method
@@ -27,7 +27,7 @@ def decode(
 ) -> None:
     """Write a reply after each prefilled branch, and call `done(its index, the reply)` as it ends."""
     branches, requests = list(rows), list(rows.values())
-    batch = Batch(branches, max(request.budget for request in requests), cache)
+    batch = DecodingPass(branches, max(request.budget for request in requests), cache)
     drafters = [Drafter(request.known, request.budget, draft_tokens) for request in requests]
     replies = [list(request.begun) for request in requests]
     live, sampler = list(range(len(requests))), None

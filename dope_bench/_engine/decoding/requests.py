@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
-from dope_bench._engine.tree import Tokens
+from dope_bench._engine.tree import TokenIds
 
 _FOR_EVER = 2**31
 
@@ -39,7 +39,7 @@ class Sampling:
 
 @dataclass(frozen=True)
 class Generation:
-    prompt: Tokens
+    prompt: TokenIds
     budget: int
     finished: Callable[[list[int]], bool]
     """Whether the tokens so far end the reply. It is asked after every token."""
@@ -53,11 +53,11 @@ class Generation:
     """The first tokens of the reply, if it has some already. `budget` counts them."""
 
     @property
-    def known(self) -> Tokens:
+    def known(self) -> TokenIds:
         return np.concatenate((self.prompt, self.begun)).astype(np.int32) if self.begun else self.prompt
 
     def take(self, reply: list[int], chosen: list[int], draft: list[int]) -> bool:
-        """Extend `reply` by `chosen`, as far as those bear out `draft`. Returns whether it has ended."""
+        """Append `chosen` to `reply`, up to the first that differs from `draft`. Returns whether it ended."""
         for token, guess in zip(chosen, [*draft, None], strict=False):
             dictated = self.dictate(reply) if self.dictate else None
             reply.append(token if dictated is None else dictated)

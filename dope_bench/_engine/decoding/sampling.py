@@ -92,7 +92,7 @@ class Sampler:
         return scores, live, steps
 
     def _news(self, rows: Sequence[int], replies: Sequence[list[int]]) -> tuple[Tensor, ...]:
-        """In one copy: rows, reply and prompt lengths [B]; places and ids of new tokens [B, k], or −1."""
+        """Send a step's changes to the device: rows and lengths [B]; new tokens' places and ids [B, k]."""
         width = max(len(reply) - self._told[row] for row, reply in zip(rows, replies, strict=True))
         table = np.full((len(rows), 3 + 2 * width), -1, dtype=np.int64)
         for line, row, reply in zip(table, rows, replies, strict=True):
@@ -186,7 +186,7 @@ class Sampler:
 
 
 def _or_spare(indices: Tensor, spare: int) -> Tensor:
-    """Send padding, and whatever else is out of range, to a last column that nothing reads."""
+    """Map padding and other out-of-range indices to an extra last column, which is never read."""
     return torch.where((indices < 0) | (indices > spare), spare, indices)
 
 

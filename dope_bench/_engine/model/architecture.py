@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench._engine.model.shape import STATEFUL, TOKENWISE, Heads, Shape, layer_kinds, real_window
-from dope_bench._engine.model.shipped import Shipped
+from dope_bench._engine.model.shipped import ShippedRope
 from dope_bench._engine.model.state import Mixer, find_mixers
 from dope_bench._engine.model.support import refusing, require_rope, unsupported
 from dope_bench._engine.model.watching import (
@@ -20,7 +20,7 @@ from dope_bench._engine.model.watching import (
     probe_tokens,
     watch,
 )
-from dope_bench._methods.builtin.frequencies import Rope
+from dope_bench._methods.api.base import Rope
 from dope_bench._methods.rotation import Rotation, paired
 
 __all__ = ["Architecture", "Layer", "describe", "input_device", "probe_tokens", "require_rope", "unsupported"]
@@ -75,10 +75,10 @@ def describe(model: Any) -> Architecture:
     """List each layer's traits, and refuse a model that does anything else."""
     require_rope(model.config)
     with refusing(model.config, "its attention cannot be replaced"):
-        return _describe(model, model.config.get_text_config(), Shipped(model))
+        return _describe(model, model.config.get_text_config(), ShippedRope(model))
 
 
-def _describe(model: Any, config: Any, shipped: Shipped) -> Architecture:
+def _describe(model: Any, config: Any, shipped: ShippedRope) -> Architecture:
     passes = {}
     for length in shipped.telling_lengths():
         positions = probe_positions(length)
@@ -156,8 +156,8 @@ def _attention(config: Any, call: Call, kind: str | None) -> Layer:
     )
 
 
-def _rotation(config: Any, layer: Layer, shipped: Shipped, passes: dict[int, tuple[Call, Call]]) -> Layer:
-    """`layer`, with the way of rotating that turns each pass's unrotated call into its stock one."""
+def _rotation(config: Any, layer: Layer, shipped: ShippedRope, passes: dict[int, tuple[Call, Call]]) -> Layer:
+    """`layer` with the RoPE layout that reproduces the stock model's queries and keys in every probe."""
     shortest = min(passes)
     raw, stock = passes[shortest]
     ways = [replace(layer, rotates=False)]
@@ -176,7 +176,7 @@ def _rotation(config: Any, layer: Layer, shipped: Shipped, passes: dict[int, tup
     return replace(layer, rotating=tuple(turns.nonzero().flatten().tolist()))
 
 
-def _error(layer: Layer, shipped: Shipped, length: int, raw: Call, stock: Call) -> float:
+def _error(layer: Layer, shipped: ShippedRope, length: int, raw: Call, stock: Call) -> float:
     """How far the stock queries or keys are from those that `layer` would give, as a share of their size."""
     ours = [raw.q.float(), raw.k.float()]
     if layer.rotates:

@@ -1,4 +1,4 @@
-"""What a run costs, from a model's configuration alone."""
+"""A model's sizes, and the memory and arithmetic that follow from them, from its configuration alone."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -123,20 +123,20 @@ def layer_configs(config: Any) -> list[Any]:
 
 
 def layer_kinds(config: Any) -> list[str]:
-    """A model that names no kinds has its window, if it has one, in every layer."""
+    """Each layer's type. A model that names none has its sliding window, if any, in every layer."""
     kinds = getattr(config, "layer_types", None) or ["sliding_attention"] * config.num_hidden_layers
     return list(kinds[: config.num_hidden_layers])
 
 
 def real_window(window: int | None, config: Any) -> int | None:
-    """A window that spans all the positions that the checkpoint states never hid a key in training."""
+    """The sliding window, or None if it spans all the stated positions and so hid no key in training."""
     stated = getattr(config, "max_position_embeddings", None)
     return window if window and not (stated and window >= stated) else None
 
 
 def _heads(config: Any, kind: str) -> Heads:
     def stated(name: str, in_full_layers: str) -> int | None:
-        """Before layers had configurations of their own, full layers had fields of their own."""
+        """A field of the configuration. Some families give full-attention layers a separate one."""
         own = getattr(config, in_full_layers, None) if kind == "full_attention" else None
         return own or getattr(config, name, None)
 

@@ -10,13 +10,13 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.model.support import unsupported
 from dope_bench._engine.model.watching import decoder_of
-from dope_bench._methods.builtin.frequencies import Rope
+from dope_bench._methods.api.base import Rope
 
 _VARYING_TYPES = ("dynamic", "longrope")
 
 
-class Shipped:
-    """Called with a layer kind and a length, it gives the embedding that stock transformers would use."""
+class ShippedRope:
+    """The checkpoint's own RoPE. Called with a layer kind and a length, it gives the stock embedding."""
 
     def __init__(self, model: Any) -> None:
         found = [
@@ -53,7 +53,7 @@ class Shipped:
         return min((rule["original_max_position_embeddings"] for rule in rules), default=None)
 
     def telling_lengths(self) -> list[int]:
-        """Lengths on both sides of each that the checkpoint states, and one far past them all."""
+        """Where to probe for a change of rule: around each stated length, and far past them all."""
         stated = getattr(self._config, "max_position_embeddings", None) or 2048
         originals = [n for rule in self._rules() if (n := rule.get("original_max_position_embeddings"))]
         return sorted({stated, 2 * stated} | {length + past for length in originals for past in (0, 1)})

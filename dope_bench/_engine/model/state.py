@@ -32,7 +32,7 @@ from dope_bench._engine.tree import Branch
 
 State = list[Tensor]
 """A module's state for a batch of sequences, the batch first in each tensor."""
-Run = tuple[Branch, int, int, int]
+Stretch = tuple[Branch, int, int, int]
 """Positions [start, stop) of a branch, and the row of the pass at which they begin."""
 Forward = Callable[..., Tensor]
 
@@ -40,7 +40,7 @@ _CACHE_ARGUMENTS = ("cache", "cache_params", "past_key_values")
 
 
 class Mixer:
-    """A module with a state. It is tried out on `hidden` [1, N, D], which shows the form of that state."""
+    """A module that carries a state between tokens. A trial on `hidden` [1, N, D] shows its shape."""
 
     def __init__(self, module: nn.Module, argument: str, hidden: Tensor, config: Any) -> None:
         self.module, self._argument = module, argument
@@ -82,7 +82,7 @@ class States:
         self._kept: dict[Branch, dict[tuple[Mixer, int], State]] = defaultdict(dict)
         self._rows: dict[Mixer, tuple[list[Branch], State]] = {}
 
-    def mix(self, mixer: Mixer, forward: Forward, hidden: Tensor, runs: Sequence[Run]) -> Tensor:
+    def mix(self, mixer: Mixer, forward: Forward, hidden: Tensor, runs: Sequence[Stretch]) -> Tensor:
         """The module's output for a pass, [1, N, D] like `hidden`."""
         branch, start, _, _ = runs[0]
         if start >= branch.stop:

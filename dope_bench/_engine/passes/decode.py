@@ -73,7 +73,7 @@ class _Layout:
         return torch.from_numpy(self._pages[age + self._oldest, rows] * self.size + within)
 
     def keep(self, rows: Indices) -> Tensor | None:
-        """The pages that stay, if it is time to drop the others."""
+        """The pages of these rows, once enough others are unused to be worth dropping; else None."""
         alive = np.isin(self.rows, rows)
         if alive.mean() > 1 - _DEAD_SHARE:
             return None
@@ -82,10 +82,10 @@ class _Layout:
         return torch.from_numpy(np.flatnonzero(alive))
 
 
-class Batch:
+class DecodingPass:
     """The attention of the decoding passes after `branches`, for up to `budget` tokens."""
 
-    def __init__(self, branches: list[Branch], budget: int, cache: Cache, dca: object = None) -> None:
+    def __init__(self, branches: list[Branch], budget: int, cache: Cache) -> None:
         self.branches, self.budget, self.cache = branches, budget, cache
         self.steps = 0
         self._all, self._rows = branches, np.arange(len(branches))

@@ -40,12 +40,12 @@ class Span:
 
     @property
     def is_short(self) -> bool:
-        """Short spans share their calls. A long one copies its ancestors' keys together for its own."""
+        """Short spans attend together, in one kernel call. A long one gets calls of its own."""
         return self.stop - self.start < SHORT
 
 
-def pack(branches: Iterable[Branch], size: int, dca: object = None) -> Iterator[list[Span]]:
-    """Chunks of at most `size` tokens. The last argument, here and in a pass, is 0.1's and is not read."""
+def pack(branches: Iterable[Branch], size: int) -> Iterator[list[Span]]:
+    """Chunks of at most `size` tokens."""
     spans: list[Span] = []
     for branch in branches:
         start = branch.start
@@ -64,7 +64,7 @@ def pack(branches: Iterable[Branch], size: int, dca: object = None) -> Iterator[
 class Chunk:
     """The attention of one prefill pass."""
 
-    def __init__(self, spans: list[Span], cache: Cache, dca: object = None) -> None:
+    def __init__(self, spans: list[Span], cache: Cache) -> None:
         self.spans, self.cache = spans, cache
         self.tokens = torch.from_numpy(
             np.concatenate([s.branch.tokens[s.start : s.stop] for s in spans])
@@ -131,7 +131,7 @@ class Chunk:
 
 
 class _ShortSpans:
-    """A short span's page holds its own keys, after those of the short spans that lead up to it."""
+    """Attention for a chunk's short spans. Each gets a page: its short ancestors' keys, then its own."""
 
     def __init__(self, spans: list[Span], positions: np.ndarray) -> None:
         self._positions, self._attention = positions, dict[object, PagedAttention]()

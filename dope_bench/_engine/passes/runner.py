@@ -14,7 +14,7 @@ from dope_bench._engine.attention.cache import Cache
 from dope_bench._engine.attention.encoding import Encoder, Lane, join_heads
 from dope_bench._engine.model.architecture import describe
 from dope_bench._engine.model.patch import attending, patched, shadowed
-from dope_bench._engine.model.state import Forward, Mixer, Run
+from dope_bench._engine.model.state import Forward, Mixer, Stretch
 from dope_bench._engine.model.watching import decoder_of, input_device
 from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.precision import overflow_advice
@@ -32,7 +32,7 @@ class Step(Protocol):
     def positions(self) -> Tensor: ...
 
     @property
-    def runs(self) -> list[Run]: ...
+    def runs(self) -> list[Stretch]: ...
 
     def attend(self, lane: Lane, rows: list[int] | None) -> Tensor: ...
 
@@ -51,8 +51,8 @@ class Runner:
             (list(part) for part in lists if len(part) == len(layers)), []
         )
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
-        self.meetings = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
-        """How often tokens meet in a pass. After the last time, each goes on alone."""
+        self.mixing_layers = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
+        """The number of layers in which tokens exchange information: by attention, or through a state."""
         self._storing: Chunk | None = None
 
     @contextmanager
@@ -70,13 +70,13 @@ class Runner:
             yield
 
     def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:
-        """Cache a chunk's keys, values and states. Where keys come last, the pass ends with them."""
+        """Cache a chunk's keys, values and states. With no logits to give, the pass stops early."""
         with suppress(_Stored):
             self._forward(method, chunk, chunk.tokens, partial(_store, chunk), [0], observer)
 
     @contextmanager
     def keys_only(self, chunk: Chunk) -> Iterator[None]:
-        """Within a pass over `chunk`: the layer that is run here caches its keys and values, and stops."""
+        """A layer that runs inside this block only caches its keys and values for `chunk`, and then stops."""
         with shadowed(self, "_storing", chunk), suppress(_Stored):
             yield
 
@@ -107,21 +107,21 @@ class Runner:
         keep: int | list[int],
         observer: Observer | None = None,
     ) -> Tensor:
-        """`attend_last` stands in for attention where no state or attention follows it."""
-        encoder, meetings = Encoder(self.architecture, method, step.positions), count(1)
+        """Run the model. The last layer that mixes tokens attends by `attend_last`, which may skip rows."""
+        encoder, mixed = Encoder(self.architecture, method, step.positions), count(1)
 
         def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
             if observer is not None:
                 observer(layer, q, k, encoder)
             lanes = encoder.lanes(layer, q, k, v)
-            if next(meetings) == self.meetings:
+            if next(mixed) == self.mixing_layers:
                 return attend_last(lanes)
             if self._storing is not None:
                 return _store(self._storing, lanes)
             return join_heads(lanes, [step.attend(lane, None) for lane in lanes])
 
         def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-            next(meetings)
+            next(mixed)
             return step.cache.states.mix(mixer, forward, hidden_states, step.runs)
 
         device = input_device(self.model)

@@ -18,7 +18,7 @@ def serve(
     requests: Sequence[Any],
     done: Done,
 ) -> None:
-    """`compute` the short requests with one set and the long with the other.
+    """`compute` short requests with the short frequencies, and long ones with the long.
 
     A reply that grows past the switch goes on among the long, its prefix computed again, as in transformers.
     """

@@ -9,18 +9,18 @@ import torch
 from torch import Tensor
 
 from dope_bench._engine.passes.prefill import Chunk
-from dope_bench._engine.tree import Branch, Tokens, Tree
+from dope_bench._engine.tree import Branch, TokenIds, Tree
 
 
 @dataclass(frozen=True)
 class Scoring:
-    tokens: Tokens
+    tokens: TokenIds
     scored: int
     """How many of the last tokens are the continuation."""
 
 
 class Tally:
-    """`tree` holds each request's tokens but the last."""
+    """Sums log-likelihoods as chunks are prefilled. `tree` holds each request's tokens but the last."""
 
     def __init__(self, requests: Sequence[Scoring], tree: Tree) -> None:
         self._requests = requests
@@ -32,7 +32,7 @@ class Tally:
                 self._wanted[owner].append((branch.index, start, stop))
 
     def count(self, branches: list[Branch]) -> int:
-        """At least as many as the positions of `branches` that need logits."""
+        """An upper bound on the number of positions in `branches` that need logits."""
         return sum(stop - start for branch in branches for _, start, stop in self._wanted[branch])
 
     def rows(self, chunk: Chunk) -> list[int]:

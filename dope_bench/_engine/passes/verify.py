@@ -61,7 +61,7 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
 
 
 class _Probe:
-    """A short request, given the target length that one of another suite would get."""
+    """One short input, run through both the engine and the stock model."""
 
     def __init__(self, runner: Runner) -> None:
         self.runner, self.model = runner, runner.model

@@ -15,7 +15,8 @@ from lm_eval.models.utils_hf import get_dtype
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.schedule import Limits
 from dope_bench._errors import DopeError, unknown
-from dope_bench._methods.settings import SETTING_NAMES, Settings, parse_integer, parse_number, setting_names
+from dope_bench._methods.api.arguments import parse_integer, parse_number
+from dope_bench._methods.settings import SETTING_NAMES, Settings, setting_names
 from dope_bench._prompts.options import OPTION_NAMES
 from dope_bench._resolving import rope_config
 
@@ -67,6 +68,11 @@ _ELSEWHERE = {
         "it belongs to vLLM or SGLang. Here, use parallelize=True, `accelerate launch` or max_cache_gb=."
     ),
 }
+
+
+def is_taken(name: str) -> bool:
+    """Whether `hf`, its loader, the engine or the tasks read this argument."""
+    return name in _TAKEN
 
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:

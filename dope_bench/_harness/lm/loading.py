@@ -1,23 +1,20 @@
 """Load a model as `--model hf` does, refusing what cannot run before any weights are read."""
 
+from collections.abc import Sequence
 from os import PathLike
 from typing import Any
 
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench._assets import chosen_model, resolve_model
-from dope_bench._calibration.selection import check_selection
-from dope_bench._engine.model.architecture import require_rope
-from dope_bench._engine.model.shape import Shape
-from dope_bench._errors import DopeError
+from dope_bench._engine.model.support import require_rope
 from dope_bench._harness.lm import arguments
+from dope_bench._harness.lm.config import checked_base, read_config, shape_of
 from dope_bench._harness.text.control_tokens import read_control_tokens
 from dope_bench._harness.text.thinking import USUAL_END, History, Thinking
-from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, setting_names
 from dope_bench._resolving import checkpoints, rope_config
 from dope_bench._resolving.ranks import closing_group_at_exit, require_same_model
-from dope_bench._resolving.resolver import train_length
 
 
 class CheckedHFLM(HFLM):
@@ -56,7 +53,8 @@ class CheckedHFLM(HFLM):
 
     def _adopt(self, model: Any) -> None:
         self._name = getattr(model, "name_or_path", "") or type(model).__name__
-        self._check_config(model.config)
+        arguments.refuse_unknown(self._hf_arguments, model.config, self._setting_names)
+        require_rope(model.config)
         arguments.check_model_object(model, self._hf_arguments)
         checkpoints.check_adapters_of(model)
         with arguments.left_as_found(model):
@@ -64,32 +62,19 @@ class CheckedHFLM(HFLM):
 
     def _get_config(self, pretrained: str, **kwargs: Any) -> None:
         """`hf` calls this before it reads any weights, which is the time to refuse."""
-        try:
-            super()._get_config(pretrained, **kwargs)
-        except (OSError, ValueError, ImportError):
-            raise
-        except Exception as error:  # What its checks of the values raise.
-            cause = " ".join(str(error).split())
-            raise DopeError(
-                f"transformers cannot read the configuration of {pretrained} ({cause}). If a scaling was "
-                "added to its config.json, take it out and give it as the model argument rope_scaling=."
-            ) from error
-        require_rope(self._config)
-        self._rope_arguments = rope_config.settle(self._config, pretrained, self._hf_arguments)
-        self._check_config(self._config)
-        if not any(hasattr(self._config, name) for name in self._hf_arguments.keys() - rope_config.ARGUMENTS):
-            check_selection(self.settings, Shape.from_config(self._config, 2))
-            length = train_length(self.settings, self._config)
-            Method.base(self.settings, length, self.settings.target_length or length)
+        self._config, self._rope_arguments = read_config(pretrained, self._hf_arguments)
+        checked_base(
+            self.settings, self._config, shape_of(self._config, self._hf_arguments, self._setting_names)
+        )
 
     def _create_model(self, *args: Any, **kwargs: Any) -> None:
         """`hf` has the weights' loader read the configuration anew, so that is told the RoPE settings."""
         kept = {name: value for name, value in kwargs.items() if name not in rope_config.ARGUMENTS}
         super()._create_model(*args, **kept | self._rope_arguments)
 
-    def _check_config(self, config: Any) -> None:
-        arguments.refuse_unknown(self._hf_arguments, config, setting_names({"plugin": self.settings.plugin}))
-        require_rope(config)
+    @property
+    def _setting_names(self) -> Sequence[str]:
+        return setting_names({"plugin": self.settings.plugin})
 
     def _create_tokenizer(self, *args: Any, **kwargs: Any) -> None:
         super()._create_tokenizer(*args, **kwargs)

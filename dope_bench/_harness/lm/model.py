@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -23,13 +24,14 @@ from dope_bench._harness.text.templates import fixed_date
 from dope_bench._harness.text.thinking import History
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
+from dope_bench._prompts.documents import is_ours
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
 from dope_bench._resolving import computation
 from dope_bench._resolving.checkpoints import warn_of_original_length
 from dope_bench._resolving.exported import warn_if_exported
 from dope_bench._resolving.fingerprint import model_fingerprint
 from dope_bench._resolving.provenance import Provenance
-from dope_bench._resolving.resolver import Document, Resolver, Target, is_ours
+from dope_bench._resolving.resolver import Document, Resolver, Target
 from dope_bench._resolving.sinks import SinkCheck
 from dope_bench._version import __version__
 
@@ -37,7 +39,7 @@ log = logging.getLogger(__name__)
 
 
 class DopeLM(CheckedHFLM):
-    """Takes the arguments of `--model hf`, those of `Settings`, and `arguments.OWN_ARGUMENTS`."""
+    """`--model dope`. Takes the arguments of `--model hf`, a method's settings and the engine's limits."""
 
     def __init__(self, pretrained: Any = None, **kwargs: Any) -> None:
         follow_lm_eval()
@@ -173,7 +175,7 @@ class DopeLM(CheckedHFLM):
         waiting = [request for at, request in enumerate(requests) if at not in ready]
         works = self._tokenise(with_companions(kind, waiting))
         fresh: list[Any] = []
-        for work, result in zip(works, self._run(kind, works) if works else (), strict=True):
+        for work, result in zip(works, self._run(works) if works else (), strict=True):
             if work.kind == kind:
                 fresh.append(result)
             else:
@@ -190,27 +192,27 @@ class DopeLM(CheckedHFLM):
             log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)
         return works
 
-    def _run(self, kind: str, works: list[Work]) -> list[Any]:
+    def _run(self, works: list[Work]) -> list[Any]:
         """Whatever can fail does so before the engine starts, the record for the results file included."""
         targets: dict[Work, Target] = {}
         for document in by_document(works):
             targets |= dict.fromkeys(document, self._check(document))
-        jobs = [work.job(targets[work]) for work in works]
+        works = [replace(work, target=targets[work]) for work in works]
         self._can_describe = self._can_describe or bool(self._describe())
-        log_plan(jobs, self._resolver.train_length(self.settings), self.engine.architecture.shape)
-        for task, doc in {job.request.task_name: job.request.doc for job in jobs}.items():
+        log_plan(works, self._resolver.train_length(self.settings), self.engine.architecture.shape)
+        for task, doc in {work.request.task_name: work.request.doc for work in works}.items():
             if is_ours(doc) and (found := self._sinks.of(doc)):
                 self._provenance.sinks[task or "requests"] = found
         methods = {t: self._resolver.method(self.settings, t) for t in dict.fromkeys(targets.values())}
-        for job in jobs:
-            self._provenance.add(job.request.task_name, methods[job.target])
+        for work in works:
+            self._provenance.add(work.request.task_name, methods[work.target])
         compute = computing(self.engine, [w.parts for w in works], lambda at, parts: works[at].combine(parts))
-        return serve(kind, jobs, methods, compute, self.cache_hook, self._cache_identity)
+        return serve(works, methods, compute, self.cache_hook, self._cache_identity)
 
     def _check(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""
         doc, task = works[0].request.doc, works[0].request.task_name
-        if is_ours(doc) and doc["tokenizer"] != self._tokenizer_id:
+        if is_ours(doc) and doc.get("tokenizer", self._tokenizer_id) != self._tokenizer_id:
             raise DopeError(
                 f"The prompts of {task} were sized with another tokenizer than the model's, so their "
                 "lengths are wrong. Name the tokenizer in --model_args and not in --metadata. With a "

@@ -12,10 +12,9 @@ from lm_eval.api.instance import Instance
 from lm_eval.api.model import TemplateLM
 from lm_eval.utils import get_rolling_token_windows, make_disjoint_window
 
-from dope_bench._engine.engine import Generation
+from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes.tally import Scoring
-from dope_bench._engine.tree import Tokens
-from dope_bench._harness.lm.serving import Job
+from dope_bench._engine.tree import TokenIds
 from dope_bench._harness.text.decoding import Decoding
 from dope_bench._harness.text.endings import from_text
 from dope_bench._harness.text.thinking import open_form
@@ -27,16 +26,20 @@ Asked = tuple[str, Instance]
 
 @dataclass(frozen=True, eq=False)
 class Work:
-    """A request in tokens, before it has a target length."""
+    """One of lm-eval's requests, in tokens."""
 
     kind: str
     request: Instance
     parts: Sequence[Generation | Scoring]
     """One, or the windows of a rolling log-likelihood."""
     details: str | None
+    """Whatever else decides the result. None: it is a random sample, so never cached."""
     combine: Callable[[list[Any]], Any] = itemgetter(0)
     """The request's result from those of its parts."""
     restore: Callable[[Any], Any] = lambda stored: stored
+    """The result from its plain form in the reply cache."""
+    target: Target = Target(0)
+    """Set once all the requests of its document are known."""
 
     @property
     def prompt(self) -> int:
@@ -48,10 +51,14 @@ class Work:
     def budget(self) -> int:
         return sum(part.budget for part in self.parts if isinstance(part, Generation))
 
-    def job(self, target: Target) -> Job:
-        tokens = [part.prompt if isinstance(part, Generation) else part.tokens for part in self.parts]
-        overruns = self.prompt + self.budget > target.length
-        return Job(self.request, target, tokens, self.details, overruns, self.kind, self.restore)
+    @property
+    def tokens(self) -> list[TokenIds]:
+        return [part.prompt if isinstance(part, Generation) else part.tokens for part in self.parts]
+
+    @property
+    def overruns(self) -> bool:
+        """Whether the reply may run past the target length."""
+        return self.prompt + self.budget > self.target.length
 
 
 def with_companions(kind: str, requests: Sequence[Instance]) -> list[Asked]:
@@ -73,7 +80,7 @@ def with_companions(kind: str, requests: Sequence[Instance]) -> list[Asked]:
 
 
 def by_document(works: Iterable[Work]) -> list[list[Work]]:
-    """Requests made by hand may share an id and no document, or have none: then the context stands for it."""
+    """The requests of each document. One made by hand may have none: then its context stands for it."""
     documents: dict[Hashable, list[Work]] = defaultdict(list)
     docs: dict[Hashable, list[Any]] = defaultdict(list)
     for work in works:
@@ -139,5 +146,5 @@ class Tokeniser:
         return Scoring(_array((context or [self._lm.prefix_token_id]) + continuation), len(continuation))
 
 
-def _array(tokens: list[int]) -> Tokens:
+def _array(tokens: list[int]) -> TokenIds:
     return np.asarray(tokens, dtype=np.int32)

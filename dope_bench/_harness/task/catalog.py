@@ -9,10 +9,9 @@ from lm_eval.defaults import DEFAULT_OTHER_SEED
 from lm_eval.tasks import TaskManager
 from lm_eval.tasks._factory import GROUP_FIELD_NAMES, TaskFactory
 from lm_eval.tasks._index import Entry
+from lm_eval.tasks._yaml_loader import load_yaml
 
 from dope_bench._errors import DopeError
-
-__all__ = ["Entry", "Task", "at_length", "build_task", "index_of", "members_of", "rewound", "stock_index"]
 
 
 def index_of(folder: Path) -> dict[str, Entry]:
@@ -45,6 +44,11 @@ def at_length(entry: Entry, name: str, length: int) -> Entry:
     """One of our tasks under a new name, for a length that has no YAML of its own."""
     recipe = entry.cfg["dataset_kwargs"] | {"length": length}
     return replace(entry, name=name, cfg=entry.cfg | {"task": name, "dataset_kwargs": recipe})
+
+
+def builder_of(entry: Entry) -> Any:
+    """The class that builds the prompts of one of our tasks."""
+    return load_yaml(entry.yaml_path, resolve_func=True)["class"].builder_class
 
 
 def build_task(entry: Entry, metadata: dict[str, Any], ours: bool) -> Task:

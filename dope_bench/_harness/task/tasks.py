@@ -11,12 +11,11 @@ from lm_eval.api.task import ConfigurableTask
 from dope_bench._harness.task.replies import TaskReplies
 from dope_bench._harness.task.tokenizer import find_tokens
 from dope_bench._harness.text import templates
-from dope_bench._harness.text.thinking import is_unfinished
 from dope_bench._prompts.documents import Builder, Document
 from dope_bench._prompts.micl.manyshot import ManyShotPrompts
 from dope_bench._prompts.nih.single import NeedlePrompts
 from dope_bench._prompts.options import Options
-from dope_bench._scoring import exact_match, judge_math, word_recall
+from dope_bench._scoring.metrics import needle_metrics, problem_metrics
 
 log = logging.getLogger(__name__)
 
@@ -122,16 +121,8 @@ class ManyShotTask(BuiltTask):
 
 # These are named in the YAML. Were they methods, lm-eval would look each metric up on the Hub.
 def score_needle(doc: Document, results: Sequence[str]) -> dict[str, float]:
-    reply, answer = results[0], doc["answer"]
-    return {"recall": word_recall(reply, answer), "exact_match": float(exact_match(reply, answer))}
+    return needle_metrics(results[0], doc["answer"])
 
 
 def score_problem(doc: Document, results: Sequence[str]) -> dict[str, float]:
-    verdict = judge_math(
-        "" if is_unfinished(results[0]) else results[0], doc["answer"], problem=doc["question"]
-    )
-    return {
-        "acc": float(verdict.correct),
-        "answered": float(verdict.answered),
-        "timed_out": float(verdict.timed_out),
-    }
+    return problem_metrics(results[0], doc["answer"], doc["question"])

@@ -10,14 +10,13 @@ from typing import Any
 import torch
 from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs
 
-from dope_bench._engine.decoding.requests import Sampling
-from dope_bench._engine.engine import Generation
-from dope_bench._engine.tree import Tokens
+from dope_bench._engine.decoding.requests import Generation, Sampling
+from dope_bench._engine.tree import TokenIds
 from dope_bench._errors import DopeError, unknown
 from dope_bench._harness.text.endings import Reply
 from dope_bench._harness.text.stopping import Stop, StopAfterThinking
 from dope_bench._harness.text.thinking import Thinking
-from dope_bench._methods.settings import parse_integer, parse_number
+from dope_bench._methods.api.arguments import parse_integer, parse_number
 
 
 def _positive(name: str, value: Any) -> float:
@@ -103,12 +102,12 @@ class Decoding:
         """A reply cut at the first stop."""
         return self._stop.read(reply)
 
-    def budget(self, prompt: Tokens) -> int:
+    def budget(self, prompt: TokenIds) -> int:
         if "max_length" not in self._values:
             return self._budget
         return parse_integer("max_length less the prompt", self._values["max_length"] - len(prompt))
 
-    def generation(self, prompt: Tokens, repeat: int) -> Generation:
+    def generation(self, prompt: TokenIds, repeat: int) -> Generation:
         """`repeat` tells copies of a request apart, so that each draws its own sample."""
         sampling = self._sampling
         if sampling and self.samples:
@@ -117,7 +116,7 @@ class Decoding:
         return Generation(prompt, self.budget(prompt), self._stop, sampling=sampling)
 
     def plan(
-        self, prompt: Tokens, repeat: int, text: str, thinking: Thinking | None
+        self, prompt: TokenIds, repeat: int, text: str, thinking: Thinking | None
     ) -> tuple[Generation, Callable[[list[int]], Reply], str | None]:
         """What to ask of the engine for the prompt `text`, how to read its tokens, and the reply's key."""
         generation, key = self.generation(prompt, repeat), self.key()

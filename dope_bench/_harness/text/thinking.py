@@ -7,7 +7,7 @@ from os.path import commonprefix
 from typing import Any, Self
 
 from dope_bench._errors import DopeError
-from dope_bench._methods.settings import parse_integer
+from dope_bench._methods.api.arguments import parse_integer
 
 log = logging.getLogger(__name__)
 

@@ -102,9 +102,10 @@ def _frame_chart(axes: Axes, chart: Chart) -> None:
         for length in chart.lengths
     ]
     axes.set_xticks([math.log2(length) for length in chart.lengths], ticks)
-    axes.set(
-        xlabel="Length in tokens", ylabel=f"{_short(chart.metric)}, with 95% interval", ylim=(-0.03, 1.05)
-    )
+    lower = "" if chart.scale.higher_is_better else " (lower is better)"
+    axes.set(xlabel="Length in tokens", ylabel=f"{_short(chart.metric)}{lower}, with 95% interval")
+    if math.isfinite(span := chart.scale.span):
+        axes.set_ylim(chart.scale.ends[0] - 0.03 * span, chart.scale.ends[1] + 0.05 * span)
     axes.grid(axis="y", color="#e4e7eb")
     axes.spines[["top", "right"]].set_visible(False)
     note: dict[str, Any] = {"color": _SOFT, "fontsize": 8, "va": "bottom"}
@@ -114,7 +115,8 @@ def _frame_chart(axes: Axes, chart: Chart) -> None:
         axes.text(0.01, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), **note)
     if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
         axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)
-        axes.text(place, 1.0, f"training length, {tokens(chart.train_length)} ", ha="right", **note)
+        text = f"training length, {tokens(chart.train_length)} "
+        axes.text(place, 0.954, text, ha="right", transform=axes.get_xaxis_transform(), **note)
 
 
 def _short(text: str) -> str:

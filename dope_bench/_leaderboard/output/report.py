@@ -8,12 +8,15 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from dope_bench._display.layout import as_markdown, as_text
 from dope_bench._display.text import csv_field, markdown
 from dope_bench._files.storage import write_atomic
+from dope_bench._kinds import our_kinds
 from dope_bench._leaderboard.output.page import render_page
-from dope_bench._leaderboard.ranking.boards import Board, Row
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.stats import Difference
 from dope_bench._leaderboard.views import tables
+from dope_bench._leaderboard.views.conclusions import findings
 from dope_bench._leaderboard.views.heatmaps import HeatMap, heat_maps
 from dope_bench._leaderboard.views.lengths import Chart, chart_table, charts
 from dope_bench._runs import compare
@@ -36,19 +39,20 @@ _SAMPLE_FIELDS = (
 )
 
 
-def report_text(boards: Sequence[Board]) -> str:
-    """The leaderboard for a terminal."""
+def report_text(boards: Sequence[Board], width: int | None = None) -> str:
+    """The leaderboard for a terminal, of `width` columns if that is given."""
     shown = [
         table for board in boards for table in (tables.board_table(board), *tables.further_tables(board))
     ]
-    return "\n\n".join(map(tables.as_text, [*shown, *map(chart_table, charts(boards))]))
+    return "\n\n".join(as_text(table, width) for table in (*shown, *map(chart_table, charts(boards))))
 
 
 def write_report(boards: Sequence[Board], folder: Path) -> Path:
     """Write every file of the report into `folder`, and return the page's path."""
     maps, curves = heat_maps(boards), charts(boards)
     numbered = [(number, board, row) for number, board in enumerate(boards, 1) for row in board.rows]
-    flat = [_flat(*entry) for entry in numbered]
+    seconds = dict.fromkeys(kind.second for kind in (*our_kinds(), *(board.first.kind for board in boards)))
+    flat = [_flat(*entry, filter(None, seconds)) for entry in numbered]
     rows = [fields | _details(row) for fields, (_, _, row) in zip(flat, numbered, strict=True)]
     content = {
         "format": FORMAT,
@@ -89,13 +93,14 @@ def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap], curves: Sequence
     def pictures(board: Board | None) -> list[str]:
         return [f"![Heat map of {markdown(m.title)}]({_picture(m)})" for m in maps if m.board is board]
 
-    parts = ["# dope-bench leaderboard", *map(tables.as_markdown, tables.overview_tables(boards))]
+    parts = ["# dope-bench leaderboard", *map(markdown, findings(boards))]
+    parts += map(as_markdown, tables.overview_tables(boards))
     for chart in curves:
-        parts += [tables.as_markdown(chart_table(chart)), f"![{markdown(chart.title)}]({_plot(chart)})"]
+        parts += [as_markdown(chart_table(chart)), f"![{markdown(chart.title)}]({_plot(chart)})"]
     parts += pictures(None)
     for board in boards:
-        parts += [tables.as_markdown(tables.board_table(board)), *pictures(board)]
-        parts += [tables.as_markdown(table, level=3) for table in tables.further_tables(board)]
+        parts += [as_markdown(tables.board_table(board)), *pictures(board)]
+        parts += [as_markdown(table, level=3) for table in tables.further_tables(board)]
     return "\n\n".join(parts) + "\n"
 
 
@@ -104,7 +109,7 @@ def _spread(name: str, difference: Difference | None) -> dict[str, float | None]
     return {name: difference.mean if difference else None, f"{name}_low": low, f"{name}_high": high}
 
 
-def _flat(number: int, board: Board, row: Row) -> dict[str, Any]:
+def _flat(number: int, board: Board, row: Standing, seconds: Iterable[str]) -> dict[str, Any]:
     """A row of the CSV file. Ranks count within one `board`."""
     run = row.run
     low, high = row.interval or (None, None)
@@ -128,28 +133,28 @@ def _flat(number: int, board: Board, row: Row) -> dict[str, Any]:
         "paper_reported": row.paper[0].score if row.paper else None,
         "apart": board.apart or compare.truncation(run),
         "notes": tables.notes(row),
-        **_further(board, row),
-    }
-
-
-def _further(board: Board, row: Row) -> dict[str, Any]:
-    """The columns for controls, likelihood and faulty replies. They are empty where they do not apply."""
-    smooth = board.likelihood.row(row.label) if board.likelihood else None
-    low, high = (smooth and smooth.interval) or (None, None)
-    return {
         "could_miss": row.difference.missed if row.difference else None,
         "control": "; ".join(row.controls) or None,
         **_spread("control_difference", row.over_controls),
         "control_verdict": tables.control_verdict(row) or None,
-        "likelihood": smooth.run.score if smooth else None,
-        "likelihood_low": low,
-        "likelihood_high": high,
-        **_spread("likelihood_difference", smooth.difference if smooth else None),
-        "likelihood_verdict": (smooth and smooth.verdict) or None,
-        **_spread("likelihood_control_difference", smooth.over_controls if smooth else None),
-        "likelihood_control_verdict": (smooth and tables.control_verdict(smooth)) or None,
-        **_spread("likelihood_drop", smooth.drop if smooth else None),
-        **dict.fromkeys(FAULTS) | fault_shares(row.run),
+        **{key: value for name in seconds for key, value in _second(name, board, row).items()},
+        **dict.fromkeys(FAULTS) | fault_shares(run),
+    }
+
+
+def _second(name: str, board: Board, row: Standing) -> dict[str, Any]:
+    """The columns of the second metric `name`. They are empty where the board has none, or another."""
+    own = board.second.row(row.label) if board.second and board.second.first.metric == name else None
+    low, high = (own and own.interval) or (None, None)
+    return {
+        name: own and own.run.score,
+        f"{name}_low": low,
+        f"{name}_high": high,
+        **_spread(f"{name}_difference", own.difference if own else None),
+        f"{name}_verdict": (own and own.verdict) or None,
+        **_spread(f"{name}_control_difference", own.over_controls if own else None),
+        f"{name}_control_verdict": (own and tables.control_verdict(own)) or None,
+        **_spread(f"{name}_drop", own.drop if own else None),
     }
 
 
@@ -161,7 +166,7 @@ def _lengths(chart: Chart) -> dict[str, Any]:
     return {"name": chart.name, "metric": chart.metric, "threshold": chart.threshold, "curves": curves}
 
 
-def _details(row: Row) -> dict[str, Any]:
+def _details(row: Standing) -> dict[str, Any]:
     """What the JSON file adds."""
     run = row.run
     return {
@@ -174,7 +179,7 @@ def _details(row: Row) -> dict[str, Any]:
     }
 
 
-def _sample_lines(number: int, row: Row) -> list[list[Any]]:
+def _sample_lines(number: int, row: Standing) -> list[list[Any]]:
     run = row.run
     shared = [number, run.task, run.split, run.model.name, row.label]
     return [

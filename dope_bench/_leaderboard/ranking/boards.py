@@ -8,14 +8,12 @@ from typing import Any
 
 from dope_bench._errors import unknown
 from dope_bench._leaderboard.ranking.paper import reported_for
-from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.verdicts import judge
 from dope_bench._runs import compare
 from dope_bench._runs.labels import with_details
 from dope_bench._runs.metrics import by_metric, contest, known_metrics
 from dope_bench._runs.run import Run
-
-__all__ = ["REFERENCE_METHOD", "Board", "Row", "build_boards", "has_statistics"]
 
 REFERENCE_METHOD = "dynamic_ntk"
 
@@ -35,22 +33,22 @@ def build_boards(
         place = chosen.index(run.metric) if run.metric in chosen else len(chosen)
         contests.setdefault((*contest(run), place), []).append(run)
     boards = []
-    for key in sorted(contests, key=lambda key: (_natural(key[0]), key)):
+    for key in sorted(contests, key=lambda key: (_natural(contests[key][0]), key)):
         main, *others = _groups(contests[key])
         boards.append(_board(main, None, reference))
         boards += [_board(group, _reason_apart(group, main), reference) for group in others]
     for board in boards:
         judge(board, runs)
-        if board.likelihood:
-            judge(board.likelihood, [found for run in runs if (found := _by_likelihood(run))])
+        if board.second:
+            judge(board.second, [found for run in runs if (found := _by_second(run))])
     return boards
 
 
-def _natural(name: str) -> list[int | str]:
-    """By suite, then length, with the original before the noisy task."""
-    plain = re.sub("^(nih|nih_packed)_(original|noisy)_", r"\1_", name)
-    parts = re.split(r"(\d+)", re.sub(r"(?<=_)\d+k$", lambda k: str(int(k[0][:-1]) * 1024), plain))
-    return [int(part) if index % 2 else part for index, part in enumerate(parts)] + ["noisy" in name]
+def _natural(run: Run) -> tuple[list[int | str], bool]:
+    """By suite, then length, with a clean task before its noisy twin."""
+    twin = run.kind.clean_twin(run.task)
+    parts = re.split(r"(\d+)", re.sub(r"(?<=_)\d+k$", lambda k: str(int(k[0][:-1]) * 1024), twin or run.task))
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)], bool(twin)
 
 
 def _obstacle(a: Run, b: Run) -> str | None:
@@ -112,18 +110,18 @@ def _distinct_labels(runs: list[Run]) -> list[str]:
 def _board(runs: list[Run], apart: str | None, reference: str | None) -> Board:
     merits = [round(run.score if run.higher_is_better else -run.score, 9) for run in runs]
     rows = [
-        Row(run, label, rank=1 + sum(other > merit for other in merits), paper=reported_for(run))
+        Standing(run, label, rank=1 + sum(other > merit for other in merits), paper=reported_for(run))
         for run, label, merit in zip(runs, _distinct_labels(runs), merits, strict=True)
     ]
     base = _reference(rows, reference)
     board = Board(sorted(rows, key=lambda row: (row.rank, row is not base, row.label)), apart, base)
-    if smooth := [Row(run, row.label, row.rank) for row in board.rows if (run := _by_likelihood(row.run))]:
-        board.likelihood = Board(smooth, apart)
-        board.likelihood.reference = board.likelihood.row(base.label) if base else None
+    if smooth := [Standing(run, row.label, row.rank) for row in board.rows if (run := _by_second(row.run))]:
+        board.second = Board(smooth, apart)
+        board.second.reference = board.second.row(base.label) if base else None
     return board
 
 
-def _reference(rows: list[Row], label: str | None) -> Row | None:
+def _reference(rows: list[Standing], label: str | None) -> Standing | None:
     """The plainest row that fits, never the best: picking by score would bias every difference."""
     if label is not None:
         wanted = [row for row in rows if row.run.label == label]
@@ -134,7 +132,9 @@ def _reference(rows: list[Row], label: str | None) -> Row | None:
     return min(wanted, key=lambda row: (bool(row.run.heads), len(row.label), row.label), default=None)
 
 
-def _by_likelihood(run: Run) -> Run | None:
-    """A packed run that recall ranks, with likelihood as its score, if every document has one."""
-    whole = run.samples and all("likelihood" in sample.metrics for sample in run.samples)
-    return replace(run, metric="likelihood") if whole and run.is_packed and run.metric == "recall" else None
+def _by_second(run: Run) -> Run | None:
+    """`run` with its kind's second metric as its score, if every document has one and the usual one ranks."""
+    kind = run.kind
+    if run.metric != kind.ranks or not run.samples or any(kind.second not in s.metrics for s in run.samples):
+        return None
+    return replace(run, metric=kind.second, higher_is_better=kind.metric(kind.second).higher_is_better)

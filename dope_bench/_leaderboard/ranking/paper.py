@@ -10,8 +10,8 @@ import yaml
 
 from dope_bench._errors import DopeError
 from dope_bench._files.paths import data_dir
+from dope_bench._kinds import calibration_source, default_generation, our_config
 from dope_bench._prompts.options import Options
-from dope_bench._runs.compare import nominal_length
 from dope_bench._runs.labels import DEFAULTS
 from dope_bench._runs.run import Run
 
@@ -29,14 +29,9 @@ class Reported:
 
 def reported_for(run: Run) -> tuple[Reported, ...]:
     """The paper's scores for this model, task and settings: several where its tables disagree."""
-    if (
-        not run.settings
-        or run.split != "test"
-        or run.metric not in ("recall", "acc")
-        or not _is_standard(run)
-    ):
+    if not run.settings or run.split != "test" or run.metric != run.kind.ranks or not _is_standard(run):
         return ()
-    task = run.task.replace("_grid_", "_")
+    task = run.task.replace(run.kind.sweep, "")
     found: dict[float, list[int]] = {}
     for table in _tables():
         if _bare(table["model"]) != _bare(run.model.name):
@@ -62,8 +57,8 @@ def _bare(model: str) -> str:
 
 def _is_standard(run: Run) -> bool:
     """Whether the task ran at its own length, with its default options and its full reply budget."""
-    defaults = vars(Options()) | {"length": nominal_length(run.task)}
-    budget = 50 if run.task.startswith("nih_") else 2048
+    defaults = vars(Options()) | {"length": run.kind.length(run.task)}
+    budget = (default_generation(run.kind) or {}).get("max_gen_toks")
     return (
         all(defaults.get(name) == value for name, value in run.options.items())
         and run.generation.get("max_gen_toks", budget) == budget
@@ -80,19 +75,19 @@ def _matches(run: Run, settings: Mapping[str, Any], table: Mapping[str, Any]) ->
     readings = [settings]
     if target := table.get("target_length"):
         scaled = {**settings, "target_length": target}
-        readings += [scaled, {"calibration_length": nominal_length(run.task) or None, **scaled}]
-    ours = _spelled_out(run.settings, run.task)
-    return any(_spelled_out(reading, run.task) == ours for reading in readings)
+        readings += [scaled, {"calibration_length": run.kind.length(run.task) or None, **scaled}]
+    ours = _spelled_out(run.settings, run)
+    return any(_spelled_out(reading, run) == ours for reading in readings)
 
 
-def _spelled_out(settings: Mapping[str, Any], task: str) -> dict[str, Any]:
+def _spelled_out(settings: Mapping[str, Any], run: Run) -> dict[str, Any]:
     """`settings` with every default filled in, those that follow from the task too."""
     full = DEFAULTS.as_dict() | {name: value for name, value in settings.items() if value is not None}
     full["train_length"] = None
-    full["target_length"] = full["target_length"] or nominal_length(task)
+    full["target_length"] = full["target_length"] or run.kind.length(run.task)
     if not full["method"].startswith("dope_"):
         return full | {"calibration_length": None}
     full["calibration_length"] = full["calibration_length"] or full["target_length"]
     if full["calibration"] == "auto":
-        full["calibration"] = "nih" if task.startswith("nih_") else "math"
+        full["calibration"] = calibration_source(our_config(run.task))
     return full

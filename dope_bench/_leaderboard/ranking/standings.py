@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass, field
 
+from dope_bench._kinds import Metric
 from dope_bench._leaderboard.ranking import stats
 from dope_bench._leaderboard.ranking.paper import Reported
+from dope_bench._runs.metrics import scale_of
 from dope_bench._runs.run import Run
 
 
 @dataclass
-class Row:
+class Standing:
     """A run and what can be said about it."""
 
     run: Run
@@ -27,16 +29,22 @@ class Row:
 class Board:
     """One task, one model, one set of prompts."""
 
-    rows: list[Row]
+    rows: list[Standing]
     apart: str | None = None  # why these rows are not ranked with the task's first board
-    reference: Row | None = None
+    reference: Standing | None = None
     clusters_needed: int = stats.MIN_CLUSTERS
     comparisons: int = 0  # how many its verdicts are corrected for
-    likelihood: "Board | None" = None  # the same rows, in the same order, scored by likelihood
+    second: "Board | None" = None  # the same rows, in the same order, scored by the kind's second metric
     first: Run = field(init=False)  # stands for what the rows share
+    scale: Metric = field(init=False)
 
     def __post_init__(self) -> None:
-        self.first = self.rows[0].run
+        self.first, self.scale = self.rows[0].run, scale_of([row.run for row in self.rows])
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether every row has a score for each document, which intervals and verdicts need."""
+        return all(row.run.values for row in self.rows)
 
     @property
     def clusters(self) -> int:
@@ -46,27 +54,19 @@ class Board:
     @property
     def unit(self) -> str:
         """What a cluster is."""
-        if self.first.is_packed:
-            return "haystack"
-        return {"nih": "needle", "micl": "problem"}.get(self.first.task.partition("_")[0], "document")
+        return self.first.kind.cluster
 
     @property
     def by_metric(self) -> list["Board"]:
-        """This board and, if there is one, its twin for likelihood."""
-        return [self, self.likelihood] if self.likelihood else [self]
+        """This board and, if there is one, the one for its second metric."""
+        return [self, self.second] if self.second else [self]
 
     @property
-    def contenders(self) -> list[Row]:
+    def contenders(self) -> list[Standing]:
         """The rows that are no other row's control."""
         controls = {label for row in self.rows for label in row.controls}
         return [row for row in self.rows if row.label not in controls]
 
-    def row(self, label: str) -> Row | None:
+    def row(self, label: str) -> Standing | None:
         """The row with this label."""
         return next((row for row in self.rows if row.label == label), None)
-
-
-def has_statistics(run: Run) -> bool:
-    """Whether `run` has a score from 0 to 1 for each document."""
-    values = run.values
-    return bool(values) and all(0 <= value <= 1 for value in values)

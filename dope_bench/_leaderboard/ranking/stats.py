@@ -1,8 +1,9 @@
-"""Intervals and paired comparisons for scores in [0, 1], with the cluster as the unit of evidence.
+"""Intervals and paired comparisons, with the cluster as the unit of evidence.
 
 Ten depths of one needle succeed or fail together, as do the needles of one haystack, so they count as one
 draw, not ten. A score's `step` is how far one document's may well move by chance: 1 for a reply, which is
-found or lost, and far less for a smooth score such as a likelihood.
+found or lost, and far less for a smooth score such as a likelihood. Scores run from 0 to 1, unless a function
+says otherwise.
 """
 
 import math
@@ -16,6 +17,8 @@ from scipy.special import betainc, stdtrit
 ALPHA = 0.05
 MIN_CLUSTERS = 6  # with five, even a clean sweep happens by chance one time in sixteen
 SMOOTH_STEP = 0.1
+OPEN_STEP = 0.01  # of a score with no bounds, as a share of its mean size
+_RESAMPLES = 2000
 _ALL_FLIPS_UP_TO = 14
 _RANDOM_FLIPS = 8192
 _FLIPS_NEEDLESS_FROM = 500
@@ -76,13 +79,44 @@ def pooled_interval(
     return max(0.0, (centre - half) / (1 + pull)), min(1.0, (centre + half) / (1 + pull))
 
 
+def open_interval(
+    values: Sequence[float], clusters: Sequence[str], step: float
+) -> tuple[float, float] | None:
+    """A 95% interval for the mean of a score with no bounds, such as a loss, or None with too few clusters.
+
+    Each end is the farther of Student's and the studentised cluster bootstrap's. Losses are skewed, and
+    Student's interval alone then falls short on the side of the long tail.
+    """
+    [totals], sizes = _by_cluster(np.array([values], dtype=float), clusters)
+    if (count := len(sizes)) < MIN_CLUSTERS:
+        return None
+    drawn = np.random.default_rng(0).integers(
+        count, size=(_RESAMPLES * (count < _FLIPS_NEEDLESS_FROM), count)
+    )
+    drawn = np.vstack((np.arange(count), drawn))  # the first draw is the sample itself
+    documents = sizes[drawn].sum(axis=1)
+    means = totals[drawn].sum(axis=1) / documents
+    squares = ((totals[drawn] - means[:, None] * sizes[drawn]) ** 2).sum(axis=1)
+    errors = np.sqrt((squares + step**2) * count / (count - 1)) / documents
+    low, high = np.quantile((means - means[0]) / errors, [ALPHA / 2, 1 - ALPHA / 2])
+    critical = stdtrit(count - 1, 1 - ALPHA / 2)
+    return float(means[0] - max(high, critical) * errors[0]), float(
+        means[0] + max(-low, critical) * errors[0]
+    )
+
+
 def paired_differences(
-    differences: Sequence[Sequence[float]], clusters: Sequence[str], alpha: float = ALPHA, step: float = 1.0
+    differences: Sequence[Sequence[float]],
+    clusters: Sequence[str],
+    alpha: float = ALPHA,
+    step: float = 1.0,
+    span: float = 1.0,
 ) -> list[Difference]:
     """Means of [comparison][document] differences, with intervals that all hold together at 1 - alpha.
 
     An interval is the mean ± c clustered standard errors. c is the larger of Bonferroni's t quantile and
     the quantile of the largest |t| in a wild cluster bootstrap, which keeps few, coarse scores honest.
+    `span` is the distance between the score's bounds, which may be infinite.
     """
     totals, sizes = _by_cluster(np.array(differences, dtype=float), clusters)
     means, errors = (found[0] for found in _estimate(totals, sizes, np.ones((1, len(sizes))), step))
@@ -94,7 +128,7 @@ def paired_differences(
         largest = np.abs(flipped / flipped_errors).max(axis=1)
         critical = max(critical, float(np.quantile(largest, 1 - alpha, method="inverted_cdf")))
     return [
-        Difference(mean, (max(-1.0, mean - critical * error), min(1.0, mean + critical * error)))
+        Difference(mean, (max(-span, mean - critical * error), min(span, mean + critical * error)))
         for mean, error in zip(means.tolist(), errors.tolist(), strict=True)
     ]
 
@@ -139,7 +173,7 @@ def _estimate(
     count, documents = len(sizes), sizes.sum()
     means = signs @ totals.T / documents
     squares = (totals**2).sum(axis=1) - 2 * means * (signs @ (totals * sizes).T) + means**2 * (sizes**2).sum()
-    return means, np.sqrt((squares + step**2) * count / max(count - 1, 1)) / documents
+    return means, np.sqrt((squares.clip(0) + step**2) * count / max(count - 1, 1)) / documents
 
 
 @lru_cache(maxsize=4)

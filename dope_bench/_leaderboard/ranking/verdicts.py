@@ -1,5 +1,6 @@
 """The paired comparisons of a board. Each kind has its own 5% chance of any false verdict on that board."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
@@ -7,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from dope_bench._leaderboard.ranking import stats
-from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._runs import compare
 from dope_bench._runs.labels import HEAD_SETTINGS
 from dope_bench._runs.run import Run, Sample
@@ -18,7 +19,7 @@ _Place = tuple[str, float | None, int | None]
 def judge(board: Board, runs: Sequence[Run]) -> None:
     """Fill in the board's intervals and differences. `runs` may hold its task without the sink tokens."""
     for row in board.rows:
-        row.interval = _interval(row.run)
+        row.interval = _interval(row.run, board)
     _against_reference(board)
     _against_controls(board)
     _against_no_sinks(board, runs)
@@ -34,26 +35,34 @@ def verdict(difference: stats.Difference, higher_is_better: bool = True) -> str:
 
 
 def disagreements(board: Board) -> list[str]:
-    """A phrase for each way in which the verdicts on recall and on likelihood differ."""
-    words = {1: "better", 0: "unclear", -1: "worse"}
+    """A phrase for each way in which the verdicts on the board's metric and on its second differ."""
+    words, second = {1: "better", 0: "unclear", -1: "worse"}, board.second
     found: dict[tuple[str, str, str], list[str]] = {}
     for row in board.rows:
-        if not (board.likelihood and (smooth := board.likelihood.row(row.label))):
+        if not (second and (other := second.row(row.label))):
             continue
-        for rival, recall, likelihood in (
-            (board.reference.label if board.reference else "", row.difference, smooth.difference),
-            ("random heads", row.over_controls, smooth.over_controls),
+        for rival, here, there in (
+            (board.reference.label if board.reference else "", row.difference, other.difference),
+            ("random heads", row.over_controls, other.over_controls),
         ):
-            if recall and likelihood and recall.sign != likelihood.sign:
-                found.setdefault((rival, words[recall.sign], words[likelihood.sign]), []).append(row.label)
+            if here and there:
+                signs = here.sign * board.scale.direction, there.sign * second.scale.direction
+                if signs[0] != signs[1]:
+                    found.setdefault((rival, words[signs[0]], words[signs[1]]), []).append(row.label)
     return [
-        f"against {rival}, {' and '.join(labels)} {'are' if labels[1:] else 'is'} {first} in recall "
-        f"but {second} in likelihood"
-        for (rival, first, second), labels in found.items()
+        f"against {rival}, {' and '.join(labels)} {'are' if labels[1:] else 'is'} {one} in "
+        f"{board.first.metric} but {another} in {board.first.kind.second}"
+        for (rival, one, another), labels in found.items()
     ]
 
 
-def against_the_best(board: Board) -> list[tuple[Row, stats.Difference, bool]]:
+def disagreement(board: Board) -> str | None:
+    """All of `disagreements` in one sentence."""
+    metrics = f"{board.first.metric.capitalize()} and {board.first.kind.second}"
+    return f"{metrics} disagree: {'; '.join(found)}." if (found := disagreements(board)) else None
+
+
+def against_the_best(board: Board) -> list[tuple[Standing, stats.Difference, bool]]:
     """Each contender after the first, its difference from the first, and whether it is clearly not the best.
 
     The first was picked by its score, so the intervals are corrected for every pair of contenders. What the
@@ -70,23 +79,35 @@ def against_the_best(board: Board) -> list[tuple[Row, stats.Difference, bool]]:
         (
             row,
             gap,
-            gap.sign < 0 or row.verdict == "worse" or (best.verdict == "better" and row is board.reference),
+            gap.sign * board.scale.direction < 0
+            or row.verdict == "worse"
+            or (best.verdict == "better" and row is board.reference),
         )
         for row, gap in zip(rest, found, strict=False)
     ]
 
 
-def _step(run: Run) -> float:
-    return stats.SMOOTH_STEP if run.metric == "likelihood" else 1.0
+def _step(board: Board) -> float:
+    """How far one document's score may well move by chance."""
+    if math.isfinite(board.scale.span):
+        return board.scale.span * (stats.SMOOTH_STEP if board.scale.smooth else 1.0)
+    size = float(np.abs([value for row in board.rows for value in row.run.values]).mean())
+    return stats.OPEN_STEP * size or 1.0
 
 
-def _interval(run: Run) -> tuple[float, float] | None:
-    if not has_statistics(run):
+def _interval(run: Run, board: Board) -> tuple[float, float] | None:
+    if not run.values:
         return None
-    clusters = [sample.cluster for sample in run.samples]
-    if run.is_packed:
-        return stats.pooled_interval(run.values, clusters, _step(run))
-    return stats.mean_interval(run.values, clusters)
+    clusters, (low, high), span = [s.cluster for s in run.samples], board.scale.ends, board.scale.span
+    if math.isinf(span):
+        found = stats.open_interval(run.values, clusters, _step(board))
+        return found and (max(found[0], low), min(found[1], high))
+    shares = [(value - low) / span for value in run.values]
+    if run.kind.pooled:
+        found = stats.pooled_interval(shares, clusters, _step(board) / span)
+    else:
+        found = stats.mean_interval(shares, clusters)
+    return found and (low + found[0] * span, low + found[1] * span)
 
 
 def _scores(run: Run, board: Board) -> np.ndarray:
@@ -99,11 +120,9 @@ def _paired(gaps: Sequence[np.ndarray], board: Board, alpha: float = stats.ALPHA
     if not gaps:
         return []
     clusters = [sample.cluster for sample in board.first.samples]
-    return stats.paired_differences([gap.tolist() for gap in gaps], clusters, alpha, _step(board.first))
-
-
-def _testable(board: Board) -> bool:
-    return all(has_statistics(row.run) for row in board.rows)
+    return stats.paired_differences(
+        [gap.tolist() for gap in gaps], clusters, alpha, _step(board), board.scale.span
+    )
 
 
 def _against_reference(board: Board) -> None:
@@ -111,7 +130,7 @@ def _against_reference(board: Board) -> None:
         return
     base.verdict = "reference"
     rivals = [row for row in board.rows if row is not base]
-    if not _testable(board):
+    if not board.is_testable:
         for row in rivals:
             row.difference, row.verdict = stats.Difference(row.run.score - base.run.score), "not tested"
         return
@@ -127,7 +146,7 @@ def _against_controls(board: Board) -> None:
     pairs = [(row, own) for row in board.rows if (own := [c for c in random if _controls(c.run, row.run)])]
     for row, own in pairs:
         row.controls = tuple(control.label for control in own)
-    if _testable(board):
+    if board.is_testable:
         gaps = [
             _scores(row.run, board) - np.mean([_scores(control.run, board) for control in own], axis=0)
             for row, own in pairs
@@ -153,13 +172,11 @@ def _controls(control: Run, run: Run) -> bool:
 
 def _against_no_sinks(board: Board, runs: Sequence[Run]) -> None:
     """On a noisy board: the same method's score without the sink tokens, less its score here."""
-    task = board.first.task
-    clean = task.replace("nih_noisy_", "nih_original_").replace("nih_packed_noisy_", "nih_packed_")
-    if clean == task:
+    if (clean := board.first.kind.clean_twin(board.first.task)) is None:
         return
     originals = [run for run in runs if run.task == clean]
     twins = [(row, twin) for row in board.rows if (twin := _twin(row.run, originals))]
-    if not board.first.samples:
+    if not board.is_testable:
         for row, twin in twins:
             row.drop = stats.Difference(twin.score - row.run.score)
         return

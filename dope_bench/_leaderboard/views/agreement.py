@@ -8,7 +8,7 @@ from scipy.stats import rankdata, spearmanr
 from dope_bench._display.layout import Cell, Column, Table
 from dope_bench._display.text import counted
 from dope_bench._errors import DopeError, unknown
-from dope_bench._leaderboard.ranking.standings import Board, Row
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.views import headings
 from dope_bench._runs import compare
 
@@ -34,7 +34,7 @@ def agreement_table(boards: Sequence[Board], first: str, second: str) -> Table:
     ranks = rankdata(-merits, axis=1)
     columns = [Column("Method", "label", [Cell(label) for label in labels])]
     for board, values, places in zip(sides, scores, ranks, strict=True):
-        columns.append(Column(headings.title(board), "other", [Cell(f"{v:.3f}", v) for v in values]))
+        columns.append(Column(headings.title(board), "point", [Cell(f"{v:.3f}", v) for v in values]))
         columns.append(Column("#", "rank", [Cell(f"{place:g}", place) for place in places]))
     sizes = " and ".join(counted(board.clusters or board.first.size, board.unit) for board in sides)
     subtitle = f"{sides[0].first.model.name}, {sizes}"
@@ -43,13 +43,13 @@ def agreement_table(boards: Sequence[Board], first: str, second: str) -> Table:
     )
 
 
-def _shared(first: Board, second: Board) -> list[tuple[Row, Row]]:
-    def method(row: Row) -> tuple[object, ...]:
+def _shared(first: Board, second: Board) -> list[tuple[Standing, Standing]]:
+    def method(row: Standing) -> tuple[object, ...]:
         return row.run.settings or row.run.model.backend, row.run.sources, row.run.model.args
 
     if compare.other_model(first.first.model, second.first.model):
         return []
-    pairs: list[tuple[Row, Row]] = []
+    pairs: list[tuple[Standing, Standing]] = []
     for row in first.rows:
         twin = next((other for other in second.rows if method(other) == method(row)), None)
         if twin and all(twin is not taken for _, taken in pairs):

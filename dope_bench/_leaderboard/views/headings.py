@@ -2,18 +2,15 @@
 
 import json
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
-import yaml
-
 from dope_bench._display.text import counted
-from dope_bench._files.paths import tasks_dir
+from dope_bench._kinds import default_generation
 from dope_bench._leaderboard.ranking.standings import Board
 from dope_bench._prompts.options import Options
 from dope_bench._runs.labels import tokens, with_details
 from dope_bench._runs.metrics import contest, lengths
-from dope_bench._runs.run import Run, nominal_length
+from dope_bench._runs.run import Run
 
 
 def title(board: Board) -> str:
@@ -39,7 +36,7 @@ def subtitle(board: Board) -> str:
 
 def task_options(run: Run) -> list[str]:
     """The task options that are not the default, and any sink token, as `name=value`."""
-    defaults = vars(Options()) | {"length": nominal_length(run.task), "num_fewshot": 0}
+    defaults = vars(Options()) | {"length": run.kind.length(run.task), "num_fewshot": 0}
     return _changed(run.options | {"sink_token": run.sinks.get("token")}, defaults)
 
 
@@ -50,8 +47,8 @@ def setup(runs: list[Run]) -> str:
     window = len(lengths) == 1 and (length := lengths.pop()) and f"train_length {tokens(length)}"
     shared = {k: v for k, v in run.model.args.items() if all(other.model.args.get(k) == v for other in runs)}
     parts = [run.model.name, run.model.dtype, window, *_changed(shared, {})]
-    if (suite := run.task.partition("_")[0]) in ("nih", "micl"):
-        parts += _changed(run.generation, _default_generation(suite))
+    if (usual := default_generation(run.kind)) is not None:
+        parts += _changed(run.generation, usual)
     return ", ".join(part for part in (*parts, run.chat_template and "chat template") if part)
 
 
@@ -62,15 +59,3 @@ def _changed(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
     return [f"{name}={spelled(name, value)}" for name, value in given.items() if value != defaults.get(name)]
-
-
-class _TaskLoader(yaml.SafeLoader):
-    """Reads a task's YAML without importing the functions that it names."""
-
-
-_TaskLoader.add_constructor("!function", lambda loader, node: None)
-
-
-@cache
-def _default_generation(suite: str) -> dict[str, Any]:
-    return yaml.load((tasks_dir() / f"_{suite}.yml").read_bytes(), _TaskLoader)["generation_kwargs"]

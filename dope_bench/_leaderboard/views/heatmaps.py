@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
-from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
-from dope_bench._leaderboard.views import tables
+from dope_bench._leaderboard.ranking.standings import Board, Standing
+from dope_bench._leaderboard.views import headings
 from dope_bench._leaderboard.views.lengths import families, family_name
 from dope_bench._runs.labels import slug, tokens
+from dope_bench._runs.metrics import is_share
 from dope_bench._runs.run import Run
 
 
@@ -53,10 +54,11 @@ def heat_maps(boards: Sequence[Board]) -> list[HeatMap]:
     usable = [
         board
         for board in boards
-        if all(has_statistics(row.run) for row in board.rows)
+        if board.scale.higher_is_better
+        and all(is_share(row.run) for row in board.rows)
         and all(sample.depth is not None for sample in board.first.samples)
     ]
-    maps = [replace(_map(_name(b), tables.title(b), tables.subtitle(b), b.rows), board=b) for b in usable]
+    maps = [replace(_map(_name(b), headings.title(b), headings.subtitle(b), b.rows), board=b) for b in usable]
     for members in families(usable):
         by_length = {board.first.length: board for board in reversed(members)}  # of two, the first
         rows = [row for length in sorted(by_length) for row in by_length[length].rows]
@@ -76,7 +78,7 @@ def _name(board: Board) -> str:
     return run.task if run.split == "test" else f"{run.task} {run.split} split"
 
 
-def _map(name: str, title: str, subtitle: str, rows: list[Row]) -> HeatMap:
+def _map(name: str, title: str, subtitle: str, rows: list[Standing]) -> HeatMap:
     spots = {key: spot for row in rows for key, spot in _spots(row).items()}
     labels = list(dict.fromkeys(row.label for row in rows))
     depths = sorted({depth for _, depth, _ in spots})
@@ -92,7 +94,7 @@ def _map(name: str, title: str, subtitle: str, rows: list[Row]) -> HeatMap:
     return HeatMap(slug(name), title, subtitle, rows[0].run.metric, len(lengths) > 1, panels)
 
 
-def _spots(row: Row) -> dict[tuple[str, float, int], Spot]:
+def _spots(row: Standing) -> dict[tuple[str, float, int], Spot]:
     places: dict[tuple[float, int], list[int]] = {}
     for index, sample in enumerate(row.run.samples):
         places.setdefault((sample.depth or 0, sample.length or 0), []).append(index)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 from dope_bench._display.layout import Cell, Column, Table
 from dope_bench._display.text import counted
+from dope_bench._kinds import Metric
 from dope_bench._leaderboard.ranking import stats
-from dope_bench._leaderboard.ranking.standings import Board, Row
+from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.views import headings
 from dope_bench._runs import compare
 from dope_bench._runs.labels import changed_settings, slug, tokens, with_details
-from dope_bench._runs.run import Run, nominal_length
+from dope_bench._runs.metrics import scale_of
+from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import tokens_of
 
 ANCHOR_LENGTH = 1024
@@ -51,6 +53,8 @@ class Chart:
     curves: list[Curve]
     anchor: Point | None  # the unscaled model at 1k
     train_length: int | None
+    scale: Metric = Metric()
+    anchored: bool = False  # whether a task of 1k could give it an anchor
 
     @property
     def lengths(self) -> list[int]:
@@ -80,13 +84,13 @@ class Chart:
 
 
 def families(boards: Sequence[Board]) -> list[list[Board]]:
-    """Sets of boards that differ in length, such as nih_noisy_2k and nih_noisy_4k, and in nothing else."""
+    """Sets of boards that differ in length, as the ends of their tasks' names do, and in nothing else."""
     found: list[list[Board]] = []
     for board in boards:
         run = board.first
         if (
-            not nominal_length(run.task)
-            or "_grid_" in run.task
+            not run.kind.length(run.task)
+            or run.kind.is_sweep(run.task)
             or run.split != "test"
             or compare.truncation(run)
         ):
@@ -103,7 +107,7 @@ def family_name(run: Run) -> str:
     return re.sub(r"_\d+k?$", "", run.task)
 
 
-def anchor_row(board: Board) -> Row | None:
+def anchor_row(board: Board) -> Standing | None:
     """The model as shipped, if this board is at 1k."""
 
     def shipped(run: Run) -> bool:
@@ -115,11 +119,12 @@ def anchor_row(board: Board) -> Row | None:
         }
 
     rows = [row for row in board.rows if board.first.length == ANCHOR_LENGTH and shipped(row.run)]
-    return (
-        min(rows, key=lambda row: not row.run.settings, default=None)
-        if board.first.higher_is_better
-        else None
-    )
+    return min(rows, key=lambda row: not row.run.settings, default=None) if measures_ability(board) else None
+
+
+def measures_ability(board: Board) -> bool:
+    """Whether a score is the share of the task that a model can do. A share of a loss would mean nothing."""
+    return board.scale.higher_is_better and board.scale.bounds == (0, 1)
 
 
 def charts(boards: Sequence[Board]) -> list[Chart]:
@@ -138,7 +143,7 @@ def chart_table(chart: Chart) -> Table:
     for length in chart.lengths:
         points = [next((p for p in curve.points if p.length == length), None) for curve in chart.curves]
         cells = [Cell(with_details(f"{p.score:.3f}", _caveats(p)), p.score) if p else Cell() for p in points]
-        columns.append(Column(tokens(length), "other", cells))
+        columns.append(Column(tokens(length), "point", cells))
     remarks = []
     if chart.anchor and chart.threshold is not None:
         reached = [point.length if (point := chart.effective(curve)) else 0 for curve in chart.curves]
@@ -154,8 +159,9 @@ def chart_table(chart: Chart) -> Table:
         remarks.append(
             f"No effective lengths: the unscaled model scores only {chart.anchor.score:.3f} at 1k."
         )
-    elif chart.family.startswith("nih_"):
+    elif chart.anchored:
         remarks.append(f"For effective lengths, add a run of method=rope on {chart.family}_1k.")
+    remarks += ["Lower is better."] * (not chart.scale.higher_is_better)
     return Table(chart.title, chart.subtitle, columns, remarks=remarks)
 
 
@@ -178,7 +184,7 @@ def _akin(a: Run, b: Run) -> bool:
     return a.length != b.length or not compare.other_protocol(a, b)
 
 
-def _point(row: Row, board: Board) -> Point:
+def _point(row: Standing, board: Board) -> Point:
     few = 0 < board.clusters < stats.MIN_CLUSTERS
     return Point(
         row.run.length, row.run.score, row.interval, counted(board.clusters, board.unit) if few else ""
@@ -191,7 +197,7 @@ def _tuned(board: Board) -> dict[str, str]:
     return {row.label: row.run.label.removesuffix(", tuned").partition(" (")[0] for row in rows}
 
 
-def _curve_names(board: Board, boards: list[Board]) -> list[tuple[str, Row]]:
+def _curve_names(board: Board, boards: list[Board]) -> list[tuple[str, Standing]]:
     """A tuned row's settings differ by length, and its very method may. Controls get no curve."""
     methods, everywhere = _tuned(board), [_tuned(other) for other in boards]
     if all(len(tuned) <= 1 for tuned in everywhere):
@@ -214,8 +220,9 @@ def _chart(name: str, boards: list[Board]) -> Chart:
         Curve(with_details(label, [f"source={source}"] * (uses[label] > 1)), [at[n] for n in sorted(at)])
         for (label, source), at in found.items()
     ]
-    curves.sort(key=lambda curve: (-curve.points[-1].length, -curve.points[-1].score, curve.name))
     runs = [row.run for board in boards for row in board.rows]
+    scale = scale_of(runs)
+    curves.sort(key=lambda c: (-c.points[-1].length, -c.points[-1].score * scale.direction, c.name))
     windows = {run.settings.get("train_length") for run in runs if run.settings}
     family = family_name(runs[0])
     options = [option for option in headings.task_options(runs[0]) if not option.startswith("length=")]
@@ -228,4 +235,6 @@ def _chart(name: str, boards: list[Board]) -> Chart:
         curves=curves,
         anchor=next((_point(plain, board) for board in boards if (plain := anchor_row(board))), None),
         train_length=windows.pop() if len(windows) == 1 else None,
+        scale=scale,
+        anchored=runs[0].kind.anchored and measures_ability(boards[0]),
     )

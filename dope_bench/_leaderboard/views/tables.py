@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from dope_bench._display.layout import Cell, Column, Table, as_markdown, as_text
+from dope_bench._display.layout import Cell, Column, Table
 from dope_bench._display.text import counted
 from dope_bench._leaderboard.ranking import stats
 from dope_bench._leaderboard.ranking.paper import TITLE
-from dope_bench._leaderboard.ranking.standings import Board, Row, has_statistics
-from dope_bench._leaderboard.ranking.verdicts import disagreements, verdict
+from dope_bench._leaderboard.ranking.standings import Board, Standing
+from dope_bench._leaderboard.ranking.verdicts import disagreement, verdict
 from dope_bench._leaderboard.views.headings import subtitle, title
 from dope_bench._leaderboard.views.lengths import families
 from dope_bench._runs import compare
@@ -16,27 +16,12 @@ from dope_bench._runs.metrics import length_of
 from dope_bench._runs.replies import FAULTS, fault_shares, percent
 from dope_bench._runs.sinks import has_sinks
 
-__all__ = [
-    "Cell",
-    "Column",
-    "Table",
-    "as_markdown",
-    "as_text",
-    "board_table",
-    "control_verdict",
-    "further_tables",
-    "notes",
-    "overview_tables",
-    "subtitle",
-    "title",
-]
-
-_Maker = tuple[str, str, Callable[[Row], Cell]]  # a column's title, its kind, and a row's cell
+_Maker = tuple[str, str, Callable[[Standing], Cell]]  # a column's title, its kind, and a row's cell
 
 
 def board_table(board: Board) -> Table:
     """A board's leaderboard. A column with nothing in it is left out."""
-    shown = [board.first.metric, *["likelihood"] * _judges_likelihood(board)]
+    shown = [board.first.metric, *[board.first.kind.second] * _judges_second(board)]
     others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
     faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
     makers: list[_Maker] = [
@@ -53,12 +38,12 @@ def board_table(board: Board) -> Table:
 
 
 def further_tables(board: Board) -> list[Table]:
-    """What stands below a leaderboard: its verdicts on likelihood, and DoPE against its controls."""
+    """What stands below a leaderboard: its verdicts on its second metric, and DoPE against its controls."""
     found = []
-    if (smooth := board.likelihood) and _judges_likelihood(board):
+    if (smooth := board.second) and _judges_second(board):
         columns = _columns(_standing(smooth), smooth.rows)
-        about = "smoother than recall, but it can rise with fluency alone, so it does not rank"
-        found.append(Table("Likelihood", about, columns, remarks=_sink_remarks(smooth)))
+        about = f"smoother than {board.first.metric}, but {caution(smooth, 'it')}, so it does not rank"
+        found.append(Table(smooth.first.metric.capitalize(), about, columns, remarks=_sink_remarks(smooth)))
     controlled = [row for metric in board.by_metric for row in metric.rows if row.over_controls]
     if controlled and board.clusters >= stats.MIN_CLUSTERS:
         makers: list[_Maker] = [
@@ -75,7 +60,12 @@ def further_tables(board: Board) -> list[Table]:
     return found
 
 
-def control_verdict(row: Row) -> str:
+def caution(second: Board, subject: str) -> str:
+    """Why a second metric does not rank."""
+    return f"{subject} can {'rise' if second.scale.higher_is_better else 'fall'} with fluency alone"
+
+
+def control_verdict(row: Standing) -> str:
     """The verdict on a DoPE row against its random-head controls; empty for any other row."""
     return verdict(row.over_controls, row.run.higher_is_better) if row.over_controls else ""
 
@@ -93,7 +83,7 @@ def overview_tables(boards: Sequence[Board]) -> list[Table]:
     return [_overview(group) for group in groups if [len(group)] != list(map(len, families(group)))]
 
 
-def notes(row: Row) -> str:
+def notes(row: Standing) -> str:
     """A run's free notes on one line."""
     given = [
         (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
@@ -101,15 +91,14 @@ def notes(row: Row) -> str:
     return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
 
 
-def _judges_likelihood(board: Board) -> bool:
-    """Without a verdict to give, likelihood is just one more column of the leaderboard."""
-    rows = board.likelihood.rows if board.likelihood else []
+def _judges_second(board: Board) -> bool:
+    """Without a verdict to give, the second metric is just one more column of the leaderboard."""
+    rows = board.second.rows if board.second else []
     return board.clusters >= stats.MIN_CLUSTERS and any(row.difference or row.drop for row in rows)
 
 
 def _standing(board: Board) -> list[_Maker]:
     reference = board.reference.label if board.reference else ""
-    drop = "Drop with sinks" if board.first.is_packed else "Drop from original"
     return [
         ("Method", "label", lambda row: Cell(row.label)),
         (board.first.metric, "score", lambda row: _score(row.run.score)),
@@ -117,11 +106,11 @@ def _standing(board: Board) -> list[_Maker]:
         (f"vs {reference}", "difference", lambda row: _difference(row.difference)),
         ("Verdict", "verdict", lambda row: Cell(row.verdict if len(board.rows) > 1 else "")),
         ("Could miss", "missed", lambda row: _missed(row.difference)),
-        (drop, "difference", lambda row: _difference(row.drop)),
+        (board.first.kind.twin_heading, "difference", lambda row: _difference(row.drop)),
     ]
 
 
-def _columns(makers: list[_Maker], rows: list[Row]) -> list[Column]:
+def _columns(makers: list[_Maker], rows: list[Standing]) -> list[Column]:
     columns = [Column(title, kind, [make(row) for row in rows]) for title, kind, make in makers]
     return [column for column in columns if any(cell.text for cell in column.cells)]
 
@@ -130,11 +119,11 @@ def _score(value: float | None) -> Cell:
     return Cell() if value is None else Cell(f"{value:.3f}", value)
 
 
-def _metric(name: str) -> Callable[[Row], Cell]:
+def _metric(name: str) -> Callable[[Standing], Cell]:
     return lambda row: _score(row.run.scores.get(name))
 
 
-def _fault(name: str) -> Callable[[Row], Cell]:
+def _fault(name: str) -> Callable[[Standing], Cell]:
     return lambda row: (
         Cell() if (share := fault_shares(row.run).get(name)) is None else Cell(percent(share), share)
     )
@@ -145,10 +134,10 @@ def _missed(difference: stats.Difference | None) -> Cell:
     return Cell() if size is None else Cell(f"up to {max(size, 0.01):.2f}", size)
 
 
-def _interval(row: Row) -> Cell:
+def _interval(row: Standing) -> Cell:
     if row.interval:
         return Cell("[{:.2f}, {:.2f}]".format(*row.interval), row.interval[0])
-    return Cell("too few samples" if has_statistics(row.run) else "")
+    return Cell("too few samples" if row.run.values else "")
 
 
 def _difference(difference: stats.Difference | None) -> Cell:
@@ -167,7 +156,7 @@ def _end(value: float, clear: bool) -> str:
     return f"{value:+z.{digits}f}"
 
 
-def _paper(row: Row) -> Cell:
+def _paper(row: Standing) -> Cell:
     texts = [f"{found.score:.3f} (Table {', '.join(map(str, found.tables))})" for found in row.paper]
     return Cell("; ".join(texts), row.paper[0].score if row.paper else None)
 
@@ -185,8 +174,8 @@ def _remarks(board: Board) -> list[str]:
     found = []
     if not board.first.samples:
         found.append("No intervals or replies: run lm_eval with --log_samples.")
-    elif not all(has_statistics(row.run) for row in board.rows):
-        found.append(f"No intervals: {board.first.metric} is not a score from 0 to 1 for each document.")
+    elif not board.is_testable:
+        found.append(f"No intervals: {board.first.metric} is not a mean of scores for each document.")
     elif board.clusters < board.clusters_needed and len(board.rows) == 1:
         found.append(f"Too few samples for an interval: that takes {stats.MIN_CLUSTERS} {board.unit}s.")
     elif board.clusters < board.clusters_needed:
@@ -199,8 +188,8 @@ def _remarks(board: Board) -> list[str]:
             f"Differences are paired, clustered by {board.unit} and corrected for "
             f"{counted(board.comparisons, 'comparison')}."
         )
-    if differing := disagreements(board):
-        found.append(f"Recall and likelihood disagree: {'; '.join(differing)}. Recall ranks.")
+    if differing := disagreement(board):
+        found.append(f"{differing} {board.first.metric.capitalize()} ranks.")
     found += _sink_remarks(board) + _sink_measure(board)
     if any(fault_shares(row.run).get("no_words") for row in board.rows):
         found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
@@ -238,7 +227,11 @@ def _sink_remarks(board: Board) -> list[str]:
     effects, subject = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}, "sink tokens"
     if _sinks(board).get("inert"):
         effects, subject = {1: effects[1], -1: effects[-1]}, "the inserted tokens"
-    signs = {row.label: row.drop.sign for row in board.rows if row.drop and row.drop.interval}
+    signs = {
+        row.label: row.drop.sign * board.scale.direction
+        for row in board.rows
+        if row.drop and row.drop.interval
+    }
     return [
         f"In {board.first.metric}, {subject} {effect}: {'; '.join(labels)}."
         for sign, effect in effects.items()
@@ -251,9 +244,9 @@ def _overview(boards: list[Board]) -> Table:
     columns = [Column("Method", "label", [Cell(label) for label in labels])]
     for board in boards:
         scores = {row.label: row.run.score for row in board.rows}
-        plain = (metric := board.first.metric) in ("recall", "acc") or length_of(metric)
+        plain = (metric := board.first.metric) == board.first.kind.ranks or length_of(metric)
         heading = title(board) if plain else f"{title(board)}, {metric}"
-        columns.append(Column(heading, "other", [_score(scores.get(label)) for label in labels]))
+        columns.append(Column(heading, "point", [_score(scores.get(label)) for label in labels]))
     model = boards[0].first.model
     remark = "Scores only. Each task's own table says which differences can be trusted."
     return Table("All tasks", ", ".join(filter(None, (model.name, model.dtype))), columns, remarks=[remark])

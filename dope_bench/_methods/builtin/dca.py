@@ -55,9 +55,3 @@ class DualChunk(Scaling):
             Region(back, stop, partial(self.positions, distance=back), key, block=self.period)
             for back, stop in enumerate((1, 2, None))
         ]
-
-    def key_ranges(self, index: int) -> list[tuple[int, int]]:
-        """The [start, stop) of the keys at distance 0, 1 and 2 from the query at `index`."""
-        own = index - index % self.period
-        previous = max(own - self.period, 0)
-        return [(own, own + self.period), (previous, own), (0, previous)]

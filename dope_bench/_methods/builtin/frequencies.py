@@ -1,7 +1,6 @@
 """Methods that rescale RoPE. Each rule maps the shipped embedding, α and the training length L to another."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
@@ -44,17 +43,6 @@ def yarn(rope: Rope, alpha: float, train_length: int) -> Rope:
     interpolated = ((rope.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)).clamp(0, 1)
     theta = rope.theta.lerp(rope.theta / alpha, interpolated)
     return replace(rope, theta=theta, factor=rope.factor * (1 + 0.1 * math.log(alpha)))
-
-
-SCALINGS: dict[str, Callable[[Rope, float, int], Rope]] = {
-    "rope": unscaled,
-    "dynamic_ntk": dynamic_ntk,
-    "pi": interpolate,
-    "ntk_by_parts": ntk_by_parts,
-    "yarn": yarn,
-    "dca": unscaled,
-}
-"""For programs written against 0.1. Methods are looked up in the registry."""
 
 
 class Rescaling(Scaling):

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from itertools import accumulate
 
 from dope_bench._errors import DopeError, unknown
-from dope_bench._prompts.documents import Document, check_size, shared_fields
+from dope_bench._prompts.documents import Document, Outline, check_size, outlines, shared_fields
 from dope_bench._prompts.micl.math_data import load_math
-from dope_bench._prompts.micl.problems import Problem, ProblemSet
+from dope_bench._prompts.micl.problems import SCORED_PROBLEMS, Problem, ProblemSet
 from dope_bench._prompts.micl.synth import load_synth
 from dope_bench._prompts.options import Options, even_depths, too_short
 from dope_bench._prompts.tokens import Tokens
@@ -63,6 +63,11 @@ class ManyShotPrompts:
             for problem in self._problems.values()
             for depth in depths
         ]
+
+    @staticmethod
+    def outline(options: Options, length: int, kind: str, mode: str) -> list[Outline]:
+        shots = 0 if mode == "zeroshot" else (options.length or length) - BUFFER
+        return outlines([shots], (options.depths or DEPTHS) if mode == "needle" else [100]) * SCORED_PROBLEMS
 
     def prompt(self, document: Document) -> str:
         problem = self._problems[document["cluster"]]

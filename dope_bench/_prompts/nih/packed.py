@@ -9,7 +9,7 @@ from itertools import accumulate
 from typing import Any
 
 from dope_bench._errors import DopeError
-from dope_bench._prompts.documents import Document, check_size, shared_fields
+from dope_bench._prompts.documents import Document, Outline, check_size, shared_fields
 from dope_bench._prompts.nih import single as nih
 from dope_bench._prompts.nih.generator import unlike_needles
 from dope_bench._prompts.nih.haystack import Haystack, read_haystack
@@ -20,6 +20,7 @@ from dope_bench._prompts.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
+_QUESTION = 50  # tokens, roughly, in a question with its lead-in and its answer
 _GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ / φ: its multiples stay far apart, however many there are
 _PUNCTUATION = re.compile(r"[^\w\u0300-\u1fff]")  # and spaces; `\w` leaves out marks
 
@@ -63,6 +64,15 @@ class PackedPrompts:
             | shared
             for number, pack in enumerate(self._packs)
             for needle, depth in zip(pack, self._depths, strict=True)
+        ]
+
+    @staticmethod
+    def outline(options: Options, length: int, noisy: bool = False) -> list[Outline]:
+        length, depths = options.length or length, options.depths or nih.DEPTHS
+        check_size(len(depths), [length] * (options.haystacks or 1))
+        size = max(length - nih.BUFFER, 0)
+        return [
+            Outline(size + _QUESTION, size, n) for n in range(options.haystacks or HAYSTACKS) for _ in depths
         ]
 
     def prompt(self, document: Document) -> str:

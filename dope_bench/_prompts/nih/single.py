@@ -4,7 +4,7 @@ import logging
 from dataclasses import replace
 
 from dope_bench._errors import DopeError
-from dope_bench._prompts.documents import Document, check_size, shared_fields
+from dope_bench._prompts.documents import Document, Outline, check_size, outlines, shared_fields
 from dope_bench._prompts.nih.generator import generated_needles
 from dope_bench._prompts.nih.haystack import Haystack, read_haystack, rotated
 from dope_bench._prompts.nih.needles import Needle, scored_needles
@@ -85,6 +85,13 @@ class NeedlePrompts:
             for cell_length in lengths
             for depth in depths
         ]
+
+    @staticmethod
+    def outline(options: Options, length: int, noisy: bool = False, grid: bool = False) -> list[Outline]:
+        lengths = grid_lengths(options.length or length) if grid else [options.length or length]
+        needles = options.needle_count or (1 if grid else len(scored_needles(options.needles, options.split)))
+        check_size(needles * len(depths := options.depths or DEPTHS), lengths)
+        return outlines([n - BUFFER for n in lengths], depths) * needles
 
     def prompt(self, document: Document) -> str:
         needle, text = self._needles[document["cluster"]], self._haystack.text

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 
+from dope_bench._display.layout import Cell, Column, Table, as_text, terminal_width
 from dope_bench._engine.memory import GIB, free_bytes
 from dope_bench._errors import DopeError
 from dope_bench._export.refusal import static_refusal
@@ -17,7 +18,7 @@ from dope_bench._prompts.micl.math_data import FOLDER_VARIABLE, load_math, math_
 from dope_bench._prompts.options import Options
 from dope_bench._resolving.resolver import train_length
 from dope_bench._suites.cost.speed import Gpu, Speed, steps
-from dope_bench._suites.cost.workload import Prompt, counted, nominal
+from dope_bench._suites.cost.workload import Prompt, Workload, counted, nominal
 from dope_bench._suites.planning.jobs import Score, Tune
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
@@ -28,10 +29,9 @@ _ROWS_LISTED = 100
 
 
 @dataclass(frozen=True)
-class Cost:
-    """One row on one batch."""
+class Cost(Workload):
+    """A workload with its seconds: to prefill, to decode, and in Python on the host."""
 
-    prompts: list[Prompt]
     prefill: float
     decode: float
     host: float = 0.0
@@ -39,22 +39,6 @@ class Cost:
     @property
     def seconds(self) -> float:
         return self.prefill + self.decode + self.host
-
-    @property
-    def count(self) -> int:
-        return len(self.prompts)
-
-    @cached_property
-    def tokens(self) -> int:
-        return sum(prompt.length for prompt in self.prompts)
-
-    @cached_property
-    def unshared(self) -> int:
-        return sum(prompt.length - prompt.shared for prompt in self.prompts)
-
-    @cached_property
-    def longest(self) -> int:
-        return max(prompt.length + prompt.new for prompt in self.prompts)
 
 
 class Estimate:
@@ -97,7 +81,7 @@ class Estimate:
         return any(
             not math_folder(Options.parse(tasks.options(name).metadata).math_dir)
             for name in batch.tasks
-            if calibrates or tasks.kind(name) == "math"
+            if calibrates or tasks.calibration_source(name) == "math"
         )
 
     def _math_is_missing(self) -> bool:
@@ -121,8 +105,7 @@ class Estimate:
 
     def _cost(self, prompts: list[Prompt]) -> Cost:
         shape, limits = self.shape, self.plan.limits
-        if thinking := Thinking.parse(self.plan.model_args):
-            prompts = [replace(p, new=p.new + thinking.budget) if p.new else p for p in prompts]
+        prompts = Workload.of(prompts, Thinking.parse(self.plan.model_args)).prompts
         room = limits.max_cache_gb * GIB if limits.max_cache_gb else self.free - self.weight_bytes
         own = sum(shape.cache_bytes(p.length - p.shared + p.new) for p in prompts) / len(prompts)
         spare = room - shape.cache_bytes(max(prompt.length for prompt in prompts))
@@ -139,12 +122,9 @@ class Estimate:
             settings, train_length(settings, self.config), target or self.costs[call.batch].longest
         )
 
-    def computed(self) -> list[Batch]:
-        """A batch for each call that computes. Rows that turn out to choose the same heads will save more."""
-        return [call.batch for call in self._computing]
-
     @cached_property
     def _computing(self) -> list[Score]:
+        """The calls that compute. Rows that turn out to choose the same heads will save more."""
         keys = {
             (call.batch, self._base(call).key(), call.row.settings.is_dope and call.row.settings): call
             for call in sorted(self.plan.calls, key=lambda call: call.portion)
@@ -186,21 +166,16 @@ class Estimate:
         return "\n".join(lines + [f"  {label}" for label in labels[:_ROWS_LISTED] + more])
 
     def _table(self) -> str:
-        rows, table = Counter(call.batch for call in self.plan.calls), [list(_COLUMNS)]
+        rows, table = Counter(call.batch for call in self.plan.calls), []
         for batch, cost in self.costs.items():
-            counts = (
-                rows[batch],
-                len(cost.prompts),
-                cost.tokens,
-                cost.unshared,
-                sum(p.new for p in cost.prompts),
-            )
+            counts = (rows[batch], cost.count, cost.tokens, cost.unshared, cost.new)
             cache, time = self.shape.cache_bytes(cost.longest) / GIB, _duration(cost.seconds)
             name = f"{batch} *" if self.is_nominal(batch) else str(batch)
             table.append([name, *(f"{count:,}" for count in counts), f"{cache:.2f}", time])
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
-        lines = ["  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in table]
-        return "\n".join([*lines, "(Prompts, tokens and time are for one row.)"])
+        kinds = ("label", *["point"] * (len(_COLUMNS) - 2), "score")
+        cells = [list(map(Cell, texts)) for texts in zip(*table, strict=True)]
+        columns = list(map(Column, _COLUMNS, kinds, cells))
+        return as_text(Table("Cost", "prompts, tokens and time are for one row", columns), terminal_width())
 
     def summary(self) -> str:
         """The totals alone."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
+from dope_bench._kinds import COMPARED
 from dope_bench._methods import plugins
 from dope_bench._methods.api import registry
 from dope_bench._methods.settings import STAGES
@@ -27,7 +28,7 @@ WINDOWS = (2, 4)
 _ANCHOR = MethodEntry(
     {"method": ["rope"], "target_length": [None], "logit_scale": [None]},
     "the unscaled model at 1k",
-    tasks=(TaskEntry("nih_packed_1k", "the unscaled model at 1k"),),
+    tasks=(TaskEntry(f"{COMPARED}_1k", "the unscaled model at 1k"),),
 )
 _OWN_FLAGS = {"method": "--methods", "length": "--length"}
 
@@ -54,7 +55,7 @@ class Comparison:
         probe = Plan(replace(suite, defaults={}))
         shape = probe.check_model(config := probe.config_or_stated()[0])
         lengths = self.lengths or [factor * train_length(settings, config) for factor in WINDOWS]
-        tasks = tuple(TaskEntry(f"nih_packed_{tokens(n)}", "--length") for n in sorted(set(lengths)))
+        tasks = tuple(TaskEntry(f"{COMPARED}_{tokens(n)}", "--length") for n in sorted(set(lengths)))
         catalogue = plugins.catalogue(settings.plugin)
         own = [name for name in catalogue if name not in registry.REGISTERED]
         names = list(dict.fromkeys(name.lower() for name in self.methods or (*METHODS, *own)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dope_bench._errors import DopeError
+from dope_bench._kinds import our_kinds
 from dope_bench._suites.planning.race import Rules
 from dope_bench._suites.planning.rows import Contest, Row, expand
 from dope_bench._suites.planning.tasks import Batch, Tasks
@@ -80,7 +81,7 @@ def _tune(contest: Contest, tasks: Tasks) -> Tune:
     for name in names:
         if not tasks.is_ours(name):
             raise DopeError(
-                f"{contest.where}: cannot tune on {name}; only nih_* and micl_* tasks have a tuning split. "
+                f"{contest.where}: cannot tune on {name}; only dope-bench's own tasks have a tuning split. "
                 "Give this item, or its `tune:`, `tasks:` of its own."
             )
     for name in filter(tasks.is_ours, contest.tasks):
@@ -96,10 +97,18 @@ def _tune(contest: Contest, tasks: Tasks) -> Tune:
 
 def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:
     contest, tuning = job.contest, job.contest.tuning
-    if plain := [name for name in names if not tasks.is_packed(name)]:
+    kinds = {name: tasks.kind_of(name) for name in names}
+    if plain := [name for name, kind in kinds.items() if not (kind.takes_turns and kind.racing)]:
+        needs = " or ".join(
+            f"the {k.racing}s of a {k.name}_* task" for k in our_kinds() if k.takes_turns and k.racing
+        )
         raise DopeError(
-            f"{contest.where}: a race needs the likelihoods of a nih_packed_* task, and {plain[0]} has none. "
+            f"{contest.where}: a race needs {needs}, and {plain[0]} has none. "
             "Name one in `tune: tasks:`, or leave `prefills` out to score every setting in full."
+        )
+    if len({kind.racing for kind in kinds.values()}) > 1:
+        raise DopeError(
+            f"{contest.where}: a race ranks by one metric. Name tasks of one kind in `tune: tasks:`."
         )
     texts = {(tasks.length(name), repr(tasks.options(name).metadata)) for name in names}
     passes = _calibration_passes(contest) * len(texts)
@@ -108,6 +117,7 @@ def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:
         haystacks=min(tasks.haystack_count(name, "dev") for name in names),
         finalists=tuning.finalists,
         variants=len(tuning.also_try),
+        direction=(kind := kinds[names[0]]).metric(kind.racing).direction,
     )
     job = replace(job, rules=rules, calibration=passes)
     if rules.places < 2:

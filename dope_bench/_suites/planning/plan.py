@@ -13,25 +13,22 @@ import torch
 from transformers import AutoConfig
 
 from dope_bench._assets import TEST_MODEL_CONFIG, Unfetched, resolve_model
-from dope_bench._calibration.selection import check_selection
-from dope_bench._engine.model.architecture import require_rope
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
-from dope_bench._harness.evaluation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
-from dope_bench._harness.evaluation import Instance
+from dope_bench._harness.evaluation import DEFAULT_NEW_TOKENS, Instance
 from dope_bench._harness.lm import arguments
+from dope_bench._harness.lm.config import OutOfReach, checked_base, dtype_of, read_config, shape_of
 from dope_bench._harness.lm.serving import require_room
 from dope_bench._harness.task.tokenizer import find_tokens
 from dope_bench._harness.text.decoding import Decoding
 from dope_bench._harness.text.thinking import Thinking, chat_template
-from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, setting_names
 from dope_bench._prompts.calibration import calibration_tokens
 from dope_bench._prompts.options import Options
 from dope_bench._prompts.tokens import Tokens
 from dope_bench._resolving import rope_config
 from dope_bench._resolving.checkpoints import warn_of_original_length
-from dope_bench._resolving.resolver import Target, train_length
+from dope_bench._resolving.resolver import Target
 from dope_bench._suites.planning.jobs import Job, Score, Tune, list_jobs, shard
 from dope_bench._suites.planning.rows import Row
 from dope_bench._suites.planning.tasks import Batch, Tasks
@@ -40,12 +37,6 @@ from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import Suite
 
 log = logging.getLogger(__name__)
-
-_LOCATING = ("revision", "subfolder", "trust_remote_code", "gguf_file", "token", "cache_dir")
-
-
-class OutOfReach(DopeError):
-    """The model's files are neither on this machine nor to be had from the Hub."""
 
 
 @dataclass(frozen=True)
@@ -96,31 +87,22 @@ class Plan:
         settings = self.settings(call)
         for name in call.batch.tasks if settings.calibrates else ():
             options = Options.parse(self.tasks.options(name).metadata if self.tasks.is_ours(name) else {})
-            source = self.tasks.kind(name) if settings.calibration == "auto" else settings.calibration
+            source = (
+                self.tasks.calibration_source(name)
+                if settings.calibration == "auto"
+                else settings.calibration
+            )
             yield Calibration(
                 source, settings.calibration_length or target, settings.calibration_samples, options
             )
 
     def read_config(self) -> Any:
-        """The model's configuration, with what `model_args` changes in it."""
-        name = self.model_args["pretrained"]
-        where = {key: self.model_args[key] for key in _LOCATING if self.model_args.get(key)}
-        if "revision" in where:
-            where["revision"] = str(where["revision"])
+        """The model's configuration, with the RoPE settings that `model_args` gives."""
         try:
-            folder = resolve_model(name, where.get("revision"))
+            source = resolve_model(self.model_args["pretrained"], self.model_args.get("revision"))
         except Unfetched as error:
             raise OutOfReach(str(error)) from error
-        try:
-            config = AutoConfig.from_pretrained(folder, **where)
-        except (OSError, ValueError) as error:
-            raise OutOfReach(
-                f"Could not read the configuration of {name}. Check the name, the network and your access to "
-                f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
-            ) from error
-        require_rope(config)
-        rope_config.settle(config, folder, self.model_args)
-        return config
+        return read_config(source, self.model_args)[0]
 
     def config_or_stated(self) -> tuple[Any, bool]:
         """The model's configuration and True; or for a dry run without the model, a stated one and False."""
@@ -139,7 +121,8 @@ class Plan:
         """The model does this as it loads, which is too late for a cost or a default length."""
         if not all(call.row.settings.train_length for call in self.calls):
             warn_of_original_length(config)
-        methods = (_base(row.settings, config, length) for row, length in self._rows())
+        shape = Shape.from_config(config, self.dtype(config).itemsize)
+        methods = (checked_base(row.settings, config, shape, length) for row, length in self._rows())
         for warning in filter(None, dict.fromkeys(rope_config.stacking(config, m) for m in methods)):
             log.warning("%s", warning)
 
@@ -148,23 +131,14 @@ class Plan:
         names = [
             name for plugin in self.suite.plugins or [None] for name in setting_names({"plugin": plugin})
         ]
-        arguments.refuse_unknown(self.model_args, config, list(dict.fromkeys(names)))
-        apart = ("dtype", "torch_dtype", *_LOCATING, *rope_config.ARGUMENTS)
-        for name, value in self.model_args.items():
-            if hasattr(config, name) and name not in apart:
-                setattr(config, name, value)
-        require_rope(config)
-        shape = Shape.from_config(config, self.dtype(config).itemsize)
+        shape = shape_of(config, self.model_args, list(dict.fromkeys(names)))
         for row, length in self._rows():
             with blamed_on(row.label):
-                arguments.refuse_taken_fields(row.settings)
-                check_selection(row.settings, shape)
-                _base(row.settings, config, length)
+                checked_base(row.settings, config, shape, length)
         return shape
 
     def dtype(self, config: Any) -> torch.dtype:
-        named = self.model_args.get("dtype") or "auto"
-        return (config.dtype or torch.float32) if named == "auto" else getattr(torch, named)
+        return dtype_of(config, self.model_args)
 
     def check_batch(self, batch: Batch) -> list[Instance]:
         """Build the batch's requests, and refuse now what would stop its rows hours from now."""
@@ -225,9 +199,3 @@ class Plan:
         if not self.tokens.tokenizer.chat_template:
             raise DopeError("The model's tokenizer has no chat template. Give --apply_chat_template false.")
         return chat_template(self.tokens.tokenizer, self.model_args)
-
-
-def _base(settings: Settings, config: Any, length: int | None) -> Method:
-    """The method without its denoising, on a task of this length. Another suite's task states none."""
-    trained = train_length(settings, config)
-    return Method.base(settings, trained, settings.target_length or length or trained)

@@ -38,6 +38,7 @@ class Rules:
     haystacks: int
     finalists: int = 0
     variants: int = 0  # of each finalist
+    direction: int = field(default=1, repr=False)  # -1 where less is better; a record's name hashes the repr
 
     @property
     def join(self) -> int:
@@ -112,7 +113,7 @@ def run_race(
         for number, entrant in product(range(haystacks), sorted(entrants, key=lambda entrant: entrant.turn)):
             if len(entrant.scores) == number:
                 entrant.scores.append(trial(entrant, number))
-        return sorted(entrants, key=lambda entrant: (-round(entrant.mean, 12), everyone.index(entrant)))
+        return sorted(entrants, key=lambda one: (-rules.direction * round(one.mean, 12), everyone.index(one)))
 
     for haystack in range(rules.haystacks):
         spent = sum(len(entrant.scores) for entrant in everyone)

@@ -8,7 +8,8 @@ from itertools import product
 from typing import Any
 
 from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Head, Settings, setting_names
+from dope_bench._methods.api.base import Head
+from dope_bench._methods.settings import Settings, setting_names
 from dope_bench._runs.labels import label_for, public_settings, with_details
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import MethodEntry, Suite, Tuning, tidy

@@ -1,8 +1,6 @@
 """A suite's tasks: names checked at once, prompts built once, and grouped where they share prefixes."""
 
 import logging
-import math
-import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -15,9 +13,9 @@ from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import tasks_dir
 from dope_bench._harness.task import catalog
 from dope_bench._harness.task.catalog import Task
-from dope_bench._prompts.documents import check_size
-from dope_bench._prompts.nih import single as nih
-from dope_bench._prompts.options import HAYSTACKS, OPTION_NAMES, Options
+from dope_bench._kinds import Kind, calibration_source, kind_of
+from dope_bench._prompts.documents import Outline
+from dope_bench._prompts.options import OPTION_NAMES, Options
 from dope_bench._runs.labels import tokens
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import (
@@ -26,13 +24,11 @@ from dope_bench._suites.reading.suite import (
     TaskEntry,
     TaskOptions,
     Tuning,
-    check_packed_size,
 )
 
 log = logging.getLogger(__name__)
 
 _TOKENIZER_KEYS = ("tokenizer", "tokenizer_revision")
-_PACKED = re.compile(r"(nih_packed(?:_noisy)?)_([0-9]+k?)")
 
 
 @dataclass(frozen=True)
@@ -47,7 +43,7 @@ class Batch:
 
 
 class Tasks:
-    """Every task that a suite names. Making one reads no data and loads no tokenizer."""
+    """Every task that a suite names. Making one builds no prompt and loads no tokenizer."""
 
     def __init__(self, suite: Suite) -> None:
         self._suite = suite
@@ -77,8 +73,8 @@ class Tasks:
         """The tasks that `tune:` names, if any."""
         return self._leaves(tuning.tasks)
 
-    def is_packed(self, name: str) -> bool:
-        return self.is_ours(name) and bool(_PACKED.fullmatch(name))
+    def kind_of(self, name: str) -> Kind:
+        return kind_of(name, self._find(name).cfg)
 
     def is_ours(self, name: str) -> bool:
         return name in self._ours
@@ -90,9 +86,9 @@ class Tasks:
         """The YAML of one of our tasks."""
         return dict(self._ours[name].cfg or {})
 
-    def kind(self, name: str) -> str:
-        """What `calibration=auto` means for the task: nih, math or synth."""
-        return str(self.config(name)["dataset_kwargs"].get("kind", "nih")) if self.is_ours(name) else "nih"
+    def calibration_source(self, name: str) -> str:
+        """What `calibration=auto` means for the task."""
+        return calibration_source(self.config(name) if self.is_ours(name) else {})
 
     def length(self, name: str) -> int | None:
         """The context length of one of our tasks."""
@@ -102,6 +98,12 @@ class Tasks:
             Options.parse(self.options(name).metadata).length or self.config(name)["dataset_kwargs"]["length"]
         )
 
+    def outline(self, name: str, split: str | None = None) -> list[Outline]:
+        """The scored prompts of one of our tasks, as far as can be told with no tokenizer or text."""
+        options = Options.parse(self.options(name).metadata | ({"split": split} if split else {}))
+        whole = catalog.builder_of(self._ours[name]).outline(options, **self.config(name)["dataset_kwargs"])
+        return list(whole[: self.limit(name, split)])
+
     def limit(self, name: str, split: str | None) -> int | None:
         """How many documents to score. `--limit` caps tuning too."""
         if split is None or self._suite.tune_limit is None:
@@ -109,11 +111,11 @@ class Tasks:
         return min(self._suite.tune_limit, self._suite.overrides.options.limit or self._suite.tune_limit)
 
     def batches(self, names: Iterable[str], split: str | None = None) -> list[Batch]:
-        """Original goes with noisy, and needle with skip, at each length. Packed tasks share nothing."""
+        """Our tasks of one length go together if they draw on the same text, unless they take turns."""
         groups: dict[object, list[str]] = {}
         for name in names:
-            shares = self.is_ours(name) and not self.is_packed(name)
-            key = (self.kind(name), self.length(name)) if shares else name
+            shares = self.is_ours(name) and not self.kind_of(name).takes_turns
+            key = (self.calibration_source(name), self.length(name)) if shares else name
             groups.setdefault(key, []).append(name)
         return [Batch(tuple(group), split) for group in groups.values()]
 
@@ -125,15 +127,16 @@ class Tasks:
         return catalog.rewound(self._built[name, split])
 
     def haystack_count(self, name: str, split: str | None) -> int:
-        """How many haystacks of a packed task are scored, unless a file of needles fills fewer."""
-        options = Options.parse(self.options(name).metadata)
-        count, limit = options.haystacks or HAYSTACKS, self.limit(name, split)
-        return min(count, math.ceil(limit / len(options.depths or nih.DEPTHS))) if limit else count
+        """How many haystacks of a task are scored, unless a file of needles fills fewer."""
+        return len({prompt.trunk for prompt in self.outline(name, split)})
 
     def haystacks(self, batch: Batch) -> list[list[int]]:
-        """The numbers of each haystack's documents, for a batch of one packed task."""
+        """The numbers of each haystack's documents, for a batch of one task that takes turns."""
         [name] = batch.tasks
-        clusters = list(self.build(name, batch.split).eval_docs["cluster"])[: self.limit(name, batch.split)]
+        documents = self.build(name, batch.split).eval_docs
+        if "cluster" not in documents.column_names:
+            raise DopeError(f"{name} takes turns, so each of its documents needs a field `cluster`.")
+        clusters = list(documents["cluster"])[: self.limit(name, batch.split)]
         return [list(numbers) for _, numbers in groupby(range(len(clusters)), clusters.__getitem__)]
 
     def selection(self, batch: Batch, haystack: int | None = None) -> dict[str, Any]:
@@ -149,8 +152,8 @@ class Tasks:
     def _new(self, name: str, split: str | None) -> Task:
         options = self.options(name)
         metadata = self._suite.model_args | options.metadata | ({"split": split} if split else {})
-        if split and self.is_packed(name):
-            metadata["likelihood"] = True  # a race ranks by it
+        if split and (racing := self.kind_of(name).racing) in OPTION_NAMES:
+            metadata[racing] = True  # the option of a metric's name switches it off, and a race ranks by it
         task = catalog.build_task(self._find(name), metadata, self.is_ours(name))
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", options.gen_kwargs, update=True)
@@ -167,11 +170,11 @@ class Tasks:
         """The index entry of a task, group or tag."""
         if entry := self._ours.get(name.lower()) or self._included.get(name):
             return entry
-        if match := _PACKED.fullmatch(name.lower()):
-            length = Options.parse({"length": match[2]}).length or 0
-            name = f"{match[1]}_{tokens(length)}"
-            return self._ours.setdefault(name, catalog.at_length(self._ours[f"{match[1]}_1k"], name, length))
-        others = {} if name.lower().startswith(("nih_", "micl_")) else self._stock
+        kind, (family, _, size) = kind_of(name.lower()), name.lower().rpartition("_")
+        if kind.any_length and size[:1].isdigit() and (pattern := self._ours.get(f"{family}_1k")):
+            name = f"{family}_{tokens(length := Options.parse({'length': size}).length or 0)}"
+            return self._ours.setdefault(name, catalog.at_length(pattern, name, length))
+        others = {} if kind.name else self._stock
         if name not in others:
             names = list(self._ours | self._included | others)
             raise unknown("task", name, get_close_matches(name.lower(), names, n=8, cutoff=0))
@@ -211,12 +214,7 @@ class Tasks:
             for key in metadata:
                 if key not in (*OPTION_NAMES, *_TOKENIZER_KEYS):
                     raise unknown("task option", key, OPTION_NAMES)
-            options, length = Options.parse(metadata), self.length(name) or 0
-        with blamed_on(name):  # now, and not after the tasks before it have been built
-            if self.is_packed(name):
-                check_packed_size(options, length)
-            elif self.kind(name) == "nih" and options.needle_count:
-                lengths = (
-                    nih.grid_lengths(length) if self.config(name)["dataset_kwargs"].get("grid") else [length]
-                )
-                check_size(options.needle_count * len(options.depths or nih.DEPTHS), lengths)
+            options = Options.parse(metadata)
+        if not options.needles:  # a file is read only as the task is built
+            with blamed_on(name):
+                self.outline(name)  # refuses a task that is too large, before any other is built

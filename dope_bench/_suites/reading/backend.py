@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from dope_bench._errors import DopeError, unknown
-from dope_bench._methods.settings import parse_integer
+from dope_bench._methods.api.arguments import parse_integer
 
 BACKENDS = ("dope", "vllm")
 _SIZES = ("tensor_parallel_size", "data_parallel_size", "pipeline_parallel_size")

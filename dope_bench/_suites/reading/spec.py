@@ -7,20 +7,16 @@ from typing import Any
 from dope_bench._assets import TEST_MODEL, chosen_model
 from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import data_dir
-from dope_bench._methods.settings import SETTING_NAMES
 from dope_bench._suites.folder import stored_runs
 from dope_bench._suites.reading import items
 from dope_bench._suites.reading.backend import BACKENDS
 from dope_bench._suites.reading.document import Node, read_document
-from dope_bench._suites.reading.items import TASK_KEYS, Vocabulary
-from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite, TaskEntry, TaskOptions
-
-__all__ = ["TASK_KEYS", "MethodEntry", "Overrides", "Suite", "TaskEntry", "TaskOptions", "load_suite"]
+from dope_bench._suites.reading.items import Vocabulary
+from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-ENTRY_KEYS = (*items.ITEM_KEYS, *SETTING_NAMES)
 _ALSO_MODEL_ARGS = ("device", "batch_size", "plugin")
 SUITE_KEYS = (
     *("format", "description", "model_args", *_ALSO_MODEL_ARGS, "backend", "apply_chat_template"),

@@ -6,9 +6,6 @@ from typing import Any
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import CALIBRATION_SOURCES, SETTING_NAMES, Settings
-from dope_bench._prompts.documents import check_size
-from dope_bench._prompts.nih.single import DEPTHS
-from dope_bench._prompts.options import Options
 
 
 @dataclass(frozen=True)
@@ -103,11 +100,6 @@ class Suite:
             except DopeError as error:
                 errors.append(error)
         raise errors[0]
-
-
-def check_packed_size(options: Options, length: int) -> None:
-    """Refuse a packed task that is too large, as its builder would, but with no tokenizer or text."""
-    check_size(len(options.depths or DEPTHS), [length] * (options.haystacks or 1))
 
 
 def tidy(settings: dict[str, Any]) -> dict[str, Any]:

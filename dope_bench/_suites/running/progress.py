@@ -1,42 +1,17 @@
-"""One bar for a whole suite, and the lines that a quiet terminal still shows."""
+"""One bar for a whole suite; or where output goes to a file, a line now and then."""
 
 import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from itertools import pairwise
-from os.path import commonprefix
 
 from tqdm import tqdm
 
-from dope_bench._engine.model.shape import Shape
-from dope_bench._harness.evaluation import Instance, new_tokens
-from dope_bench._prompts.tokens import Tokens
+from dope_bench._suites.cost.workload import Amount
 
 log = logging.getLogger(__name__)
 
-
-@dataclass(frozen=True)
-class Work:
-    """The tokens that the engine will report, and their arithmetic, in which the bar is measured."""
-
-    tokens: float
-    flops: float
-
-    @classmethod
-    def of(cls, requests: list[Instance], tokens: Tokens, shape: Shape, thinking: int = 0) -> "Work":
-        """Roughly, from characters: counting every prompt's tokens could take minutes."""
-        texts = sorted({request.args[0] for request in requests})
-        shared = sum(len(commonprefix(pair)) for pair in pairwise(texts))
-        longest = max(texts, key=len)
-        length = max(tokens.count(longest), 1)
-        count = (sum(map(len, texts)) - shared) * length / max(len(longest), 1)
-        count += sum(new_tokens(r.args[1]) + thinking for r in requests if r.request_type == "generate_until")
-        return cls(count, count * shape.flops(0, length) / length)
-
-    def __mul__(self, factor: float) -> "Work":
-        return Work(self.tokens * factor, self.flops * factor)
+_SECONDS_BETWEEN_LINES = 30
 
 
 class Progress:
@@ -44,7 +19,7 @@ class Progress:
 
     def __init__(self, total: float, bar: bool) -> None:
         self._total, self._done, self._settled, self._seconds = total, 0.0, 0.0, 0.0
-        self._step, self._moved, self._since = Work(0, 0), 0.0, time.monotonic()
+        self._step, self._moved, self._since = Amount(0, 0), 0.0, time.monotonic()
         layout = "{percentage:3.0f}%|{bar:20}| {elapsed}{postfix}"
         self._bar = tqdm(
             total=1.0,
@@ -54,7 +29,7 @@ class Progress:
             dynamic_ncols=True,
             disable=None if bar else True,
         )
-        self._doing = ""
+        self._doing, self._last_line = "", time.monotonic()
 
     def close(self) -> None:
         self._bar.close()
@@ -67,7 +42,7 @@ class Progress:
         self._total += self._settled - before - expected
 
     @contextmanager
-    def step(self, doing: str, work: Work) -> Iterator[None]:
+    def step(self, doing: str, work: Amount) -> Iterator[None]:
         log.debug("%s", doing)
         self._doing, self._step, self._moved, self._since = doing, work, 0.0, time.monotonic()
         self._draw()
@@ -77,7 +52,7 @@ class Progress:
         else:
             self._total -= work.flops
         self._settled += work.flops
-        self._step = Work(0, 0)
+        self._step = Amount(0, 0)
 
     def advance(self, tokens: float) -> None:
         """The engine has done this many more tokens of the present step."""
@@ -87,16 +62,19 @@ class Progress:
         now = time.monotonic()
         self._seconds, self._since = self._seconds + now - self._since, now
         self._draw()
+        if now - self._last_line >= _SECONDS_BETWEEN_LINES:
+            self.milestone(f"{min(self._done / max(self._total, 1), 1):.0%} done: {self._doing}")
 
     def spare(self, share: float) -> None:
         """This share of the present step's arithmetic turns out not to be needed."""
         self._total -= share * self._step.flops
-        self._step = Work(self._step.tokens, (1 - share) * self._step.flops)
+        self._step = Amount(self._step.tokens, (1 - share) * self._step.flops)
 
     def milestone(self, text: str) -> None:
         """A line for a log file, where there is no bar to watch."""
         if self._bar.disable:
             log.info("%s (%s)", text, self._time_left())
+            self._last_line = time.monotonic()
 
     def _time_left(self) -> str:
         if not self._done:

@@ -18,22 +18,24 @@ from dope_bench._resolving.resolver import train_length
 from dope_bench._runs.merge import merge_runs
 from dope_bench._runs.metrics import lengths
 from dope_bench._runs.origin import settings_of
-from dope_bench._runs.records import Run, run_path, write_run
+from dope_bench._runs.records import run_path, write_run
 from dope_bench._runs.replies import reply_faults
+from dope_bench._runs.run import Run
+from dope_bench._suites.cost.workload import Amount, Workload, counted
 from dope_bench._suites.folder import (
-    outdates,
-    set_aside,
     check_belongs,
     locked,
+    outdates,
     renew_scores,
     replies_cached,
+    set_aside,
     stored_runs,
 )
 from dope_bench._suites.planning.jobs import Job, Score, Tune
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
 from dope_bench._suites.running.loading import load_model
-from dope_bench._suites.running.progress import Progress, Work, log
+from dope_bench._suites.running.progress import Progress, log
 from dope_bench._suites.running.session import Session, evaluate_batch
 from dope_bench._suites.running.tuning import tune
 
@@ -52,8 +54,10 @@ def run_plan(
         stored = stored_runs(folder)
         if not plan.jobs:
             return []
-        thinking = plan.thinking.budget if plan.thinking else 0
-        work = {b: Work.of(plan.check_batch(b), plan.tokens, shape, thinking) for b in plan.batches}
+        prompts = {
+            batch: counted(plan.check_batch(batch), plan.tokens, exact=False) for batch in plan.batches
+        }
+        work = {batch: Workload.of(own, plan.thinking).amount(shape) for batch, own in prompts.items()}
         lm = load_model(plan, folder)
         checked = [batch for batch in plan.batches if stored and not batch.split]
         blanks = [run for batch in checked for run in evaluate_batch(plan, Blank(lm), batch, "blank")]
@@ -79,7 +83,7 @@ def run_plan(
     return runs
 
 
-def _flops(calls: Sequence[Score], work: dict[Batch, Work]) -> float:
+def _flops(calls: Sequence[Score], work: dict[Batch, Amount]) -> float:
     return sum(work[call.batch].flops * call.portion for call in calls)
 
 
@@ -124,7 +128,7 @@ class _Runner:
 
     def _turns(self, batch: Batch) -> bool:
         """vLLM starts anew for each method, so there a row runs at one go."""
-        return self.plan.tasks.is_packed(batch.tasks[0]) and self.plan.suite.backend == "dope"
+        return self.plan.tasks.kind_of(batch.tasks[0]).takes_turns and self.plan.suite.backend == "dope"
 
     def _do(self, jobs: list[Job]) -> None:
         batches: dict[Batch, dict[Score, dict[str, str]]] = {}
@@ -154,10 +158,10 @@ class _Runner:
         """Every row on one haystack, then on the next. Files change only when all rows are level."""
         count = len(self.plan.tasks.haystacks(batch))
         so_far: dict[Score, list[Run]] = {call: [] for call in calls}
-        groups = self.session.kin(calls)
+        groups = self.session.groups(calls)
         for haystack in range(count):
             for group in groups:
-                for call, run in zip(group, self.session.score_kin(group, haystack), strict=True):
+                for call, run in zip(group, self.session.score_group(group, haystack), strict=True):
                     so_far[call] = merge_runs([*so_far[call], _noted(run, calls[call])])
             runs = [run for [run] in so_far.values()]
             self.runs |= {run_path(self.folder, run): run for run in runs}
@@ -166,7 +170,9 @@ class _Runner:
             # While a resumed suite goes over old ground, its files already hold more.
             elif grown := [run for run in runs if run.size > self._stored_size(run)]:
                 self._write(grown)
-                self.session.progress.milestone(f"{batch}: {haystack + 1} of {count} haystacks done")
+                self.session.progress.milestone(
+                    f"{batch}: {haystack + 1} of {count} {runs[0].kind.cluster}s done"
+                )
 
     def _stored_size(self, run: Run) -> int:
         return stored.size if (stored := self.stored.get(run_path(self.folder, run))) else 0
@@ -201,7 +207,9 @@ def _noted(run: Run, notes: dict[str, str]) -> Run:
 
 
 def _outcome(run: Run) -> str:
-    shown = [name for name in dict.fromkeys([run.metric, *lengths(run), "likelihood"]) if name in run.scores]
+    shown = [
+        name for name in dict.fromkeys([run.metric, *lengths(run), run.kind.second]) if name in run.scores
+    ]
     scores = ", ".join(f"{name} {run.scores[name]:.3f}" for name in shown)
     faults = reply_faults(run)
     return f"{run.label} on {run.task}: {scores} over {run.size}" + (f" ({faults})" if faults else "")

@@ -9,51 +9,55 @@ from dope_bench._errors import DopeError
 from dope_bench._harness.evaluation import Blank, evaluate_tasks
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
-from dope_bench._runs.records import Run, runs_from_results
+from dope_bench._runs.results import runs_from_results
+from dope_bench._runs.run import Run
+from dope_bench._suites.cost.workload import Amount
 from dope_bench._suites.planning.jobs import Score
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
-from dope_bench._suites.running.progress import Progress, Work
+from dope_bench._suites.running.progress import Progress
 
 
 class Session:
     """`cached` is `lm` behind the folder's reply cache."""
 
     def __init__(
-        self, plan: Plan, lm: DopeLM, cached: Any, progress: Progress, work: dict[Batch, Work]
+        self, plan: Plan, lm: DopeLM, cached: Any, progress: Progress, work: dict[Batch, Amount]
     ) -> None:
         self.plan, self.lm, self.progress, self.work = plan, lm, progress, work
         self._cached = cached
 
     def score(self, call: Score, haystack: int | None = None) -> list[Run]:
-        """A run for each task of the batch; or for one haystack (from 0) of a packed task."""
+        """A run for each task of the batch; or for one haystack (from 0) of a task that takes turns."""
         return self._ask(self._cached, call, haystack)
 
-    def kin(self, calls: Iterable[Score]) -> list[list[Score]]:
+    def groups(self, calls: Iterable[Score]) -> list[list[Score]]:
         """The calls grouped by base method, each group in the order that repeats the fewest layers."""
-        with self.progress.step("choosing heads", Work(0, 0)):
+        with self.progress.step("choosing heads", Amount(0, 0)):
             orders = {call: reuse_order(self.resolve(call)) for call in calls}
         groups: dict[str, list[Score]] = {}
         for call, (base, *_) in orders.items():
             groups.setdefault(base, []).append(call)
         return [sorted(group, key=orders.__getitem__) for group in groups.values()]
 
-    def score_kin(self, group: list[Score], haystack: int) -> list[Run]:
-        """A run for each call of one group of `kin`. Layers are kept only while the group lasts."""
+    def score_group(self, group: list[Score], haystack: int) -> list[Run]:
+        """Score rows that share a base method, so that the layers on which they agree are computed once."""
         with self.lm.engine.reusing_layers(self.progress.spare) if group[1:] else nullcontext():
             return [run for call in group for run in self.score(call, haystack)]
 
-    def likelihood(self, call: Score, haystack: int) -> float:
-        """The mean likelihood of one haystack's answers. No reply is generated."""
-        [run] = self._ask(Blank(self._cached, real=("loglikelihood",)), call, haystack)
-        return run.scores["likelihood"]
+    def trial(self, call: Score, haystack: int) -> float:
+        """A row's score on one haystack, by the metric of a race. No reply is generated."""
+        [run] = self._ask(
+            Blank(self._cached, real=("loglikelihood", "loglikelihood_rolling")), call, haystack
+        )
+        return run.scores[run.kind.racing]
 
     def resolve(self, call: Score) -> Method:
         """What the row comes to on the batch's first task. Calibrates if it must."""
         self._configure(call)
         return self.lm.resolve(self.plan.tasks.build(call.batch.tasks[0], call.batch.split).eval_docs[0])
 
-    def haystack_work(self, batch: Batch) -> Work:
+    def haystack_work(self, batch: Batch) -> Amount:
         return self.work[batch] * (1 / len(self.plan.tasks.haystacks(batch)))
 
     def _configure(self, call: Score) -> None:
@@ -71,7 +75,8 @@ class Session:
         if haystack is None:
             place, work = str(batch), self.work[batch]
         else:
-            place = f"{batch}, haystack {haystack + 1}/{len(self.plan.tasks.haystacks(batch))}"
+            unit = self.plan.tasks.kind_of(batch.tasks[0]).cluster
+            place = f"{batch}, {unit} {haystack + 1}/{len(self.plan.tasks.haystacks(batch))}"
             work = self.haystack_work(batch)
         with self.progress.step(f"{place}: {label}", work):
             return evaluate_batch(self.plan, model, batch, label, haystack)

@@ -9,10 +9,11 @@ from statistics import fmean
 from typing import Any
 
 from dope_bench._engine.reuse import reuse_order
+from dope_bench._errors import DopeError
 from dope_bench._files.storage import write_atomic
 from dope_bench._methods.settings import head_names
 from dope_bench._runs.labels import public_settings
-from dope_bench._runs.records import Run
+from dope_bench._runs.run import Run
 from dope_bench._suites.planning.jobs import Score, Tune
 from dope_bench._suites.planning.race import Entrant, admitted, run_race
 from dope_bench._suites.planning.rows import Row
@@ -40,7 +41,10 @@ def _in_full(job: Tune, session: Session, folder: Path) -> tuple[Row, str]:
             runs += session.score(Score(row, batch))
             session.progress.milestone(f"{batch}: tried {row.label}")
     means = {row: fmean(run.score for run in runs) for row, runs in trials.items()}
-    best = max(means, key=lambda row: round(means[row], 12))  # of equals, the first
+    signs = {run.higher_is_better for runs in trials.values() for run in runs}
+    if len(signs) > 1:
+        raise DopeError(f"{job.contest.where}: a score and a loss have no mean. Name one in `tune: tasks:`.")
+    best = (max if signs.pop() else min)(means, key=lambda row: round(means[row], 12))  # of equals, the first
     note = f"best of {len(trials)} settings on {sum(run.size for run in trials[best])} dev samples"
     if ties := sum(abs(mean - means[best]) < 1e-12 for mean in means.values()) - 1:
         note += f", tied with {ties}"
@@ -61,6 +65,7 @@ class _Race:
         assert job.rules is not None
         self.job, self.session, self.folder = job, session, folder
         self.rules = replace(job.rules, haystacks=min(len(session.plan.tasks.haystacks(b)) for b in job.dev))
+        self.metric = session.plan.tasks.kind_of(job.dev[0].tasks[0]).racing
         self.entrants: dict[tuple[str, ...], Entrant] = {}
 
     def run(self) -> tuple[Row, str]:
@@ -85,7 +90,7 @@ class _Race:
         self._write(winner)
         tried = [entrant for entrant in self.entrants.values() if entrant.scores]
         note = (
-            f"best by likelihood of {len(tried)} distinct settings, raced on {len(winner.scores)} dev "
+            f"best by {self.metric} of {len(tried)} distinct settings, raced on {len(winner.scores)} dev "
             f"haystacks in {self._spent()} prefills"
         )
         untried = len(self.entrants) - len(tried)
@@ -108,7 +113,7 @@ class _Race:
 
     def _trial(self, entrant: Entrant, haystack: int) -> float:
         row = entrant.rows[0]
-        score = fmean(self.session.likelihood(Score(row, batch), haystack) for batch in self.job.dev)
+        score = fmean(self.session.trial(Score(row, batch), haystack) for batch in self.job.dev)
         self.session.progress.milestone(f"Race, haystack {haystack + 1}: {row.label} has {score:.3f}")
         return score
 
@@ -118,27 +123,29 @@ class _Race:
     def _after_haystack(self, alive: list[Entrant]) -> None:
         leader = alive[0]
         log.info(
-            "Race, haystack %d: of %d, %s leads with a likelihood of %.3f.",
-            *(len(leader.scores), len(alive), leader.rows[0].label, leader.mean),
+            "Race, haystack %d: of %d, %s leads with a %s of %.3f.",
+            *(len(leader.scores), len(alive), leader.rows[0].label, self.metric, leader.mean),
         )
         self._write(None)
 
     def _write(self, winner: Entrant | None) -> None:
         job = self.job
-        ranked = sorted(self.entrants.values(), key=lambda e: (-len(e.scores), -sum(e.scores)))
+        ranked = sorted(
+            self.entrants.values(), key=lambda e: (-len(e.scores), -self.rules.direction * sum(e.scores))
+        )
         candidates = [
             _described(entrant.rows[0])
             | {
                 "heads": dict(zip(_task_names(job), entrant.heads, strict=True)),
                 "same": [row.label for row in entrant.rows[1:]],
-                "likelihoods": entrant.scores,
+                f"{self.metric}s": entrant.scores,
                 "mean": entrant.mean if entrant.scores else None,
             }
             for entrant in ranked
         ]
         content = {
             "tasks": _task_names(job),
-            "metric": "likelihood",
+            "metric": self.metric,
             "prefills": {
                 "budget": job.contest.tuning.prefills,
                 "calibration": job.calibration,

@@ -11,9 +11,11 @@ from markupsafe import Markup
 
 from dope_bench._display.text import visible
 from dope_bench._leaderboard.ranking import stats
-from dope_bench._leaderboard.ranking.boards import Board, has_statistics
+from dope_bench._leaderboard.ranking.standings import Board
 from dope_bench._leaderboard.views import heatmaps, tables
+from dope_bench._leaderboard.views.conclusions import findings
 from dope_bench._leaderboard.views.lengths import Chart, chart_table
+from dope_bench._runs.metrics import is_share
 from dope_bench._runs.run import Run, Sample
 from dope_bench._version import __version__
 
@@ -29,6 +31,7 @@ def render_page(
     runs = [row.run for board in boards for row in board.rows]
     numbers = {id(run): number for number, run in enumerate(runs)}
     return environment.from_string(_part("page.html")).render(
+        findings=findings(boards),
         overviews=tables.overview_tables(boards),
         sections=[(b, tables.board_table(b), [m for m in maps if m.board is b]) for b in boards],
         further=tables.further_tables,
@@ -37,7 +40,7 @@ def render_page(
         records=_records(runs),
         number=lambda run: numbers[id(run)],
         notes=tables.notes,
-        bounded=has_statistics,
+        bounded=is_share,
         colour=heatmaps.colour,
         ink=heatmaps.ink,
         palette=", ".join(heatmaps.PALETTE),

@@ -1,0 +1,73 @@
+"""A model's configuration, read and checked before any weights are: by the model, a suite and a dry run."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from lm_eval.models.utils_hf import get_dtype
+from transformers import AutoConfig
+
+from dope_bench._calibration.selection import check_selection
+from dope_bench._engine.model.shape import Shape
+from dope_bench._engine.model.support import require_rope
+from dope_bench._errors import DopeError
+from dope_bench._harness.lm import arguments
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import Settings
+from dope_bench._resolving import rope_config
+from dope_bench._resolving.resolver import train_length
+
+_LOCATING = ("revision", "subfolder", "gguf_file", "token", "cache_dir")
+
+
+class OutOfReach(DopeError, OSError):
+    """The model's files are neither on this machine nor to be had from the Hub."""
+
+
+def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The configuration in a folder or on the Hub, and the RoPE settings to give the weights' loader."""
+    where = {
+        key: value if value is True else str(value) for key in _LOCATING if (value := model_args.get(key))
+    }
+    try:
+        config = AutoConfig.from_pretrained(
+            source, trust_remote_code=bool(model_args.get("trust_remote_code")), **where
+        )
+    except (OSError, ValueError) as error:
+        raise OutOfReach(
+            f"Could not read the configuration of {source}. Check the name, the network and your access to "
+            f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
+        ) from error
+    except ImportError:
+        raise
+    except Exception as error:  # What its checks of the values raise.
+        raise DopeError(
+            f"transformers cannot read the configuration of {source} ({' '.join(str(error).split())}). If a "
+            "scaling was added to its config.json, take it out and give it as the model argument "
+            "rope_scaling=."
+        ) from error
+    require_rope(config)
+    return config, rope_config.settle(config, source, model_args)
+
+
+def shape_of(config: Any, model_args: Mapping[str, Any], settings: Sequence[str]) -> Shape:
+    """Write the arguments that change `config` into it, as the loader will. `settings` names the methods'."""
+    arguments.refuse_unknown(model_args, config, settings)
+    for name, value in model_args.items():
+        if hasattr(config, name) and not arguments.is_taken(name):
+            setattr(config, name, value)
+    require_rope(config)
+    return Shape.from_config(config, dtype_of(config, model_args).itemsize)
+
+
+def dtype_of(config: Any, model_args: Mapping[str, Any]) -> torch.dtype:
+    named = model_args.get("dtype") or "auto"
+    return (config.dtype or torch.float32) if named == "auto" else get_dtype(named)
+
+
+def checked_base(settings: Settings, config: Any, shape: Shape, length: int | None = None) -> Method:
+    """The method without its denoising, on a task of `length`. Refuses settings that do not fit the model."""
+    arguments.refuse_taken_fields(settings)
+    check_selection(settings, shape)
+    trained = train_length(settings, config)
+    return Method.base(settings, trained, settings.target_length or length or trained)
