@@ -158,8 +158,7 @@ def _parse(config: Mapping[str, Any]) -> Kind:
     except ValidationError as error:
         first = error.errors()[0]
         raise DopeError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}.") from error
-    # A task may leave its second metric out, to save the requests.
-    for name in {*scales, kind.ranks, kind.exact} - {*listed, kind.second, ""}:
+    for name in {*scales, kind.ranks, kind.second, kind.exact} - {*listed, ""}:
         raise unknown("metric", name, listed)
     if not kind.name:
         raise DopeError("It needs a `name`.")

@@ -1,4 +1,7 @@
-"""What can be counted rather than timed: tensor calls, host waits, tokens a pass and cache."""
+"""What can be counted rather than timed: tensor calls, host waits, tokens a pass and cache.
+
+This also runs in the checkout that `--before` names, so it imports by the paths that every release has.
+"""
 
 import gc
 import random
@@ -44,11 +47,11 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 
     After a short shared start, each row has 300 to 600 tokens of its own, and the training length is 256.
     """
+    from dope_bench.settings import METHODS
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
 
     from dope_bench import DopeLM
-    from dope_bench._methods.settings import METHODS
     from tests.tiny import tiny_model, tiny_tokenizer
 
     if method and method not in METHODS:
@@ -75,7 +78,7 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 @contextmanager
 def watched(weigh: bool) -> Iterator[dict[str, Any]]:
     """`rows` gets each reply's tokens, passes and copied share; if `weigh`, `cache_bytes` is taken too."""
-    from dope_bench._engine.decoding.requests import Generation
+    from dope_bench.engine.engine import Generation
 
     seen: dict[str, Any] = {"rows": []}
     if not (take := getattr(Generation, "take", None)):  # A release without drafts.

@@ -41,4 +41,9 @@ def echo(text: str) -> None:
 
 def counted(count: int, noun: str) -> str:
     """`1 needle`, `2 needles`."""
-    return f"{count} {noun}{'' if count == 1 else 's'}"
+    return f"{count} {noun if count == 1 else plural(noun)}"
+
+
+def plural(noun: str) -> str:
+    """`needles`, `stories`, `batches`."""
+    return re.sub(r"(?<=[^aeiou])y$", "ie", re.sub(r"(s|x|ch|sh)$", r"\1e", noun)) + "s"

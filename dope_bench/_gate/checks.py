@@ -182,7 +182,7 @@ def _obstacle(run: Run, baseline: Run) -> str | None:
 def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
     """Both under the installed scorer, since either may be the older one."""
     replies = [{sample.id: sample.reply for sample in side.samples} for side in (run, baseline)]
-    if run.kind.scorer and not run.answers and run.samples and replies[0] == replies[1]:
+    if run.kind.scorer == "problem" and run.samples and replies[0] == replies[1]:
         return run, replace(baseline, samples=run.samples)  # no need to fetch the problems
     return rescored(run, run.task_version), rescored(baseline, run.task_version)
 

@@ -1,4 +1,4 @@
-"""Files that 0.1.0 wrote (see make.py) serve this version, and cost no reply or calibration."""
+"""Files that each release wrote (see make.py) serve this version, and cost no reply or calibration."""
 
 import json
 import shutil
@@ -21,7 +21,7 @@ from dope_bench._runs.records import load_runs, write_run
 from dope_bench.cli import main
 from tests.released import inputs
 
-STORED = Path(__file__).with_name("0.1.0")
+RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")]
 RESUME = ["run", "suite.yaml", "--output", "suite"]
 
 
@@ -29,13 +29,18 @@ class Computed(BaseException):
     """Not an `Exception`, so that no command reports it as an error and goes on."""
 
 
-def unpack(folder, monkeypatch):
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+def unpack(release, folder, monkeypatch):
     """Work in a copy of the stored files, with an engine that refuses requests."""
 
     def refuse(*args, **kwargs):
         raise Computed
 
-    shutil.copytree(STORED, folder, dirs_exist_ok=True)
+    shutil.copytree(release, folder, dirs_exist_ok=True)
     inputs.write_inputs(folder)
     monkeypatch.chdir(folder)
     monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
@@ -44,16 +49,16 @@ def unpack(folder, monkeypatch):
 
 
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
-    unpack(tmp_path, monkeypatch)
+def stored(release, tmp_path, monkeypatch):
+    unpack(release, tmp_path, monkeypatch)
     return tmp_path
 
 
 @pytest.fixture(scope="module")
-def resumed(tmp_path_factory):
+def resumed(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("resumed")
     with pytest.MonkeyPatch.context() as monkeypatch:
-        unpack(folder, monkeypatch)
+        unpack(release, folder, monkeypatch)
         assert main(RESUME) == 0
     return folder
 
@@ -72,22 +77,32 @@ def tagged(folder):
     return run
 
 
-def test_a_suite_resumes_into_the_same_files(resumed):
-    assert replies(resumed / "suite") == replies(STORED / "suite")
-    assert files(resumed, "suite/*/*.json").keys() == files(STORED, "suite/*/*.json").keys()
-    assert files(resumed, "cache/spectra/*.safetensors") == files(STORED, "cache/spectra/*")
+def test_a_suite_resumes_into_the_same_files(release, resumed):
+    assert replies(resumed / "suite") == replies(release / "suite")
+    assert files(resumed, "suite/*/*.json").keys() == files(release, "suite/*/*.json").keys()
+    assert files(resumed, "cache/spectra/*.safetensors") == files(release, "cache/spectra/*")
 
 
-def test_a_resumed_suite_is_scored_again(resumed):
+def test_a_resumed_suite_is_scored_again(release, resumed):
     assert [sample.metrics["acc"] for sample in tagged(resumed / "suite").samples] == [0, 0, 0, 1]
-    stored = json.loads(Path(tagged(STORED / "suite").source).read_text())
-    assert [sample["metrics"]["acc"] for sample in stored["samples"]] == [0, 0, 0, 0]
+    stored = json.loads(Path(tagged(release / "suite").source).read_text())
+    assert [sample["metrics"]["acc"] for sample in stored["samples"]] == [0, 0, 0, release.name != "0.1.0"]
 
 
-def test_tuning_picks_the_same_winner(resumed):
-    old, new = (json.loads(*files(folder, "suite/tuning/*").values()) for folder in (STORED, resumed))
+def test_tuning_picks_the_same_winner(release, resumed):
+    old, new = (json.loads(*files(folder, "suite/tuning/*").values()) for folder in (release, resumed))
     assert new["winner"] == old["winner"]
     assert [trial["mean"] for trial in new["candidates"]] == [trial["mean"] for trial in old["candidates"]]
+
+
+def test_packed_rows_a_plugin_and_a_race_resume(tmp_path, monkeypatch):
+    unpack(release := RELEASES[1], tmp_path, monkeypatch)
+    assert main(["run", "packed.yaml", "--output", "packed"]) == 0
+    assert replies(tmp_path / "packed") == replies(release / "packed")
+    assert files(tmp_path, "packed/*/*.json").keys() == files(release, "packed/*/*.json").keys()
+    assert files(tmp_path, "packed/tuning/*") == files(release, "packed/tuning/*")
+    gate = ["--baseline", str(release / "packed"), "--metric", "likelihood", "--tolerance", "0"]
+    assert main(["check", "packed", *gate]) == 0
 
 
 def test_a_reply_that_was_never_stored_is_computed(stored):
@@ -95,36 +110,36 @@ def test_a_reply_that_was_never_stored_is_computed(stored):
         main([*RESUME, "--limit", "5"])
 
 
-def test_a_baseline_gates(resumed):
-    assert main(["check", str(resumed / "suite"), "--baseline", str(STORED / "baseline")]) == 0
+def test_a_baseline_gates(release, resumed):
+    assert main(["check", str(resumed / "suite"), "--baseline", str(release / "baseline")]) == 0
 
 
-def test_a_baseline_is_held_to_what_its_replies_score_now(resumed, tmp_path):
+def test_a_baseline_is_held_to_what_its_replies_score_now(release, resumed, tmp_path):
     shutil.copytree(resumed / "suite", tmp_path, dirs_exist_ok=True)
     run = tagged(tmp_path)
     lost = replace(run.samples[-1], reply="oak", metrics=dict.fromkeys(run.samples[-1].metrics, 0.0))
     write_run(tmp_path, replace(run, samples=(*run.samples[:-1], lost)))
-    assert main(["check", str(tmp_path), "--baseline", str(STORED / "baseline")]) == 1
+    assert main(["check", str(tmp_path), "--baseline", str(release / "baseline")]) == 1
 
 
-def test_a_cache_file_answers_lm_eval(stored, monkeypatch):
+def test_a_cache_file_answers_lm_eval(release, stored, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["lm_eval", *inputs.LM_EVAL, "--output_path", "again"])
     cli_evaluate()
-    assert replies(stored / "again") == replies(STORED / "lm_eval")
-    assert files(stored, "cache/spectra/*.safetensors") == files(STORED, "cache/spectra/*")
+    assert replies(stored / "again") == replies(release / "lm_eval")
+    assert files(stored, "cache/spectra/*.safetensors") == files(release, "cache/spectra/*")
 
 
-def test_a_cache_file_answers_loglikelihoods(stored):
+def test_a_cache_file_answers_loglikelihoods(release, stored):
     cached = CachingLM(DopeLM("model", method="pi", target_length=512), "use_cache_rank0.db")
     scores = cached.loglikelihood([Instance("loglikelihood", {}, pair, 0) for pair in inputs.PAIRS])
     cached.dbdict.close()
-    assert [list(score) for score in scores] == json.loads((STORED / "loglikelihoods.json").read_text())
+    assert [list(score) for score in scores] == json.loads((release / "loglikelihoods.json").read_text())
 
 
-def test_runs_and_results_make_a_report(tmp_path):
-    assert main(["report", str(STORED / "suite"), str(STORED / "lm_eval"), "--output", str(tmp_path)]) == 0
+def test_runs_and_results_make_a_report(release, tmp_path):
+    assert main(["report", str(release / "suite"), str(release / "lm_eval"), "--output", str(tmp_path)]) == 0
     (page,) = tmp_path.glob("*.html")
-    for run in load_runs([STORED / "suite", STORED / "lm_eval"]):
+    for run in load_runs([release / "suite", release / "lm_eval"]):
         assert run.task in page.read_text() and run.label in page.read_text()
 
 

@@ -10,7 +10,7 @@ import yaml
 
 from dope_bench._errors import DopeError
 from dope_bench._files.paths import data_dir
-from dope_bench._kinds import calibration_source, default_generation, our_config
+from dope_bench._kinds import calibration_source, default_generation, our_config, our_kinds
 from dope_bench._prompts.options import Options
 from dope_bench._runs.labels import DEFAULTS
 from dope_bench._runs.run import Run
@@ -29,7 +29,12 @@ class Reported:
 
 def reported_for(run: Run) -> tuple[Reported, ...]:
     """The paper's scores for this model, task and settings: several where its tables disagree."""
-    if not run.settings or run.split != "test" or run.metric != run.kind.ranks or not _is_standard(run):
+    if (
+        not run.settings
+        or run.split != "test"
+        or run.metric not in {kind.ranks for kind in our_kinds()}
+        or not _is_standard(run)
+    ):
         return ()
     task = run.task.replace(run.kind.sweep, "")
     found: dict[float, list[int]] = {}

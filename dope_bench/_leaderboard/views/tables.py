@@ -177,11 +177,13 @@ def _remarks(board: Board) -> list[str]:
     elif not board.is_testable:
         found.append(f"No intervals: {board.first.metric} is not a mean of scores for each document.")
     elif board.clusters < board.clusters_needed and len(board.rows) == 1:
-        found.append(f"Too few samples for an interval: that takes {stats.MIN_CLUSTERS} {board.unit}s.")
+        found.append(
+            f"Too few samples for an interval: that takes {counted(stats.MIN_CLUSTERS, board.unit)}."
+        )
     elif board.clusters < board.clusters_needed:
         found.append(
-            f"Too few samples to tell methods apart: that takes {board.clusters_needed} {board.unit}s. "
-            "The order holds for these prompts only."
+            "Too few samples to tell methods apart: that takes "
+            f"{counted(board.clusters_needed, board.unit)}. The order holds for these prompts only."
         )
     elif board.comparisons:
         found.append(

@@ -171,7 +171,7 @@ class _Runner:
             elif grown := [run for run in runs if run.size > self._stored_size(run)]:
                 self._write(grown)
                 self.session.progress.milestone(
-                    f"{batch}: {haystack + 1} of {count} {runs[0].kind.cluster}s done"
+                    f"{batch}: {runs[0].kind.cluster} {haystack + 1} of {count} done"
                 )
 
     def _stored_size(self, run: Run) -> int:

@@ -1,0 +1,50 @@
+"""Tables in a terminal, and what the page opens with."""
+
+import re
+
+import pytest
+
+from dope_bench._leaderboard.output.report import report_text
+from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._runs.records import load_runs
+from scripts.readme_results import ROOT
+from tests.leaderboard.runs import cli, make_run, packed_run, save
+
+
+@pytest.fixture(scope="module")
+def boards():
+    return build_boards(load_runs(ROOT / "results"))
+
+
+@pytest.mark.parametrize("width", [60, 80, 100, 160])
+def test_real_tables_fit_and_keep_every_score_and_verdict(boards, width):
+    whole, fitted = report_text(boards), report_text(boards, width)
+    assert max(map(len, fitted.splitlines())) <= width < max(map(len, whole.splitlines()))
+    for word in ("better", "worse", "reference"):
+        assert len(re.findall(rf"  {word}\b", fitted)) == len(re.findall(rf"  {word}\b", whole))
+    assert all(f"{row.run.score:.3f}" in fitted for board in boards for row in board.rows)
+
+
+def test_what_is_left_out_is_named(boards):
+    text = " ".join(report_text(boards, 80).split())
+    assert re.search(r"Left out to fit the terminal: [^.]*Could miss; exact_match", text)
+    assert "Left out" not in report_text(boards)
+
+
+def test_a_narrow_gate_still_says_why_it_failed(tmp_path, capsys, monkeypatch):
+    before, now = save(tmp_path / "a", make_run(score=1.0)), save(tmp_path / "b", make_run(score=0.5))
+    monkeypatch.setenv("COLUMNS", "72")
+    assert cli("check", now, "--baseline", before) == 1
+    printed = capsys.readouterr().out
+    assert max(map(len, printed.splitlines())) <= 72
+    assert "recall is worse by 0.500, beyond the tolerance of 0.02" in " ".join(printed.split())
+
+
+def test_the_page_and_the_markdown_open_with_the_conclusion(tmp_path):
+    runs = save(
+        tmp_path / "runs", packed_run("dca", 0.9, haystacks=8), packed_run("dynamic_ntk", 0.3, haystacks=8)
+    )
+    assert cli("report", runs, "--output", tmp_path / "out") == 0
+    sentence = "At 2k, dca is best, with recall 0.90. Clearly worse: dynamic_ntk (0.30)."
+    page, text = ((tmp_path / "out" / name).read_text() for name in ("index.html", "leaderboard.md"))
+    assert page.index(sentence) < page.index("<table") and text.splitlines()[2].startswith(sentence)
