@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from dope_bench._methods.builtin.self_extend import SelfExtend
     from dope_bench._methods.builtin.string import Shifted
     from dope_bench._runs.records import load_runs, write_run
+    from dope_bench._runs.results import runs_from_results
     from dope_bench._runs.run import Run
     from dope_bench._scoring import (
         Gold,
@@ -56,6 +57,7 @@ _HOMES = {
     "_methods.builtin.self_extend": "SelfExtend",
     "_methods.builtin.string": "Shifted",
     "_runs.records": "load_runs write_run",
+    "_runs.results": "runs_from_results",
     "_runs.run": "Run",
     "_scoring": "Gold Verdict gold_answer grade_math judge_math read_gold timeout_count",
     "_scoring.words": "exact_match word_recall",

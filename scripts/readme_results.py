@@ -1,4 +1,4 @@
-"""Redraw the README's table and plot from the runs in results/."""
+"""Redraw the table and plot of results/README.md from the runs beside it."""
 
 import re
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ def _cell(row: Standing | None) -> str:
 def main() -> None:
     from dope_bench._leaderboard.output.plots import chart_png  # matplotlib is slow to import
 
-    boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "README.md"
+    boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "results" / "README.md"
     text = TABLE.sub(lambda _: table(boards), readme.read_text(encoding="utf-8"), count=1)
     readme.write_text(text, encoding="utf-8")
     [chart] = (chart for chart in charts(boards) if chart.name == "nih_packed")

@@ -49,12 +49,16 @@ def with_pairs(words, flag, **pairs):
 
 
 def scaled_down(words, model):
-    words = [re.sub(r"\b(meta-llama|Qwen)/[\w.-]+", str(model), word) for word in words]
+    words = [re.sub(r"\b(meta-llama|Qwen|HuggingFaceTB)/[\w.-]+", str(model), word) for word in words]
     words = [word.replace("target_length=64k", "target_length=2k") for word in words]
     if words[0] == "lm_eval" or words[:2] == ["dope-bench", "run"]:
         many_shot = re.search(r"micl|many-shot|demo|table[24]", " ".join(words))
         words = with_pairs(words, "--metadata", length=2700 if many_shot else 600)
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2) + ["--limit", "1"]
+    if words[:2] == ["dope-bench", "compare"]:
+        words[words.index("--length") + 1] = "2k"
+        words = with_pairs(words, "--gen_kwargs", max_gen_toks=2)
+        words += ["--haystacks", "1", "--metadata", "depths=2"]
     if words[:2] == ["dope-bench", "run"] and words[2].startswith("paper"):
         words = with_pairs(words, "--model_args", pretrained=model)
         words += ["--shard", "1/16"]
@@ -110,3 +114,11 @@ def test_links_lead_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_no_page_but_the_one_on_upgrading_speaks_of_a_release_or_a_commit():
+    pattern = r"(?<!==)(?<!-)\b0\.[1-9]\.0\b|\b(?=\w*\d)(?=\w*[a-f])[0-9a-f]{7}\b|\b[Oo]ur aims?\b"
+    found = {
+        page.name: re.findall(pattern, page.read_text()) for page in PAGES if page.name != "upgrading.md"
+    }
+    assert {name: words for name, words in found.items() if words} == {}

@@ -1,4 +1,4 @@
-"""What the README says of the study, against the files in results/."""
+"""What the two READMEs say of the study, against the files in results/."""
 
 import json
 import re
@@ -26,7 +26,14 @@ def boards():
 
 
 def test_the_table_is_that_of_the_committed_runs(boards):
-    assert TABLE.search(README)[0] == table(boards), "Run python scripts/readme_results.py"
+    assert TABLE.search(NOTES)[0] == table(boards), "Run python scripts/readme_results.py"
+
+
+def test_the_readmes_sample_is_real_output():
+    [folder] = re.findall(r"`dope-bench report (results/\w+)`", README)
+    sample = re.search(r"^#  Method.*?(?=```)", README, re.DOTALL | re.MULTILINE)[0].splitlines()
+    printed = report_text(build_boards(load_runs(ROOT / folder)), 100).splitlines()
+    assert len(sample) > 3 and [line for line in printed if line in sample] == sample
 
 
 def test_each_quoted_difference_is_in_the_report(boards):
@@ -45,7 +52,7 @@ def test_each_quoted_difference_is_in_the_report(boards):
 )
 def test_a_score_outside_the_table_is_its_runs(boards, task, label, sentence):
     [board] = (board for board in boards if board.first.task == task)
-    assert sentence.format(board.row(label).run.score) in README
+    assert sentence.format(board.row(label).run.score) in NOTES
 
 
 def test_the_counts_of_exact_answers_are_the_runs(boards):
@@ -53,7 +60,7 @@ def test_the_counts_of_exact_answers_are_the_runs(boards):
     labels = ("dca", "dynamic_ntk", "dope_all (L1H8), tuned", "rope")
     runs = (board.row(label).run for label in labels)
     counts = (round(sum(sample.metrics["exact_match"] for sample in run.samples)) for run in runs)
-    assert "DCA gives {} exactly, Dynamic NTK {}, tuned DoPE {} and `rope` {}.".format(*counts) in README
+    assert "DCA gives {} exactly, Dynamic NTK {}, tuned DoPE {} and `rope` {}.".format(*counts) in NOTES
 
 
 def test_the_rank_correlation_is_the_reports(boards):

@@ -96,7 +96,9 @@ def _fitted(columns: list[Column], width: int | None) -> dict[int, int]:
 
     def least(place: int) -> int:
         """With a long label or title broken over lines."""
-        return min(sizes[place], max(_LEAST_LABEL, needs[place] * (columns[place].kind != "label")))
+        return min(
+            sizes[place], max(_LEAST_LABEL, needs[place] * (columns[place].kind not in ("label", "length")))
+        )
 
     for kind in (*_SPARE, *_NEEDED):
         for place in [place for place in reversed(sizes) if columns[place].kind == kind]:

@@ -139,7 +139,7 @@ def test_stock_lm_eval_carries_the_kind_to_the_report(folder, tmp_path, monkeypa
         "--include_path",
         str(folder / "tasks"),
         "--model_args",
-        f"pretrained={folder / 'model'}",
+        f"pretrained={folder}/model,max_length=64",
         "--output_path",
         str(tmp_path),
     ]
