@@ -130,3 +130,15 @@ def test_a_perplexity_with_no_samples_is_gated_too(tmp_path):
     run = loss_run("rope", [], metric="perplexity", summary={"perplexity": 20.0}, count=9)
     before, now = save(tmp_path / "a", run), save(tmp_path / "b", replace(run, summary={"perplexity": 23.0}))
     assert [cli("check", now, "--baseline", before, "--tolerance", limit) for limit in (2, 4)] == [1, 0]
+
+
+def test_a_small_but_clear_difference_is_no_tie():
+    losses = np.random.default_rng(0).permuted(np.linspace(1.9, 2.1, 60))
+    [paragraph] = findings([board_of([losses, losses + 0.004])])
+    assert "m0 is best" in paragraph and "Clearly worse: m1" in paragraph
+
+
+def test_a_board_of_many_rows_gets_a_short_conclusion():
+    losses = np.random.default_rng(0).lognormal(1, 0.1, (60, 30)) + np.minimum(np.arange(60), 1)[:, None]
+    [paragraph] = findings([board_of(losses)])
+    assert "m0 is best" in paragraph and paragraph.endswith("and 44 more.")

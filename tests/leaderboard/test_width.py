@@ -6,6 +6,7 @@ import pytest
 
 from dope_bench._leaderboard.output.report import report_text
 from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.views.conclusions import findings
 from dope_bench._runs.records import load_runs
 from scripts.readme_results import ROOT
 from tests.leaderboard.runs import cli, make_run, packed_run, save
@@ -50,3 +51,10 @@ def test_the_page_and_the_markdown_open_with_the_conclusion(tmp_path):
     assert page.replace("</strong>", "").index(sentence) < page.index("<table") and text.splitlines()[
         2
     ].startswith(sentence)
+
+
+def test_with_several_tasks_each_sentence_names_its_own():
+    runs = [packed_run("rope", recall, length=1024, noisy=not recall) for recall in (1, 0)]
+    [paragraph] = findings(build_boards(runs))
+    assert "On nih_packed_1k: Unscaled, the model has recall 1.00" in paragraph
+    assert "On nih_packed_noisy_1k: The model cannot do this task" in paragraph

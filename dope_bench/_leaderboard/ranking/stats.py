@@ -90,9 +90,8 @@ def open_interval(
     [totals], sizes = _by_cluster(np.array([values], dtype=float), clusters)
     if (count := len(sizes)) < MIN_CLUSTERS:
         return None
-    drawn = np.random.default_rng(0).integers(
-        count, size=(_RESAMPLES * (count < _FLIPS_NEEDLESS_FROM), count)
-    )
+    resamples = _RESAMPLES if count < _FLIPS_NEEDLESS_FROM else 0
+    drawn = np.random.default_rng(0).integers(count, size=(resamples, count))
     drawn = np.vstack((np.arange(count), drawn))  # the first draw is the sample itself
     documents = sizes[drawn].sum(axis=1)
     means = totals[drawn].sum(axis=1) / documents
@@ -100,9 +99,8 @@ def open_interval(
     errors = np.sqrt((squares + step**2) * count / (count - 1)) / documents
     low, high = np.quantile((means - means[0]) / errors, [ALPHA / 2, 1 - ALPHA / 2])
     critical = stdtrit(count - 1, 1 - ALPHA / 2)
-    return float(means[0] - max(high, critical) * errors[0]), float(
-        means[0] + max(-low, critical) * errors[0]
-    )
+    mean, error = float(means[0]), float(errors[0])
+    return mean - float(max(high, critical)) * error, mean + float(max(-low, critical)) * error
 
 
 def paired_differences(

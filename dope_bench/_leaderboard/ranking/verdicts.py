@@ -14,6 +14,7 @@ from dope_bench._runs.labels import HEAD_SETTINGS
 from dope_bench._runs.run import Run, Sample
 
 _Place = tuple[str, float | None, int | None]
+_MOST_IN_PAIRS = 40
 
 
 def judge(board: Board, runs: Sequence[Run]) -> None:
@@ -74,7 +75,10 @@ def against_the_best(board: Board) -> list[tuple[Standing, stats.Difference, boo
         return []
     scores = [_scores(row.run, board) for row in rows]
     alpha = stats.ALPHA / 2 if board.clusters >= stats.clusters_needed(stats.ALPHA / 2) else stats.ALPHA
-    found = _paired([b - a for a, b in combinations(scores, 2)], board, alpha)
+    if len(rows) <= _MOST_IN_PAIRS:
+        found = _paired([b - a for a, b in combinations(scores, 2)], board, alpha)
+    else:  # Bonferroni's rule covers the pairs that are not computed.
+        found = _paired([other - scores[0] for other in scores[1:]], board, alpha * 2 / len(rows))
     return [
         (
             row,

@@ -22,6 +22,7 @@ _USELESS_BELOW = 0.1
 _FLOOR = 0.5
 _LEAST_EXACT = 0.05
 _CEILING = 0.95
+_MOST_LISTED = 15
 
 
 def conclusions(
@@ -47,8 +48,10 @@ def findings(boards: Sequence[Board]) -> list[str]:
 
 def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]]) -> list[str]:
     usable = [board for board in boards if _is_usable(board)]
-    anchors = [row for board in usable if (row := lengths.anchor_row(board))]
-    lines = [_ability(row.run) for row in anchors]
+    anchors = [(board, row) for board in usable if (row := lengths.anchor_row(board))]
+    # With several tasks or models, a sentence must say which one it is about.
+    mixed = len({(lengths.family_name(board.first), board.first.model.name) for board in usable}) > 1
+    lines = [f"{_place(board, usable)}: " * mixed + _ability(row.run) for board, row in anchors]
     for board in usable:
         if len(board.rows) == 1 and lengths.anchor_row(board):
             continue
@@ -62,7 +65,11 @@ def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]]) -> lis
     for chart in lengths.charts(usable):
         if chart.threshold is not None and len(chart.lengths) > 2:
             found = "; ".join(f"{curve.name} {chart.effective_text(curve)}" for curve in chart.curves)
-            lines += ["", f"Effective length, keeping {lengths.KEPT_SHARE:.0%} of the 1k score: {found}."]
+            task = f" on {chart.family}" * mixed
+            lines += [
+                "",
+                f"Effective length{task}, keeping {lengths.KEPT_SHARE:.0%} of the 1k score: {found}.",
+            ]
     return [one_line(line) for line in (lines if anchors else lines[1:])]
 
 
@@ -87,15 +94,23 @@ def _earns_when_wrong(run: Run) -> bool:
 
 
 def _works(run: Run, board: Board) -> bool:
-    """Whether the score shows more than what wrong replies earn. A loss has no level that shows failure."""
+    """Whether a score is more than wrong replies earn. Not known of a loss, or of another suite's task."""
     exact = run.scores[run.kind.exact] if _earns_when_wrong(run) else 1
     passes = run.score >= _USELESS_BELOW and (run.score >= _FLOOR or exact >= _LEAST_EXACT)
-    return passes or not lengths.measures_ability(board)
+    return passes or not (run.kind.name and lengths.measures_ability(board))
 
 
-def _tied(rows: list[Standing]) -> list[Standing]:
-    """Those whose score prints as the first one's."""
-    return [row for row in rows if f"{row.run.score:.2f}" == f"{rows[0].run.score:.2f}"]
+def _tied(rows: list[Standing], board: Board) -> list[Standing]:
+    """Those whose score prints as the first one's, unless they are clearly worse all the same."""
+    alike = [row for row in rows if f"{row.run.score:.2f}" == f"{rows[0].run.score:.2f}"]
+    worse = [row.label for row, _, clear in against_the_best(board) if clear] if alike[1:] else []
+    return [row for row in alike if row is rows[0] or row.label not in worse]
+
+
+def _listed(items: list[str]) -> str:
+    return "; ".join(
+        items[:_MOST_LISTED] + [f"and {len(items) - _MOST_LISTED} more"] * (len(items) > _MOST_LISTED)
+    )
 
 
 def _second(row: Standing, board: Board) -> float:
@@ -110,7 +125,7 @@ def _second(row: Standing, board: Board) -> float:
 def _choice(board: Board) -> Standing | None:
     """The row to recommend: the best that works. The second metric breaks a tie, then needing no method."""
     working = [row for row in board.contenders if _works(row.run, board)]
-    return max(_tied(working), key=lambda r: (_second(r, board), r.run.method == "rope"), default=None)
+    return max(_tied(working, board), key=lambda r: (_second(r, board), r.run.method == "rope"), default=None)
 
 
 def _place(board: Board, boards: Sequence[Board]) -> str:
@@ -147,7 +162,7 @@ def _ranking(board: Board, choice: Standing, place: str) -> list[str]:
     best, direction = board.contenders[0], board.scale.direction
     score = f"{best.run.metric} {best.run.score:.2f}"
     size = counted(board.clusters, board.unit)
-    tied = [row.label for row in _tied(board.contenders)]
+    tied = [row.label for row in _tied(board.contenders, board)]
     others = [found for found in against_the_best(board) if found[0].label not in tied]
     worse = [f"{row.label} ({row.run.score:.2f})" for row, _, clear in others if clear]
     close = [
@@ -162,7 +177,7 @@ def _ranking(board: Board, choice: Standing, place: str) -> list[str]:
         lines = [f"{place}, {best.label} {standing}, with {score}."]
     else:
         lines = [f"{place}, {best.label} has {score}. No other method was scored."]
-    level = [*_tied(board.contenders), *(row for row, _, clear in others if not clear)]
+    level = [*_tied(board.contenders, board), *(row for row, _, clear in others if not clear)]
     if lengths.measures_ability(board) and sum(row.run.score >= _CEILING for row in level) > 1:
         lines.append("The task is too easy to separate the best: compare them at a greater length.")
     elif board.clusters < stats.MIN_CLUSTERS and board.contenders[1:]:
@@ -172,10 +187,10 @@ def _ranking(board: Board, choice: Standing, place: str) -> list[str]:
         counts = "; ".join(f"{row.label} gives {_exact(row.run)}" for row in shown)
         lines.append(f"Wrong replies earn some of that {best.run.metric}: {counts}.")
     if worse:
-        lines.append(f"Clearly worse: {'; '.join(worse)}.")
+        lines.append(f"Clearly worse: {_listed(worse)}.")
     if close:
         lines.append(
-            f"Could not be told apart from {'them' if tied[1:] else 'it'} on {size}: {'; '.join(close)}."
+            f"Could not be told apart from {'them' if tied[1:] else 'it'} on {size}: {_listed(close)}."
         )
     return lines
 
@@ -191,7 +206,7 @@ def _second_opinions(board: Board, choice: Standing, has_command: bool) -> list[
     """What the second metric and the random-head controls add to the ranking, and why `choice` is picked."""
     lines = [*filter(None, [disagreement(board)]), *_better_control(board)]
     top = max(board.contenders, key=lambda row: _second(row, board))
-    rivals = [row for row in _tied(board.contenders) if row is not choice]
+    rivals = [row for row in _tied(board.contenders, board) if row is not choice]
     rival, why = max(rivals, key=lambda row: _second(row, board), default=choice), ""
     if second := board.second:
         name = second.first.metric
