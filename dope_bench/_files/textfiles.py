@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 
 MAX_FILE_BYTES = 256 * 2**20
 
-_JSON_SUFFIXES = (".json", ".jsonl")
+JSON_SUFFIXES = (".json", ".jsonl")
 _TEXT_KEYS = ("text", "content", "document", "context", "body")
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -51,27 +51,30 @@ def read_text(path: str | Path) -> str:
     return text
 
 
-def read_prose(path: Path) -> str:
-    """The file's text, or if it is JSON that holds documents, theirs, with a blank line between them."""
+def read_prose(path: Path, named: bool = True) -> str:
+    """The file's text, or if it is JSON that holds documents, theirs, with a blank line between them.
+
+    Other JSON is used as it stands if the user `named` this very file, and left out if it lay in a folder.
+    """
     text = read_text(path)
     try:
         is_json = text.lstrip().startswith(("{", "[", '"'))
         values = [value for _, value in _values(text, path)] if is_json else []
     except DopeError:
-        if path.suffix.lower() in _JSON_SUFFIXES:
+        if path.suffix.lower() in JSON_SUFFIXES:
             raise
         return text  # Prose may begin with a bracket or a quotation.
-    if path.suffix.lower() not in _JSON_SUFFIXES and not any(isinstance(v, _Pairs | list) for v in values):
+    if path.suffix.lower() not in JSON_SUFFIXES and not any(isinstance(v, _Pairs | list) for v in values):
         return text
     if documents := _documents_in(values):
         return "\n\n".join(documents)
     if values:
         log.warning(
-            "%s is JSON with no text in it that can be told, so the JSON itself is used. If that is not "
-            'meant, put each document under the key "text".',
-            path,
+            "%s is JSON with no text in it that can be told, so %s. If that is not meant, put each document "
+            'under the key "text".',
+            *(path, "the JSON itself is used" if named else "it is left out"),
         )
-    return text
+    return text if named else ""
 
 
 def _documents_in(value: Any) -> list[str] | None:

@@ -26,16 +26,14 @@ def read_haystack(source: str | None) -> str:
         path = default_haystack()
     else:
         path = Path(source).expanduser()
-    files = [path]
-    if path.is_dir():
-        files = textfiles.files_under(path, _SUFFIXES) or textfiles.files_under(
-            path, textfiles._JSON_SUFFIXES
-        )
+    plain = textfiles.files_under(path, _SUFFIXES) if path.is_dir() else [path]
+    files = plain or textfiles.files_under(path, textfiles.JSON_SUFFIXES)
     if sum(file.stat().st_size for file in files if file.exists()) > textfiles.MAX_FILE_BYTES:
         raise DopeError(
             f"The haystack {path} is over the {textfiles.MAX_FILE_BYTES // 2**20} MiB limit. Use a part."
         )
-    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles.read_prose, files))).strip()
+    texts = (textfiles.read_prose(file, named=bool(plain)) for file in files)
+    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(texts)).strip()
     if not text:
         raise DopeError(
             f"The haystack {path} holds no text. Name a text or JSON file, or a folder of .txt or .md files."
