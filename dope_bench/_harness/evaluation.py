@@ -24,7 +24,7 @@ _BLANKS = {"generate_until": Reply(""), "loglikelihood": (0.0, False), "loglikel
 
 
 class Blank:
-    """Stands in for a model. Answers at once, with nothing, all but the kinds of request in `real`."""
+    """A model that gives empty answers at once. Only the kinds of request in `real` go to `lm`."""
 
     def __init__(self, lm: Any, real: tuple[str, ...] = ()) -> None:
         self._lm, self._real = lm, real

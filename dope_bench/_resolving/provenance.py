@@ -22,7 +22,7 @@ class Provenance:
         self._methods[task or "requests"][method.target_length] = method
 
     def describe(self, settings: Settings, base: Method, limits: Limits) -> dict[str, Any]:
-        """A task of another suite may span several target lengths; `heads` then has those of the longest."""
+        """`config.dope`. Where a task spans several target lengths, `heads` has those of the longest."""
         values = settings.as_dict()
         values |= {"train_length": base.train_length, "named_heads": values["heads"]}
         if isinstance(base.resolved, DualChunk):

@@ -175,7 +175,7 @@ class Resolver:
 
 
 def _stamps(*values: object) -> tuple[object, ...]:
-    """Differs once a file is edited that one of `values` names, or that lies in a folder which one names."""
+    """The times and sizes of the files and folders that `values` name, so that an edit is noticed."""
     named = [Path(value).expanduser() for value in values if isinstance(value, str) and value]
     files = (file for path in named for file in (path, *sorted(path.rglob("*"))) if file.is_file())
     return tuple((file, file.stat().st_mtime_ns, file.stat().st_size) for file in files)

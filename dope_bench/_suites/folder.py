@@ -92,7 +92,7 @@ def outdates(new: Run, old: Run, current: Collection[str]) -> bool:
 
 
 def set_aside(run: Run, folder: Path) -> None:
-    """Move a stored run out of the folder's reports, and over nothing that was moved before."""
+    """Move a stored run to a hidden subfolder, where reports do not look. Nothing there is replaced."""
     path = Path(run.source)
     places = (folder / _OUTDATED / str(number) / path.parent.name / path.name for number in count(1))
     place = next(place for place in places if not place.exists())

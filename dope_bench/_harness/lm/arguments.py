@@ -93,7 +93,7 @@ def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
 def refuse_unknown(
     arguments: Mapping[str, Any], config: Any, settings: Sequence[str] = SETTING_NAMES
 ) -> None:
-    """`hf` hands unknown names to `from_pretrained`, which takes its own and the configuration's."""
+    """Refuse an argument that no method, `hf`, `from_pretrained` or the model's configuration takes."""
     known = [*settings, *OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS]
     for name in arguments:
         if name in known or hasattr(config, name):
@@ -133,7 +133,7 @@ def left_as_found(model: Any) -> Iterator[None]:
 
 
 def parse_limits(arguments: Mapping[str, Any]) -> Limits:
-    """A batch size of 1 is lm-eval's default, so like `auto` it leaves the batch to the memory budget."""
+    """The engine's limits. A batch size of 1 is lm-eval's default, so like `auto` it sets no limit."""
     given = {name: value for name, value in arguments.items() if value is not None}
     size = str(given.get("batch_size", 1))
     caps = [parse_integer("max_batch_size", given["max_batch_size"])] if "max_batch_size" in given else []

@@ -18,7 +18,7 @@ from dope_bench._resolving.ranks import closing_group_at_exit, require_same_mode
 
 
 class CheckedHFLM(HFLM):
-    """`given` holds `hf`'s arguments and our own, but not the method's."""
+    """`hf` with early checks. `given` holds its arguments and the engine's, but not the method's."""
 
     def __init__(self, pretrained: Any, settings: Settings, given: dict[str, Any]) -> None:
         self.settings, self._given = settings, given

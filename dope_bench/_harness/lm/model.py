@@ -91,7 +91,7 @@ class DopeLM(CheckedHFLM):
         return self._model_id
 
     def _forget_borrowed_weights(self) -> None:
-        """The owner of a model object may have trained it since the last call."""
+        """Drop the fingerprint of a user's model object, which may have been trained since the last call."""
         if not isinstance(self.pretrained, str):
             self._model_id = None
 
@@ -193,7 +193,7 @@ class DopeLM(CheckedHFLM):
         return works
 
     def _run(self, works: list[Work]) -> list[Any]:
-        """Whatever can fail does so before the engine starts, the record for the results file included."""
+        """Check, resolve and serve these requests. All that can fail does so before the engine starts."""
         targets: dict[Work, Target] = {}
         for document in by_document(works):
             targets |= dict.fromkeys(document, self._check(document))

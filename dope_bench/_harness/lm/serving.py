@@ -30,7 +30,7 @@ Compute = Callable[[Method, list[int], Done], None]
 def computing(
     engine: Engine, parts: Sequence[Sequence[Generation | Scoring]], combine: Callable[[int, list[Any]], Any]
 ) -> Compute:
-    """A request has any number of parts, whose results `combine` turns into its own. All share one tree."""
+    """A `Compute` that runs each request's `parts` on the engine, and joins their results by `combine`."""
 
     def compute(method: Method, indices: list[int], done: Done) -> None:
         places = [(index, number) for index in indices for number in range(len(parts[index]))]

@@ -80,7 +80,7 @@ class StopAfterThinking:
         return Reply(text, STOP if self._stopped(reply, end) else BUDGET)
 
     def _without_mark(self, reply: list[int]) -> Reply:
-        """No answer, unless it is plain that the model never began to think, and it came to an end."""
+        """The answer of a reply with no end-of-thinking mark: none, unless it ended and never began to think."""
         opening, spelt = opening_of(self.thinking.mark), self._tokenizer.decode(reply)
         began = self._opened or opening is None or opening in spelt
         if began or not (reply[-1] in self._eos or self.stop.is_in(spelt.lstrip())):
@@ -116,5 +116,5 @@ class StopAfterThinking:
 
 
 def _tokens_to_cover(*texts: str) -> int:
-    """A token holds at least a byte."""
+    """How many of the last tokens can hold a stop string. A token has at least one byte."""
     return max((len(text.encode()) for text in texts), default=0) + 2

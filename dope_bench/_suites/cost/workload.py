@@ -72,7 +72,7 @@ class Workload:
 
 
 def counted(requests: list[Instance], tokens: Tokens, exact: bool = True) -> list[Prompt]:
-    """A reply and its companion's likelihood come from one prefill, so the two count as one prompt.
+    """The sizes of built prompts. A reply and its answer's likelihood share a prefill, and count as one.
 
     Tokenising every prompt can take minutes. Unless `exact`, four bytes stand for a token, and the counts
     are scaled to the longest prompt's true one.

@@ -43,7 +43,7 @@ class Comparison:
     prefills: int | None = None  # the budget of a race for DoPE's settings
 
     def suite(self) -> Suite:
-        """Reads the model's configuration, but no weights."""
+        """The suite to run. This reads the model's configuration, but no weights."""
         for name, flag in _OWN_FLAGS.items():
             if name in self.overrides.model_args | self.overrides.options.metadata:
                 raise DopeError(f"compare takes {name} from {flag}, not from --model_args or --metadata.")

@@ -38,7 +38,7 @@ class Tune:
 
     @cached_property
     def trials(self) -> list[Score]:
-        """The work on dev, were no two candidates to choose the same heads."""
+        """The calls on the dev split, at most: candidates that choose the same heads will share theirs."""
         candidates, portion = self.contest.candidates, 1.0
         if self.rules:
             portion = self.rules.most_trials(len(candidates)) / len(candidates) / self.rules.haystacks
@@ -46,7 +46,7 @@ class Tune:
 
     @cached_property
     def calls(self) -> list[Score]:
-        """The work, were the first candidate to win."""
+        """All its calls, for an estimate. The first candidate stands in for the winner."""
         finalists = self.contest.finalists(self.contest.candidates[0])
         return self.trials + [Score(row, batch) for batch in self.test for row in finalists]
 
@@ -64,7 +64,7 @@ Job = Score | Tune
 
 
 def list_jobs(suite: Suite, tasks: Tasks) -> list[Job]:
-    """Batch by batch, so that the first task's comparison is whole early; then the grids to tune."""
+    """A suite's jobs: every row on the first batch, then on the next, and last the grids to tune."""
     rows, contests = expand(suite, tasks.of)
     order = [task for row_tasks in rows.values() for task in row_tasks]
     scores: list[Job] = [
@@ -129,7 +129,7 @@ def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:
 
 
 def _calibration_passes(contest: Contest) -> int:
-    """A pass serves every criterion and entropy of one base method and text. `uncomp` takes two more."""
+    """The prefills that calibration takes: one for each base method and text, and two more for `uncomp`."""
     passes = {}
     for settings in (row.settings for row in contest.candidates if row.settings.calibrates):
         base, centred = replace(settings, method=settings.base).relevant(), settings.spectrum == "uncomp"

@@ -118,7 +118,7 @@ class Plan:
             raise DopeError(f"{self.suite.path}: model_config is not valid: {error}") from error
 
     def warn_of_window(self, config: Any) -> None:
-        """The model does this as it loads, which is too late for a cost or a default length."""
+        """Warn if the stated training length is doubtful, before a cost or a default length rests on it."""
         if not all(call.row.settings.train_length for call in self.calls):
             warn_of_original_length(config)
         shape = Shape.from_config(config, self.dtype(config).itemsize)

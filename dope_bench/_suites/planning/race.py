@@ -20,7 +20,7 @@ JOIN_AFTER = 2
 
 @dataclass(eq=False)
 class Entrant:
-    """The rows that come to one computation. The first of them stands for all."""
+    """A contestant in a race: all the rows that resolve to the same method. The first stands for all."""
 
     rows: list[Row]
     heads: tuple[tuple[str, ...], ...]  # for each tuning task

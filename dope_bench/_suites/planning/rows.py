@@ -39,7 +39,7 @@ _DECIDE_THE_HEADS = {
 
 @dataclass(frozen=True)
 class Row:
-    """Settings that the method does not read are at their defaults, so equal rows compare equal."""
+    """A labelled method. Settings that it does not read are at their defaults, so equal rows are equal."""
 
     label: str
     settings: Settings
@@ -170,12 +170,12 @@ def _with_controls(
 
 
 def _seed_for_control(suite: Suite) -> set[str]:
-    """`--no_control` may leave a seed with nothing to draw."""
+    """The settings that may go unread because `--no_control` dropped the rows that read them."""
     return set() if suite.overrides.control else {"noise_seed"}
 
 
 def _layered(suite: Suite, point: dict[str, Any]) -> dict[str, Any]:
-    """Later layers win, also where one counts heads by number and another by quantile."""
+    """The suite's defaults, then a grid's point, then the command line. The later overrules the earlier."""
     merged: dict[str, Any] = {}
     for layer in (suite.defaults, point, suite.forced):
         merged = {name: value for name, value in merged.items() if _RIVALS.get(name) not in layer} | layer
@@ -184,7 +184,7 @@ def _layered(suite: Suite, point: dict[str, Any]) -> dict[str, Any]:
 
 
 def _row(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
-    """A chosen label gains what a grid or the command line varied, so that it never misleads."""
+    """The row of these settings. A user's `label` gains the settings in `shown`, which were varied."""
     read = settings.relevant()
     shareable = public_settings(read)
     details = [f"{name}={shareable[name]}" for name in dict.fromkeys(shown) if name in shareable]

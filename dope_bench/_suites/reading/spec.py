@@ -109,7 +109,7 @@ def _with_model(arguments: dict[str, Any], folder: Path | None = None) -> dict[s
 
 
 def _check_format(root: Node) -> None:
-    """First, since a newer format may have keys that this version would call unknown."""
+    """Refuse a newer format. This comes first, or its new keys would be reported as unknown."""
     node = root.mapping("A suite").get("format")
     if node and (found := node.count("format")) > FORMAT:
         raise node.error(f"This suite has format {found}; this version reads {FORMAT}. Upgrade dope-bench.")

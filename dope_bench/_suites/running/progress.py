@@ -15,7 +15,7 @@ _SECONDS_BETWEEN_LINES = 30
 
 
 class Progress:
-    """Work that is cached or spared leaves the total, so it never flatters the time left."""
+    """A suite's progress, in arithmetic. Cached or skipped work leaves the total, and is not done."""
 
     def __init__(self, total: float, bar: bool) -> None:
         self._total, self._done, self._settled, self._seconds = total, 0.0, 0.0, 0.0

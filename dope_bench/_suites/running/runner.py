@@ -116,7 +116,7 @@ class _Runner:
         return merge_runs([*kept, *self.runs.values()])
 
     def _would_repeat(self, call: Score, run: Run, config: Any) -> bool:
-        """A calibration file may have changed under its name, so nothing is known of a row that reads one."""
+        """Whether `call` would give the stored `run` again. Never if it reads a file, which may have changed."""
         settings = self.plan.settings(call)
         read = {"read": settings.relevant(), "train_length": train_length(settings, config)}
         return (
@@ -127,7 +127,7 @@ class _Runner:
         )
 
     def _turns(self, batch: Batch) -> bool:
-        """vLLM starts anew for each method, so there a row runs at one go."""
+        """Whether rows take turns on this batch. Never under vLLM, which restarts for each method."""
         return self.plan.tasks.kind_of(batch.tasks[0]).takes_turns and self.plan.suite.backend == "dope"
 
     def _do(self, jobs: list[Job]) -> None:
@@ -155,7 +155,7 @@ class _Runner:
         return [(Score(row, batch), notes.get(row, {})) for batch in job.test for row in (winner, *controls)]
 
     def _in_turns(self, batch: Batch, calls: dict[Score, dict[str, str]]) -> None:
-        """Every row on one haystack, then on the next. Files change only when all rows are level."""
+        """Every row on one haystack, then on the next. Files change only when all have had their turn."""
         count = len(self.plan.tasks.haystacks(batch))
         so_far: dict[Score, list[Run]] = {call: [] for call in calls}
         groups = self.session.groups(calls)
@@ -178,7 +178,7 @@ class _Runner:
         return stored.size if (stored := self.stored.get(run_path(self.folder, run))) else 0
 
     def _write(self, runs: list[Run]) -> None:
-        """Ctrl-C does not part these runs."""
+        """Write all of these runs, even if Ctrl-C comes between two of them."""
         try:
             self._store(runs)
         except KeyboardInterrupt:

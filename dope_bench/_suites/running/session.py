@@ -19,7 +19,7 @@ from dope_bench._suites.running.progress import Progress
 
 
 class Session:
-    """`cached` is `lm` behind the folder's reply cache."""
+    """Scores a plan's rows on one loaded model, `lm`. `cached` is that model behind the reply cache."""
 
     def __init__(
         self, plan: Plan, lm: DopeLM, cached: Any, progress: Progress, work: dict[Batch, Amount]

@@ -59,7 +59,7 @@ def _in_full(job: Tune, session: Session, folder: Path) -> tuple[Row, str]:
 
 
 class _Race:
-    """Cached trials count against the budget like any other, so a resumed race takes the same course."""
+    """Runs and records a race. Cached trials count against its budget, so it resumes on the same course."""
 
     def __init__(self, job: Tune, session: Session, folder: Path) -> None:
         assert job.rules is not None
