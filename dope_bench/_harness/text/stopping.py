@@ -80,7 +80,7 @@ class StopAfterThinking:
         return Reply(text, STOP if self._stopped(reply, end) else BUDGET)
 
     def _without_mark(self, reply: list[int]) -> Reply:
-        """The answer of a reply with no end-of-thinking mark: none, unless it ended and never began to think."""
+        """The answer where thinking has no end mark: none, unless it ended and never began to think."""
         opening, spelt = opening_of(self.thinking.mark), self._tokenizer.decode(reply)
         began = self._opened or opening is None or opening in spelt
         if began or not (reply[-1] in self._eos or self.stop.is_in(spelt.lstrip())):

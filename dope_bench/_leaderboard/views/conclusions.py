@@ -41,12 +41,15 @@ def conclusions(
 
 
 def findings(boards: Sequence[Board]) -> list[str]:
-    """`conclusions` as paragraphs, with no commands: a stored run does not know where its model lies."""
-    lines = _summary(boards, lambda best: [])
+    """The gist of `conclusions`, as paragraphs for the top of a report.
+
+    What its tables say anyway is left out. So are commands: a stored run does not know where its model lies.
+    """
+    lines = _summary(boards, None)
     return [" ".join(paragraph) for filled, paragraph in groupby(lines, bool) if filled]
 
 
-def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]]) -> list[str]:
+def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]] | None) -> list[str]:
     usable = [board for board in boards if _is_usable(board)]
     anchors = [(board, row) for board in usable if (row := lengths.anchor_row(board))]
     # With several tasks or models, a sentence must say which one it is about.
@@ -57,12 +60,12 @@ def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]]) -> lis
             continue
         place = _place(board, usable)
         if choice := _choice(board):
-            commands = advice(choice.run)
-            lines += ["", *_ranking(board, choice, place), *_second_opinions(board, choice, bool(commands))]
-            lines += commands
+            commands = advice(choice.run) if advice else []
+            lines += ["", *_ranking(board, choice, place), *filter(None, [advice and disagreement(board)])]
+            lines += _second_opinions(board, choice, bool(commands)) + commands
         else:
             lines += ["", _failure(board, place), *_better_control(board)]
-    for chart in lengths.charts(usable):
+    for chart in lengths.charts(usable) if advice else ():
         if chart.threshold is not None and len(chart.lengths) > 2:
             found = "; ".join(f"{curve.name} {chart.effective_text(curve)}" for curve in chart.curves)
             task = f" on {chart.family}" * mixed
@@ -204,7 +207,7 @@ def _better_control(board: Board) -> list[str]:
 
 def _second_opinions(board: Board, choice: Standing, has_command: bool) -> list[str]:
     """What the second metric and the random-head controls add to the ranking, and why `choice` is picked."""
-    lines = [*filter(None, [disagreement(board)]), *_better_control(board)]
+    lines = _better_control(board)
     top = max(board.contenders, key=lambda row: _second(row, board))
     rivals = [row for row in _tied(board.contenders, board) if row is not choice]
     rival, why = max(rivals, key=lambda row: _second(row, board), default=choice), ""

@@ -116,7 +116,7 @@ class _Runner:
         return merge_runs([*kept, *self.runs.values()])
 
     def _would_repeat(self, call: Score, run: Run, config: Any) -> bool:
-        """Whether `call` would give the stored `run` again. Never if it reads a file, which may have changed."""
+        """Whether `call` would give the stored `run` again. Never if it reads a file, which may change."""
         settings = self.plan.settings(call)
         read = {"read": settings.relevant(), "train_length": train_length(settings, config)}
         return (
