@@ -128,6 +128,7 @@ def calibration_source(config: Mapping[str, Any]) -> str:
     return str((config.get("dataset_kwargs") or {}).get("kind", "nih"))
 
 
+@cache
 def our_config(task: str) -> dict[str, Any]:
     """The YAML of one of our tasks; empty if none has that name."""
     return next((_read(path) for path in tasks_dir().glob("*/*.yaml") if path.stem == task), {})
@@ -187,6 +188,7 @@ class _TaskLoader(yaml.SafeLoader):
 _TaskLoader.add_constructor("!function", lambda loader, node: None)
 
 
+@cache
 def _read(path: Path) -> dict[str, Any]:
     config = yaml.load(path.read_bytes(), _TaskLoader)
     return _read(path.parent / config["include"]) | config if "include" in config else config

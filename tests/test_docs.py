@@ -58,9 +58,9 @@ def scaled_down(words, model):
         )
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2) + ["--limit", "1"]
     if words[:2] == ["dope-bench", "compare"]:
-        words[words.index("--length") + 1] = "2k"
+        words[words.index("--length") + 1] = "1500"
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2)
-        words += ["--haystacks", "1", "--metadata", "depths=2"]
+        words += ["--haystacks", "1", "--metadata", "depths=2", "--output", f"runs/{len(words)}"]
     if words[:2] == ["dope-bench", "run"] and words[2].startswith("paper"):
         words = with_pairs(words, "--model_args", pretrained=model)
         words += ["--shard", "1/16"]
@@ -119,7 +119,9 @@ def test_links_lead_somewhere(page):
 
 
 def test_no_page_but_the_one_on_upgrading_speaks_of_a_release_or_a_commit():
-    pattern = r"(?<!==)(?<!-)\b0\.[1-9]\.0\b|\b(?=\w*\d)(?=\w*[a-f])[0-9a-f]{7}\b|\b[Oo]ur aims?\b"
+    pattern = (
+        r"(?<!==)(?<!-)(?<!math-verify )\b0\.[1-9]\.0\b|\b(?=\w*\d)(?=\w*[a-f])[0-9a-f]{7}\b|\b[Oo]ur aims?\b"
+    )
     found = {
         page.name: re.findall(pattern, page.read_text()) for page in PAGES if page.name != "upgrading.md"
     }

@@ -11,6 +11,7 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm import serving
+from dope_bench._harness.lm.work import Work
 from dope_bench._harness.text.endings import THINKING, Reply
 from dope_bench._methods.method import Method
 from dope_bench._resolving import computation
@@ -158,8 +159,8 @@ def test_a_reply_whose_ending_is_damaged_is_computed_again(tmp_path, value):
         done(0, Reply("", THINKING))
 
     def ending():
-        job, methods = serving.Job(request("One", {}), Target(9), []), {Target(9): Method.as_shipped(9)}
-        return serving.serve("generate_until", [job], methods, compute, hook, "model")[0].ending
+        work = Work("generate_until", request("One", {}), [], "", target=Target(9))
+        return serving.serve([work], {Target(9): Method.as_shipped(9)}, compute, hook, "model")[0].ending
 
     ending()
     overwrite_first(tmp_path / "db", value)

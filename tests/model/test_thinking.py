@@ -176,7 +176,7 @@ def test_a_model_that_could_think_and_does_not_is_pointed_out(options, arguments
     lm = DopeLM(**scripted(("password is", *ANSWER)), method="rope", **arguments)
     results = evaluate(lm, "nih_original_1k", options | arguments, chat)
     assert results["results"]["nih_original_1k"]["recall,none"] == 1
-    said = [record.getMessage() for record in caplog.records if record.name.endswith("task_replies")]
+    said = [record.getMessage() for record in caplog.records if record.name.endswith("task.replies")]
     assert [message in text for text in said] == ([True] if message else [])
 
 

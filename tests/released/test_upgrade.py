@@ -154,3 +154,26 @@ def test_a_method_is_still_built_with_the_keyword_dca():
 def test_the_table_of_scalings_agrees_with_the_methods(name):
     shipped = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
     assert SCALINGS[name](shipped, 3, 512).theta.equal(Method(name, 512, 1536).scale(shipped).theta)
+
+
+def test_requests_are_still_served_as_jobs():
+    from dope_bench.harness.resolver import Target
+    from dope_bench.harness.serving import Job, serve
+    from dope_bench.harness.work import Work
+
+    request, target = Instance("loglikelihood", {}, ("a", "b"), 0), Target(9)
+    jobs = [Job(request, target, [], None), Work("loglikelihood", request, [], None).job(target)]
+
+    def compute(method, indices, done):
+        for index in indices:
+            done(index, index + 1)
+
+    assert serve("loglikelihood", jobs, {target: Method.as_shipped(9)}, compute, None, "model") == [1, 2]
+
+
+def test_a_board_still_has_its_likelihood():
+    from dope_bench.leaderboard.boards import Board, build_boards
+
+    [board] = build_boards(load_runs(RELEASES[1] / "packed" / "nih_packed_1k"))
+    assert board.first.is_packed and board.likelihood.first.metric == "likelihood"
+    assert Board(board.rows, likelihood=board.likelihood).by_metric[1] is board.likelihood

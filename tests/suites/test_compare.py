@@ -124,7 +124,7 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
 
 
 def test_the_advised_command_repeats_the_run(bench, monkeypatch):
-    monkeypatch.setattr(conclusions, "_works", lambda run: run.method == "pi")  # the model is random
+    monkeypatch.setattr(conclusions, "_works", lambda run, _: run.method == "pi")  # the model is random
     plugin = write_plugin(bench.folder / "Mine.py")
     flags = (
         "--length 2k --methods pi,halve_far --apply_chat_template --device cpu --batch_size 2 --model_args"

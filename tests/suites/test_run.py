@@ -26,7 +26,7 @@ TUNED = PAIR + "tune_limit: 3\nmethods: [pi, {num_heads: [1, 2, 3, 4], tune: tru
 DIES_AT_THE_SIXTH_REPLY = """
 import os, signal, sys
 from dope_bench.cli import main
-from dope_bench._harness import reply_cache
+from dope_bench._harness.lm import reply_cache
 
 store, stored = reply_cache.remember, []
 

@@ -53,9 +53,7 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
 def shape_of(config: Any, model_args: Mapping[str, Any], settings: Sequence[str]) -> Shape:
     """Write the arguments that change `config` into it, as the loader will. `settings` names the methods'."""
     arguments.refuse_unknown(model_args, config, settings)
-    for name, value in model_args.items():
-        if hasattr(config, name) and not arguments.is_taken(name):
-            setattr(config, name, value)
+    _overlay(config, model_args)
     require_rope(config)
     return Shape.from_config(config, dtype_of(config, model_args).itemsize)
 
@@ -71,3 +69,11 @@ def checked_base(settings: Settings, config: Any, shape: Shape, length: int | No
     check_selection(settings, shape)
     trained = train_length(settings, config)
     return Method.base(settings, trained, settings.target_length or length or trained)
+
+
+def _overlay(config: Any, values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        if name in config.sub_configs and isinstance(value, Mapping):
+            _overlay(getattr(config, name), value)
+        elif hasattr(config, name) and not arguments.is_taken(name):
+            setattr(config, name, value)

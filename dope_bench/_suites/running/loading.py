@@ -11,7 +11,7 @@ from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.unserved import unserved
-from dope_bench._vllm.process import find_vllm
+from dope_bench._vllm import process
 from dope_bench._vllm.served import ServedLM
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ def load_model(plan: Plan, folder: Path | None = None) -> DopeLM:
 
 def _served(plan: Plan, scratch: Path, arguments: dict[str, Any]) -> DopeLM:
     options = dict(plan.vllm_args)
-    vllm = find_vllm(str(Path(str(options.pop("vllm_python", sys.executable))).expanduser()))
+    vllm = process.find_vllm(str(Path(str(options.pop("vllm_python", sys.executable))).expanduser()))
     if options.get("data_parallel_size", 1) > 1 and not vllm.ray:
         raise DopeError(f"lm-eval needs ray for data_parallel_size. Install it in {vllm.python}.")
     if str(arguments.get("device")).startswith("cuda:") and arguments["device"] != "cuda:0":
