@@ -10,7 +10,7 @@ demo: $(READY)
 	$(BIN)/dope-bench run demo --output runs/demo
 	$(BIN)/dope-bench report runs/demo --output runs/demo-report
 	@echo
-	@echo "One haystack gives no verdict. The published ones are in README.md, with their runs in results/."
+	@echo "One haystack gives no verdict. The published ones are in results/README.md, with their runs."
 	@echo "For your own model: $(BIN)/dope-bench compare MODEL --length 24k"
 
 test: $(READY)

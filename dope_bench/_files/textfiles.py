@@ -68,7 +68,7 @@ def read_prose(path: Path, named: bool = True) -> str:
         return text
     if documents := _documents_in(values):
         return "\n\n".join(documents)
-    if values:
+    if text.strip():
         log.warning(
             "%s is JSON with no text in it that can be told, so %s. If that is not meant, put each document "
             'under the key "text".',
@@ -81,15 +81,15 @@ def _documents_in(value: Any) -> list[str] | None:
     """A string; or those of a list's items; or of an object's text field, else its only one. Else None."""
     if isinstance(value, str):
         return [value]
+    if value is None or (isinstance(value, _Pairs) and not value.pairs):
+        return []
     if isinstance(value, _Pairs):
         fields = {key.strip().lower(): item for key, item in value.pairs}
-        named = [fields[key] for key in _TEXT_KEYS if key in fields] or list(fields.values()) * (
-            len(fields) == 1
-        )
-        return _documents_in(named[0]) if named else None
+        keys = [key for key in _TEXT_KEYS if key in fields] if len(fields) > 1 else list(fields)
+        return _documents_in(fields[keys[0]]) if keys else None
     if not isinstance(value, list):
         return None
-    parts = [_documents_in(item) for item in value if item is not None]
+    parts = [_documents_in(item) for item in value]
     return None if None in parts else [document for part in parts for document in part or ()]
 
 

@@ -50,3 +50,14 @@ def test_a_calibration_file_is_read_in_the_same_way(tmp_path):
     (tmp_path / "a.txt").write_text(f"{FIRST}\n\n{SECOND}")
     saved, plain = (calibration_tokens(str(tmp_path / n), tokenizer(), 64) for n in ("a.jsonl", "a.txt"))
     assert saved == plain
+
+
+def test_an_empty_record_does_not_turn_the_others_into_raw_json(tmp_path):
+    (path := tmp_path / "essays.jsonl").write_text('{"text": null}\n{}\n{"id": 3, "text": "A ferry."}\n')
+    assert read_haystack(str(path)) == "A ferry."
+
+
+def test_a_json_file_that_begins_with_something_else_gets_a_warning(tmp_path, caplog):
+    (path := tmp_path / "essays.json").write_text('// exported\n{"text": "A ferry."}')
+    read_haystack(str(path))
+    assert "the JSON itself is used" in caplog.text
