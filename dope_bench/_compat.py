@@ -6,6 +6,7 @@ that a class has since lost are put back as its module loads. The package's own 
 
 import inspect
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, wraps
@@ -156,12 +157,20 @@ class _FormerPaths(Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
-        _load(_MODULES[module.__spec__.loader_state])
+        former = module.__spec__.loader_state
+        if module.__name__ != f"dope_bench.{former}":
+            sys.modules[module.__name__] = _load(former)
+            return
+        _load(_MODULES[former])
+        vars(module)["_overwritten"] = defaultdict(list)
         module.__class__ = _StandIn
 
 
 class _StandIn(ModuleType):
-    """A former module. Reading, setting or deleting one of its names acts on the present one."""
+    """A former module. Reading or setting one of its names acts on the present one.
+
+    A mock ends its patch by deleting the name, so deleting one that was set brings its old value back.
+    """
 
     def _home(self, name: str) -> tuple[Any, str]:
         assert self.__spec__ is not None
@@ -182,10 +191,15 @@ class _StandIn(ModuleType):
         if isinstance(value, _StandIn) or name in vars(self):
             super().__setattr__(name, value)
         else:
-            setattr(*self._home(name), value)
+            if hasattr(*(home := self._home(name))):
+                self._overwritten[name].append(getattr(*home))
+            setattr(*home, value)
 
     def __delattr__(self, name: str) -> None:
-        delattr(*self._home(name))
+        if earlier := self._overwritten[name]:
+            setattr(*self._home(name), earlier.pop())
+        else:
+            delattr(*self._home(name))
 
     def __dir__(self) -> list[str]:
         assert self.__spec__ is not None

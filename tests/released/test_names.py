@@ -62,6 +62,7 @@ def test_former_paths_work_in_every_form_of_import():
     everything = {}
     exec("from dope_bench.suites.rows import *", everything)
     assert dope_bench.leaderboard.suite.rows.Row is rows.Row is everything["Row"] is Row
+    assert dope_bench.leaderboard.suite.rows is rows
     assert dope_bench.suites.race.Row is Row  # with no import of its own
     assert pickle.loads(b"cdope_bench.suites.rows\nRow\n.") is Row
 
@@ -70,6 +71,10 @@ def test_a_patch_through_a_former_path_reaches_the_code():
     from dope_bench._leaderboard.ranking import stats
 
     with patch("dope_bench.leaderboard.stats.MIN_CLUSTERS", 20):
+        assert stats.clusters_needed(0.05) == 20
+        with pytest.MonkeyPatch.context() as inner:
+            inner.setattr("dope_bench.leaderboard.stats.MIN_CLUSTERS", 30)
+            assert stats.clusters_needed(0.05) == 30
         assert stats.clusters_needed(0.05) == 20
     assert stats.clusters_needed(0.05) == 6
 

@@ -74,3 +74,8 @@ def test_short_places_go_to_each_head_count_in_turn_and_to_the_heads_most_chosen
     chosen = admitted(field, 6)
     assert [len(one.rows) for one in chosen] == [13, 14, 33, 34, 53, 54]
     assert admitted(field, 15) == field
+
+
+@pytest.mark.parametrize(("direction", "winner"), [(1, 4), (-1, 0)])
+def test_a_race_on_a_loss_is_won_by_the_lowest(direction, winner):
+    assert race(Rules(30, 4, direction=direction), 5, lambda number, _: number)[0] == winner
