@@ -99,6 +99,7 @@ _NAMES: dict[str, dict[str, str]] = {
         ("Job", "generating", "scoring_windows", "serve", "log_plan"), "_compat"
     ),
     "leaderboard.boards": _STANDINGS,
+    "leaderboard.lengths": {"ABLE_FROM": "_compat"},
     "leaderboard.standings": _STANDINGS,
     "leaderboard.tables": dict.fromkeys(("as_markdown", "as_text"), "_display.layout"),
     "methods.method": {"placed": "_methods.hooks"},
@@ -207,6 +208,8 @@ class _StandIn(ModuleType):
 
 
 # Functions and classes that have no successor.
+
+ABLE_FROM = 0.5
 
 
 def nominal_length(task: str) -> int:

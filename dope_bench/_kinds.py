@@ -19,8 +19,10 @@ from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import tasks_dir
 
 KEY = "task_kind"
-COMPARED = "nih_packed"
-"""The tasks that `dope-bench compare` runs, less their length."""
+COMPARED = {"packed": "nih_packed", "noisy": "nih_packed_noisy", "mixed": "nih_mixed"}
+"""What each `--task` of `dope-bench compare` runs, less the length. The first is the default."""
+OWN_QUESTIONS = "own_questions"
+"""What it runs for `--questions`."""
 
 # Whether more is better, for lm-eval's own metrics. A run file may say so only for the one that ranks.
 _LM_EVAL = dict.fromkeys(
@@ -35,6 +37,7 @@ class Metric:
     higher_is_better: bool = True
     bounds: tuple[float | None, float | None] = (0.0, 1.0)  # None is an open end
     smooth: bool = False  # whether it moves by degrees, as a likelihood does, and not by whole answers
+    able_from: float = 0.5  # a model that scores less on short prompts cannot do what this measures
 
     @property
     def direction(self) -> int:
@@ -62,6 +65,7 @@ class Kind:
     ranks: str = ""  # the metric that orders methods; without one, the first that the task reports
     second: str = ""  # a smooth metric with verdicts of its own, which never ranks
     exact: str = ""  # where wrong replies earn part of `ranks`: the metric that counts only right ones
+    skills: tuple[str, ...] = ()  # metrics that each have documents, and verdicts, of their own
     cluster: str = "document"  # the unit of evidence; documents name theirs in a field `cluster`
     pooled: bool = False  # whether a cluster asks many questions, and not one question many times
     takes_turns: bool = False  # whether clusters share no prefix, so that rows can take them one at a time
@@ -69,8 +73,9 @@ class Kind:
     twin_heading: str = "Drop with sinks"  # of the column that sets the two against each other
     sweep: str = ""  # the part of a name that marks a task with several lengths
     any_length: bool = False  # whether a suite may name a length that has no YAML
-    anchored: bool = False  # whether a task of 1k exists, on which effective lengths rest
-    scorer: str = ""  # what scores stored replies again: "needle" or "problem"
+    anchor: int = 0  # the short length at which the unscaled model shows that it can do the task
+    from_window: bool = False  # whether effective lengths rest on its score at its window, and not on that
+    scorer: str = ""  # what scores stored replies again: "needle", "skill", "question" or "problem"
 
     def metric(self, name: str) -> Metric:
         """One that is not listed is taken to run from 0 to 1."""
@@ -104,7 +109,7 @@ def kind_of(task: str, config: Mapping[str, Any] | None = None) -> Kind:
     """
     metadata = (config or {}).get("metadata")
     if not isinstance(metadata, Mapping) or (stated := metadata.get(KEY)) is None:
-        fitting = [kind for kind in our_kinds() if task.startswith(f"{kind.name}_")]
+        fitting = [kind for kind in our_kinds() if task.startswith(f"{kind.name}_") or task == kind.name]
         return max(fitting, key=lambda kind: len(kind.name), default=OTHER)
     if isinstance(stated, Mapping) and str(stated.get("name")) in _shipped():
         return _shipped()[stated["name"]][0]
@@ -159,7 +164,7 @@ def _parse(config: Mapping[str, Any]) -> Kind:
     except ValidationError as error:
         first = error.errors()[0]
         raise DopeError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}.") from error
-    for name in {*scales, kind.ranks, kind.second, kind.exact} - {*listed, ""}:
+    for name in {*scales, *kind.skills, kind.ranks, kind.second, kind.exact} - {*listed, ""}:
         raise unknown("metric", name, listed)
     if not kind.name:
         raise DopeError("It needs a `name`.")

@@ -30,5 +30,5 @@ metadata:
     twin: [nih_noisy_, nih_original_]
     twin_heading: Drop from original
     sweep: _grid
-    anchored: true
+    anchor: 1024
     scorer: needle

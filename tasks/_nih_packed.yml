@@ -26,5 +26,5 @@ metadata:
     takes_turns: true
     twin: [nih_packed_noisy_, nih_packed_]
     any_length: true
-    anchored: true
+    anchor: 1024
     scorer: needle

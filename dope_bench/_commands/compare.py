@@ -11,13 +11,17 @@ from dope_bench._commands.terminal import terminal
 from dope_bench._display.layout import terminal_width
 from dope_bench._display.text import echo
 from dope_bench._errors import DopeError
+from dope_bench._kinds import COMPARED
 
 if TYPE_CHECKING:
     from dope_bench._runs.run import Run
+    from dope_bench._suites.cost.estimate import Estimate
+    from dope_bench._suites.planning.comparison import Comparison
     from dope_bench._suites.planning.plan import Plan
     from dope_bench._suites.reading.suite import Overrides
 
 PREFILLS = 100
+MANY_HOURS = 3
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +32,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--methods", **many, metavar="A,B", help="as rope,yarn,self_extend (default: the strongest, and DoPE)"
     )
-    add("--haystacks", type=flags.positive, metavar="N", help="of ten needles each (default: 10)")
+    add(
+        "--task",
+        type=str.lower,
+        choices=COMPARED,
+        help="needles to copy (the default), the same with sink tokens, or questions for several skills",
+    )
+    add("--questions", metavar="FILE", help="ask your own questions on your own documents instead")
+    add(
+        "--haystacks",
+        type=flags.positive,
+        metavar="N",
+        help="of one prefill each (default: 10, or all of FILE)",
+    )
     add(
         "--tune",
         nargs="?",
@@ -48,21 +64,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from dope_bench._assets import fetching
-    from dope_bench._prompts.nih.packed import PackedPrompts
-    from dope_bench._prompts.options import Options
 
     for flag in ("length", "methods"):
         if getattr(args, flag) and not flags.words(getattr(args, flag)):
             raise DopeError(f"--{flag} names nothing.")
-    try:
-        lengths = tuple(Options.parse({"length": word}).length or 0 for word in flags.words(args.length))
-    except DopeError as error:
-        raise DopeError(
-            f"--length takes tokens, as 24k or 5000, and MODEL goes before it. {error}"
-        ) from error
+    if (questions := getattr(args, "questions", None)) == "":
+        raise DopeError("--questions names nothing.")
+    lengths = tuple(flags.length(word, ", and MODEL goes before it") for word in flags.words(args.length))
     overrides = _overrides(args)
-    for length in lengths:  # before any model is fetched
-        PackedPrompts.outline(Options.parse(overrides.options.metadata), length)
 
     from dope_bench._runs.labels import model_name, slug
     from dope_bench._suites.cost.estimate import Estimate
@@ -76,21 +85,39 @@ def run(args: argparse.Namespace) -> int:
             echo("\nThis is only what was finished. Run the same command again for the rest.")
 
     with terminal(args.verbose), fetching(weights=not args.dry_run):
-        suite = Comparison(overrides, lengths, flags.words(args.methods), args.tune).suite()
-        check_lengths(plan := Plan(suite))
+        task = getattr(args, "task", None) or ""
+        asked = Comparison(overrides, lengths, flags.words(args.methods), args.tune, task, questions or "")
+        check_lengths(plan := Plan(suite := asked.suite()))
         estimate = Estimate(plan, flags.gpu(args))
         plan.warn_of_window(estimate.config)
         if args.dry_run:
-            echo(str(estimate))
+            echo(str(estimate) + _smaller_plan(asked, estimate))
             return 0
         name = model_name(suite.model_args["pretrained"])
         folder = (args.output or Path("runs", f"compare-{slug(name)}")).expanduser()
         echo(f"Comparing methods on {name}, on {', '.join(task.name for task in suite.tasks)}.")
-        echo(estimate.summary())
+        echo(estimate.summary() + _smaller_plan(asked, estimate))
         echo(f"Writing to {folder}. Ctrl-C leaves a fair table, and the same command resumes.\n")
         runs = run_plan(plan, folder, quiet=not args.verbose, interrupted=interrupted)
     _conclude(runs, folder, plan)
     return 0
+
+
+def _smaller_plan(asked: "Comparison", estimate: "Estimate") -> str:
+    """A line of advice where a CPU would take many hours, and otherwise nothing."""
+    from dope_bench._suites.cost.estimate import Estimate, duration
+    from dope_bench._suites.planning.plan import Plan
+
+    if estimate.gpu or estimate.device.type != "cpu" or estimate.seconds < MANY_HOURS * 3600:
+        return ""
+    less, words = asked.smaller(estimate.plan)
+    seconds = Estimate(Plan(less.suite()), speed=estimate.speed).seconds
+    if seconds > 0.8 * estimate.seconds:
+        return "\nThat is long. A shorter length, a smaller model or a GPU would take less."
+    return (
+        f"\nThat is long. For a first verdict in up to {duration(seconds)}, give {words}. "
+        "The whole plan can build on that later, in the same folder."
+    )
 
 
 def _overrides(args: argparse.Namespace) -> "Overrides":

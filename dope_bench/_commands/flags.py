@@ -76,6 +76,15 @@ def words(texts: list[str]) -> tuple[str, ...]:
     return tuple(re.findall(r"[^,\s]+", ",".join(texts)))
 
 
+def length(text: str, hint: str = "") -> int:
+    from dope_bench._prompts.options import Options
+
+    try:
+        return Options.parse({"length": text}).length or 0
+    except DopeError as error:
+        raise DopeError(f"--length takes tokens, as 24k or 5000{hint}. {error}") from error
+
+
 def positive(text: str) -> int:
     if not re.fullmatch(r"0*[1-9][0-9]*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")

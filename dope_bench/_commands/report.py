@@ -1,4 +1,4 @@
-"""Print a leaderboard of runs, and write it as a web page, Markdown, CSV, JSON and pictures."""
+"""Print a leaderboard of runs, and write it as a web page, Markdown, LaTeX, CSV, JSON and figures."""
 
 import argparse
 from pathlib import Path

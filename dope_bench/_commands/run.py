@@ -3,6 +3,7 @@
 import argparse
 import re
 import shlex
+from dataclasses import replace
 from pathlib import Path
 
 from dope_bench._commands import flags
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--shard", type=_shard, default=(1, 1), metavar="I/N", help="do only share I of N, counted from 1")
     add = flags.add_shared(parser, "overruling the suite file").add_argument
     add("--tasks", action="append", default=[], metavar="A,B", help="run these tasks instead")
+    add("--length", metavar="N", help="as 32k, for a task that is named without one, as in ci-long")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,7 +35,10 @@ def _run(args: argparse.Namespace) -> int:
     if args.tasks and not flags.words(args.tasks):
         raise DopeError("--tasks names no task.")
     folder, gpu = args.output and args.output.expanduser(), flags.gpu(args)
-    suite = load_suite(args.suite, flags.overrides(args, flags.words(args.tasks)), folder)
+    length = None if (typed := getattr(args, "length", None)) is None else flags.length(typed)
+    suite = load_suite(
+        args.suite, replace(flags.overrides(args, flags.words(args.tasks)), length=length), folder
+    )
     if folder is None and not args.dry_run:
         raise DopeError("Name a folder for the results with --output DIR, or ask for --dry-run.")
     if suite.description:

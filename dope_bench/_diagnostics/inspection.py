@@ -62,6 +62,5 @@ def _only_task(plan: Plan) -> str:
 
 def _nearest(requests: list[Any], depth: float) -> Any:
     """Of the task's longest prompts, the first whose needle lies nearest to `depth`."""
-    return min(
-        requests, key=lambda request: (-request.doc["length"], abs((request.doc["depth"] or 0) - depth))
-    )
+    asking = [request for request in requests if request.doc["question"]] or requests
+    return min(asking, key=lambda request: (-request.doc["length"], abs((request.doc["depth"] or 0) - depth)))

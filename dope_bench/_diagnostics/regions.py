@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dope_bench._prompts.mixed.builder import answering_sentence
 from dope_bench._prompts.nih.packed import needle_of
 from dope_bench._prompts.tokens import Tokens
 
@@ -37,7 +38,8 @@ def _needle(prompt: str, doc: Mapping[str, Any], tokens: Tokens) -> tuple[int, i
     if doc["depth"] is None:
         return None
     if doc["kind"] == "nih":
-        start = prompt.index(text := tokens.as_text(needle_of(doc).text))
+        text = tokens.as_text(answering_sentence(doc) if "skill" in doc else needle_of(doc).text)
+        start = prompt.index(text)
         return start, start + len(text)
     start = prompt.index(text := tokens.as_text(f"Problem: {doc['question']}\n"))
     return start, prompt.index("\n\nProblem: ", start + len(text))

@@ -12,7 +12,7 @@ from dope_bench._display.text import markdown, one_line
 
 # The kinds of column that a narrow terminal does without, in that order.
 _SPARE = ("notes", "paper", "missed", "other", "rank")
-_NEEDED = ("point", "interval", "difference")
+_NEEDED = ("point", "skill", "interval", "difference")
 _RIGHT_ALIGNED = ("rank", "score", "other", "point")
 _LEAST_LABEL = 16
 

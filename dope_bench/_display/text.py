@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Sequence
 
 # Control characters but tab and newline, the marks that reorder text, lone surrogates and non-characters.
 _INVISIBLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -42,6 +43,11 @@ def echo(text: str) -> None:
 def counted(count: int, noun: str) -> str:
     """`1 needle`, `2 needles`."""
     return f"{count} {noun if count == 1 else plural(noun)}"
+
+
+def joined(items: Sequence[str]) -> str:
+    """`a`, `a and b`, `a, b and c`."""
+    return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
 
 
 def plural(noun: str) -> str:

@@ -144,8 +144,9 @@ def _on_documents_of(baseline: Run, run: Run) -> Run:
     """`run` without the documents that the baseline lacks."""
     if not (run.values and baseline.values):
         return run
-    ids = {sample.id for sample in baseline.samples}
-    return replace(run, samples=tuple(sample for sample in run.samples if sample.id in ids))
+    ids = {sample.id for sample in baseline.samples + baseline.unranked}
+    samples, unranked = (tuple(s for s in own if s.id in ids) for own in (run.samples, run.unranked))
+    return replace(run, samples=samples, unranked=unranked)
 
 
 def _other_default(run: Run, baseline: Run) -> str | None:
@@ -187,11 +188,13 @@ def _scored_alike(run: Run, baseline: Run) -> tuple[Run, Run]:
     return rescored(run, run.task_version), rescored(baseline, run.task_version)
 
 
-def _second_change(run: Run, baseline: Run) -> str | None:
-    """Unless asked for, the second metric is shown and not gated: it can move with fluency alone."""
-    name = run.kind.second
-    now, before = run.scores.get(name), baseline.scores.get(name)
-    return None if run.metric == name or now is None or before is None else f"{name} {now - before:+z.3f}"
+def _other_changes(run: Run, baseline: Run) -> str:
+    """Unless asked for, skills and the second metric are shown and not gated."""
+    now, before = run.scores, baseline.scores
+    shown = (name for name in (*run.kind.skills, run.kind.second) if name != run.metric)
+    return ", ".join(
+        f"{name} {now[name] - before[name]:+z.3f}" for name in shown if name in now.keys() & before
+    )
 
 
 def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
@@ -224,7 +227,7 @@ def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
         abs(baseline.score - worst_score(baseline)) <= allowed
         and f"the baseline is too {'low' if direction > 0 else 'high'} for any run to fail",
         not run.samples and "no samples, so the prompts were not verified",
-        _second_change(run, baseline),
+        _other_changes(run, baseline),
         scored_again,
         compare.other_model(run.model, baseline.model),
         run.plugins and baseline.plugins and run.sources != baseline.sources and "another plug-in source",

@@ -38,7 +38,7 @@ class Blank:
 
 
 def _alone(request: Instance) -> Instance:
-    """A packed task's request without its companion, which the model would compute along with it."""
+    """A packed task's request without its companions, which the model would compute along with it."""
     return replace(request)
 
 

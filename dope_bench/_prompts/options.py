@@ -28,7 +28,7 @@ _MISNAMED = {
     "math_path": "math_dir",
     "num_needles": "needle_count",
 }
-_EXTRAS = ("needle_count", "haystacks", "likelihood", "sink_token")
+_EXTRAS = ("needle_count", "haystacks", "likelihood", "sink_token", "skills", "questions")
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Options:
     haystacks: int | None = None
     likelihood: bool = True
     sink_token: str | None = None
+    skills: tuple[str, ...] | None = None
+    questions: str | None = None
 
     @classmethod
     def parse(cls, metadata: Mapping[str, Any] | None) -> "Options":
@@ -200,6 +202,13 @@ def _token(name: str, value: Any) -> str:
     return value.strip()
 
 
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    listed = ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    if not (names := re.findall(r"[^,+\s]+", listed.lower())):
+        raise DopeError(f"The task option {name} names nothing. Leave it out, or list some, as copy+lookup.")
+    return tuple(sorted(set(names)))
+
+
 def _switch(name: str, value: Any) -> bool:
     text = str(value).strip().lower()
     if text not in ("true", "false", "1", "0"):
@@ -226,5 +235,7 @@ _PARSERS: dict[str, Callable[[str, Any], Any]] = {
     "haystacks": _haystacks,
     "likelihood": _switch,
     "sink_token": _token,
+    "skills": _names,
+    "questions": _path,
 }
 OPTION_NAMES = tuple(_PARSERS)

@@ -59,6 +59,7 @@ def _join(earlier: Run, later: Run) -> Run:
         summary={} if grew else later.summary,
         targets=tuple(dict.fromkeys(earlier.targets + later.targets)),
         answers=earlier.answers | later.answers,
+        questions=earlier.questions | later.questions,
         notes=earlier.notes | later.notes,
     )
 

@@ -110,6 +110,8 @@ def _on_its_documents(run: Run, peers: list[Run]) -> Run:
 
     A file of 0.2 does not say which documents a length had. A run that will meet one stays whole too.
     """
+    if run.kind.skills:
+        return on_metric(run, run.metric) or run
     own = tuple(sample for sample in run.samples if run.metric in sample.metrics)
     if len(own) in (0, len(run.samples)):
         return run
@@ -124,6 +126,17 @@ def _on_its_documents(run: Run, peers: list[Run]) -> Run:
     ):
         return run
     return replace(run, samples=own, summary={}, count=None, total=None)
+
+
+def on_metric(run: Run, metric: str) -> Run | None:
+    """`run` ranked by one of its kind's metrics, on the documents that have it. None if none has."""
+    whole = run.samples + run.unranked
+    if not (own := tuple(sample for sample in whole if metric in sample.metrics)):
+        return None
+    rest = tuple(sample for sample in whole if metric not in sample.metrics)
+    more = run.kind.metric(metric).higher_is_better
+    total = None if rest else run.total
+    return replace(run, metric=metric, higher_is_better=more, samples=own, unranked=rest, total=total)
 
 
 def scale_of(runs: Sequence[Run]) -> Metric:

@@ -45,7 +45,10 @@ def run_path(folder: str | Path, run: Run) -> Path:
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
     fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
-    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind"):
+    fields["samples"] += fields.pop("unranked")
+    if run.kind.scorer == "problem":  # A data set's text stays out of files that are made to be shared.
+        fields["questions"] = {}
+    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions"):
         if not fields[name]:
             del fields[name]
     for sample in fields["samples"]:
@@ -119,8 +122,9 @@ def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:
 
 
 def _fault(run: Run) -> str | None:
-    if run.metric not in run.summary and (
-        not run.samples or any(run.metric not in sample.metrics for sample in run.samples)
+    excused = {run.metric, *run.kind.skills}  # a skill's document need have no part in the ranking
+    if run.metric not in run.summary and not (
+        run.values and all(excused & {*s.metrics} for s in run.samples)
     ):
         return f"a score for {run.metric} is missing"
     if not all(

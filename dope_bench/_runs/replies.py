@@ -1,5 +1,6 @@
 """A run's stored replies: what is amiss with them, and what today's scorers make of them."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from statistics import fmean
@@ -7,10 +8,15 @@ from statistics import fmean
 from dope_bench._errors import DopeError
 from dope_bench._kinds import calibration_source, our_config
 from dope_bench._prompts.micl.manyshot import load_problems
+from dope_bench._prompts.micl.math_data import no_download
+from dope_bench._prompts.micl.problems import Problem
+from dope_bench._prompts.mixed.builder import SKILLS
 from dope_bench._prompts.options import Options
 from dope_bench._runs.run import Run, Sample
-from dope_bench._scoring.metrics import needle_metrics, problem_metrics
+from dope_bench._scoring.metrics import needle_metrics, problem_metrics, question_metrics, skill_metrics
 from dope_bench._scoring.words import words
+
+log = logging.getLogger(__name__)
 
 Scorer = Callable[[Sample], dict[str, float]]
 
@@ -22,8 +28,8 @@ def fault_shares(run: Run) -> dict[str, float]:
     shares = {}
     # Another suite's task may ask several times for a document, and then no reply is kept.
     kept = run.kind.scorer or any(sample.reply for sample in run.samples)
-    if run.samples and kept:
-        shares["no_words"] = fmean(s.ending != "thinking" and not words(s.reply) for s in run.samples)
+    if kept and (asked := [s for s in run.samples if not run.kind.skills or run.answer(s)]):
+        shares["no_words"] = fmean(s.ending != "thinking" and not words(s.reply) for s in asked)
     if endings := [sample.ending for sample in run.samples if sample.ending]:
         shares["hit_budget"] = endings.count("budget") / len(endings)
         shares["still_thinking"] = endings.count("thinking") / len(endings)
@@ -48,8 +54,11 @@ def rescored(run: Run, task_version: str) -> Run:
     if (scorer := _SCORERS.get(run.kind.scorer)) is None:
         raise DopeError("its scorer belongs to another suite")
     score = scorer(run)
-    samples = tuple(replace(sample, metrics=sample.metrics | score(sample)) for sample in run.samples)
-    return replace(run, task_version=task_version, samples=samples)
+    samples, unranked = (
+        tuple(replace(sample, metrics=sample.metrics | score(sample)) for sample in own)
+        for own in (run.samples, run.unranked)
+    )
+    return replace(run, task_version=task_version, samples=samples, unranked=unranked)
 
 
 def brought_up_to_date(run: Run) -> Run:
@@ -59,28 +68,57 @@ def brought_up_to_date(run: Run) -> Run:
     return rescored(run, run.task_version) if own_needles and old else run
 
 
-def _needle_scorer(run: Run) -> Scorer:
+def with_problems(run: Run) -> Run:
+    """A many-shot run with the problems that its file leaves out, if they can be had with no download."""
+    if run.kind.scorer != "problem" or run.questions or not run.samples:
+        return run
+    try:
+        with no_download():
+            problems = _problems(run)[1]
+    except DopeError:
+        log.warning("The problems of %s are not shown. To see them, set DOPE_BENCH_MATH.", run.task)
+        return run
+    own = [problems[name] for name in {sample.cluster for sample in run.samples} & problems.keys()]
+    answers = {problem.id: problem.answer for problem in own} | run.answers
+    return replace(run, questions={problem.id: problem.text for problem in own}, answers=answers)
+
+
+def _answer(run: Run, sample: Sample) -> str:
+    if (answer := run.answer(sample)) is None:
+        raise DopeError(f"it does not hold the answer to {sample.id}")
+    return answer
+
+
+def _skill_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
-        if (answer := run.answer(sample)) is None:
-            raise DopeError(f"it does not hold the answer to {sample.id}")
-        return needle_metrics(sample.reply, answer)
+        skill = next((SKILLS[name] for name in sample.metrics if name in SKILLS), None)
+        return skill_metrics(sample.reply, _answer(run, sample), skill.name, skill.short) if skill else {}
 
     return score
 
 
-def _problem_scorer(run: Run) -> Scorer:
-    """A run holds no problems, so they are loaded again. A cluster's name is the hash of its problem."""
+def _problems(run: Run) -> tuple[str, dict[str, Problem]]:
+    """Where the task's problems come from, and each by its cluster's name, which is its hash."""
     if not (config := our_config(run.task)):
         raise DopeError("its problems belong to another suite")
     pool = load_problems(calibration_source(config), Options(data_seed=run.options.get("data_seed", 0)))
-    problems = {problem.id: problem for problem in (*pool.test, *pool.dev)}
+    return pool.source, {problem.id: problem for problem in (*pool.test, *pool.dev)}
+
+
+def _problem_scorer(run: Run) -> Scorer:
+    source, problems = _problems(run)
 
     def score(sample: Sample) -> dict[str, float]:
         if (problem := problems.get(sample.cluster)) is None:
-            raise DopeError(f"{pool.source} lacks its problem {sample.cluster}")
+            raise DopeError(f"{source} lacks its problem {sample.cluster}")
         return problem_metrics(sample.reply, problem.answer, problem.text)
 
     return score
 
 
-_SCORERS = {"needle": _needle_scorer, "problem": _problem_scorer}
+_SCORERS: dict[str, Callable[[Run], Scorer]] = {
+    "needle": lambda run: lambda sample: needle_metrics(sample.reply, _answer(run, sample)),
+    "question": lambda run: lambda sample: question_metrics(sample.reply, _answer(run, sample)),
+    "skill": _skill_scorer,
+    "problem": _problem_scorer,
+}

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -94,9 +95,10 @@ def _described(run: Run, results: Json) -> Run:
     if docs:
         options = json.loads(docs[0]["options"])
         owner = "id" if run.kind.pooled else "cluster"
-        needles = docs if run.kind.scorer == "needle" else []
-        answers = {str(doc[owner]): doc["answer"] for doc in needles}
-        run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers)
+        answers, questions = (
+            {str(doc[owner]): doc[name] for doc in docs if doc.get(name)} for name in ("answer", "question")
+        )
+        run = replace(run, tokenizer=docs[0].get("tokenizer"), answers=answers, questions=questions)
     elif kind_of(run.task).name:
         given = {key: value for key, value in (config.get("metadata") or {}).items() if key in OPTION_NAMES}
         options = json.loads(Options.parse(given).to_json())
@@ -119,12 +121,14 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
     if results["configs"][run.task].get("output_type", "generate_until") != "generate_until":
         samples = [replace(sample, reply="") for sample in samples]  # a log-likelihood is logged as text
     counts = results.get("n-samples", {}).get(run.task, {})
-    if samples and len(samples) != counts.get("effective", len(samples)):
+    # lm-eval counts the documents of the metric that has the most.
+    held = max(Counter(name for s in samples for name in s.metrics).values(), default=len(samples))
+    if samples and counts.get("effective", held) not in (held, len(samples)):
         raise DopeError(
             f"{run.task} was scored on {counts['effective']} documents, but its samples hold {len(samples)}. "
             "Restore the samples or run the task again."
         )
-    summary = {name: value for name, value in reported.items() if not _is_mean(name, value, samples)}
+    summary = {name: value for name, value in reported.items() if not _is_mean(name, value, samples, kind)}
     if samples and run.metric in summary and kind_of(run.task).name:
         raise DopeError(
             f"The samples of {run.task} do not average to its reported {run.metric}. "
@@ -145,7 +149,9 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
     )
 
 
-def _is_mean(name: str, value: float, samples: list[Sample]) -> bool:
+def _is_mean(name: str, value: float, samples: list[Sample], kind: Kind) -> bool:
+    if kind.skills:
+        samples = [sample for sample in samples if name in sample.metrics]
     if not samples or any(name not in sample.metrics for sample in samples):
         return False
     return math.isclose(math.fsum(s.metrics[name] for s in samples) / len(samples), value, abs_tol=1e-6)
@@ -169,6 +175,8 @@ def _sample(row: Json, kind: Kind) -> Sample:
     while isinstance(reply, list | tuple) and reply and (ours or len(reply) == 1):
         reply = reply[0]
     text, prompt = reply if isinstance(reply, str) else "", row["prompt_hash"][:12]
+    if ours and doc.get("answer") == "":  # Nothing was asked, and lm-eval logs a log-likelihood as text.
+        text = ""
     if not ours:
         # For a choice task lm-eval hashes only the context, so the document's hash is mixed in.
         name, prompt = str(row["doc_id"]), digest(row["prompt_hash"] + row.get("doc_hash", ""))

@@ -63,7 +63,10 @@ class Run:
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
     answers: dict[str, str] = field(default_factory=dict)  # by cluster; in a packed task, by sample
+    questions: dict[str, str] = field(default_factory=dict)  # likewise
     samples: tuple[Sample, ...] = ()
+    # Set on ranking and never stored: the documents of those skills that have no part in `metric`.
+    unranked: tuple[Sample, ...] = ()
     # Set on reading and never stored: the file, and when lm-eval made it.
     source: str = field(default="", compare=False)
     date: float | None = field(default=None, compare=False)
@@ -90,8 +93,12 @@ class Run:
         return longest or self.options.get("length") or self.kind.length(self.task)
 
     def answer(self, sample: Sample) -> str | None:
-        """What a needle's reply should have held."""
+        """What the reply should have held. Several right answers stand one on a line."""
         return self.answers.get(sample.id, self.answers.get(sample.cluster))
+
+    def question(self, sample: Sample) -> str | None:
+        """What was asked, where that is known."""
+        return self.questions.get(sample.id, self.questions.get(sample.cluster))
 
     @property
     def size(self) -> int:
@@ -100,14 +107,16 @@ class Run:
 
     @property
     def values(self) -> list[float]:
-        """The ranking metric of each sample; empty if it is known only as a whole."""
-        return [] if self.metric in self.summary else [s.metrics[self.metric] for s in self.samples]
+        """The ranking metric of each sample that has it; empty if it is known only as a whole."""
+        own = () if self.metric in self.summary else self.samples
+        return [sample.metrics[self.metric] for sample in own if self.metric in sample.metrics]
 
     @property
     def scores(self) -> dict[str, float]:
         """Every metric over the whole run."""
-        names = dict.fromkeys(name for sample in self.samples for name in sample.metrics)
-        columns = {name: [s.metrics[name] for s in self.samples if name in s.metrics] for name in names}
+        samples = self.samples + self.unranked
+        names = dict.fromkeys(name for sample in samples for name in sample.metrics)
+        columns = {name: [s.metrics[name] for s in samples if name in s.metrics] for name in names}
         return {name: fsum(column) / len(column) for name, column in columns.items()} | self.summary
 
     @property

@@ -14,6 +14,7 @@ from dope_bench._runs.run import Run
 
 # results_2026-01-31T09-30-00.123456.json; `--output_path name.json` gives name_<time>.json.
 STAMPED = re.compile(r".*_(\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d(?:\.\d+)?)\.json")
+_KEPT = ("id", "cluster", "kind", "options", "depth", "length", "tokenizer", "question", "answer", "ending")
 
 
 def is_results(content: Any) -> bool:
@@ -64,6 +65,5 @@ def _read_samples(path: Path) -> list[dict[str, Any]]:
 def _without_prompt(row: dict[str, Any]) -> dict[str, Any]:
     row.pop("arguments", None)
     if isinstance(doc := row["doc"], dict):
-        kept = ("id", "cluster", "kind", "options", "depth", "length", "tokenizer", "answer", "ending")
-        row["doc"] = {key: doc[key] for key in kept if key in doc}
+        row["doc"] = {key: doc[key] for key in _KEPT if key in doc}
     return row

@@ -1,11 +1,23 @@
 """A reply's metrics. Tasks call these as they run, and stored replies are scored again with them."""
 
 from dope_bench._scoring.math.judge import judge_math
-from dope_bench._scoring.words import exact_match, word_recall
+from dope_bench._scoring.words import exact_match, opens_with, word_f1, word_recall
 
 
 def needle_metrics(reply: str, answer: str) -> dict[str, float]:
     return {"recall": word_recall(reply, answer), "exact_match": float(exact_match(reply, answer))}
+
+
+def skill_metrics(reply: str, answer: str, skill: str, short: bool) -> dict[str, float]:
+    """A `short` answer must open the reply. Any other may stand anywhere in it."""
+    right = float((opens_with if short else exact_match)(reply, answer))
+    return {"score": right, skill: right}
+
+
+def question_metrics(reply: str, answers: str) -> dict[str, float]:
+    """Each metric against the best for it of `answers`, which stand one on a line."""
+    each = [needle_metrics(reply, one) | {"f1": word_f1(reply, one)} for one in answers.split("\n")]
+    return {name: max(found[name] for found in each) for name in ("recall", "f1", "exact_match")}
 
 
 def problem_metrics(reply: str, answer: str, problem: str) -> dict[str, float]:

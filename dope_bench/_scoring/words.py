@@ -52,6 +52,19 @@ def exact_match(reply: str, answer: str) -> bool:
     )
 
 
+def opens_with(reply: str, answer: str) -> bool:
+    """Whether the reply's first words are the answer's."""
+    wanted = _answer_words(answer)
+    return words(reply)[: len(wanted)] == wanted
+
+
+def word_f1(reply: str, answer: str) -> float:
+    """The harmonic mean of `word_recall` and of the share of the reply's words that earned it."""
+    wanted = len(_answer_words(answer))
+    found = word_recall(reply, answer) * wanted
+    return 2 * found / (wanted + max(len(words(reply)), found))
+
+
 def may_hide_in_a_word(text: str) -> bool:
     """Whether `text` is so short, in a script without spaces, that it may be a piece of a longer word."""
     weights = [_weight(word) for word in words(text)]

@@ -62,6 +62,29 @@ def packed_run(
     return replace(run, samples=tuple(samples), answers={s.id: f"answer {s.id}" for s in samples})
 
 
+def mixed_run(method, *, length=16384, haystacks=10, settings=None, text_loss=3.0, **shares):
+    """A mixed run. Each skill has its share of right replies, or else 0.5, in every haystack."""
+    samples = []
+    for cluster in map(str, range(haystacks)):
+        shared = {"cluster": cluster, "length": length, "prompt": "hash"}
+        for number, depth in enumerate(DEPTHS):
+            for skill in ("copy", "lookup", "latest"):
+                right = float(number < 10 * shares.get(skill, 0.5))
+                name, metrics = f"{skill}/{cluster}/{length}/{depth}", {"score": right, skill: right}
+                samples.append(Sample(id=name, depth=depth, metrics=metrics, reply="text", **shared))
+        samples.append(Sample(id=f"text_loss/{cluster}/{length}", metrics={"text_loss": text_loss}, **shared))
+    return make_run(
+        method,
+        settings={"train_length": 8192} | (settings or {}),
+        label=label_for(Settings.parse({"method": method, **(settings or {})}).relevant()),
+        task=f"nih_mixed_{tokens(length)}",
+        metric="score",
+        samples=tuple(samples),
+        answers={s.id: f"answer {s.id}" for s in samples if s.reply},
+        questions={s.id: f"Asked {s.id}?" for s in samples if s.reply},
+    )
+
+
 def with_other_prompts(run, **fields):
     return replace(run, samples=tuple(replace(s, prompt=s.prompt + "x") for s in run.samples), **fields)
 

@@ -40,7 +40,7 @@ def test_a_documents_two_requests_know_each_other(metadata):
     task.build_all_requests(limit=1)
     reply, score = task.instances
     assert (reply.request_type, score.request_type) == ("generate_until", "loglikelihood")
-    assert reply.companion is score and score.companion is reply and reply.args[0] is score.args[0]
+    assert reply.companions[0] is score and score.companions[0] is reply and reply.args[0] is score.args[0]
 
 
 def test_only_the_likelihood_of_a_users_needles_is_scored_otherwise_than_in_version_1(metadata, tmp_path):

@@ -4,7 +4,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property, partial
 from typing import Any
 
 from lm_eval.api.instance import Instance
@@ -25,6 +25,7 @@ from dope_bench._harness.text.thinking import History
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
 from dope_bench._prompts.documents import is_ours
+from dope_bench._prompts.sharing import SharingEncoder
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
 from dope_bench._resolving import computation
 from dope_bench._resolving.checkpoints import warn_of_original_length
@@ -186,7 +187,9 @@ class DopeLM(CheckedHFLM):
     def _tokenise(self, asked: list[Asked]) -> list[Work]:
         tokeniser = Tokeniser(self)
         # Neighbouring requests share a context, which may take a tenth of a second to tokenise.
-        with shadowed(self, "tok_encode", lru_cache(2)(self.tok_encode)):
+        own = self.tok_encode
+        sharing = SharingEncoder(own, partial(own, add_special_tokens=False))
+        with shadowed(self, "tok_encode", lambda text, **how: own(text, **how) if how else sharing(text)):
             works = [tokeniser.make(kind, request) for kind, request in asked]
         for penalties in tokeniser.penalties:
             log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)

@@ -62,20 +62,20 @@ class Work:
 
 
 def with_companions(kind: str, requests: Sequence[Instance]) -> list[Asked]:
-    """Each request, and after it its `companion` if that is sure to be asked next: they share a prefill.
+    """Each request, and after it those of its `companions` that are sure to be asked: they share a prefill.
 
     lm-eval asks for likelihoods before replies only when another task's come first. A call with nothing
     but companions' likelihoods is from someone who wants no replies.
     """
     asked: list[Asked] = []
     seen = set(map(id, requests))
-    follows = kind == "generate_until" or not all(hasattr(request, "companion") for request in requests)
+    follows = kind == "generate_until" or not all(hasattr(request, "companions") for request in requests)
     for request in requests:
         asked.append((kind, request))
-        other = getattr(request, "companion", None)
-        if follows and other is not None and not other.resps and id(other) not in seen:
-            seen.add(id(other))
-            asked.append((other.request_type, other))
+        for other in getattr(request, "companions", ()) if follows else ():
+            if not other.resps and id(other) not in seen:
+                seen.add(id(other))
+                asked.append((other.request_type, other))
     return asked
 
 

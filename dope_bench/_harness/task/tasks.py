@@ -1,6 +1,7 @@
 """The task classes that the YAML under tasks/ names."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from unittest.mock import patch
@@ -29,15 +30,15 @@ class BuiltTask(ConfigurableTask):
         metadata = config.get("metadata") or {}
         options = Options.parse(metadata)
         self.tokens = find_tokens(metadata)
-        self._build = lambda tokens: self.builder_class(tokens, options, **config["dataset_kwargs"])
+        self._build = lambda tokens: self.builder_class(tokens, options, **config.get("dataset_kwargs", {}))
         self.builder: Builder = self._build(self.tokens)
         self._fitted: dict[str, templates.Fitted] = {}
         self._replies = TaskReplies(config["task"], metadata, self.tokens.tokenizer)
         # lm-eval deep-copies a task's config into the results, so a model object must not stay in it.
         kept = {
-            key: value
+            key: os.fspath(value) if isinstance(value, os.PathLike) else value
             for key, value in metadata.items()
-            if isinstance(value, str | int | float | list | dict)
+            if isinstance(value, str | int | float | list | tuple | dict | os.PathLike)
         }
         if token := self.builder.documents[0].get("sink_token"):
             # Results keep these on every backend. Runs of the task's version 1 did not record their token.
@@ -66,9 +67,16 @@ class BuiltTask(ConfigurableTask):
             with patch.object(self, "doc_to_text", lambda *_: text), templates.fixed_date():
                 return stock(document, *args, **kwargs | {"gen_prefix": lead_in})
 
+        return self._framed(doc, frame)
+
+    def _framed(self, doc: Document, frame: templates.Frame) -> str:
+        return frame(doc, self._fitted_text(doc, frame))
+
+    def _fitted_text(self, doc: Document, frame: templates.Frame) -> str:
+        """The document's text, at a size that leaves room for `frame`."""
         if (key := frame(self.builder.documents[0], templates.SAMPLE)) not in self._fitted:
             self._fitted[key] = templates.Fitted(self.builder, self._build, self.tokens, frame)
-        return frame(doc, self._fitted[key].text(doc))
+        return self._fitted[key].text(doc)
 
     def build_all_requests(self, **kwargs: Any) -> None:
         """Build afresh every time: lm-eval's request cache is keyed by neither options nor tokenizer."""

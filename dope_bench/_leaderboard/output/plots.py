@@ -1,9 +1,9 @@
-"""Heat maps and curves as PNG files."""
+"""Heat maps and curves as PNG, SVG and PDF files."""
 
 import io
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
 from typing import Any
 
@@ -21,6 +21,15 @@ from dope_bench._runs.labels import tokens
 
 _COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
 _CURVE_COLOURS = [colormaps["tab20"](n) for n in (*range(0, 20, 2), *range(1, 20, 2))]  # dark ones first
+# No date or random name goes into a file, so that the same runs give the same bytes.
+_FORMATS: dict[str, Any] = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,  # A label is text, even with `$…$` in it.
+    "text.usetex": False,
+    "font.size": 9,
+    "svg.hashsalt": "dope-bench",
+    "pdf.fonttype": 42,  # Publishers refuse Type 3 fonts.
+}
 _SOFT = "#566070"
 _WIDE_GAP = 2.1  # doublings of length; a line over more is dotted, since nothing was measured between
 _MOST_NUMBERED_COLUMNS = 14
@@ -28,26 +37,36 @@ _MOST_LABEL_CHARACTERS = 70
 _INCHES_PER_CHARACTER = 0.072
 
 
+def heat_map_files(heat: HeatMap) -> dict[str, bytes]:
+    """`heat` in each format, by its suffix."""
+    return _saved(lambda: _figure(heat), _FORMATS)
+
+
+def chart_files(chart: Chart) -> dict[str, bytes]:
+    """Each method's score against length in each format, by its suffix."""
+    return _saved(lambda: _chart_figure(chart, titled=True), _FORMATS)
+
+
 def heat_map_png(heat: HeatMap) -> bytes:
-    """`heat` as a picture."""
-    return _png(lambda: _figure(heat))
+    return _saved(lambda: _figure(heat), ["png"])["png"]
 
 
 def chart_png(chart: Chart, titled: bool = True) -> bytes:
-    """Each method's score against length, as a picture."""
-    return _png(lambda: _chart_figure(chart, titled))
+    return _saved(lambda: _chart_figure(chart, titled), ["png"])["png"]
 
 
-def _png(draw: Callable[[], Figure]) -> bytes:
-    # A label is text: matplotlib must not read `$…$` in it as a formula.
-    with (
-        rc_context({"text.parse_math": False, "text.usetex": False, "font.size": 9}),
-        warnings.catch_warnings(),
-    ):
+def _saved(draw: Callable[[], Figure], suffixes: Iterable[str]) -> dict[str, bytes]:
+    files = {}
+    with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        picture = io.BytesIO()
-        draw().savefig(picture, format="png", dpi=130, facecolor="white", metadata={"Software": None})
-    return picture.getvalue()
+        figure = draw()
+        for suffix in suffixes:
+            figure.savefig(
+                file := io.BytesIO(), format=suffix, dpi=130, facecolor="white", metadata=_FORMATS[suffix]
+            )
+            figure.set_layout_engine("none")  # Laying out takes longer than drawing, and once is enough.
+            files[suffix] = file.getvalue()
+    return files
 
 
 def _titled(size: tuple[float, float], title: str, subtitle: str) -> Figure:
@@ -111,7 +130,7 @@ def _frame_chart(axes: Axes, chart: Chart) -> None:
     note: dict[str, Any] = {"color": _SOFT, "fontsize": 8, "va": "bottom"}
     if chart.threshold is not None:
         axes.axhline(chart.threshold, color=_SOFT, linestyle="--", linewidth=0.8)
-        text = f"{KEPT_SHARE:.0%} of the 1k score"
+        text = f"{KEPT_SHARE:.0%} of the unscaled model at {chart.base}"
         axes.text(0.01, chart.threshold + 0.005, text, transform=axes.get_yaxis_transform(), **note)
     if chart.train_length and chart.lengths[0] < chart.train_length < chart.lengths[-1]:
         axes.axvline(place := math.log2(chart.train_length), color=_SOFT, linestyle=":", linewidth=0.8)

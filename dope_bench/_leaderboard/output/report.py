@@ -1,4 +1,4 @@
-"""Write a report: the page, Markdown, CSV, JSON and pictures."""
+"""Write a report: the page, Markdown, LaTeX, CSV, JSON and figures."""
 
 import csv
 import io
@@ -8,7 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from dope_bench._display.layout import as_markdown, as_text
+from dope_bench._display.latex import as_latex
+from dope_bench._display.layout import Table, as_markdown, as_text
 from dope_bench._display.text import csv_field, markdown
 from dope_bench._files.storage import write_atomic
 from dope_bench._kinds import our_kinds
@@ -36,15 +37,20 @@ _SAMPLE_FIELDS = (
     "length",
     "score",
     "reply",
+    "question",
+    "answer",
+    "metric",
 )
 
 
 def report_text(boards: Sequence[Board], width: int | None = None) -> str:
     """The leaderboard for a terminal, of `width` columns if that is given."""
-    shown = [
-        table for board in boards for table in (tables.board_table(board), *tables.further_tables(board))
-    ]
-    return "\n\n".join(as_text(table, width) for table in (*shown, *map(chart_table, charts(boards))))
+    return "\n\n".join(as_text(table, width) for table in _tables(boards))
+
+
+def _tables(boards: Sequence[Board]) -> list[Table]:
+    own = (table for board in boards for table in (tables.board_table(board), *tables.further_tables(board)))
+    return [*own, *map(chart_table, charts(boards))]
 
 
 def write_report(boards: Sequence[Board], folder: Path) -> Path:
@@ -52,7 +58,8 @@ def write_report(boards: Sequence[Board], folder: Path) -> Path:
     maps, curves = heat_maps(boards), charts(boards)
     numbered = [(number, board, row) for number, board in enumerate(boards, 1) for row in board.rows]
     seconds = dict.fromkeys(kind.second for kind in (*our_kinds(), *(board.first.kind for board in boards)))
-    flat = [_flat(*entry, filter(None, seconds)) for entry in numbered]
+    further = [*filter(None, seconds), *dict.fromkeys(name for board in boards for name in board.skills)]
+    flat = [_flat(*entry, further) for entry in numbered]
     rows = [fields | _details(row) for fields, (_, _, row) in zip(flat, numbered, strict=True)]
     content = {
         "format": FORMAT,
@@ -65,18 +72,17 @@ def write_report(boards: Sequence[Board], folder: Path) -> Path:
     samples = (line for number, _, row in numbered for line in _sample_lines(number, row))
     write_atomic(folder / "samples.csv", _csv(_SAMPLE_FIELDS, samples))
     write_atomic(folder / "leaderboard.md", _markdown(boards, maps, curves))
+    write_atomic(folder / "leaderboard.tex", as_latex([*tables.overview_tables(boards), *_tables(boards)]))
     plotted = []
     if maps or curves:
-        from dope_bench._leaderboard.output.plots import (  # matplotlib is slow to import
-            chart_png,
-            heat_map_png,
-        )
+        from dope_bench._leaderboard.output import plots  # matplotlib is slow to import
 
-        for heat in maps:
-            write_atomic(folder / _picture(heat), heat_map_png(heat))
-        for chart in curves:
-            write_atomic(folder / _plot(chart), chart_png(chart))
-            plotted.append((chart, chart_png(chart, titled=False)))
+        drawn = {_picture(heat): plots.heat_map_files(heat) for heat in maps}
+        drawn |= {_plot(chart): plots.chart_files(chart) for chart in curves}
+        for name, files in drawn.items():
+            for suffix, picture in files.items():
+                write_atomic((folder / name).with_suffix(f".{suffix}"), picture)
+        plotted = [(chart, plots.chart_png(chart, titled=False)) for chart in curves]
     write_atomic(page := folder / "index.html", render_page(boards, maps, plotted))
     return page
 
@@ -91,7 +97,11 @@ def _picture(heat: HeatMap) -> str:
 
 def _markdown(boards: Sequence[Board], maps: Sequence[HeatMap], curves: Sequence[Chart]) -> str:
     def pictures(board: Board | None) -> list[str]:
-        return [f"![Heat map of {markdown(m.title)}]({_picture(m)})" for m in maps if m.board is board]
+        return [
+            f"![Heat map of {markdown(m.metric)} on {markdown(m.title)}]({_picture(m)})"
+            for m in maps
+            if m.board is board
+        ]
 
     parts = ["# dope-bench leaderboard", *map(markdown, findings(boards))]
     parts += map(as_markdown, tables.overview_tables(boards))
@@ -143,15 +153,16 @@ def _flat(number: int, board: Board, row: Standing, seconds: Iterable[str]) -> d
 
 
 def _second(name: str, board: Board, row: Standing) -> dict[str, Any]:
-    """The columns of the second metric `name`. They are empty where the board has none, or another."""
-    own = board.second.row(row.label) if board.second and board.second.first.metric == name else None
+    """The columns of the second metric or skill `name`. They are empty where the board lacks it."""
+    part = board.second if board.second and board.second.first.metric == name else board.skills.get(name)
+    own = part.row(row.label) if part else None
     low, high = (own and own.interval) or (None, None)
     return {
         name: own and own.run.score,
         f"{name}_low": low,
         f"{name}_high": high,
         **_spread(f"{name}_difference", own.difference if own else None),
-        f"{name}_verdict": (own and own.verdict) or None,
+        f"{name}_verdict": "set aside" if part and part.aside else (own and own.verdict) or None,
         **_spread(f"{name}_control_difference", own.over_controls if own else None),
         f"{name}_control_verdict": (own and tables.control_verdict(own)) or None,
         **_spread(f"{name}_drop", own.drop if own else None),
@@ -182,9 +193,13 @@ def _details(row: Standing) -> dict[str, Any]:
 def _sample_lines(number: int, row: Standing) -> list[list[Any]]:
     run = row.run
     shared = [number, run.task, run.split, run.model.name, row.label]
-    return [
-        [*shared, s.id, s.cluster, s.depth, s.length, s.metrics.get(run.metric), s.reply] for s in run.samples
-    ]
+    skills = run.kind.skills if run.metric == run.kind.ranks else ()
+    lines = []
+    for s in run.samples + (run.unranked if skills else ()):
+        metric = next((name for name in skills if name in s.metrics), run.metric)
+        place, texts = [s.id, s.cluster, s.depth, s.length], [s.reply, run.question(s), run.answer(s)]
+        lines.append([*shared, *place, s.metrics.get(metric), *texts, metric])
+    return lines
 
 
 def _csv(header: Iterable[str], lines: Iterable[Iterable[Any]]) -> str:

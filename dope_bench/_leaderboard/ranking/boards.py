@@ -3,16 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from dope_bench._errors import unknown
+from dope_bench._leaderboard.ranking.anchors import shows_short_costs, unscaled_row
 from dope_bench._leaderboard.ranking.paper import reported_for
+from dope_bench._leaderboard.ranking.skills import set_aside, short_run
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.verdicts import judge
 from dope_bench._runs import compare
 from dope_bench._runs.labels import with_details
-from dope_bench._runs.metrics import by_metric, contest, known_metrics
+from dope_bench._runs.metrics import by_metric, contest, known_metrics, on_metric
+from dope_bench._runs.replies import with_problems
 from dope_bench._runs.run import Run
 
 REFERENCE_METHOD = "dynamic_ntk"
@@ -27,7 +29,7 @@ def build_boards(
     """
     if reference is not None and reference not in (labels := sorted({run.label for run in runs})):
         raise unknown("reference", reference, labels)
-    runs = by_metric(runs, chosen := known_metrics(metrics, runs))
+    runs = by_metric(list(map(with_problems, runs)), chosen := known_metrics(metrics, runs))
     contests: dict[tuple[str, int, int], list[Run]] = {}
     for run in runs:
         place = chosen.index(run.metric) if run.metric in chosen else len(chosen)
@@ -41,6 +43,10 @@ def build_boards(
         judge(board, runs)
         if board.second:
             judge(board.second, [found for run in runs if (found := _by_second(run))])
+        for own in board.skills.values():
+            judge(own, ())
+        if board.skills:
+            set_aside(board, short_run(board, boards))
     return boards
 
 
@@ -108,17 +114,35 @@ def _distinct_labels(runs: list[Run]) -> list[str]:
 
 
 def _board(runs: list[Run], apart: str | None, reference: str | None) -> Board:
-    merits = [round(run.score if run.higher_is_better else -run.score, 9) for run in runs]
-    rows = [
-        Standing(run, label, rank=1 + sum(other > merit for other in merits), paper=reported_for(run))
-        for run, label, merit in zip(runs, _distinct_labels(runs), merits, strict=True)
-    ]
+    rows = _ranked(runs, _distinct_labels(runs))
     base = _reference(rows, reference)
-    board = Board(sorted(rows, key=lambda row: (row.rank, row is not base, row.label)), apart, base)
+    if reference is None and shows_short_costs(unsorted := Board(rows)):
+        base = unscaled_row(unsorted)
+    board = _in_order(rows, apart, base)
     if smooth := [Standing(run, row.label, row.rank) for row in board.rows if (run := _by_second(row.run))]:
         board.second = Board(smooth, apart)
         board.second.reference = board.second.row(base.label) if base else None
+    kind = board.first.kind
+    for skill in kind.skills if board.first.metric == kind.ranks else ():
+        own = [run for row in rows if (run := on_metric(row.run, skill))]
+        # A row that was cut short, or asked for other skills, may lack some of this skill's documents.
+        if len(own) == len(rows) and not any(compare.other_documents(run, own[0]) for run in own):
+            board.skills[skill] = _in_order(_ranked(own, [row.label for row in rows]), apart, base)
     return board
+
+
+def _ranked(runs: list[Run], labels: list[str]) -> list[Standing]:
+    merits = [round(run.score if run.higher_is_better else -run.score, 9) for run in runs]
+    return [
+        Standing(run, label, rank=1 + sum(other > merit for other in merits), paper=reported_for(run))
+        for run, label, merit in zip(runs, labels, merits, strict=True)
+    ]
+
+
+def _in_order(rows: list[Standing], apart: str | None, base: Standing | None) -> Board:
+    """A board of `rows`, whose reference is the one with the label of `base`."""
+    own = next((row for row in rows if base and row.label == base.label), None)
+    return Board(sorted(rows, key=lambda row: (row.rank, row is not own, row.label)), apart, own)
 
 
 def _reference(rows: list[Standing], label: str | None) -> Standing | None:
@@ -137,4 +161,4 @@ def _by_second(run: Run) -> Run | None:
     kind = run.kind
     if run.metric != kind.ranks or not run.samples or any(kind.second not in s.metrics for s in run.samples):
         return None
-    return replace(run, metric=kind.second, higher_is_better=kind.metric(kind.second).higher_is_better)
+    return on_metric(run, kind.second)

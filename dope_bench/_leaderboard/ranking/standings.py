@@ -35,6 +35,9 @@ class Board:
     clusters_needed: int = stats.MIN_CLUSTERS
     comparisons: int = 0  # how many its verdicts are corrected for
     second: "Board | None" = None  # the same rows, in the same order, scored by the kind's second metric
+    skills: dict[str, "Board"] = field(default_factory=dict, init=False)  # the rows ranked by each alone
+    skills_checked: bool = field(default=False, init=False)  # whether it is known which the model can do
+    aside: str = field(default="", init=False)  # on a skill's board: why it gives no verdict
     first: Run = field(init=False)  # stands for what the rows share
     scale: Metric = field(init=False)
 

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
-from dope_bench._display.text import counted, one_line
-from dope_bench._leaderboard.ranking import stats
+from dope_bench._display.text import counted, joined, one_line
+from dope_bench._leaderboard.ranking import anchors, stats
+from dope_bench._leaderboard.ranking.skills import CEILING, aside_sentence, skill_disagreement
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.verdicts import against_the_best, disagreement
 from dope_bench._leaderboard.views import lengths
@@ -13,7 +14,7 @@ from dope_bench._leaderboard.views.advice import how_to_use
 from dope_bench._leaderboard.views.headings import title
 from dope_bench._leaderboard.views.tables import caution
 from dope_bench._runs import compare
-from dope_bench._runs.labels import tokens
+from dope_bench._runs.labels import tokens, with_details
 from dope_bench._runs.run import Run
 
 _USELESS_BELOW = 0.1
@@ -21,7 +22,6 @@ _USELESS_BELOW = 0.1
 # needles were found only if some answers are exact.
 _FLOOR = 0.5
 _LEAST_EXACT = 0.05
-_CEILING = 0.95
 _MOST_LISTED = 15
 
 
@@ -51,44 +51,90 @@ def findings(boards: Sequence[Board]) -> list[str]:
 
 def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]] | None) -> list[str]:
     usable = [board for board in boards if _is_usable(board)]
-    anchors = [(board, row) for board in usable if (row := lengths.anchor_row(board))]
+    yardsticks = [
+        (board, sentence(row.run, board))
+        for find, sentence in ((anchors.anchor_row, _ability), (anchors.window_row, _level))
+        for board in usable
+        if (row := find(board))
+    ]
     # With several tasks or models, a sentence must say which one it is about.
-    mixed = len({(lengths.family_name(board.first), board.first.model.name) for board in usable}) > 1
-    lines = [f"{_place(board, usable)}: " * mixed + _ability(row.run) for board, row in anchors]
+    mixed = len({(anchors.family_name(board.first), board.first.model.name) for board in usable}) > 1
+    lines = [f"{_place(board, usable)}: " * mixed + sentence for board, sentence in yardsticks]
+    short = [board for board in usable if anchors.shows_short_costs(board)]
     for board in usable:
-        if len(board.rows) == 1 and lengths.anchor_row(board):
+        alone = len(board.rows) == 1 and any(board is other for other, _ in yardsticks)
+        if alone or any(board is other for other in short):
             continue
         place = _place(board, usable)
         if choice := _choice(board):
             commands = advice(choice.run) if advice else []
             lines += ["", *_ranking(board, choice, place), *filter(None, [advice and disagreement(board)])]
+            lines += filter(None, (skill_disagreement(board), aside_sentence(board)))
             lines += _second_opinions(board, choice, bool(commands)) + commands
         else:
             lines += ["", _failure(board, place), *_better_control(board)]
+    for board in short:
+        lines += ["", f"{_place(board, usable)}: " * mixed + _short_costs(board)]
     for chart in lengths.charts(usable) if advice else ():
         if chart.threshold is not None and len(chart.lengths) > 2:
             found = "; ".join(f"{curve.name} {chart.effective_text(curve)}" for curve in chart.curves)
-            task = f" on {chart.family}" * mixed
-            lines += [
-                "",
-                f"Effective length{task}, keeping {lengths.KEPT_SHARE:.0%} of the 1k score: {found}.",
-            ]
-    return [one_line(line) for line in (lines if anchors else lines[1:])]
+            task, kept = f" on {chart.family}" * mixed, f"{lengths.KEPT_SHARE:.0%} of the {chart.base} score"
+            lines += ["", f"Effective length{task}, keeping {kept}: {found}."]
+    return [one_line(line) for line in (lines if yardsticks else lines[1:])]
 
 
 def _is_usable(board: Board) -> bool:
     return board.first.split == "test" and not compare.truncation(board.first) and board.is_testable
 
 
-def _ability(run: Run) -> str:
-    score = f"{run.metric} {run.score:.2f}"
-    if run.score >= lengths.ABLE_FROM:
-        return f"Unscaled, the model has {score} at 1k."
+def _scores(run: Run, board: Board) -> str:
+    """As in `score 0.60 (copy 0.90, lookup 0.30)`."""
+    return with_details(
+        f"{run.metric} {run.score:.2f}", [f"{name} {run.scores[name]:.2f}" for name in board.skills]
+    )
+
+
+def _ability(run: Run, board: Board) -> str:
+    score, length = _scores(run, board), tokens(run.length)
+    if run.score >= board.scale.able_from:
+        return f"Unscaled, the model has {score} at {length}."
     return (
-        f"The model cannot do this task even at 1k, where it has {score} unscaled, so the scores below say "
-        "little about long contexts. Read its replies on the page; a chat model may need "
+        f"The model cannot do this task even at {length}, where it has {score} unscaled, so the scores below "
+        "say little about long contexts. Read its replies on the page; a chat model may need "
         "--apply_chat_template."
     )
+
+
+def _level(run: Run, board: Board) -> str:
+    return (
+        f"At its own window, {tokens(run.length)}, it has {_scores(run, board)}: the level that a method "
+        "can hope to keep."
+    )
+
+
+def _short_costs(board: Board) -> str:
+    """How each method's score on short prompts, and each skill in which it clearly loses, moved."""
+    groups: dict[str, list[str]] = {}
+    for row in board.contenders:
+        if not (gap := row.difference):
+            continue
+        lost = [
+            f"{name} {found.difference.mean:+.2f}"
+            for name, own in board.skills.items()
+            if not own.aside
+            and (found := own.row(row.label))
+            and found.verdict == "worse"
+            and found.difference
+        ]
+        how = {"worse": "Clearly worse", "better": "Clearly better"}.get(row.verdict, "No clear cost")
+        how = "Worse in a skill" if lost and row.verdict != "worse" else how
+        how = how if gap.interval else f"Untested, on {counted(board.clusters, board.unit)}"
+        groups.setdefault(how, []).append(
+            f"{row.label} {gap.mean:+z.2f}" + f", with {joined(lost)}" * bool(lost)
+        )
+    start = f"On short prompts ({tokens(board.first.length)}), the change in {board.first.metric} from"
+    found = " ".join(f"{how}: {_listed(items)}." for how, items in groups.items())
+    return f"{start} {board.reference.label if board.reference else 'the unscaled model'}. {found}"
 
 
 def _earns_when_wrong(run: Run) -> bool:
@@ -100,7 +146,7 @@ def _works(run: Run, board: Board) -> bool:
     """Whether a score is more than wrong replies earn. Not known of a loss, or of another suite's task."""
     exact = run.scores[run.kind.exact] if _earns_when_wrong(run) else 1
     passes = run.score >= _USELESS_BELOW and (run.score >= _FLOOR or exact >= _LEAST_EXACT)
-    return passes or not (run.kind.name and lengths.measures_ability(board))
+    return passes or not (run.kind.name and anchors.measures_ability(board))
 
 
 def _tied(rows: list[Standing], board: Board) -> list[Standing]:
@@ -134,7 +180,7 @@ def _choice(board: Board) -> Standing | None:
 def _place(board: Board, boards: Sequence[Board]) -> str:
     """The length alone, where that tells the boards apart."""
     runs, run = [other.first for other in boards], board.first
-    if run.length and len(set(map(lengths.family_name, runs))) == 1 == sum(
+    if run.kind.length(run.task) and len(set(map(anchors.family_name, runs))) == 1 == sum(
         r.length == run.length for r in runs
     ):
         return f"At {tokens(run.length)}"
@@ -181,7 +227,7 @@ def _ranking(board: Board, choice: Standing, place: str) -> list[str]:
     else:
         lines = [f"{place}, {best.label} has {score}. No other method was scored."]
     level = [*_tied(board.contenders, board), *(row for row, _, clear in others if not clear)]
-    if lengths.measures_ability(board) and sum(row.run.score >= _CEILING for row in level) > 1:
+    if anchors.measures_ability(board) and sum(row.run.score >= CEILING for row in level) > 1:
         lines.append("The task is too easy to separate the best: compare them at a greater length.")
     elif board.clusters < stats.MIN_CLUSTERS and board.contenders[1:]:
         lines.append(f"With {size} that may be chance: telling methods apart takes {stats.MIN_CLUSTERS}.")

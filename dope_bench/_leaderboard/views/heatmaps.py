@@ -4,9 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+from dope_bench._leaderboard.ranking.anchors import family_name
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.views import headings
-from dope_bench._leaderboard.views.lengths import families, family_name
+from dope_bench._leaderboard.views.lengths import families
 from dope_bench._runs.labels import slug, tokens
 from dope_bench._runs.metrics import is_share
 from dope_bench._runs.run import Run
@@ -51,15 +52,14 @@ class HeatMap:
 
 def heat_maps(boards: Sequence[Board]) -> list[HeatMap]:
     """A map for each board whose documents have depths, and one for each task that ran at several lengths."""
-    usable = [
-        board
+    # Skills do not lie at the same depths, so a map of their mean would show which skill lies where.
+    maps = [
+        replace(_map(_name(own, board), headings.title(own), headings.subtitle(own), own.rows), board=board)
         for board in boards
-        if board.scale.higher_is_better
-        and all(is_share(row.run) for row in board.rows)
-        and all(sample.depth is not None for sample in board.first.samples)
+        for own in board.skills.values() or [board]
+        if _has_depths(own)
     ]
-    maps = [replace(_map(_name(b), headings.title(b), headings.subtitle(b), b.rows), board=b) for b in usable]
-    for members in families(usable):
+    for members in families([board for board in boards if _has_depths(board) and not board.skills]):
         by_length = {board.first.length: board for board in reversed(members)}  # of two, the first
         rows = [row for length in sorted(by_length) for row in by_length[length].rows]
         title = f"{family_name(members[0].first)} by length"
@@ -73,9 +73,15 @@ def heat_maps(boards: Sequence[Board]) -> list[HeatMap]:
     return [replace(found, name=name) for found, name in zip(maps, names, strict=True)]
 
 
-def _name(board: Board) -> str:
-    run = board.first
-    return run.task if run.split == "test" else f"{run.task} {run.split} split"
+def _has_depths(board: Board) -> bool:
+    shares = board.scale.higher_is_better and all(is_share(row.run) for row in board.rows)
+    return shares and all(sample.depth is not None for sample in board.first.samples)
+
+
+def _name(own: Board, board: Board) -> str:
+    run = own.first
+    name = run.task if run.split == "test" else f"{run.task} {run.split} split"
+    return name if own is board else f"{name} {run.metric}"
 
 
 def _map(name: str, title: str, subtitle: str, rows: list[Standing]) -> HeatMap:

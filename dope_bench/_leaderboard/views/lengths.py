@@ -1,6 +1,5 @@
 """Score against length: each method's curve over the tasks of one family, and its effective length."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,18 +8,22 @@ from dope_bench._display.layout import Cell, Column, Table
 from dope_bench._display.text import counted
 from dope_bench._kinds import Metric
 from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.anchors import (
+    ANCHOR_LENGTH,
+    akin,
+    anchor_row,
+    family_name,
+    is_stretched,
+    measures_ability,
+    window_row,
+)
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.views import headings
 from dope_bench._runs import compare
-from dope_bench._runs.labels import changed_settings, slug, tokens, with_details
+from dope_bench._runs.labels import slug, tokens, with_details
 from dope_bench._runs.metrics import scale_of
-from dope_bench._runs.run import Run
-from dope_bench._runs.sinks import tokens_of
 
-ANCHOR_LENGTH = 1024
 KEPT_SHARE = 0.85
-ABLE_FROM = 0.5
-"""A model that scores less than this at 1k cannot do the task, and no length is effective."""
 
 
 @dataclass(frozen=True)
@@ -51,10 +54,10 @@ class Chart:
     subtitle: str
     metric: str
     curves: list[Curve]
-    anchor: Point | None  # the unscaled model at 1k
+    anchor: Point | None  # the unscaled model, on short prompts or at its window
     train_length: int | None
     scale: Metric = Metric()
-    anchored: bool = False  # whether a task of 1k could give it an anchor
+    wanted: int = 0  # the length at which a run of the unscaled model would give it the right anchor
 
     @property
     def lengths(self) -> list[int]:
@@ -63,8 +66,14 @@ class Chart:
 
     @property
     def threshold(self) -> float | None:
-        """The score that an effective length keeps; None without a sound 1k score."""
-        return KEPT_SHARE * self.anchor.score if self.anchor and self.anchor.score >= ABLE_FROM else None
+        """The score that an effective length keeps; None if the unscaled model cannot do the task."""
+        able = self.anchor and self.anchor.score >= self.scale.able_from
+        return KEPT_SHARE * self.anchor.score if self.anchor and able else None
+
+    @property
+    def base(self) -> str:
+        """The anchor's length."""
+        return tokens(self.anchor.length if self.anchor else ANCHOR_LENGTH)
 
     def effective(self, curve: Curve) -> Point | None:
         """The longest point that reaches the threshold."""
@@ -95,45 +104,22 @@ def families(boards: Sequence[Board]) -> list[list[Board]]:
             or compare.truncation(run)
         ):
             continue
-        home = next((group for group in found if all(_akin(run, other.first) for other in group)), None)
+        home = next((group for group in found if all(akin(run, other.first) for other in group)), None)
         if home is None:
             found.append(home := [])
         home.append(board)
     return [group for group in found if len({board.first.length for board in group}) > 1]
 
 
-def family_name(run: Run) -> str:
-    """The task's name without its length."""
-    return re.sub(r"_\d+k?$", "", run.task)
-
-
-def anchor_row(board: Board) -> Standing | None:
-    """The model as shipped, if this board is at 1k."""
-
-    def shipped(run: Run) -> bool:
-        if not run.settings:
-            return not run.model.args
-        return run.method == "rope" and changed_settings(run.settings).keys() <= {
-            "train_length",
-            "target_length",
-        }
-
-    rows = [row for row in board.rows if board.first.length == ANCHOR_LENGTH and shipped(row.run)]
-    return min(rows, key=lambda row: not row.run.settings, default=None) if measures_ability(board) else None
-
-
-def measures_ability(board: Board) -> bool:
-    """Whether a score is the share of the task that a model can do. A share of a loss would mean nothing."""
-    return board.scale.higher_is_better and board.scale.bounds == (0, 1)
-
-
 def charts(boards: Sequence[Board]) -> list[Chart]:
-    """A chart for each family that ran at several lengths."""
+    """A chart for each family that ran at several lengths, and one for each of its skills that is a loss."""
     seen: Counter[str] = Counter()
     found = []
     for group in families(boards):
         seen[family := family_name(group[0].first)] += 1
-        found.append(_chart(slug(family) + (f".{seen[family]}" if seen[family] > 1 else ""), group))
+        found.append(_chart(name := slug(family) + (f".{seen[family]}" if seen[family] > 1 else ""), group))
+        skills = [own for board in group for own in board.skills.values() if not measures_ability(own)]
+        found += [_chart(f"{name}.{slug(losses[0].first.metric)}", losses) for losses in families(skills)]
     return found
 
 
@@ -153,35 +139,22 @@ def chart_table(chart: Chart) -> Table:
         columns.append(Column("Effective length", "length", cells))
         remarks.append(
             f"Effective length: the longest measured where {chart.metric} reaches {chart.threshold:.3f}, "
-            f"{KEPT_SHARE:.0%} of the unscaled model's {chart.anchor.score:.3f} at 1k. It has no interval."
+            f"{KEPT_SHARE:.0%} of the unscaled model's {chart.anchor.score:.3f} at {chart.base}. "
+            "It has no interval."
         )
     elif chart.anchor:
         remarks.append(
-            f"No effective lengths: the unscaled model scores only {chart.anchor.score:.3f} at 1k."
+            f"No effective lengths: the unscaled model scores only {chart.anchor.score:.3f} at {chart.base}."
         )
-    elif chart.anchored:
-        remarks.append(f"For effective lengths, add a run of method=rope on {chart.family}_1k.")
+    if chart.wanted and chart.wanted != (chart.anchor and chart.anchor.length):
+        subject = "effective lengths" + " that rest on the model's own window" * bool(chart.anchor)
+        remarks.append(f"For {subject}, add a run of method=rope on {chart.family}_{tokens(chart.wanted)}.")
     remarks += ["Lower is better."] * (not chart.scale.higher_is_better)
     return Table(chart.title, chart.subtitle, columns, remarks=remarks)
 
 
 def _caveats(point: Point) -> list[str]:
     return [point.caveat] if point.caveat else []
-
-
-def _akin(a: Run, b: Run) -> bool:
-    def recipe(run: Run) -> tuple[object, ...]:
-        options = {name: value for name, value in run.options.items() if name != "length"}
-        return family_name(run), run.metric, options, run.generation, run.chat_template
-
-    if (
-        recipe(a) != recipe(b)
-        or compare.other_scorer(a, b)
-        or tokens_of(a, b)
-        or compare.other_model(a.model, b.model)
-    ):
-        return False
-    return a.length != b.length or not compare.other_protocol(a, b)
 
 
 def _point(row: Standing, board: Board) -> Point:
@@ -198,14 +171,19 @@ def _tuned(board: Board) -> dict[str, str]:
 
 
 def _curve_names(board: Board, boards: list[Board]) -> list[tuple[str, Standing]]:
-    """A tuned row's settings differ by length, and its very method may. Controls get no curve."""
+    """A tuned row's settings differ by length, and its very method may.
+
+    Controls get no curve. Nor does a row that only shows what a method costs on short prompts.
+    """
+    elsewhere = {row.label for other in boards if other is not board for row in other.rows}
+    rows = [row for row in board.contenders if row.label in elsewhere or not is_stretched(row.run)]
     methods, everywhere = _tuned(board), [_tuned(other) for other in boards]
     if all(len(tuned) <= 1 for tuned in everywhere):
         winners = sorted({method for tuned in everywhere for method in tuned.values()})
         methods = dict.fromkeys(methods, " or ".join(winners))
     uses = Counter(methods.values())
     names = {label: f"{method}, tuned" for label, method in methods.items() if uses[method] == 1}
-    return [(names.get(row.label, row.label), row) for row in board.contenders]
+    return [(names.get(row.label, row.label), row) for row in rows]
 
 
 def _chart(name: str, boards: list[Board]) -> Chart:
@@ -224,7 +202,11 @@ def _chart(name: str, boards: list[Board]) -> Chart:
     scale = scale_of(runs)
     curves.sort(key=lambda c: (-c.points[-1].length, -c.points[-1].score * scale.direction, c.name))
     windows = {run.settings.get("train_length") for run in runs if run.settings}
-    family = family_name(runs[0])
+    window = windows.pop() if len(windows) == 1 else None
+    family, kind = family_name(runs[0]), runs[0].kind
+    anchors = [_point(row, b) for find in (window_row, anchor_row) for b in boards if (row := find(b))]
+    stretches = kind.from_window and window and kind.anchor < window < max(run.length for run in runs)
+    able = measures_ability(boards[0])
     options = [option for option in headings.task_options(runs[0]) if not option.startswith("length=")]
     return Chart(
         name=name,
@@ -233,8 +215,8 @@ def _chart(name: str, boards: list[Board]) -> Chart:
         subtitle=headings.setup(runs),
         metric=runs[0].metric,
         curves=curves,
-        anchor=next((_point(plain, board) for board in boards if (plain := anchor_row(board))), None),
-        train_length=windows.pop() if len(windows) == 1 else None,
+        anchor=anchors[0] if anchors and able else None,
+        train_length=window,
         scale=scale,
-        anchored=runs[0].kind.anchored and measures_ability(boards[0]),
+        wanted=(window if window and stretches else kind.anchor) * able,
     )

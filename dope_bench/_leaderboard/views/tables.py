@@ -4,14 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dope_bench._display.layout import Cell, Column, Table
-from dope_bench._display.text import counted
+from dope_bench._display.text import counted, joined
 from dope_bench._leaderboard.ranking import stats
+from dope_bench._leaderboard.ranking.anchors import family_name, short_length, shows_short_costs
 from dope_bench._leaderboard.ranking.paper import TITLE
+from dope_bench._leaderboard.ranking.skills import aside_sentence, skill_disagreement
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.verdicts import disagreement, verdict
 from dope_bench._leaderboard.views.headings import subtitle, title
 from dope_bench._leaderboard.views.lengths import families
 from dope_bench._runs import compare
+from dope_bench._runs.labels import tokens
 from dope_bench._runs.metrics import length_of
 from dope_bench._runs.replies import FAULTS, fault_shares, percent
 from dope_bench._runs.sinks import has_sinks
@@ -21,7 +24,7 @@ _Maker = tuple[str, str, Callable[[Standing], Cell]]  # a column's title, its ki
 
 def board_table(board: Board) -> Table:
     """A board's leaderboard. A column with nothing in it is left out."""
-    shown = [board.first.metric, *[board.first.kind.second] * _judges_second(board)]
+    shown = [board.first.metric, *[board.first.kind.second] * _judges_second(board), *board.skills]
     others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
     faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
     makers: list[_Maker] = [
@@ -38,8 +41,8 @@ def board_table(board: Board) -> Table:
 
 
 def further_tables(board: Board) -> list[Table]:
-    """What stands below a leaderboard: its verdicts on its second metric, and DoPE against its controls."""
-    found = []
+    """What stands below a leaderboard: its skills, its second metric, and DoPE against its controls."""
+    found = [_skills_table(board)] if board.skills else []
     if (smooth := board.second) and _judges_second(board):
         columns = _columns(_standing(smooth), smooth.rows)
         about = f"smoother than {board.first.metric}, but {caution(smooth, 'it')}, so it does not rank"
@@ -89,6 +92,38 @@ def notes(row: Standing) -> str:
         (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
     ]
     return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
+
+
+def _skills_table(board: Board) -> Table:
+    """Each skill's score and, where there is one, its verdict."""
+
+    def cell(own: Board, label: str) -> Cell:
+        row = own.row(label)
+        assert row is not None
+        judged = not own.aside and row.difference and row.difference.interval
+        word = row.verdict.replace("no clear difference", "unclear") if judged else ""
+        return Cell(f"{row.run.score:.3f} {word}".strip(), row.run.score)
+
+    columns = [Column("Method", "label", [Cell(row.label) for row in board.rows])]
+    for name, own in board.skills.items():
+        heading = f"{name} (set aside)" if own.aside else name
+        columns.append(Column(heading, "skill", [cell(own, row.label) for row in board.rows]))
+    run = board.first
+    remarks = list(filter(None, (skill_disagreement(board), aside_sentence(board))))
+    if any(own.aside for own in board.skills.values()):
+        remarks[-1] += f" What is set aside gets no verdict, and still counts in {run.metric}."
+    if not board.skills_checked:
+        short = f"{family_name(run)}_{tokens(short_length(run))}"
+        remarks.append(f"To learn which skills the model has at all, add a run of method=rope on {short}.")
+    if lower := [name for name, own in board.skills.items() if not own.scale.higher_is_better]:
+        remarks.append(f"Lower is better in {joined(lower)}.")
+    judged = board.reference and board.rows[1:] and board.clusters >= stats.MIN_CLUSTERS
+    about = (
+        f"each on its own, against {board.reference.label}"
+        if board.reference and judged
+        else "each on its own"
+    )
+    return Table("Skills", about, columns, remarks=remarks)
 
 
 def _judges_second(board: Board) -> bool:
@@ -172,6 +207,8 @@ def _warnings(board: Board) -> list[str]:
 
 def _remarks(board: Board) -> list[str]:
     found = []
+    if shows_short_costs(board):
+        found.append("The cost on short prompts: each method is configured for the length T in its name.")
     if not board.first.samples:
         found.append("No intervals or replies: run lm_eval with --log_samples.")
     elif not board.is_testable:

@@ -5,10 +5,11 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 from dope_bench._errors import DopeError
 from dope_bench._files import textfiles
@@ -88,6 +89,11 @@ def _from_hub() -> dict[str, dict[str, Problem]]:
         )
         for split in SPLIT_SIZES
     }
+
+
+def no_download() -> AbstractContextManager[Any]:
+    """Inside the block, MATH comes from a folder or from the cache of `datasets`, and never from the Hub."""
+    return patch("datasets.config.HF_HUB_OFFLINE", True)
 
 
 @contextmanager

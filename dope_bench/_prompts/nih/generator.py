@@ -12,7 +12,7 @@ from dope_bench._errors import DopeError
 from dope_bench._files.paths import data_dir
 from dope_bench._prompts.nih.needles import Needle
 from dope_bench._prompts.options import SPLITS
-from dope_bench._prompts.ordering import digest
+from dope_bench._prompts.ordering import digest, shuffled
 
 MAX_UNLIKE = 20  # the most needles for which every word list lasts
 _BATCH = 10
@@ -43,21 +43,31 @@ def unlike_needles(size: int, split: str, *seed: object) -> list[Needle]:
         )
 
     def deck(items: Iterable[str], *name: object) -> Iterator[str]:
-        return cycle(sorted(items, key=lambda item: digest(split, *seed, *name, item)))
+        return cycle(shuffled(items, split, *seed, *name))
 
     stock = _stock()
     decks = {name: deck(words, name) for name, words in stock.lists.items()}
     frames = {shape: deck(names) for shape, names in stock.topics.items()}
     needles = []
-    for shape, head in islice(zip(deck(stock.topics), deck(stock.heads), strict=True), size):
+    for shape, name in zip(deck(stock.topics), islice(invented_names(split, *seed), size), strict=False):
         frame = next(frames[shape])
-        name = next(head + tail for tail in deck(stock.tails, head) if _split_of(head + tail) == split)
         lead_in, question = (part.format(name) for part in stock.topics[shape][frame])
         answer = re.sub(r"\{(\w+)\}", lambda slot: next(decks[slot[1]]), shape)
         answer = re.sub(r"\ba(?= [aeiou])", "an", answer)
         text = f"{lead_in} {answer}."
         needles.append(Needle(f"{frame}-{digest(text)[:8]}", split, text, question, lead_in, answer))
     return needles
+
+
+def invented_names(split: str, *seed: object) -> Iterator[str]:
+    """Names of this split that all begin differently. `unlike_needles` takes up to `MAX_UNLIKE`."""
+    stock = _stock()
+
+    def completed(head: str) -> str:
+        names = (head + tail for tail in shuffled(stock.tails, split, *seed, head))
+        return next(name for name in names if _split_of(name) == split)
+
+    return map(completed, shuffled(stock.heads, split, *seed))
 
 
 def generated_needles(size: int, split: str, seed: int) -> list[Needle]:

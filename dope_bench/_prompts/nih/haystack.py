@@ -2,6 +2,9 @@
 
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate, chain, pairwise
+from operator import itemgetter
 from pathlib import Path
 
 from dope_bench._errors import DopeError
@@ -91,6 +94,29 @@ class Haystack:
         nearby = _SENTENCE_END.finditer(self.text, reach, position + 2)
         ends = [end.end() for end in nearby if end.end() <= position]
         return ends[-1] if ends else self.word_end(count, start)
+
+    def leading_to(self, count: int, end: int) -> tuple[int, int]:
+        """The start and end of about `count` tokens that stop at `end`, or at that place in a repetition."""
+        period = len(self.source) + 1
+        end += max(0, -((end - self.position(count + _SENTENCE_REACH)) // period)) * period
+        block, inside = divmod(end, _BLOCK)
+        surplus = self._added(block, inside) - count
+        while surplus < 0:
+            block -= 1
+            surplus += self._measured(block)[1]
+        start = self.position(surplus, block * _BLOCK)
+        return max(start, self.text.find(" ", start, start + _WORD_REACH)), end
+
+    def filled(self, start: int, end: int, size: int, facts: Iterable[tuple[float, str]]) -> str:
+        """A stretch of `size` tokens with each fact at its percent of it, moved back to a sentence end."""
+        ordered = sorted(facts, key=itemgetter(0))
+        places = (min(self.sentence_end(int(size * depth / 100), start), end) for depth, _ in ordered)
+        cuts = pairwise([*accumulate(places, max, initial=start), end])
+        hidden = [text for _, text in ordered] + [""]
+        pairs = (
+            (self.text[left:right].strip(), text) for (left, right), text in zip(cuts, hidden, strict=True)
+        )
+        return " ".join(filter(None, chain.from_iterable(pairs)))
 
     def _measured(self, block: int) -> tuple[int, int]:
         """The tokens of the text just before a block, and those that the block adds to it."""

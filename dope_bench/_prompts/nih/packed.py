@@ -5,7 +5,6 @@ import logging
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any
 
 from dope_bench._errors import DopeError
@@ -37,7 +36,7 @@ class PackedPrompts:
         length = options.length or length
         self._options, self._depths = options, options.depths or nih.DEPTHS
         check_size(len(self._depths), [length] * (options.haystacks or 1))
-        packs = _packs(options, len(self._depths))
+        packs = needle_packs(options, len(self._depths))
         check_size(len(self._depths), [length] * len(packs))
 
         self._packs = [[nih.plain_needle(needle, tokens) for needle in pack] for pack in packs]
@@ -59,8 +58,8 @@ class PackedPrompts:
         shared = shared_fields("nih", length, tokens, options, "likelihood") | noise
         self.documents = [
             nih.describe(needle, length, depth)
-            | {"cluster": f"{options.split}-{number:04}", "haystack": number}
-            | _continuation(needle, tokens)
+            | cluster_fields(number, options)
+            | continuation(needle, tokens)
             | shared
             for number, pack in enumerate(self._packs)
             for needle, depth in zip(pack, self._depths, strict=True)
@@ -82,25 +81,26 @@ class PackedPrompts:
         return nih.INSTRUCTION + self._filled[1] + nih.QUESTION.format(document["question"])
 
     def _start(self, number: int) -> int:
-        """The character at which a haystack begins."""
-        first = int(digest("packed", self._options.split, self._options.data_seed), 16)
-        share = (first + number * _GOLDEN) % 2**64
-        return self._haystack.next_sentence(len(self._haystack.source) * share >> 64)
+        return place_of(number, self._haystack, self._options)
 
     def _fill(self, number: int) -> str:
         """A haystack with its needles in place."""
-        haystack, start, size = self._haystack, self._start(number), self._sizes[number]
-        end = haystack.word_end(size, start)
-        depths, needles = zip(*sorted(zip(self._depths, self._packs[number], strict=True)), strict=True)
-        places = (min(haystack.sentence_end(int(size * depth / 100), start), end) for depth in depths)
-        cuts = [*accumulate(places, max, initial=start), end]
-        hidden = [needle.text + self._sinks for needle in needles] + [""]
-        parts = (
-            part
-            for left, right, needle in zip(cuts[:-1], cuts[1:], hidden, strict=True)
-            for part in (haystack.text[left:right].strip(), needle)
+        start, size = self._start(number), self._sizes[number]
+        needles = zip(
+            self._depths, (needle.text + self._sinks for needle in self._packs[number]), strict=True
         )
-        return " ".join(filter(None, parts))
+        return self._haystack.filled(start, self._haystack.word_end(size, start), size, needles)
+
+
+def place_of(number: int, haystack: Haystack, options: Options) -> int:
+    """The start of a sentence that belongs to this haystack alone, far from those of the others."""
+    first = int(digest("packed", options.split, options.data_seed), 16)
+    share = (first + number * _GOLDEN) % 2**64
+    return haystack.next_sentence(len(haystack.source) * share >> 64)
+
+
+def cluster_fields(number: int, options: Options) -> Document:
+    return {"cluster": f"{options.split}-{number:04}", "haystack": number}
 
 
 def needle_of(document: Mapping[str, Any]) -> Needle:
@@ -108,13 +108,13 @@ def needle_of(document: Mapping[str, Any]) -> Needle:
     options = Options.parse(json.loads(document["options"]))
     if "haystack" in document:
         up_to_this = replace(options, haystacks=document["haystack"] + 1)
-        needles = _packs(up_to_this, len(options.depths or nih.DEPTHS))[-1]
+        needles = needle_packs(up_to_this, len(options.depths or nih.DEPTHS))[-1]
     else:
         needles = nih.chosen_needles(options)
     return next(needle for needle in needles if needle.id == document["id"].rsplit("/", 2)[0])
 
 
-def _packs(options: Options, size: int) -> list[list[Needle]]:
+def needle_packs(options: Options, size: int) -> list[list[Needle]]:
     """The needles of each haystack: generated, or those of a file in its order, each used once."""
     wanted = options.haystacks or HAYSTACKS
     if options.needles is None:
@@ -153,12 +153,12 @@ def _reserved(pack: list[Needle], tokens: Tokens, sink_tokens: int) -> int:
     return nih.buffer_size(pack, tokens, sink_tokens * len(pack)) + needles
 
 
-def _continuation(needle: Needle, tokens: Tokens) -> Document:
+def continuation(needle: Needle, tokens: Tokens, opening: str = nih.QUOTE) -> Document:
     """The text whose likelihood is scored, and the tokens that it adds to the lead-in.
 
     It opens with a space, unless the needle has none there and a token of the lead-in ends there anyway.
     """
-    lead_in, answer = nih.QUOTE + needle.lead_in, _as_in_needle(needle)
+    lead_in, answer = opening + needle.lead_in, _as_in_needle(needle)
     before = tokens.encode(lead_in)
     joined = needle.lead_in + answer in needle.text
     joined = joined and tokens.encode(lead_in + answer)[: len(before)] == before

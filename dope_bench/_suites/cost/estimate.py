@@ -44,10 +44,11 @@ class Cost(Workload):
 class Estimate:
     """`str()` gives the report. `missing` lists what a real run would need and this machine lacks.
 
-    Times are for this machine's device, or else for the `gpu` named.
+    Times are for this machine's device, at a `speed` that was measured before if one is given, or else for
+    the `gpu` named.
     """
 
-    def __init__(self, plan: Plan, gpu: str | None = None) -> None:
+    def __init__(self, plan: Plan, gpu: str | None = None, speed: Speed | None = None) -> None:
         self.plan, self.missing, self.gpu = plan, list[str](), Gpu.named(gpu) if gpu else None
         self.config, self._has_model = plan.config_or_stated()
         if not self._has_model:
@@ -58,7 +59,8 @@ class Estimate:
         if self.gpu:
             self.speed, self.free = Speed.published(self.gpu, dtype), int(self.gpu.memory * 1e9)
         else:
-            self.speed, self.free = Speed.measure(self.shape, self.device, dtype), free_bytes(self.device)
+            self.speed = speed or Speed.measure(self.shape, self.device, dtype)
+            self.free = free_bytes(self.device)
         untied = not getattr(self.config, "tie_word_embeddings", False)
         embedding = self.shape.hidden * self.shape.vocabulary * self.shape.dtype_bytes
         self.weight_bytes = self.shape.weight_bytes + untied * embedding
@@ -169,7 +171,7 @@ class Estimate:
         rows, table = Counter(call.batch for call in self.plan.calls), []
         for batch, cost in self.costs.items():
             counts = (rows[batch], cost.count, cost.tokens, cost.unshared, cost.new)
-            cache, time = self.shape.cache_bytes(cost.longest) / GIB, _duration(cost.seconds)
+            cache, time = self.shape.cache_bytes(cost.longest) / GIB, duration(cost.seconds)
             name = f"{batch} *" if self.is_nominal(batch) else str(batch)
             table.append([name, *(f"{count:,}" for count in counts), f"{cache:.2f}", time])
         kinds = ("label", *["point"] * (len(_COLUMNS) - 2), "score")
@@ -193,12 +195,12 @@ class Estimate:
             source = f"At the {rate} just measured on {where}."
         return (
             f"In all: {prompts:,} prompts of {tokens:,} tokens, {unshared:,} after sharing prefixes.\n"
-            f"Calibration: {len(passes)} passes, {sum(passes):,} tokens.\n"
+            f"Calibration: {len(passes)} pass{'es' * (len(passes) != 1)}, {sum(passes):,} tokens.\n"
             f"Memory: {self.weight_bytes / GIB:.1f} GiB of weights and {cache / GIB:.1f} GiB of cache for "
             f"the longest prompt; {self.free / GIB:.1f} GiB is free on {where}.{verdict}\n"
-            f"Time, an estimate: up to {_duration(self.seconds)}. That is "
-            f"{_duration(self._total('prefill') + self._calibrating)} to prefill, and at most "
-            f"{_duration(self._total('decode'))} to decode and {_duration(self._total('host'))} of Python on "
+            f"Time, an estimate: up to {duration(self.seconds)}. That is "
+            f"{duration(self._total('prefill') + self._calibrating)} to prefill, and at most "
+            f"{duration(self._total('decode'))} to decode and {duration(self._total('host'))} of Python on "
             f"the host. {source}"
         )
 
@@ -212,7 +214,7 @@ class Estimate:
         return "\n".join(lines)
 
 
-def _duration(seconds: float) -> str:
+def duration(seconds: float) -> str:
     for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * size:
             return f"{seconds / size:,.0f} {unit}"

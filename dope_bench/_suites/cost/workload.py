@@ -9,6 +9,7 @@ from dope_bench._engine.model.shape import Shape
 from dope_bench._engine.tree import build_tree
 from dope_bench._harness.evaluation import Instance, new_tokens
 from dope_bench._harness.text.thinking import Thinking
+from dope_bench._prompts.sharing import SharingEncoder
 from dope_bench._prompts.tokens import Tokens
 from dope_bench._suites.planning.tasks import Batch, Tasks
 
@@ -77,10 +78,11 @@ def counted(requests: list[Instance], tokens: Tokens, exact: bool = True) -> lis
     Tokenising every prompt can take minutes. Unless `exact`, four bytes stand for a token, and the counts
     are scaled to the longest prompt's true one.
     """
-    own = [r for r in requests if r.request_type == "generate_until" or not hasattr(r, "companion")]
+    own = [r for r in requests if r.request_type == "generate_until" or not _twins(r)]
     texts = list(map(_text, own))
     if exact:
-        sequences, rate = [np.asarray(tokens.encode(text), dtype=np.int32) for text in texts], 1.0
+        encode = SharingEncoder(tokens.encode, tokens.encode)
+        sequences, rate = [np.asarray(encode(text), dtype=np.int32) for text in texts], 1.0
     else:
         encoded = (text.encode(errors="replace") for text in texts)
         sequences = [np.frombuffer(data, np.int32, len(data) // 4) for data in encoded]
@@ -102,8 +104,13 @@ def nominal(batch: Batch, tasks: Tasks) -> list[Prompt]:
     return prompts
 
 
+def _twins(request: Instance) -> list[Instance]:
+    """Its companions for the same document."""
+    return [other for other in getattr(request, "companions", ()) if other.doc is request.doc]
+
+
 def _text(request: Instance) -> str:
-    scored = getattr(request, "companion", request)
+    scored = next(iter(_twins(request)), request)
     return "".join(part for part in scored.args if isinstance(part, str))
 
 

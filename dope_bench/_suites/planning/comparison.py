@@ -6,11 +6,14 @@ from typing import Any
 
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
-from dope_bench._kinds import COMPARED
+from dope_bench._kinds import COMPARED, OWN_QUESTIONS, Kind, kind_of
 from dope_bench._methods import plugins
 from dope_bench._methods.api import registry
 from dope_bench._methods.settings import STAGES
-from dope_bench._prompts.options import TooShort
+from dope_bench._prompts.mixed.builder import MixedPrompts
+from dope_bench._prompts.nih.packed import PackedPrompts
+from dope_bench._prompts.options import Options, TooShort
+from dope_bench._prompts.questions import QuestionPrompts
 from dope_bench._resolving.resolver import train_length
 from dope_bench._runs.labels import tokens
 from dope_bench._runs.run import Run
@@ -19,18 +22,16 @@ from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.spec import one_method
-from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite, TaskEntry, Tuning
+from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite, TaskEntry, TaskOptions, Tuning
 
 METHODS = ("rope", "dynamic_ntk", "yarn", "dca", "self_extend", "jet_long", "dope_all")
 WINDOWS = (2, 4)
 """The default lengths, in training lengths."""
 
-_ANCHOR = MethodEntry(
-    {"method": ["rope"], "target_length": [None], "logit_scale": [None]},
-    "the unscaled model at 1k",
-    tasks=(TaskEntry(f"{COMPARED}_1k", "the unscaled model at 1k"),),
-)
-_OWN_FLAGS = {"method": "--methods", "length": "--length"}
+_OWN_FLAGS = {"method": "--methods", "length": "--length", "questions": "--questions"}
+_UNSCALED = "the unscaled model"
+_FEW_METHODS = ("dynamic_ntk", "dca", "self_extend")
+_FEW_HAYSTACKS = 6  # the least that give a verdict
 
 
 @dataclass(frozen=True)
@@ -41,29 +42,96 @@ class Comparison:
     lengths: tuple[int, ...] = ()
     methods: tuple[str, ...] = ()
     prefills: int | None = None  # the budget of a race for DoPE's settings
+    task: str = ""  # a key of `COMPARED`
+    questions: str = ""  # a file of the user's own, in place of that task
 
     def suite(self) -> Suite:
         """The suite to run. This reads the model's configuration, but no weights."""
-        for name, flag in _OWN_FLAGS.items():
-            if name in self.overrides.model_args | self.overrides.options.metadata:
-                raise DopeError(f"compare takes {name} from {flag}, not from --model_args or --metadata.")
+        self.check()
         # The settings become defaults, so that they do not reach the unscaled row.
         given = one_method("compare", self.overrides)
-        suite = replace(given, methods=(_ANCHOR,), defaults=given.forced, forced={})
+        suite = replace(given, defaults=given.forced, forced={})
         with blamed_on("--model_args"):
             settings = suite.parse_shared(suite.defaults)
-        probe = Plan(replace(suite, defaults={}))
+        first = self._tasks([self.lengths[0] if self.lengths else self._kind.anchor])
+        probe = Plan(replace(suite, methods=(_unscaled(first),), defaults={}))
         shape = probe.check_model(config := probe.config_or_stated()[0])
-        lengths = self.lengths or [factor * train_length(settings, config) for factor in WINDOWS]
-        tasks = tuple(TaskEntry(f"{COMPARED}_{tokens(n)}", "--length") for n in sorted(set(lengths)))
+        window = train_length(settings, config)
+        lengths = sorted(set(self.lengths or [factor * window for factor in WINDOWS]))
+        tasks = self._tasks(lengths)
+
         catalogue = plugins.catalogue(settings.plugin)
         own = [name for name in catalogue if name not in registry.REGISTERED]
         names = list(dict.fromkeys(name.lower() for name in self.methods or (*METHODS, *own)))
-        methods = [_ANCHOR, *(MethodEntry({"method": [name]}, "--methods") for name in names)]
+        methods = [MethodEntry({"method": [name]}, "--methods") for name in names]
         if self.prefills:
             denoisers = [name for name in names if name in registry.denoisers(catalogue)]
-            methods.append(self._tuned(denoisers or ["dope_all"], tasks[0], shape, suite.defaults))
+            task = next(task for task in tasks if task.name == f"{self._family}_{tokens(lengths[0])}")
+            methods.append(self._tuned(denoisers or ["dope_all"], task, shape, suite.defaults))
+        if short := self._kind.anchor:
+            at_window = self._kind.from_window and short < window < lengths[-1]
+            methods.insert(0, _unscaled(self._tasks([short, *[window] * at_window], _UNSCALED)))
+        if self._kind.from_window and short < lengths[-1]:
+            suite = replace(suite, short=(f"{self._family}_{tokens(short)}", lengths[-1]))
         return replace(suite, methods=tuple(methods), tasks=tasks)
+
+    def check(self) -> None:
+        """Refuse what is wrong whatever the model is, before any is fetched."""
+        metadata = self.overrides.options.metadata
+        for name, flag in _OWN_FLAGS.items():
+            if name in self.overrides.model_args | metadata:
+                raise DopeError(f"compare takes {name} from {flag}, not from --model_args or --metadata.")
+        if "skills" in metadata and not self._kind.skills:
+            raise DopeError("Only the mixed task has skills. Add --task mixed, or leave the option out.")
+        if not self.questions:
+            builder = MixedPrompts if self._kind.skills else PackedPrompts
+            for length in self.lengths:
+                builder.outline(Options.parse(metadata), length)
+        elif self.task:
+            raise DopeError("--task and --questions both say what to ask. Keep one of the two.")
+        elif self.prefills:
+            raise DopeError("Your own questions have no tuning split. Use --tune with --task mixed instead.")
+        elif len(set(self.lengths)) > 1:
+            raise DopeError(
+                "Your documents have their own lengths. Give one --length to configure for, or none."
+            )
+        else:
+            QuestionPrompts.outline(Options.parse(metadata | {"questions": self.questions}))
+
+    def smaller(self, plan: Plan) -> tuple["Comparison", str]:
+        """The least part of this comparison that still gives a verdict, and the flags that ask for it."""
+        metadata = self.overrides.options.metadata
+        haystacks = min(Options.parse(metadata).haystacks or _FEW_HAYSTACKS, _FEW_HAYSTACKS)
+        options = replace(self.overrides.options, metadata=metadata | {"haystacks": haystacks})
+        length = None if self.questions else plan.tasks.length(plan.suite.tasks[0].name)
+        less = replace(
+            self,
+            overrides=replace(self.overrides, options=options),
+            lengths=(length,) if length else self.lengths,
+            methods=self.methods[: len(_FEW_METHODS)] or _FEW_METHODS,
+            prefills=None,
+        )
+        flags = [f"--length {tokens(length)}"] if length else []
+        flags += [f"--methods {','.join(less.methods)}", f"--haystacks {haystacks}"]
+        return less, " ".join(flags) + " and no --tune" * bool(self.prefills)
+
+    @property
+    def _family(self) -> str:
+        return OWN_QUESTIONS if self.questions else COMPARED[self.task or next(iter(COMPARED))]
+
+    @property
+    def _kind(self) -> Kind:
+        return kind_of(self._family)
+
+    def _tasks(self, lengths: Sequence[int], where: str = "--length") -> tuple[TaskEntry, ...]:
+        """A noisy task comes after its clean twin, without which nobody could tell what the noise costs."""
+        if self.questions:
+            options = {"questions": self.questions} | ({"length": self.lengths[0]} if self.lengths else {})
+            return (TaskEntry(OWN_QUESTIONS, "--questions", TaskOptions(metadata=options)),)
+        names = (f"{self._family}_{tokens(length)}" for length in lengths)
+        return tuple(
+            TaskEntry(own, where) for name in names for own in (self._kind.clean_twin(name), name) if own
+        )
 
     def _tuned(
         self, denoisers: list[str], task: TaskEntry, shape: Shape, given: dict[str, Any]
@@ -87,6 +155,12 @@ class Comparison:
         return MethodEntry(grid, "--tune", tune=True, tuning=tuning)
 
 
+def _unscaled(tasks: tuple[TaskEntry, ...]) -> MethodEntry:
+    return MethodEntry(
+        {"method": ["rope"], "target_length": [None], "logit_scale": [None]}, _UNSCALED, tasks=tasks
+    )
+
+
 def check_lengths(plan: Plan) -> None:
     """Refuse a length that is too short for its prompts, in the terms of `compare`'s own flags."""
     if not plan.config_or_stated()[1]:
@@ -99,11 +173,12 @@ def check_lengths(plan: Plan) -> None:
             if not isinstance(error.__cause__, TooShort):
                 raise
             short[batch] = error.__cause__
-    if anchor := short.get(Batch((_ANCHOR.tasks[0].name,))):
-        raise DopeError(
-            f"compare first scores the unscaled model at 1k. {anchor.cause} That takes {anchor.least}: "
-            "give fewer depths or shorter needles in --metadata."
-        )
+    for task in plan.suite.methods[0].tasks:
+        if anchor := short.get(Batch((task.name,))):
+            raise DopeError(
+                f"compare first scores the unscaled model at {task.name.rpartition('_')[2]}. {anchor.cause} "
+                f"That takes {anchor.least}: give fewer depths or shorter needles in --metadata."
+            )
     if short:
         worst = max(short.values(), key=lambda error: error.least)
         raise DopeError(
@@ -114,7 +189,7 @@ def check_lengths(plan: Plan) -> None:
 def level_part(stored: Sequence[Run], plan: Plan) -> list[Run]:
     """What an interrupted plan has to show: its rows in `stored`, cut to the documents that all have."""
     planned = {(job.row.label, job.batch.tasks[0]) for job in plan.jobs if isinstance(job, Score)}
-    tuned = {batch.tasks[0] for job in plan.jobs if isinstance(job, Tune) for batch in job.test}
+    tuned = {call.batch.tasks[0] for job in plan.jobs if isinstance(job, Tune) for call in job.calls}
     runs = [
         run
         for run in stored

@@ -1,13 +1,14 @@
 """A suite's work as a list of jobs, which shards divide."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 from dope_bench._errors import DopeError
 from dope_bench._kinds import our_kinds
 from dope_bench._suites.planning.race import Rules
-from dope_bench._suites.planning.rows import Contest, Row, expand
+from dope_bench._suites.planning.rows import Contest, Row, expand, stretched
 from dope_bench._suites.planning.tasks import Batch, Tasks
 from dope_bench._suites.reading.suite import Suite
 
@@ -35,6 +36,7 @@ class Tune:
     test: tuple[Batch, ...]
     rules: Rules | None = None  # of a race; without them, every candidate is scored in full
     calibration: int = 0  # the passes that count against a race's budget
+    short: tuple[str, int] | None = None  # as in `Suite`
 
     @cached_property
     def trials(self) -> list[Score]:
@@ -47,8 +49,13 @@ class Tune:
     @cached_property
     def calls(self) -> list[Score]:
         """All its calls, for an estimate. The first candidate stands in for the winner."""
-        finalists = self.contest.finalists(self.contest.candidates[0])
-        return self.trials + [Score(row, batch) for batch in self.test for row in finalists]
+        return self.trials + self.tests(self.contest.finalists(self.contest.candidates[0]))
+
+    def tests(self, finalists: list[Row]) -> list[Score]:
+        """The calls on the test split for a winner and its controls."""
+        return [Score(row, batch) for batch in self.test for row in finalists] + _on_short(
+            finalists, self.short
+        )
 
     @property
     def summary(self) -> str:
@@ -73,7 +80,16 @@ def list_jobs(suite: Suite, tasks: Tasks) -> list[Job]:
         for row, row_tasks in rows.items()
         if (own := tuple(task for task in batch.tasks if task in row_tasks))
     ]
-    return scores + [_tune(contest, tasks) for contest in contests]
+    scores += [call for call in _on_short(rows, suite.short) if call not in scores]
+    return scores + [replace(_tune(contest, tasks), short=suite.short) for contest in contests]
+
+
+def _on_short(rows: Iterable[Row], short: tuple[str, int] | None) -> list[Score]:
+    """What shows each method's cost on short prompts. Controls are left out: nobody would ship one."""
+    if short is None:
+        return []
+    held = (stretched(row, short[1]) for row in rows if row.settings.order != "random")
+    return [Score(row, Batch(short[:1])) for row in held if row]
 
 
 def _tune(contest: Contest, tasks: Tasks) -> Tune:

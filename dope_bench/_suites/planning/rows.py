@@ -10,7 +10,7 @@ from typing import Any
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Head
 from dope_bench._methods.settings import Settings, setting_names
-from dope_bench._runs.labels import label_for, public_settings, with_details
+from dope_bench._runs.labels import label_for, public_settings, tokens, with_details
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import MethodEntry, Suite, Tuning, tidy
 
@@ -107,6 +107,17 @@ def expand(
         raise DopeError("No method runs on the tasks that --tasks names: each has its own `tasks:`.")
     _check_shared(suite, read)
     return _merged(rows + controls), contests
+
+
+def stretched(row: Row, length: int) -> Row | None:
+    """`row` held to a target `length`, unless it has its own. None if it is the model as shipped."""
+    if row.settings.method == "rope" and row.settings.logit_scale == "none":
+        return None
+    if row.settings.target_length:
+        return row
+    held = _row(replace(row.settings, target_length=length))
+    is_plain = row.label == _row(row.settings).label
+    return held if is_plain else replace(held, label=f"{row.label}, T={tokens(length)}")
 
 
 def _check_size(suite: Suite) -> None:

@@ -53,12 +53,22 @@ class Tasks:
             raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
         self._built: dict[tuple[str, str | None], Task] = {}
         self.entries: dict[str, TaskEntry] = {}
+        self._took_length = False
         own = [task for method in suite.methods for task in (*method.tasks, *method.tuning.tasks)]
-        for entry in (*suite.tasks, *own):
+        # An item that --tasks replaces needs no length.
+        listed = [
+            task for task in suite.tasks if not (suite.overrides.tasks and self._lacks_length(task.name))
+        ]
+        for entry in (*listed, *own):
             self._add(entry)
         asked = [TaskEntry(name, "--tasks") for name in suite.overrides.tasks]
         self._chosen = self._leaves(asked or suite.tasks)
         self.entries = {name: TaskEntry(name, "--tasks") for name in self._chosen} | self.entries
+        if suite.overrides.length and not self._took_length:
+            raise DopeError(
+                "--length is for a task that is named without one, as nih_mixed, and this suite runs none. "
+                "Name the task that you want with --tasks."
+            )
         for name in self.entries:
             self._check_options(name)
 
@@ -91,12 +101,11 @@ class Tasks:
         return calibration_source(self.config(name) if self.is_ours(name) else {})
 
     def length(self, name: str) -> int | None:
-        """The context length of one of our tasks."""
+        """The context length of one of our tasks, unless it is left to the prompts."""
         if not self.is_ours(name):
             return None
-        return (
-            Options.parse(self.options(name).metadata).length or self.config(name)["dataset_kwargs"]["length"]
-        )
+        stated = self.config(name)["dataset_kwargs"].get("length")
+        return Options.parse(self.options(name).metadata).length or stated
 
     def outline(self, name: str, split: str | None = None) -> list[Outline]:
         """The scored prompts of one of our tasks, as far as can be told with no tokenizer or text."""
@@ -170,8 +179,15 @@ class Tasks:
         """The index entry of a task, group or tag."""
         if entry := self._ours.get(name.lower()) or self._included.get(name):
             return entry
+        if self._lacks_length(name):
+            if not (length := self._suite.overrides.length):
+                raise DopeError(
+                    f"{name} has no length. Give the one that your model serves, as --length 32k."
+                )
+            self._took_length = True
+            return self._find(f"{name}_{tokens(length)}")
         kind, (family, _, size) = kind_of(name.lower()), name.lower().rpartition("_")
-        if kind.any_length and size[:1].isdigit() and (pattern := self._ours.get(f"{family}_1k")):
+        if size[:1].isdigit() and (pattern := self._pattern(family)):
             name = f"{family}_{tokens(length := Options.parse({'length': size}).length or 0)}"
             return self._ours.setdefault(name, catalog.at_length(pattern, name, length))
         others = {} if kind.name else self._stock
@@ -179,6 +195,14 @@ class Tasks:
             names = list(self._ours | self._included | others)
             raise unknown("task", name, get_close_matches(name.lower(), names, n=8, cutoff=0))
         return others[name]
+
+    def _pattern(self, family: str) -> Any:
+        """The index entry after which a task of this family is made at any length, if one may be."""
+        kind = kind_of(family)
+        return self._ours.get(f"{family}_{tokens(kind.anchor)}") if kind.any_length else None
+
+    def _lacks_length(self, name: str) -> bool:
+        return name not in self._included and self._pattern(name.lower()) is not None
 
     def _add(self, entry: TaskEntry) -> None:
         for name in self._leaves([entry]):

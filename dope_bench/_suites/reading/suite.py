@@ -68,6 +68,7 @@ class Overrides:
     apply_chat_template: bool | None = None
     control: bool = True
     backend: str | None = None
+    length: int | None = None  # of the tasks that are named without one
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,9 @@ class Suite:
     model_config: dict[str, Any] = field(default_factory=dict)  # for a dry run that cannot reach the model
     backend: str = "dope"
     plugins: tuple[str, ...] = ()  # every file that the suite or the command line names
+    short: tuple[str, int] | None = (
+        None  # a short task for every row, and the length that it is set for there
+    )
 
     def parse_shared(self, settings: dict[str, Any]) -> Settings:
         """Settings for every row. They may be meant for any one of the plug-ins."""

@@ -151,8 +151,9 @@ class _Runner:
         with self.session.progress.part(_flops(job.trials, self.session.work)):
             (winner, *controls), note = tune(job, self.session, self.folder)
         lm.engine_only = False
-        notes = {winner: {"tuned": note}}
-        return [(Score(row, batch), notes.get(row, {})) for batch in job.test for row in (winner, *controls)]
+        return [
+            (call, {} if call.row in controls else {"tuned": note}) for call in job.tests([winner, *controls])
+        ]
 
     def _in_turns(self, batch: Batch, calls: dict[Score, dict[str, str]]) -> None:
         """Every row on one haystack, then on the next. Files change only when all have had their turn."""

@@ -28,7 +28,7 @@ def render_page(
     environment = Environment(
         autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True, finalize=_shown
     )
-    runs = [row.run for board in boards for row in board.rows]
+    runs = [row.run for board in boards for own in (board, *board.skills.values()) for row in own.rows]
     numbers = {id(run): number for number, run in enumerate(runs)}
     return environment.from_string(_part("page.html")).render(
         findings=findings(boards),
@@ -88,7 +88,8 @@ def _records(runs: Sequence[Run]) -> dict[str, Any]:
                     stored(sample.id),
                     stored(_outcome(sample)),
                     stored(sample.reply),
-                    stored(run.answer(sample) or ""),
+                    stored((run.answer(sample) or "").replace("\n", "  |  ")),
+                    stored(run.question(sample) or ""),
                 ]
                 for sample in run.samples
             ],

@@ -29,9 +29,10 @@ function element(tag, text, className = "") {
 }
 
 function replyItem(sample) {
-  const [id, scores, reply, answer] = sample.map((index) => records.texts[index]);
+  const [id, scores, reply, answer, question] = sample.map((index) => records.texts[index]);
   const item = element("li", "");
   item.append(element("b", scores), element("span", id, "id"));
+  if (question) item.append(element("p", question, "question"));
   item.append(reply ? element("pre", reply) : element("p", "No text.", "remark"));
   if (answer) item.append(element("p", `Expected: ${answer}`, "remark"));
   return item;

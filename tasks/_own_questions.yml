@@ -1,0 +1,26 @@
+# Raise the version whenever the prompt or a metric changes.
+include: _nih.yml
+class: !function dope_bench._harness.task.questions.QuestionsTask
+generation_kwargs:
+  until: ["\n"]
+  max_gen_toks: 64
+  do_sample: false
+  temperature: 0.0
+process_results: !function dope_bench._harness.task.questions.score_question
+metric_list:
+  - {metric: recall, aggregation: mean, higher_is_better: true}
+  - {metric: f1, aggregation: mean, higher_is_better: true}
+  - {metric: exact_match, aggregation: mean, higher_is_better: true}
+  - {metric: likelihood, aggregation: mean, higher_is_better: true}
+metadata:
+  version: 1
+  task_kind:
+    name: own_questions
+    metrics: {likelihood: {smooth: true}}
+    ranks: recall
+    second: likelihood
+    exact: exact_match
+    cluster: text
+    pooled: true
+    takes_turns: true
+    scorer: question

@@ -1,0 +1,3 @@
+include: ../_nih_mixed.yml
+task: nih_mixed_8k
+dataset_kwargs: {length: 8192}

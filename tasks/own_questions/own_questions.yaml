@@ -1,0 +1,3 @@
+include: ../_own_questions.yml
+task: own_questions
+dataset_kwargs: {}

@@ -1,0 +1,155 @@
+"""The report and the gate on runs of the mixed task."""
+
+import csv
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dope_bench._gate.checks import Status, check_runs
+from dope_bench._leaderboard.output.report import report_text, write_report
+from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.views.conclusions import conclusions
+from dope_bench._leaderboard.views.lengths import charts
+from tests.leaderboard.runs import cli, mixed_run, save
+
+
+def report(*runs, **how):
+    return " ".join(report_text(build_boards(runs, **how)).split())
+
+
+def concluded(*runs):
+    return " ".join(conclusions(build_boards(runs), {}))
+
+
+NTK = mixed_run("dynamic_ntk", copy=0.5, lookup=0.5, latest=0.5, text_loss=3.0)
+DCA = mixed_run("dca", copy=1.0, lookup=0.1, latest=0.5, text_loss=2.5)
+
+
+def test_score_ranks_and_each_skill_has_a_verdict_of_its_own():
+    [board] = build_boards([NTK, DCA])
+    assert [(row.label, row.run.score) for row in board.rows] == [
+        ("dca", pytest.approx(1.6 / 3)),
+        ("dynamic_ntk", 0.5),
+    ]
+    verdicts = {name: own.row("dca").verdict for name, own in board.skills.items()}
+    assert verdicts == {
+        "copy": "better",
+        "lookup": "worse",
+        "latest": "no clear difference",
+        "text_loss": "better",
+    }
+    assert board.skills["text_loss"].row("dca").difference.mean == pytest.approx(-0.5)
+
+
+def test_the_skills_stand_side_by_side_and_a_sentence_says_where_they_disagree():
+    text = report(NTK, DCA)
+    assert "dca 1.000 better 0.100 worse 0.500 unclear 2.500 better" in text
+    sentence = (
+        "The skills disagree: against dynamic_ntk, dca is better in copy and text_loss but unclear in latest "
+        "and worse in lookup; dca leads in score, but is clearly behind dynamic_ntk in lookup."
+    )
+    assert sentence in text and sentence in concluded(NTK, DCA)
+    assert "disagree" not in report(NTK, mixed_run("dca", copy=0.9, lookup=0.9, latest=0.9, text_loss=2.0))
+
+
+def test_a_skill_that_the_model_lacks_at_2k_is_set_aside_by_name():
+    assert "add a run of method=rope on nih_mixed_2k" in report(NTK, DCA)
+    short = mixed_run("rope", length=2048, copy=1.0, lookup=0.1, latest=0.9)
+    text = report(short, NTK, DCA).partition("nih_mixed_16k:")[2]
+    assert "Set aside: lookup, since the unscaled model cannot do it even at 2k, where it has 0.10." in text
+    assert "dca 1.000 better 0.100 0.500 unclear" in text and "in lookup" not in text
+    other_model = replace(short, model=replace(short.model, id="weights-2"))
+    assert "Set aside" not in report(other_model, NTK, DCA).partition("nih_mixed_16k:")[2]
+
+
+def test_a_skill_on_which_all_methods_are_at_the_ceiling_is_set_aside():
+    assert "Set aside: copy, since all methods reach 0.95." in report(mixed_run("dynamic_ntk", copy=1.0), DCA)
+    assert "Set aside" not in report(mixed_run("dynamic_ntk", copy=0.9), DCA)
+
+
+def test_any_skill_can_rank_in_place_of_score():
+    boards = build_boards([NTK, DCA], metrics=["lookup", "text_loss"])
+    assert [(b.first.metric, b.rows[0].label, b.first.size) for b in boards] == [
+        ("lookup", "dynamic_ntk", 100),
+        ("text_loss", "dca", 10),
+    ]
+
+
+def ladder():
+    levels = {2048: 1.0, 8192: 0.6}
+    unscaled = [mixed_run("rope", length=n, copy=v, lookup=v, latest=v) for n, v in levels.items()]
+    short = [
+        mixed_run(method, length=2048, settings={"target_length": 16384}, copy=1.0, lookup=lookup, latest=1.0)
+        for method, lookup in (("dynamic_ntk", 0.4), ("dca", 1.0))
+    ]
+    return [*unscaled, *short, NTK, DCA]
+
+
+def test_effective_lengths_rest_on_the_window_and_the_loss_has_a_curve():
+    score, loss = charts(build_boards(ladder()))
+    assert score.threshold == pytest.approx(0.85 * 0.6)
+    assert {c.name: score.effective_text(c) for c in score.curves} == {
+        "dca": "16k or more",
+        "dynamic_ntk": "under 16k",
+        "rope": "8k or more",
+    }
+    assert (loss.metric, loss.threshold, loss.curves[0].name) == ("text_loss", None, "dca")
+    assert "add a run of method=rope on nih_mixed_8k" in report(*(r for r in ladder() if r.length != 8192))
+
+
+def test_the_conclusion_gives_the_level_to_keep_and_the_cost_on_short_prompts():
+    text = concluded(*ladder())
+    assert "At its own window, 8k, it has score 0.60" in text and "85% of the 8k score" in text
+    assert (
+        "No clear cost: dca (T=16k) +0.00. Clearly worse: dynamic_ntk (T=16k) -0.20, with lookup -0.60."
+        in text
+    )
+    assert "At 2k" not in text
+
+
+def test_the_files_hold_each_skill_each_question_and_each_figure_in_three_formats(tmp_path):
+    write_report(build_boards(ladder()), tmp_path)
+    row = next(
+        r for r in json.loads((tmp_path / "leaderboard.json").read_text())["rows"] if r["label"] == "dca"
+    )
+    assert (row["lookup_verdict"], row["lookup_difference"]) == ("worse", pytest.approx(-0.4))
+    lines = [r for r in csv.DictReader((tmp_path / "samples.csv").open()) if r["label"] == "dca"]
+    assert (
+        len(lines) == 310 and np.mean([float(r["score"]) for r in lines if r["metric"] == "text_loss"]) == 2.5
+    )
+    assert (lines[0]["question"], lines[0]["answer"]) == (
+        f"Asked {lines[0]['id']}?",
+        f"answer {lines[0]['id']}",
+    )
+    assert f"Asked {lines[0]['id']}?" in (tmp_path / "index.html").read_text()
+    for name in ("lengths/nih_mixed.text_loss", "heatmaps/nih_mixed_16k-lookup"):
+        for suffix, mark in ((".png", b"\x89PNG"), (".svg", b"<svg"), (".pdf", b"%PDF")):
+            assert mark in (tmp_path / f"{name}{suffix}").read_bytes()[:400]
+
+
+def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path):
+    label = r"[a]_b & 100% \input{x} $#~"
+    write_report(
+        build_boards([replace(run, samples=run.samples[:30]) for run in (NTK, replace(DCA, label=label))]),
+        tmp_path,
+    )
+    text = (tmp_path / "leaderboard.tex").read_text()
+    assert r"{[}a{]}\_b \& 100\% \textbackslash{}input\{x\} \$\#\textasciitilde{}" in text
+    tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end\{tabular\}", text, re.DOTALL)
+    assert len(tables) == 2
+    for columns, body in tables:
+        assert {line.count(" & ") for line in body.splitlines() if line.endswith(r"\\")} == {len(columns) - 1}
+
+
+def test_the_gate_guards_score_shows_the_skills_and_can_guard_each(tmp_path):
+    [check] = check_runs([DCA], [NTK], 0.05)
+    assert (
+        check.status is Status.PASSED
+        and "copy +0.500, lookup -0.400, latest +0.000, text_loss -0.500" in check.detail
+    )
+    now, before = save(tmp_path / "now", NTK), save(tmp_path / "before", DCA)
+    for metric, code in (("score", 0), ("lookup", 0), ("copy", 1), ("text_loss", 1)):
+        assert cli("check", now, "--baseline", before, "--tolerance", "0.05", "--metric", metric) == code

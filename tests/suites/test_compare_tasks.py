@@ -1,0 +1,107 @@
+"""What `compare` asks for `--task` and `--questions`, and the preset that guards a long context."""
+
+import csv
+import re
+
+import pytest
+
+from dope_bench._commands import compare
+from dope_bench._runs.records import load_runs
+from dope_bench._suites.planning.comparison import Comparison
+from dope_bench._suites.planning.plan import Plan
+from dope_bench._suites.reading.suite import Overrides
+from tests.prompts.support import prose, write_lines
+from tests.suites.test_compare import plan_of, words
+
+
+def calls_of(plan):
+    return {(c.batch.tasks[0].removeprefix("nih_"), c.row.label) for c in plan.calls if not c.batch.split}
+
+
+def test_the_mixed_task_adds_the_window_and_each_methods_cost_on_short_prompts(bench):
+    methods = ("rope", "yarn", "dope_all")
+    plan = plan_of(bench, {"train_length": 4096}, task="mixed", lengths=(8192, 16384), methods=methods)
+    labels = ["rope (L=4k)", "yarn (L=4k)", "dope_all (L=4k)", "dope_all (random heads, L=4k)"]
+    assert calls_of(plan) == {
+        *((task, label) for task in ("mixed_8k", "mixed_16k") for label in labels),
+        ("mixed_4k", "rope (L=4k)"),
+        *(("mixed_2k", label) for label in ("rope (L=4k)", "yarn (T=16k, L=4k)", "dope_all (T=16k, L=4k)")),
+    }
+    inside = plan_of(bench, {"train_length": "128k"}, task="mixed", lengths=(8192,), methods=("rope",))
+    assert {task for task, _ in calls_of(inside)} == {"mixed_2k", "mixed_8k"}
+
+
+def test_the_noisy_task_brings_its_clean_twin_and_no_flag_asks_what_it_always_did(bench):
+    asked = {"lengths": (2048,), "methods": ("pi",)}
+    plain = {("packed_1k", "rope"), ("packed_2k", "pi")}
+    assert calls_of(plan_of(bench, **asked)) == plain
+    noisy = {("packed_noisy_1k", "rope"), ("packed_noisy_2k", "pi")}
+    assert calls_of(plan_of(bench, task="noisy", **asked)) == plain | noisy
+
+
+def test_a_tuned_mixed_comparison_runs_to_its_end_and_resumes(bench):
+    flags = ("--task", "mixed", "--length", "2500", "--methods", "pi", "--tune", "4", "--no_control")
+    command = words(bench, *flags, "--model_args", "entropy=1,num_heads=1,spectrum=raw")
+    assert bench.call(command) == 0, bench.err
+    short = [run for run in load_runs(bench.folder / "out") if run.task == "nih_mixed_2k"]
+    assert sorted((re.sub(r"L\dH\d", "HEAD", run.label), run.targets) for run in short) == [
+        ("dope_all (HEAD), tuned, T=2500", (2500,)),
+        ("pi (T=2500)", (2500,)),
+        ("rope", (2048,)),
+    ]
+    assert "On short prompts (2k), the change in score from rope." in bench.out
+    assert "Metrics were not scored" not in bench.err
+    assert bench.call(command) == 0 and (bench.calls, bench.scorings) == ([], 0)
+
+
+def test_own_questions_are_compared_and_shown_beside_their_replies(bench):
+    rows = [{"context": prose(30, n), "input": f"Which is {n}?", "answers": ["a", "b c"]} for n in range(3)]
+    path = write_lines(bench.folder / "q.jsonl", rows)
+    command = ["compare", str(bench.model), "--questions", str(path), "--methods", "rope,dope_all"]
+    assert bench.call([*command, "--gen_kwargs", "max_gen_toks=3", "--output", str(bench.folder / "o")]) == 0
+    assert bench.calibrations == 1 and "On own_questions" in bench.out
+    lines = csv.DictReader((bench.folder / "o" / "report" / "samples.csv").open())
+    assert {(line["question"], line["answer"]) for line in lines} == {(r["input"], "a\nb c") for r in rows}
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("--questions q.jsonl --task mixed", "Keep one of the two"),
+        ("--questions q.jsonl --tune", "no tuning split"),
+        ("--questions q.jsonl --length 4k,8k", "Give one --length"),
+        ("--questions absent.jsonl", "Could not read"),
+        ("--metadata questions=q.jsonl", "from --questions"),
+        ("--metadata skills=copy", "Add --task mixed"),
+        ("--task mixed --metadata skills=order", "skill 'order'"),
+        ("--task mixed --length 600", "pass --length"),
+    ],
+)
+def test_flags_that_do_not_fit_are_refused_before_the_model_loads(bench, flags, message):
+    assert bench.call(words(bench, *flags.split())) == 2
+    assert message in bench.err and not bench.loads
+
+
+def test_on_a_cpu_a_plan_of_many_hours_suggests_a_smaller_one(bench, monkeypatch):
+    command = words(bench, "--length", "700,3k", "--dry-run")
+    assert bench.call(command) == 0 and "That is long" not in bench.out
+    monkeypatch.setattr(compare, "MANY_HOURS", 0)
+    assert bench.call(command) == 0
+    assert "give --length 700 --methods dynamic_ntk,dca,self_extend --haystacks 2." in bench.out
+    assert bench.call([*command, "--gpu", "h100"]) == 0 and "That is long" not in bench.out
+
+
+def test_the_smaller_plan_is_a_part_of_the_whole(bench):
+    asked = Comparison(Overrides({"pretrained": str(bench.model)}), (3072, 4096))
+    whole = Plan(asked.suite())
+    assert calls_of(Plan(asked.smaller(whole)[0].suite())) < calls_of(whole)
+
+
+def test_the_long_preset_takes_the_users_length_and_has_none_of_its_own(bench):
+    command = ["run", "ci-long", "--model_args", f"pretrained={bench.model}", "--dry-run"]
+    command += ["--metadata", f"haystack={bench.haystack},depths=1"]
+    assert bench.call(command) == 2 and "as --length 32k" in bench.err
+    assert bench.call([*command, "--length", "3k"]) == 0 and "nih_mixed_3k" in bench.out
+    assert bench.call([*command, "--tasks", "nih_packed_1k"]) == 0
+    assert bench.call([*command, "--tasks", "nih_packed_1k", "--length", "3k"]) == 2
+    assert "--length is for a task that is named without one" in bench.err
