@@ -244,6 +244,8 @@ KINDS = {
         !9 | Step 1: So a side is 9.~Step 2: Multiply by the number of sides.
         !9 | Step 1: So a side is 9.~Step 2: The perimeter is
         !9 | Step 1: So a side is 9.~Step 2:
+        36 | Step 1 - A side is 9.~Step 2 - Therefore, the perimeter is 36.
+        36 | Step one: a side is 9.~Step two: therefore, the perimeter is 36.
         !2 | Step 1: A side is 9.~Step 2: Therefore, the perimeter is 36.
         !4 | Step 1: A side is 9.~Step 2: Multiply it by 4.
     """,
@@ -259,6 +261,9 @@ KINDS = {
         28 | 4 * 7 = 28.~Ida owns 28 stamps.~Well done.~Good luck!
         28 | 4 * 7 = 28.~Ida owns 28 stamps.~~# Baking bread~Knead the dough until smooth, then leave
         28 | So the count is $28$.~You are a helpful assistant. Think step by step and justify your steps.
+        28 | 4 * 7 = 28.~Ida owns 28 stamps.~A barge covers 90 miles every week. How far does it sail yearly?
+        28 | Ida has 4 albums.~She owns 28 stamps altogether.~Would you like another explanation?
+        28 | Ida has 4 albums.~She owns 28 stamps altogether. What else would you like explained?
         !4 | Ida has 4 albums.~Ida owns 28 stamps.~You are a travel agent. Suggest a city for a holiday.
         !900 | Ida owns 28 stamps.~~Wild bees live in hidden colonies. Their queen lays 900 eggs daily.
         !4 | Ida has 4 albums.~Every album holds seven stamps, neatly arranged.~So she owns 28.
@@ -389,6 +394,7 @@ KINDS = {
     "an answer dropped for a later one": r"""
         5 | The answer is 20, but that counts each pair four times. So there are 5 pairs.
         5 | The answer is 20. However, a ratio is wanted.~~Therefore, the ratio is 5.
+        5 | The answer is 20 kg.~~The task, however, wants a ratio. So the ratio is 5.
         5 | We get \boxed{20}. However, a ratio is wanted, so the final answer is 5.
         5 | {"answer": 20}~Wait, a ratio is wanted. The answer is 5.
         5 | We get \boxed{20}.~```json~{"answer": 5}~```
@@ -447,6 +453,19 @@ def test_a_repeated_conclusion_is_an_answer_wherever_the_budget_ends(text, round
     reply = opening + "".join(text.replace("{n}", str(n + 1)) for n in range(rounds))
     cuts = [reply[: len(reply) - lost] for lost in range(len(text))]
     assert [cut[-80:] for cut in cuts if not grade_math(cut, "48")] == []
+
+
+@pytest.mark.parametrize("line", ["48", "$48$", r"\[ 48 \]", "$$48$$"])
+def test_a_value_that_repeats_on_lines_of_its_own_is_an_answer(line):
+    reply = "We multiply 6 by 8.\n\nThus the count is:\n\n" + f"{line}\n" * 9
+    cuts = [reply[: len(reply) - lost] for lost in range(len(line) + 1)]
+    assert [cut[-30:] for cut in cuts if not grade_math(cut, "48")] == []
+
+
+def test_the_budget_may_end_in_the_first_repeat():
+    assert grade_math("6 * 8 = 48.\nThe jar holds 48 beads.\nThe jar holds 48 be", "48")
+    assert grade_math("The answer is 48.5.\nThe answer is 48", "48")  # This may be a new value.
+    assert grade_math("4x = 16\n\n4", "4")
 
 
 def test_a_new_value_ends_a_loop():

@@ -17,7 +17,7 @@ _STATEMENT = re.compile(
     re.I,
 )
 _MARKER = r"[*_]*(?:therefore|thus|hence|so(?! far)|finally|consequently|as a result|in \w+,)[,:*\s]+"
-_LABEL = r"\s*(?:([-*+•]|\**\d+[.)]|[*# ]*step \d+\**[:.)]\**)\s+)?(?:[*# ]*[\w .]{3,30}:\*\*|#+ .*?:)?\s*"
+_LABEL = r"\s*(?:([-*+•]|\**\d+[.)]|[*# ]*step \w+\** ?[-:.)]\**)\s+)?(?:[*# ]*[\w .]{3,30}:\*\*|#+ .*?:)?\s*"
 _PARTS = re.compile(rf"({_LABEL})({_MARKER})?(.*)", re.I | re.S)  # a bullet or step, a heading, "So"
 _SUMMARY = re.compile(r"[\W\d]*(?:conclusion|result|summary|final \w+)\W*$", re.I)
 _STOP = re.compile(r"(?<!\.)[.!。]\s*(?:[*_\"$]*|\\?[\])]|\\end\S+)$|[^*:]\*\*$|(?:\\\]|\$\$|\\end\S+\})$")
@@ -40,7 +40,9 @@ _WRONG = (
 # With a number before it in its sentence, it would be about that number.
 _RETRACTION = re.compile(rf"^[$\\)\]* ]*\?|(?:^|[.!?\n])[^\d.\n]{{0,40}}?{_WRONG}", re.I)
 _PREMISE = re.compile(r"(?i)^(?:let|suppose|assume|if)\b|\*\*|\b(?:not|since|because|when|as|given)\W*$")
-_TURN = re.compile(r"(?i)[^.\n]{0,80}?[.,;\n]\W{0,8}(?:but|however|instead|wait|actually|correction)\b")
+_TURN = re.compile(
+    r"(?i)[^.\n]{0,80}?[.,;\n]\W{0,8}(?:but|(?:[\w ]{1,30}, )?however|instead|wait|actually|correction)\b"
+)
 _PASSAGE = re.compile(r"(?:(?<![\n*]\d)(?<![# ] \d)[.!?$\]] ?|\n)(?=[*# ]{0,5}[A-Z])")  # where one may start
 _OTHER_METHOD = re.compile(
     r"(?i)\W*(?:alternat|[\w' ]{0,16}(?:another|second|different|alternat\w+) (?:way|method|appr|solution)"
@@ -96,7 +98,8 @@ def _digresses(text: str, start: int) -> bool:
         return not _DOUBT.search(rest)
     first = re.split(r"(?<=[.?!])\s|\n", rest[:200].lstrip("# "))[0]
     turns = _DOUBT.search(first) or _TURN.match(f".{first}")
-    return _is_unrelated(text, start, 200, 4) and not turns and ("?" in first or not prose.given_value(first))
+    asks = "?" in first or re.match(r"(?!.*\b(?:you|I)\b).*\b(?:How|What) .*\?", rest[:200])  # a new problem
+    return _is_unrelated(text, start, 200, 4) and not turns and bool(asks or not prose.given_value(first))
 
 
 def _is_unrelated(text: str, start: int, length: int, least: int) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from itertools import islice
+from itertools import islice, takewhile
 from os.path import commonprefix
 
 from dope_bench._scoring.math.text.braces import BOX
@@ -36,6 +36,7 @@ def reply_proper(response: str) -> str:
         text = _THOUGHT_END.split(text, maxsplit=1)[-1]
     text = _CODE.sub(_unless_code, _TURN_END.split(text, maxsplit=1)[0])
     text = _without_loop(_FIELD.sub(_as_prose, _without_loop(text)))  # Fields may loop, or the text in one.
+    text = _without_echo(text)
     starts = islice(_NEXT_PROBLEM.finditer(text), 4)
     return text[: next((at.start() for at in starts if _is_over(text[: at.start()], at[0])), None)]
 
@@ -49,6 +50,15 @@ def _without_loop(text: str) -> str:
             if end := re.compile(gap).search(level, stop - 2):
                 return level[: end.start()]
     return text
+
+
+def _without_echo(text: str) -> str:
+    """`text` less the closing lines that repeat the line before them. The last may be cut off."""
+    *lines, last = ["", *re.split(r"(?<=\S)(?= *\n)", text.rstrip())]
+    line, last = lines[-1].strip(), last.strip()
+    rounds = len(list(takewhile(lambda other: other.strip() == line, reversed(lines))))
+    sure = rounds > 1 or last == line or (re.search("[a-z]{2} [a-z]", last) and not last[-1].isdigit())
+    return "".join(lines[: len(lines) - rounds + 1]) if sure and line.startswith(last) else text
 
 
 def _as_prose(field: re.Match[str]) -> str:
