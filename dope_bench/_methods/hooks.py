@@ -71,7 +71,9 @@ class Hooks:
             if not isinstance(rope, Rope):
                 raise DopeError(f"embedding() must return a Rope, not {type(rope).__name__}.")
             theta = _shaped("frequencies()", rope.theta, shipped.theta.shape).to(torch.float32, copy=True)
-            _finite("embedding(), as its factor,", torch.as_tensor(rope.factor))
+            factor = _finite("embedding(), as its factor,", torch.as_tensor(rope.factor))
+            if factor.numel() != 1:
+                _shaped("embedding(), for a factor on each band,", factor, theta.shape)
             return Rope(_finite("frequencies()", theta), rope.base, deepcopy(rope.factor))
 
     def positions(self, place: Place, index: Tensor) -> Tensor:

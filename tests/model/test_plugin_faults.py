@@ -119,6 +119,7 @@ def test_the_check_tries_targets_inside_the_window(plugin):
         (REMOVED, "return torch.ones(64, dtype=torch.bool)", r"shape \[16\], not \[64\]"),
         (EMBEDDING, "shipped.theta[20] = 0; return shipped", "line 10: IndexError"),
         (EMBEDDING, "return replace(shipped, factor=math.nan)", "its factor, returned NaN"),
+        (EMBEDDING, "return replace(shipped, factor=torch.ones(32))", r"each band.*\[8\], not \[32\]"),
         (EMBEDDING, "return shipped.theta", "must return a Rope"),
         (REGIONS, "return [Region(0, None, key=lambda j: j / (j != 7))]", "key returned NaN"),
     ],
