@@ -60,9 +60,11 @@ def read_prose(path: Path, named: bool = True) -> str:
     try:
         is_json = text.lstrip().startswith(("{", "[", '"'))
         values = [value for _, value in _values(text, path)] if is_json else []
-    except DopeError:
+    except DopeError as error:
         if path.suffix.lower() in JSON_SUFFIXES:
             raise
+        if re.match(r'[\s\[]*\{\s*"', text):
+            log.warning("%s Until then it is read as plain text, with its keys and escapes.", error)
         return text  # Prose may begin with a bracket or a quotation.
     if path.suffix.lower() not in JSON_SUFFIXES and not any(isinstance(v, _Pairs | list) for v in values):
         return text

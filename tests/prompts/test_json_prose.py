@@ -31,10 +31,17 @@ def test_a_haystack_is_the_text_in_the_json(tmp_path, name, content):
 
 
 @pytest.mark.parametrize("text", ["[1] A note.", '"All of it is a quotation."', "{so} it goes"])
-def test_prose_that_opens_as_json_does_is_left_alone(tmp_path, text):
+def test_prose_that_opens_as_json_does_is_left_alone(tmp_path, caplog, text):
     (tmp_path / "a.txt").write_text(text)
     (tmp_path / "metadata.json").write_text('{"text": "Not this."}')
-    assert read_haystack(str(tmp_path)) == text
+    assert read_haystack(str(tmp_path)) == text and not caplog.text
+
+
+@pytest.mark.parametrize("text", [LINES[:-9], '[{"text": "Two\nlines."}]'], ids=["cut off", "raw line end"])
+def test_broken_json_in_a_text_file_is_not_used_in_silence(tmp_path, caplog, text):
+    (path := tmp_path / "essays.txt").write_text(text)
+    read_haystack(str(path))
+    assert "not valid JSON" in caplog.text and "read as plain text" in caplog.text
 
 
 def test_json_with_no_text_is_used_under_a_warning_and_broken_json_is_refused(tmp_path, caplog):
