@@ -71,7 +71,7 @@ def test_only_the_question_tells_which_of_sixteen_codes_is_wanted(mixed):
 def test_only_position_tells_which_of_two_places_is_the_later(mixed):
     pairs, spots = of("latest", mixed(haystacks=20)), []
     for doc, text in pairs:
-        first, second = re.finditer(rf"{doc['lead_in']} (\w+)\.", text)
+        first, second = re.finditer(rf"Later, {doc['lead_in'].partition(', ')[2]} (\w+)\.", text)
         assert first[1] != second[1] == doc["answer"]
         assert doc["answer"] not in doc["question"] + doc["lead_in"]
         spots.append((first.start() / len(text), second.start() / len(text), first[1] < second[1]))

@@ -12,6 +12,7 @@ from dope_bench import DopeError, DopeLM, load_runs, runs_from_results, write_ru
 from dope_bench._runs.replies import fault_shares, rescored
 from tests.model.tools import tokens_fed
 from tests.prompts.support import prose, tokenizer, write_lines
+from tests.tasks.mixed_controls import another_name, last_tenth, swapped_mentions
 from tests.tasks.support import load
 from tests.tasks.test_tasks import stock_backend
 from tests.tiny import tiny_model, tiny_tokenizer
@@ -34,6 +35,7 @@ class Reader(LM):
         text, question = self.change(text, question)
         if name := re.search(r"code of \w+", question):
             lead_in = f"{name[0]} is"
+        lead_in = lead_in.removeprefix("The second time, ")
         found = re.findall(rf"{re.escape(lead_in)}( [^.]*)\.", text)
         return self.finish(found) if found else " nothing"
 
@@ -71,17 +73,14 @@ def test_naming_both_places_earns_nothing(task):
     assert scored(Reader(finish=" or".join), task)[0].scores["latest"] == 0
 
 
-def test_asked_for_another_name_lookup_falls_to_nothing(task):
-    def swap(text, question):
-        other = next(name for name in re.findall(r"code of \w+", text) if f"{name}?" not in question)
-        return text, re.sub(r"code of \w+", other, question)
-
-    scores = scored(Reader(swap), task)[0].scores
-    assert [scores[name] for name in SKILLS] == [1, 0, 1]
+@pytest.mark.parametrize("change, expected", [(another_name, [1, 0, 1]), (swapped_mentions, [1, 1, 0])])
+def test_a_control_takes_its_own_skill_to_nothing_and_leaves_the_others(task, change, expected):
+    scores = scored(Reader(change), task)[0].scores
+    assert [scores[name] for name in SKILLS] == expected
 
 
 def test_with_only_the_last_tenth_of_the_haystack_every_skill_falls(task):
-    scores = scored(Reader(lambda text, question: (text[-len(text) // 10 :], question)), task)[0].scores
+    scores = scored(Reader(last_tenth), task)[0].scores
     assert all(0 < scores[name] <= 0.3 for name in SKILLS)
 
 

@@ -7,9 +7,9 @@ left is to choose between them.
 from dope_bench._prompts.mixed.skill import Fact, Lot, Skill
 from dope_bench._prompts.nih.generator import invented_names
 
-FRAME = "The {thing} is now {state} {place}."
-QUESTION = "Where is the {thing} now?"
-LEAD_IN = "The {thing} is now {state}"
+FRAME = "Later, the {thing} was {state} {place}."
+QUESTION = "Where was the {thing} the second time?"
+LEAD_IN = "The second time, the {thing} was {state}"
 
 # A thing, what it does, and where. All of it is model-written.
 _THINGS = (
