@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from dope_bench._methods.builtin.rerope import ReRope
     from dope_bench._methods.builtin.self_extend import SelfExtend
     from dope_bench._methods.builtin.string import Shifted
+    from dope_bench._resolving.applying import Applied, apply
+    from dope_bench._resolving.exported_model import ExportedModel
     from dope_bench._runs.records import load_runs, write_run
     from dope_bench._runs.results import runs_from_results
     from dope_bench._runs.run import Run
@@ -56,6 +58,8 @@ _HOMES = {
     "_methods.builtin.rerope": "ReRope",
     "_methods.builtin.self_extend": "SelfExtend",
     "_methods.builtin.string": "Shifted",
+    "_resolving.applying": "Applied apply",
+    "_resolving.exported_model": "ExportedModel",
     "_runs.records": "load_runs write_run",
     "_runs.results": "runs_from_results",
     "_runs.run": "Run",

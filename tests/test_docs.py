@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", ROOT / "results" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # They install software, need vLLM, or take many minutes by design. scripts/check_installs.sh covers installs.
 NOT_RUN = re.compile(r"(\S*/)?pip |python3? -m venv |vllm serve |lm_eval --model (vllm|local-completions) ")
+PUBLISHED = r"\b(meta-llama|Qwen|HuggingFaceTB)/[\w.-]+"
 
 
 def blocks(page, language):
@@ -49,7 +50,7 @@ def with_pairs(words, flag, **pairs):
 
 
 def scaled_down(words, model):
-    words = [re.sub(r"\b(meta-llama|Qwen|HuggingFaceTB)/[\w.-]+", str(model), word) for word in words]
+    words = [re.sub(PUBLISHED, str(model), word) for word in words]
     words = [word.replace("target_length=64k", "target_length=2k") for word in words]
     if words[0] == "lm_eval" or words[:2] == ["dope-bench", "run"]:
         many_shot = re.search(r"micl|many-shot|demo|table[24]", " ".join(words))
@@ -98,6 +99,7 @@ def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch):
     monkeypatch.setattr(assets, "default_model", lambda: model)
     monkeypatch.setattr(TaskManager, "__init__", only_our_tasks)
     monkeypatch.setenv("DOPE_BENCH_MATH", str(math))
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
     monkeypatch.chdir(tmp_path)
     (tmp_path / "results").symlink_to(ROOT / "results")
     for block in blocks(page, "bash"):
@@ -105,7 +107,7 @@ def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch):
             if line.strip() and not line.startswith("#") and not NOT_RUN.match(line):
                 execute(line, model, monkeypatch)
     for block in blocks(page, "python"):
-        exec(block, {})
+        exec(re.sub(PUBLISHED, str(model), block), {})
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -15,6 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="as for `lm_eval --model dope`, with target_length; JSON works too",
     )
     parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new or empty folder")
+    parser.add_argument(
+        "--with-code",
+        action="store_true",
+        help="any method, as a folder that transformers loads with trust_remote_code=True",
+    )
     parser.add_argument("--device", help="where to calibrate: cpu, cuda, cuda:N or mps")
 
 
@@ -27,5 +32,9 @@ def run(args: argparse.Namespace) -> int:
 
     from dope_bench._export import export_model
 
-    print(f"The checkpoint is in {export_model(args.output, **model_args)}")
+    if "with_code" in model_args:
+        raise DopeError("with_code is not a model argument. Give the flag --with-code.")
+    print(f"The checkpoint is in {export_model(args.output, with_code=args.with_code, **model_args)}")
+    if args.with_code:
+        print("Load it with trust_remote_code=True, where dope-bench is installed.")
     return 0

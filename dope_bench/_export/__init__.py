@@ -1,17 +1,23 @@
-"""Write a method into an ordinary checkpoint: scalings as configuration, masks as zeroed rows."""
+"""Write a method into an ordinary checkpoint: scalings as configuration, masks as zeroed rows.
 
+Any other method goes into a checkpoint with a few lines of code.
+"""
+
+import copy
 import logging
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dope_bench._engine.applied.verify import compare_with_stock
 from dope_bench._errors import DopeError
-from dope_bench._export import checkpoint, rope, weights
+from dope_bench._export import checkpoint, code, rope, weights
 from dope_bench._export.refusal import require_static
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, head_names, setting_names
 from dope_bench._resolving import exported
+from dope_bench._resolving.applying import fixed_settings
 from dope_bench._version import __version__
 
 log = logging.getLogger(__name__)
@@ -19,22 +25,26 @@ log = logging.getLogger(__name__)
 _SOURCES = ("pretrained", "peft", "delta", "tokenizer")
 
 
-def export_model(output: str | PathLike[str], /, **model_args: Any) -> Path:
+def export_model(output: str | PathLike[str], /, *, with_code: bool = False, **model_args: Any) -> Path:
     """Write the checkpoint for `DopeLM(**model_args)` into `output`, a new or empty folder.
 
+    If `with_code`, it may hold any method, and loads only with `trust_remote_code=True`.
     Whatever can be refused is refused before calibration. No source, on disk or in memory, is altered.
     """
     settings = Settings.parse(
         {name: model_args[name] for name in setting_names(model_args) if name in model_args}
     )
-    target = _check_settings(settings)
+    target = _check_settings(settings, with_code)
     folder = checkpoint.check_output(Path(output), [model_args.get(name) for name in _SOURCES])
     lm = DopeLM(**model_args)
     if method := exported.built_in(lm.config):
         raise DopeError(f"This checkpoint is already an export of {method}. Export from the original.")
     architecture, model = lm.engine.architecture, weights.unwrap(lm.model)
-    weights.require_exportable(lm.model, architecture, settings)
     checkpoint.require_space(folder, model)
+    if with_code:
+        _write_with_code(folder, lm)
+        return folder
+    weights.require_exportable(lm.model, architecture, settings)
     train_length = lm.get_model_info()["dope"]["train_length"]
     config = rope.scaled_config(model.config, architecture, Method.base(settings, train_length, target))
 
@@ -50,9 +60,28 @@ def export_model(output: str | PathLike[str], /, **model_args: Any) -> Path:
     return folder
 
 
-def _check_settings(settings: Settings) -> int:
+def _write_with_code(folder: Path, lm: DopeLM) -> None:
+    """The weights and the RoPE settings stay as shipped. The code applies the method as the model loads."""
+    weights.require_writable(lm.model)
+    code.require_stock_class(weights.unwrap(lm.model))
+    overruled = lm.engine.load_check["verdict"] == "overruled"
+    compare_with_stock(lm.engine, overruled)
+    resolved, config = lm.resolve(), copy.deepcopy(weights.unwrap(lm.model).config)
+    arguments = fixed_settings(lm.settings, resolved) | ({"load_check": "warn"} if overruled else {})
+    model = weights.merged(lm.model, borrowed=not isinstance(lm.pretrained, str))
+    log.info("Writing %s", folder)
+    with checkpoint.staged(folder) as staging:
+        config.get_text_config().n_positions = resolved.target_length  # lm-eval cuts prompts at this.
+        checkpoint.write(staging, model, dict(model.state_dict()), config, lm.tokenizer)
+        code.write(staging, model, lm.settings, _record(lm, resolved), arguments)
+
+
+def _check_settings(settings: Settings, with_code: bool) -> int:
     """The target length, if these settings can be exported at all."""
-    require_static(settings)
+    if with_code:
+        code.require_portable(settings)
+    else:
+        require_static(settings)
     if settings.target_length is None:
         raise DopeError(
             "An export is fixed at one length. Add target_length= to --model_args: the longest prompt plus "

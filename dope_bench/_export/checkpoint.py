@@ -87,7 +87,7 @@ def write_without_weights(folder: Path, model: Any, config: Any, tokenizer: Any)
 
 
 def _add_legacy_keys(path: Path, rope_parameters: dict[str, Any]) -> None:
-    with _editing(path) as saved:
+    with editing(path) as saved:
         with_legacy_keys(saved, rope_parameters)
 
 
@@ -99,14 +99,14 @@ def _write_companions(folder: Path, model: Any, config: Any, tokenizer: Any) -> 
         return
     text = config.get_text_config()
     length = getattr(text, "n_positions", None) or text.max_position_embeddings
-    with _editing(folder / "tokenizer_config.json") as saved:
+    with editing(folder / "tokenizer_config.json") as saved:
         saved["model_max_length"] = max(tokenizer.model_max_length, length)
         if saved["tokenizer_class"] == "TokenizersBackend":  # A name that transformers 4 does not know.
             saved["tokenizer_class"] = "PreTrainedTokenizerFast"
 
 
 @contextmanager
-def _editing(path: Path) -> Iterator[dict[str, Any]]:
+def editing(path: Path) -> Iterator[dict[str, Any]]:
     saved = json.loads(path.read_bytes())
     yield saved
     path.write_text(json.dumps(saved, indent=2) + "\n", encoding="utf-8")

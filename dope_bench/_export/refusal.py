@@ -1,10 +1,12 @@
-"""The error for what no checkpoint can express, and the methods of which that is true on any model."""
+"""The error for what no plain checkpoint can express, and the methods of which that is true on any model."""
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Mask, Scaling
 from dope_bench._methods.api.registry import Entry
 from dope_bench._methods.settings import Settings
 
+WITH_CODE = "Add --with-code, for a folder that transformers loads with trust_remote_code=True."
+MOVES_KEYS = "a query's position depends on the key that it meets, which takes its own attention code"
 _REWRITES = {
     "dope_gaussian": "its noise differs at every position, which no weight can hold",
     "dope_nope": "a checkpoint rotates all the heads of a layer alike",
@@ -17,7 +19,7 @@ class Inexact(DopeError):
     cause = ""
 
 
-def inexact(what: str, reason: str, mend: str = "Run it with --model dope instead.") -> DopeError:
+def inexact(what: str, reason: str, mend: str = WITH_CODE) -> DopeError:
     cause = f"Cannot export {what} exactly: {reason}."
     error = Inexact(f"{cause} {mend}")
     error.cause = cause
@@ -46,6 +48,4 @@ def _needs_code(entry: Entry) -> str | None:
     if entry.denoises:
         rewrites = "it rewrites queries and keys, which takes its own code"
         return None if issubclass(entry.method, Mask) else _REWRITES.get(entry.name, rewrites)
-    if entry.method.regions is not Scaling.regions:  # type: ignore[attr-defined]
-        return "a query's position depends on the key that it meets, which takes its own attention code"
-    return "it is a plug-in, and no RoPE configuration stands for its code" if entry.source else None
+    return None if entry.method.regions is Scaling.regions else MOVES_KEYS  # type: ignore[attr-defined]

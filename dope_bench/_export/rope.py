@@ -4,17 +4,25 @@ import copy
 import json
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import torch
 
+from dope_bench._engine.attention.encoding import is_placed
 from dope_bench._engine.model.architecture import Architecture, Layer
 from dope_bench._errors import DopeError
-from dope_bench._export.refusal import inexact
+from dope_bench._export.refusal import MOVES_KEYS, Inexact, inexact
+from dope_bench._methods.api.base import Rope
 from dope_bench._methods.method import Method
 from dope_bench._resolving.rope_config import layout
 
 Parameters = dict[str, Any]
+Rule = Callable[[Parameters, Method, int], Parameters]
+"""(the shipped parameters, the method, the number of coordinates that rotate) → new parameters."""
+
+_STILL = 1e30
+"""Divides a band that is not to turn, since JSON has no infinity."""
 
 
 def _dynamic_ntk(shipped: Parameters, method: Method, width: int) -> Parameters:
@@ -43,8 +51,20 @@ def _yarn(shipped: Parameters, method: Method, width: int) -> Parameters:
     return layout(shipped) | own
 
 
+def _per_band(shipped: Parameters, wanted: Rope, length: int) -> Parameters:
+    """Any frequencies and attention factor: `longrope`, with the same divisors for short and long inputs."""
+    bands = len(wanted.theta)
+    unscaled = shipped["rope_theta"] ** -(torch.arange(bands, dtype=torch.float64) / bands)
+    divisors = (unscaled / wanted.theta).clamp(-_STILL, _STILL).tolist()
+    own = {"rope_type": "longrope", "short_factor": divisors, "long_factor": divisors, "factor": 1.0}
+    own |= {"original_max_position_embeddings": length, "attention_factor": float(wanted.factor)}
+    if wanted.factor != 1:  # vLLM's names for it.
+        own |= dict.fromkeys(("short_mscale", "long_mscale"), float(wanted.factor))
+    return layout(shipped) | own
+
+
 # Each is right on an unscaled checkpoint. On one that ships a scaling, `verify` decides.
-_RULES: dict[str, Callable[[Parameters, Method, int], Parameters]] = {
+_RULES: dict[str, Rule] = {
     "dynamic_ntk": _dynamic_ntk,
     "pi": _interpolate,
     "ntk_by_parts": _ntk_by_parts,
@@ -57,26 +77,40 @@ def scaled_config(shipped: Any, architecture: Architecture, method: Method, leng
 
     A caller that gives `length` tells the server its limit itself. Otherwise the server derives it.
     """
-    derived = not length
-    model, length = f"this {shipped.model_type} checkpoint", max(length, method.target_length)
+    model, longest = f"this {shipped.model_type} checkpoint", max(length, method.target_length)
+    if method.moves_keys:  # A plug-in may resolve to another class than its own.
+        raise inexact(method.scaling, MOVES_KEYS)
     if architecture.shipped_varies:
         raise inexact(model, "its own RoPE scaling changes with the length of the input")
+    window = getattr(shipped.get_text_config(), "sliding_window", None)
+    if "window" in architecture.corrections and (window or longest) < longest:
+        raise inexact(model, "a server would apply its sliding window, which hid no key in training")
+    if method.rescales and method.scaling in _RULES:  # More programs know these types than `longrope`.
+        with suppress(Inexact):
+            return _configured(shipped, architecture, method, length, _RULES[method.scaling])
+    return _configured(shipped, architecture, method, length, None)
+
+
+def _configured(
+    shipped: Any, architecture: Architecture, method: Method, length: int, rule: Rule | None
+) -> Any:
+    """`scaled_config` by one rule, or if that is None with a factor for each band."""
     config = copy.deepcopy(shipped)
     text = config.get_text_config()
-    if "window" in architecture.corrections and (getattr(text, "sliding_window", None) or length) < length:
-        raise inexact(model, "a server would apply its sliding window, which hid no key in training")
-    scaled_layers = [layer for layer in architecture.layers if layer.rotates and layer.window is None]
-    for kind in {layer.kind for layer in scaled_layers if method.rescales}:
-        if method.scaling not in _RULES:
-            raise inexact(method.scaling, "no RoPE configuration stands for it")
+    stated = text.max_position_embeddings
+    text.max_position_embeddings = longest = max(stated, length, method.target_length)
+    for kind in {layer.kind for layer in architecture.layers if is_placed(layer) and method.rescales}:
         parameters = text.rope_parameters[kind] if kind else text.rope_parameters
-        width = 2 * len(architecture.shipped(kind, method.target_length).theta)
-        scaled = _RULES[method.scaling](parameters, method, width)
+        rope = architecture.shipped(kind, method.target_length)
+        if rule:
+            scaled = rule(parameters, method, 2 * len(rope.theta))
+        else:
+            scaled = _per_band(parameters, method.scale(rope), longest)
+            if hasattr(text, "original_max_position_embeddings"):  # Phi's overrules the one in the rule.
+                text.original_max_position_embeddings = longest
         parameters.clear()
         parameters.update(scaled)
-    stated = text.max_position_embeddings
-    text.max_position_embeddings = max(stated, length)
-    if derived and text.rope_parameters.get("rope_type") == "linear":
+    if not length and text.rope_parameters.get("rope_type") == "linear":
         _state_unscaled_length(text, 1 if method.rescales else stated)
     for part in (config, text):  # Our engine never read it, and vLLM hands it to kernels that do not take it.
         vars(part).pop("dual_chunk_attention_config", None)
@@ -86,9 +120,14 @@ def scaled_config(shipped: Any, architecture: Architecture, method: Method, leng
         reason = (
             f"transformers does not accept that RoPE configuration for it ({' '.join(str(error).split())})"
         )
-        raise inexact(f"{method.scaling} on {model}", reason) from error
+        raise inexact(f"{method.scaling} on this {shipped.model_type} checkpoint", reason) from error
     verify(read_back, architecture, method)
     return config
+
+
+def is_per_band(config: Any) -> bool:
+    parameters = config.get_text_config().rope_parameters
+    return bool(parameters.get("full_attention", parameters).get("rope_type") == "longrope")
 
 
 def _state_unscaled_length(text: Any, least: int) -> None:
@@ -110,7 +149,9 @@ def verify(config: Any, architecture: Architecture, method: Method) -> None:
         wanted = shipped if layer.window else method.scale(shipped)
         prefix = f"{layer.kind}_" if layer.kind else ""
         theta, factor = getattr(rotary, f"{prefix}inv_freq"), getattr(rotary, f"{prefix}attention_scaling", 1)
-        same = theta.shape == wanted.theta.shape and torch.allclose(theta.cpu(), wanted.theta, 1e-5, 0)
+        same = theta.shape == wanted.theta.shape and torch.allclose(theta.cpu(), wanted.theta, 1e-5, 1e-20)
+        # A configuration scales a band that does not turn as it does the others. A method does not.
+        same = same and (wanted.factor == 1 or bool(wanted.theta.all()) or not method.rescales)
         if not (same and math.isclose(factor, wanted.factor, rel_tol=1e-6)):
             raise _mismatch(layer, f"{method.scaling} on this {config.model_type} checkpoint")
 
@@ -122,11 +163,7 @@ def _mismatch(layer: Layer, what: str) -> DopeError:
             "its sliding-window layers keep their shipped frequencies, but share one RoPE configuration "
             "with the layers that are scaled",
         )
-    return inexact(
-        what,
-        "no RoPE configuration gives its frequencies on top of the scaling that the checkpoint ships",
-        "Run it with --model dope, or export with base=rope to keep the shipped scaling.",
-    )
+    return inexact(what, "no RoPE configuration gives its frequencies and attention factor")
 
 
 def as_saved(config: Any) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench._engine.model.architecture import Architecture, Layer
+from dope_bench._engine.model.watching import unwrap
 from dope_bench._export.refusal import inexact
 from dope_bench._methods.api.base import Mask
 from dope_bench._methods.method import Method
@@ -16,12 +17,7 @@ from dope_bench._methods.settings import Settings
 log = logging.getLogger(__name__)
 
 
-def unwrap(model: Any) -> Any:
-    """The transformers model inside a PEFT wrapper."""
-    return model.get_base_model() if hasattr(model, "get_base_model") else model
-
-
-def require_exportable(model: Any, architecture: Architecture, settings: Settings) -> None:
+def require_writable(model: Any) -> None:
     _require_plain_weights(unwrap(model))
     if hasattr(model, "peft_config") and not hasattr(model, "merge_and_unload"):
         raise inexact(
@@ -29,6 +25,11 @@ def require_exportable(model: Any, architecture: Architecture, settings: Setting
             "it cannot be merged into the weights",
             "A LoRA adapter can: give its base model as pretrained= and the adapter as peft=.",
         )
+
+
+def require_exportable(model: Any, architecture: Architecture, settings: Settings) -> None:
+    """Refuse weights that cannot be written, or in which zeroed rows cannot stand for the denoiser."""
+    require_writable(model)
     if settings.is_dope:
         length = settings.train_length or unwrap(model).config.get_text_config().max_position_embeddings
         method = Method.base(settings, length, settings.target_length or length).denoising(settings, ())

@@ -40,6 +40,12 @@ def catalogue(plugin: str | None = None) -> Catalogue:
     return found
 
 
+def is_installed(entry: Entry) -> bool:
+    """Whether an installed package offers this method, so that any program finds it."""
+    packages = {point.module.partition(".")[0] for point in entry_points(group=GROUP)}
+    return entry.method.__module__.partition(".")[0] in packages
+
+
 @contextmanager
 def blaming(what: str, file: str) -> Iterator[None]:
     """Turn whatever a plug-in's code raises into one line, with the place in `file`."""

@@ -62,6 +62,6 @@ def _check_adapter(config: Any) -> None:
     else:
         return
     raise DopeError(
-        f"--model dope cannot run {reason}. Adapters that change weights, such as LoRA, do run; "
+        f"dope-bench cannot run {reason}. Adapters that change weights, such as LoRA, do run; "
         "evaluate this one with --model hf."
     )

@@ -10,6 +10,8 @@ log = logging.getLogger(__name__)
 
 KEY = "dope_bench_export"
 FORMAT = 1
+ARGUMENTS = "apply"
+"""In the record of an export with code, the arguments for `dope_bench.apply`."""
 
 
 def built_in(config: Any) -> str | None:
@@ -20,6 +22,14 @@ def built_in(config: Any) -> str | None:
     if record["format"] > FORMAT:
         raise DopeError("This checkpoint was exported by a newer dope-bench. Upgrade to use it.")
     return f"method={record['method']} at target_length={record['target_length']} on {record['pretrained']}"
+
+
+def refuse_code(config: Any) -> None:
+    if (method := built_in(config)) and ARGUMENTS in getattr(config, KEY):
+        raise DopeError(
+            f"This checkpoint is an export of {method}, whose own code applies the method. Evaluate it with "
+            "--model hf and trust_remote_code=True, or name the original."
+        )
 
 
 def positions(config: Any) -> int | None:

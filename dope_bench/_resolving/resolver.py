@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from dope_bench._calibration.entropy import head_scores
 from dope_bench._calibration.gram import gram_matrices
-from dope_bench._calibration.selection import head_count, rank_heads, shuffle_heads
+from dope_bench._calibration.selection import check_selection, head_count, rank_heads, shuffle_heads
 from dope_bench._calibration.spectra import Spectra, spectra_of
 from dope_bench._calibration.store import cached_spectra
 from dope_bench._engine.attention.encoding import is_placed
@@ -71,6 +71,15 @@ class Resolver:
 
     def train_length(self, settings: Settings) -> int:
         return train_length(settings, self._config)
+
+    def check(self, settings: Settings, given: Mapping[str, Any]) -> None:
+        """Refuse settings that do not fit the model, and warn of those `given` that nothing reads."""
+        check_selection(settings, self._engine.architecture.shape)
+        self.base(settings)  # Checks the method's sizes against the training length.
+        read = settings.relevant()
+        if idle := [name for name, value in given.items() if value is not None and name not in read]:
+            log.warning("With these settings, method=%s does not use: %s.", settings.method, ", ".join(idle))
+        exported.warn_if_exported(self._config, settings)
 
     def target(
         self,

@@ -21,7 +21,9 @@ def refusal(lm: DopeLM, settings: Settings, base: Method) -> str | None:
         if lm.mixed_precision_dtype:
             raise inexact("mixed_precision_dtype", "a checkpoint has one dtype")
         weights.require_exportable(lm.model, lm.engine.architecture, settings)
-        rope.scaled_config(weights.unwrap(lm.model).config, lm.engine.architecture, base)
+        config = rope.scaled_config(weights.unwrap(lm.model).config, lm.engine.architecture, base)
+        if rope.is_per_band(config) and any(layer.interleaved for layer in lm.engine.architecture.layers):
+            raise inexact(base.scaling, "it needs longrope, which vLLM lacks for interleaved pairs")
     except Inexact as error:
         return error.cause
     return None

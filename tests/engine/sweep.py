@@ -22,8 +22,11 @@ from dope_bench._engine.model.support import require_rope
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
+from dope_bench._resolving.applying import apply
+from tests.apply.tools import generate, padded
 from tests.engine.shrinking import WINDOW, families, small_config, small_model
 from tests.engine.stock import assert_like_stock
+from tests.engine.tools import decode, method_for, random_tokens
 from tests.tiny import tiny_tokenizer
 
 ROOT = Path(__file__).parents[2]
@@ -36,7 +39,7 @@ _NOT_BUILT = {
 
 def state_of(root):
     """A hash of all that a verdict may depend on: the package, the tests' own tools, and the libraries."""
-    patterns = ("dope_bench/**/*.py", "tests/*.py", "tests/engine/*.py")
+    patterns = ("dope_bench/**/*.py", "tests/*.py", "tests/engine/*.py", "tests/apply/tools.py")
     files = sorted(file for pattern in patterns for file in root.glob(pattern))
     texts = [(file.relative_to(root).as_posix(), file.read_bytes()) for file in files]
     libraries = [version(name) for name in ("transformers", "torch", "lm-eval")]
@@ -65,7 +68,7 @@ def _tried(family):
         if any(f.name == "sliding_window" for f in dataclasses.fields(text)) and not text.sliding_window:
             _compare(small_config(family, sliding_window=WINDOW, use_sliding_window=True))
     except DopeError as error:
-        line = re.fullmatch(r"--model dope cannot run the '[\w-]+' architecture: (.+)\. docs/.+", str(error))
+        line = re.fullmatch(r"dope-bench cannot run the '[\w-]+' architecture: (.+)\. docs/.+", str(error))
         assert line, str(error)
         return "refused: " + re.sub(r"layer \d+", "a layer", re.sub(r" \(\w+Error: .*\)", "", line[1]))
     return MATCHES
@@ -79,6 +82,17 @@ def _compare(config):
     spectra = spectra_of(gram_matrices(lm.engine, Method.as_shipped(256), [list(range(3, 30))]))
     ranked = torch.nonzero(spectra["post_ntk_both"][..., 0] > 0).tolist()
     assert list(map(tuple, ranked)) == lm.engine.architecture.shape.rotating_heads
+    rows, settings = (
+        [random_tokens(0, 50) % 200 + 3, random_tokens(1, 31) % 200 + 3],
+        {"method": "self_extend", "train_length": 32},
+    )
+    _, wanted = decode(lm.engine, method_for(lm.model, 128, **settings), rows, [6, 6])
+    try:
+        with apply(lm.model, target_length=128, **settings):
+            got = generate(lm.model, padded(rows)).logits
+    except DopeError as error:
+        pytest.fail(f"The engine runs it, and apply does not: {error}")
+    torch.testing.assert_close(torch.stack(got, 1), torch.stack(wanted), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("family", families())

@@ -13,7 +13,7 @@ from transformers import AutoConfig
 from dope_bench import DopeLM
 from dope_bench._errors import DopeError
 from dope_bench._export import export_model
-from tests.tiny import FAMILIES, save_tiny, tiny_model, tiny_tokenizer
+from tests.tiny import FAMILIES, LLAMA3_ROPE, save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_gguf import save_tiny_gguf
 
 TARGET = 640  # 2.5 times the tiny models' training length.
@@ -36,11 +36,11 @@ def length_in_vllm(saved):
     return int(saved["max_position_embeddings"] * (scaling["factor"] if multiplies else 1))
 
 
-def assert_export_matches(folder, **model_args):
+def assert_export_matches(folder, with_code=False, **model_args):
     model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
-    export_model(folder / "export", **model_args)
+    export_model(folder / "export", with_code=with_code, **model_args)
     reply, score = answers(DopeLM(**model_args))
-    served = answers(HFLM(str(folder / "export"), dtype="float32", device="cpu"))
+    served = answers(HFLM(str(folder / "export"), dtype="float32", device="cpu", trust_remote_code=with_code))
     assert served == (reply, pytest.approx(score, abs=2e-3))
 
 
@@ -69,7 +69,7 @@ def test_by_all_on_every_family(family, tmp_path):
     ("family", "settings", "refusal"),
     [
         ("phi4", {"method": "dynamic_ntk"}, None),
-        ("phi4", {"method": "yarn"}, "phi3"),
+        ("phi4", {"method": "yarn"}, None),
         ("glm4", {"method": "dope_parts", "base": "yarn"}, None),
         ("glm4_moe", {"method": "pi"}, None),
         ("glm4_moe", {"method": "dope_all"}, "glm4_moe.*QK-norm"),
@@ -92,12 +92,27 @@ def test_newer_families_match_or_are_refused_by_name(family, settings, refusal, 
 
 PLUGIN = """
 import torch
-from dope_bench import Mask, Scaling, register_method
+from dope_bench import Mask, Rope, Scaling, SelfExtend, register_method
 
 @register_method("slower")
 class Slower(Scaling):
     def frequencies(self, theta, train_length, target_length):
-        return theta / 3
+        return theta / 3 * (torch.arange(len(theta)) < 6)
+
+@register_method("sharper")
+class Sharper(Scaling):
+    def embedding(self, shipped, train_length, target_length):
+        return Rope(shipped.theta**1.2, shipped.base, 1.1)
+
+@register_method("sharper_still")
+class SharperStill(Scaling):
+    def embedding(self, shipped, train_length, target_length):
+        return Rope(shipped.theta * (shipped.theta > 0.01), shipped.base, 1.1)
+
+@register_method("disguised")
+class Disguised(Scaling):
+    def resolved(self, train_length, target_length):
+        return SelfExtend(8, 4)
 
 @register_method("odd_bands")
 class OddBands(Mask):
@@ -111,13 +126,34 @@ class FirstHalf(Mask):
 """
 
 
-def test_of_plug_ins_only_a_mask_of_whole_bands_is_exported(tiny_llama_dir, tmp_path):
+def test_of_plug_ins_only_frequencies_and_a_mask_of_whole_bands_need_no_code(tiny_llama_dir, tmp_path):
     (tmp_path / "mine.py").write_text(PLUGIN)
     given = {"pretrained": str(tiny_llama_dir), "plugin": str(tmp_path / "mine.py"), "heads": HEADS}
-    for method, reason in (("slower", "slower exactly: it is a plug-in"), ("first_half", "half of a band")):
-        with pytest.raises(DopeError, match=reason):
+    for method, reason in {
+        "disguised": "depends on the key",
+        "sharper_still": "no RoPE configuration gives",
+        "first_half": "half of a band",
+    }.items():
+        with pytest.raises(DopeError, match=f"{reason}.*--with-code"):
             assert_export_matches(tmp_path, method=method, **given)
-    assert_export_matches(tmp_path, method="odd_bands", **given)
+    for base in ("slower", "sharper"):
+        assert_export_matches(tmp_path / base, method="odd_bands", base=base, **given)
+        assert length_in_vllm(json.loads((tmp_path / base / "export" / "config.json").read_text())) == TARGET
+
+
+@pytest.mark.parametrize("method", ["dynamic_ntk", "pi", "ntk_by_parts", "yarn"])
+def test_a_scaling_on_top_of_a_shipped_one(method, tmp_path):
+    blended = LLAMA3_ROPE | {"original_max_position_embeddings": 64}
+    source = save_tiny(tmp_path / "source", rope_parameters=blended)
+    assert_export_matches(tmp_path, pretrained=str(source), method=method)
+    assert AutoConfig.from_pretrained(tmp_path / "export").rope_parameters["rope_type"] == "longrope"
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_an_export_with_code_and_an_adapter(tmp_path, monkeypatch):
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
+    model = with_lora(tiny_model(), ["q_proj"])
+    assert_export_matches(tmp_path, True, pretrained=model, tokenizer=tiny_tokenizer(), method="self_extend")
 
 
 @pytest.mark.parametrize("bands", ["low", "high"])

@@ -15,10 +15,9 @@ from dope_bench import DopeLM, cli
 from dope_bench._errors import DopeError
 from dope_bench._export import checkpoint, export_model
 from dope_bench._resolving import exported
-from tests.tiny import LLAMA3_ROPE, tiny_model, tiny_tokenizer
+from tests.tiny import tiny_model, tiny_tokenizer
 
 MIXED = {"use_sliding_window": True, "sliding_window": 16, "max_window_layers": 1}
-BLENDED = {"rope_parameters": LLAMA3_ROPE | {"original_max_position_embeddings": 64}}
 DYNAMIC = {"rope_parameters": {"rope_type": "dynamic", "rope_theta": 10000.0, "factor": 2.0}}
 
 
@@ -64,10 +63,6 @@ def test_settings_are_refused_before_a_model_is_read(settings, reason, tmp_path)
         ("Phi3Config", {}, {}, "no q_proj"),
         ("qwen2", MIXED, {}, "sliding-window layers"),
         ("llama", DYNAMIC, {"base": "rope"}, "changes with the length"),
-        *(
-            ("llama3", BLENDED, {"base": base}, "scaling that the checkpoint ships")
-            for base in ("dynamic_ntk", "pi", "ntk_by_parts", "yarn")
-        ),
     ],
 )
 def test_inexact_models_are_refused(family, config, settings, reason, tmp_path, no_calibration):

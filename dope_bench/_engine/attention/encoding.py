@@ -1,7 +1,7 @@
 """Apply a method to one forward pass: rotate and denoise each layer's queries and keys."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -66,6 +66,8 @@ class Encoder:
     def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
         """From unrotated queries [N, H, d], keys and values [N, G, d]."""
         layer = self.architecture.layers[index]
+        if layer.device != q.device:  # The model was moved, as a pipeline does to the one that it is given.
+            layer = replace(layer, device=q.device)
         denoiser, hooks = self.method.denoiser, self.method._denoiser_hooks
         queries, keys = q[None], k[None]
         if layer.rotates:
@@ -77,7 +79,7 @@ class Encoder:
             zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
             zeroed[heads, : len(removed)] = removed
             queries.masked_fill_((zeroed & _turning(layer)).to(q.device), 0)
-        lanes = [self._lane(index, queries, keys, v, None)]
+        lanes = [self._lane(index, layer, queries, keys, v, None)]
         if heads and isinstance(denoiser, Rewrite):
             groups = [head * k.shape[1] // q.shape[1] for head in heads]
             positions, turning = self.positions.to(q.device), _turning(layer).to(q.device)
@@ -89,12 +91,14 @@ class Encoder:
 
             own_queries = rewritten(q[:, heads], queries[:, :, heads], "query")
             own_keys = rewritten(k[:, groups], keys[:, :, groups], "key")
-            lanes.append(self._lane(index, own_queries, own_keys, v[:, groups], heads))
+            lanes.append(self._lane(index, layer, own_queries, own_keys, v[:, groups], heads))
         return lanes
 
-    def _lane(self, index: int, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None) -> Lane:
+    def _lane(
+        self, index: int, layer: Layer, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None
+    ) -> Lane:
         """From queries [regions, N, H, d] and keys [placements, N, G, d]."""
-        layer, groups = self.architecture.layers[index], keys.shape[2]
+        groups = keys.shape[2]
         regions, copies = self.method.regions, self._copies
         if not is_placed(layer):
             regions, copies = (Region(0, layer.window),), (0,)

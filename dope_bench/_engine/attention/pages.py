@@ -33,10 +33,12 @@ class Pages:
 class _Call:
     region: int
     pages: slice
+    slots: slice
+    """Those that any reader sees."""
     rows: Tensor
     """[pages × n]."""
     bias: Tensor
-    """[pages, 1, n × R or 1, size]."""
+    """[pages, 1, n × R or 1, slots]."""
 
 
 class PagedAttention:
@@ -52,9 +54,11 @@ class PagedAttention:
                 continue
             some = slice(int(used[0]), int(used[-1]) + 1)
             repeats = like.shape[2] if self._slots > 1 else 1
-            bias = band_bias(low[some].repeat(repeats, 1), high[some].repeat(repeats, 1), pages.size, like)
+            slots = slice(int(low[low < high].min()), int(high[low < high].max()))
+            first, last = (bound[some].repeat(repeats, 1) - slots.start for bound in (low, high))
+            bias = band_bias(first, last, slots.stop - slots.start, like)
             rows = torch.from_numpy(pages.readers[some].clip(0).ravel()).to(like.device)
-            self._calls.append(_Call(number, some, rows, bias[:, None]))
+            self._calls.append(_Call(number, some, slots, rows, bias[:, None]))
             seen.append(np.where(low < high, pages.readers, -1)[some].ravel())
         places = _by_row(np.concatenate(seen), len(positions))
         paged = np.flatnonzero(places[:, 0] >= 0)
@@ -71,7 +75,7 @@ class PagedAttention:
         """Keys and values [C, G, P, size, d] → [G, N, R, d] and [G, N, R], in float32."""
         pool, parts = pool.transpose(1, 2), []
         for call in self._calls:
-            k, v = pool[lane.copies[call.region], call.pages], pool[-1, call.pages]
+            k, v = (pool[part, call.pages, :, call.slots] for part in (lane.copies[call.region], -1))
             q = lane.queries[call.region].index_select(1, call.rows)
             q = q.view(len(q), len(k), -1, q.shape[-1]).transpose(0, 1)
             parts.append(attend(q, k, v, bias=call.bias, softcap=lane.softcap))

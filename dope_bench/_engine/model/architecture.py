@@ -70,6 +70,10 @@ class Architecture:
     def stateful(self) -> bool:
         return bool(self.mixers)
 
+    def shipped_at(self, length: int) -> "Architecture":
+        """With the checkpoint's frequencies for `length` tokens, whatever a method's target."""
+        return replace(self, shipped=lambda kind, _: self.shipped(kind, length))
+
 
 def describe(model: Any) -> Architecture:
     """List each layer's traits, and refuse a model that does anything else."""

@@ -14,7 +14,8 @@ _NAME, _WITH_MASKS = "dope_bench", "dope_bench_with_masks"
 Attention = Callable[[int, Tensor, Tensor, Tensor, dict[str, Any]], Tensor]
 """(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], options) → [N, H, d].
 
-The options are those that the model passes, with its `mask` and its attention `module`.
+The N tokens are those of the batch, row after row. The options are those that the model passes, with its
+`mask` and its attention `module`.
 """
 
 _current: ContextVar[Attention] = ContextVar("attention")
@@ -28,10 +29,10 @@ def _dispatch(
     attention_mask: Tensor | None,
     **options: Any,
 ) -> tuple[Tensor, None]:
-    q, k, v = (x[0].transpose(0, 1) for x in (query, key, value))
+    q, k, v = (x.transpose(1, 2).flatten(0, 1) for x in (query, key, value))
     options |= {"mask": attention_mask, "module": module}
     with torch.autocast(q.device.type, enabled=False):
-        return _current.get()(module.layer_idx, q, k, v, options).unsqueeze(0), None
+        return _current.get()(module.layer_idx, q, k, v, options).unflatten(0, (len(query), -1)), None
 
 
 def _window_as_mask(*, local_size: int | None = None, **options: Any) -> Tensor:
@@ -66,6 +67,13 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def patched(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterator[None]:
+    """`routed`, with dropout and gradients off."""
+    with evaluating(model), routed(model, rotary, masks):
+        yield
+
+
+@contextmanager
+def routed(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterator[None]:
     """Route attention through `attending`, and stop `rotary` (if given) from rotating.
 
     The model makes no masks. With `masks`, each layer is told the window of the one that it would have.
@@ -74,11 +82,14 @@ def patched(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterat
     AttentionInterface.register(name, _dispatch)
     AttentionMaskInterface.register(_WITH_MASKS, _window_as_mask)
     with ExitStack() as stack:
-        stack.enter_context(evaluating(model))
         stack.enter_context(implemented(model, name))
         if rotary is not None:
             stack.enter_context(shadowed(rotary, "forward", _without_rotation(rotary.forward)))
         yield
+
+
+def is_routed(model: Any) -> bool:
+    return model.config.get_text_config()._attn_implementation in (_NAME, _WITH_MASKS)
 
 
 def implemented(model: Any, name: str) -> AbstractContextManager[None]:

@@ -11,7 +11,7 @@ from dope_bench._errors import DopeError
 
 def unsupported(config: Any, reason: str) -> DopeError:
     return DopeError(
-        f"--model dope cannot run the {config.model_type!r} architecture: {reason}. "
+        f"dope-bench cannot run the {config.model_type!r} architecture: {reason}. "
         "docs/models.md lists those that it can. The tasks run on any model with --model hf."
     )
 

@@ -27,6 +27,11 @@ def input_device(model: Any) -> torch.device:
     return torch.device("cpu") if device.type == "meta" else device
 
 
+def unwrap(model: Any) -> Any:
+    """The transformers model inside a PEFT wrapper."""
+    return model.get_base_model() if hasattr(model, "get_base_model") else model
+
+
 def decoder_of(model: Any) -> nn.Module:
     """The text model. A few families give the name `decoder` to their output layer."""
     decoder = model.get_decoder()

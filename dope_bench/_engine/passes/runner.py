@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, Protocol
@@ -64,9 +63,7 @@ class Runner:
     @contextmanager
     def shipped_at(self, length: int) -> Iterator[None]:
         """Start from the checkpoint's frequencies for `length` tokens, whatever the method's target."""
-        shipped = self.architecture.shipped
-        pinned = replace(self.architecture, shipped=lambda kind, _: shipped(kind, length))
-        with shadowed(self, "architecture", pinned):
+        with shadowed(self, "architecture", self.architecture.shipped_at(length)):
             yield
 
     def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -18,6 +19,7 @@ from dope_bench._engine.passes.prefill import Chunk, Span
 from dope_bench._engine.passes.runner import Runner, require_finite
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.tree import build_tree
+from dope_bench._errors import unknown
 from dope_bench._methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -31,6 +33,13 @@ Swap = Callable[[int, Tensor], Tensor]
 """(layer, its output [..., N, D]) → what the next layer is given."""
 
 
+def overrules(load_check: object) -> bool:
+    """Whether the argument `load_check` makes a miss only a warning."""
+    if load_check not in (None, "strict", "warn"):
+        raise unknown("load_check", load_check, ("strict", "warn"))
+    return load_check == "warn"
+
+
 def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]:
     """Refuse the model unless both give the same logits, or only warn if `overrule`. Returns the record.
 
@@ -39,11 +48,11 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
     """
     model = runner.model
     with refusing(model.config, "it fails under the engine's attention"):
-        probe = _Probe(runner)
+        probe = Probe(runner)
         gap, fault = probe.gap(), None
-        verdict, rounded = "matches", is_rounded(runner.autocast or model.dtype) or is_quantised(model)
-        if gap > (_ROUNDED if rounded else _EXACT):
-            verdict, fault = "rounding", probe.fault() if rounded else ""
+        verdict = "matches"
+        if gap > probe.tolerance:
+            verdict, fault = "rounding", probe.fault() if probe.rounded else ""
     difference = f"the engine's logits differ from its stock forward's by {gap:.1%}"
     if fault is not None:
         if not overrule:
@@ -60,7 +69,7 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
     return {"gap": float(f"{gap:.3g}"), "verdict": verdict}
 
 
-class _Probe:
+class Probe:
     """One short input, run through both the engine and the stock model."""
 
     def __init__(self, runner: Runner) -> None:
@@ -68,11 +77,13 @@ class _Probe:
         stated = max(getattr(self.model.config.get_text_config(), "max_position_embeddings", 0) or _LENGTH, 4)
         self.length = min(_LENGTH, stated)
         self.ids, self.method = probe_tokens(self.model, self.length), Method.as_shipped(stated)
+        self.rounded = is_rounded(runner.autocast or self.model.dtype) or is_quantised(self.model)
+        self.tolerance = _ROUNDED if self.rounded else _EXACT
 
     def gap(self) -> float:
-        """The distance between the two sets of logits, as a share of their spread."""
+        """How far the engine's logits are from stock."""
         cut, found = self.length // 2 + 1, []
-        stock = require_finite(self._stock()[cut + 1 :].float(), "as loaded", self.runner._overflow_advice())
+        _ = self._logits  # A fault of the model itself is named first.
 
         def run(first: Chunk, second: Chunk) -> None:
             self.runner.fill(self.method, first)
@@ -80,9 +91,16 @@ class _Probe:
             found.append(self.runner.logits(self.method, second, second.tokens, rows))
 
         self._in_chunks([cut], run)
-        return float(
-            (found[0] - stock).norm() / (stock - stock.mean(-1, keepdim=True)).norm().clamp(min=1e-12)
-        )
+        return self.gap_of(found[0])
+
+    def gap_of(self, logits: Tensor) -> float:
+        """The distance of the last tokens' `logits` from the stock ones, as a share of their spread."""
+        stock = self._logits[-len(logits) :]
+        return float((logits - stock).norm() / (stock - stock.mean(-1, keepdim=True)).norm().clamp(min=1e-12))
+
+    @cached_property
+    def _logits(self) -> Tensor:
+        return require_finite(self._stock().float(), "as loaded", self.runner._overflow_advice())
 
     def fault(self) -> str | None:
         """Where the gap arises, or None if rounding explains it.

@@ -13,8 +13,9 @@ from lm_eval.models.huggingface import HFLM
 from lm_eval.models.utils_hf import get_dtype
 
 from dope_bench._engine.model.patch import shadowed
+from dope_bench._engine.passes.verify import overrules
 from dope_bench._engine.schedule import Limits
-from dope_bench._errors import DopeError, unknown
+from dope_bench._errors import DopeError
 from dope_bench._methods.api.arguments import parse_integer, parse_number
 from dope_bench._methods.settings import SETTING_NAMES, Settings, setting_names
 from dope_bench._prompts.options import OPTION_NAMES
@@ -148,9 +149,7 @@ def parse_limits(arguments: Mapping[str, Any]) -> Limits:
 
 
 def overrules_load_check(arguments: Mapping[str, Any]) -> bool:
-    if (value := arguments.get("load_check")) not in (None, "strict", "warn"):
-        raise unknown("load_check", value, ("strict", "warn"))
-    return bool(value == "warn")
+    return overrules(arguments.get("load_check"))
 
 
 def method_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:

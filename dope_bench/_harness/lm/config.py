@@ -14,7 +14,7 @@ from dope_bench._errors import DopeError
 from dope_bench._harness.lm import arguments
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
-from dope_bench._resolving import rope_config
+from dope_bench._resolving import exported, rope_config
 from dope_bench._resolving.resolver import train_length
 
 _LOCATING = ("revision", "subfolder", "gguf_file", "token", "cache_dir")
@@ -46,6 +46,7 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
             "scaling was added to its config.json, take it out and give it as the model argument "
             "rope_scaling=."
         ) from error
+    exported.refuse_code(config)
     require_rope(config)
     return config, rope_config.settle(config, source, model_args)
 

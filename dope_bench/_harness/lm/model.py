@@ -9,7 +9,6 @@ from typing import Any
 
 from lm_eval.api.instance import Instance
 
-from dope_bench._calibration.selection import check_selection
 from dope_bench._calibration.spectra import Spectra
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.patch import shadowed
@@ -28,7 +27,6 @@ from dope_bench._prompts.documents import is_ours
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
 from dope_bench._resolving import computation
 from dope_bench._resolving.checkpoints import warn_of_original_length
-from dope_bench._resolving.exported import warn_if_exported
 from dope_bench._resolving.fingerprint import model_fingerprint
 from dope_bench._resolving.provenance import Provenance
 from dope_bench._resolving.resolver import Document, Resolver, Target
@@ -63,13 +61,7 @@ class DopeLM(CheckedHFLM):
         """Replace every method setting (those not named return to their defaults), with no reload."""
         parsed = Settings.parse(settings)
         arguments.refuse_taken_fields(parsed)
-        check_selection(parsed, self.engine.architecture.shape)
-        self._resolver.base(parsed)  # Checks the method's sizes against the training length.
-        if idle := [
-            name for name, value in settings.items() if value is not None and name not in parsed.relevant()
-        ]:
-            log.warning("With these settings, method=%s does not use: %s.", parsed.method, ", ".join(idle))
-        warn_if_exported(self.config, parsed)
+        self._resolver.check(parsed, settings)
         self.settings, self._provenance = parsed, Provenance()
         # Companions served ahead of their call, by their id: each with the model's id and its result.
         self._ahead: dict[int, tuple[Instance, str, Any]] = {}

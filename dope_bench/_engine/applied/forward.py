@@ -1,0 +1,179 @@
+"""Wrap a model's `forward`, so that each call attends as a method says. Between calls the model is stock."""
+
+import inspect
+import logging
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from functools import partial, update_wrapper
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from transformers import DynamicCache
+
+from dope_bench._engine.applied import inputs
+from dope_bench._engine.applied.batch import BatchPass
+from dope_bench._engine.applied.cache import MethodCache
+from dope_bench._engine.attention.reads import Indices
+from dope_bench._engine.model.architecture import Architecture
+from dope_bench._engine.model.patch import attending, is_routed, routed, shadowed
+from dope_bench._engine.model.watching import decoder_of, input_device
+from dope_bench._errors import DopeError
+from dope_bench._methods.method import Method
+
+log = logging.getLogger(__name__)
+
+Forward = Callable[..., Any]
+
+CACHE_NAMES = ("cache", "past_key_values")
+"""What transformers calls the argument, now and before."""
+_HELD = "_dope_bench_method"
+_LOCKS: dict[int, threading.RLock] = {}
+"""By the id of a configuration. A pass changes that, so the threads that share it take turns."""
+_running: ContextVar[object] = ContextVar("running", default=None)
+
+
+class AppliedForward:
+    """Puts `method` into `model`, its base model and its decoder at once, until `remove`."""
+
+    def __init__(self, model: Any, architecture: Architecture, method: Method) -> None:
+        self._model, self._architecture, self._method = model, architecture, method
+        self._key, self._decoder = method.key(), decoder_of(model)
+        self._wrapped: list[tuple[nn.Module, str, Forward, Forward | None]] = []
+        """A module, the name of its method, our wrapper, and any attribute of that name that it had."""
+        for module in dict.fromkeys((model, model.base_model, self._decoder)):
+            self._wrap(module, "forward", partial(self._call, module.forward, _parameters(module)))
+        self._wrap(model, "save_pretrained", partial(self._save, model.save_pretrained))
+        vars(model)[_HELD] = self._key
+
+    @staticmethod
+    def held_by(model: Any) -> str | None:
+        """The key of the method that `model` is under."""
+        return vars(model).get(_HELD)
+
+    def remove(self) -> None:
+        """A wrapper that other code has wrapped in turn stays, and from now on does nothing."""
+        if self._wrapped:
+            del vars(self._model)[_HELD]
+        while self._wrapped:
+            module, name, wrapper, before = self._wrapped.pop()
+            if vars(module).get(name) is wrapper:
+                del vars(module)[name]
+                vars(module).update({name: before} if before else {})
+
+    def _wrap(self, module: nn.Module, name: str, wrapper: Forward) -> None:
+        """`generate` reads the signature. A partial, unlike a closure, follows a deep copy of the model."""
+        self._wrapped.append((module, name, wrapper, vars(module).get(name)))
+        vars(module)[name] = update_wrapper(wrapper, getattr(module, name))
+
+    def _save(self, save: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        if self._wrapped:
+            log.warning(
+                "save_pretrained writes the model without %s. `dope-bench export --with-code` keeps it.",
+                self._key,
+            )
+        return save(*args, **kwargs)
+
+    def _call(self, forward: Forward, names: list[str], /, *args: Any, **kwargs: Any) -> Any:
+        if not self._wrapped or _running.get() is self:
+            return forward(*args, **kwargs)
+        with _LOCKS.setdefault(id(self._model.config.get_text_config()), threading.RLock()):
+            token = _running.set(self)
+            try:
+                return self._checked(forward, names, dict(zip(names, args, strict=False), **kwargs))
+            finally:
+                _running.reset(token)
+
+    def _checked(self, forward: Forward, names: list[str], arguments: dict[str, Any]) -> Any:
+        if is_routed(self._model):
+            raise DopeError(
+                f"This model is under {self._key}, by dope_bench.apply, so --model dope cannot give it "
+                "another method. Call remove() on the handle first, or evaluate it with --model hf."
+            )
+        if self._decoder.training:
+            raise inputs.refusal("run in training mode", "Call model.eval(), or remove() to train it.")
+        inputs.require_text(arguments, self._model.config)
+        tokens, cache = inputs.new_tokens(arguments), self._cache(names, arguments)
+        past = torch.ones(len(tokens), 0, dtype=torch.bool)
+        if cache is not None and cache.get_seq_length() and len(past := cache.real) != len(tokens):
+            raise inputs.refusal(f"add {len(tokens)} rows to a cache of {len(past)}", "Start a new cache.")
+        real = inputs.real_tokens(arguments.get("attention_mask"), past, tokens.shape[1])
+        lengths = real.sum(1).numpy()
+        if lengths.max() > self._method.target_length:
+            raise DopeError(
+                f"A sequence of {lengths.max():,} tokens is over the target_length of "
+                f"{self._method.target_length:,} that the method was set for. Shorten the prompt or the "
+                "reply, or apply or export it with a greater target_length."
+            )
+        if self._architecture.stateful:
+            inputs.require_unbroken(real)
+        positions = inputs.positions_of(real, tokens.shape[1], arguments.get("position_ids"))
+        if arguments.get("position_ids") is None:
+            arguments["position_ids"] = positions.to(input_device(self._model))
+        if cache is not None and past.shape[1] and self._crosses_switch(past.sum(1).numpy(), lengths):
+            self._fill_again(cache, real[:, : past.shape[1]], lengths)
+        return self._pass(partial(forward, **arguments), cache, real, tokens, lengths)
+
+    def _cache(self, names: list[str], arguments: dict[str, Any]) -> MethodCache | None:
+        """The cache that the model is given. If it would make one itself, it is given one."""
+        cache = next((arguments[name] for name in CACHE_NAMES if arguments.get(name) is not None), None)
+        if cache is None:
+            config, wanted = self._model.config.get_text_config(), arguments.get("use_cache")
+            if not (getattr(config, "use_cache", False) if wanted is None else wanted):
+                arguments["use_cache"] = False
+                return None
+            cache = DynamicCache(config=config)
+            for name in CACHE_NAMES:
+                arguments.pop(name, None)
+            arguments[_cache_name(names)] = cache
+        return MethodCache.adopt(cache, self._key)
+
+    def _crosses_switch(self, before: Indices, after: Indices) -> bool:
+        switch = self._architecture.switch
+        return switch is not None and bool(((before > switch) != (after > switch)).any())
+
+    def _fill_again(self, cache: MethodCache, real: Tensor, lengths: Indices) -> None:
+        """Under `longrope`, a row that passes the switch needs its past computed with the other factors."""
+        tokens, device = cache.tokens, input_device(self._model)
+        if (tokens < 0).any():
+            raise inputs.refusal("cross longrope's switch in a cache of inputs_embeds", "Give input_ids.")
+        cache.reset()
+        arguments = {
+            "input_ids": tokens.to(device),
+            "attention_mask": real.to(device),
+            "position_ids": inputs.positions_of(real, real.shape[1], None).to(device),
+            _cache_name(_parameters(self._decoder)): cache,
+        }
+        run = partial(self._decoder, **arguments, use_cache=True)
+        self._pass(run, MethodCache.adopt(cache, self._key), real, tokens, lengths)
+
+    def _pass(
+        self,
+        run: Callable[[], Any],
+        cache: MethodCache | None,
+        real: Tensor,
+        tokens: Tensor,
+        lengths: Indices,
+    ) -> Any:
+        past, new = real.tensor_split([real.shape[1] - tokens.shape[1]], 1)
+        lanes = None if cache is None else cache.lanes
+        attention = BatchPass(self._architecture, self._method, lanes, new, past.sum(1).numpy(), lengths)
+        with routed(self._model, self._architecture.rotary), attending(attention):
+            if cache is None:
+                output = run()
+            else:
+                with shadowed(cache, "in_pass", True):
+                    output = run()
+                cache.record(real, tokens)
+        if attention.layers_seen != sum(layer.attends for layer in self._architecture.layers):
+            raise inputs.refusal("run with layers that were changed or skipped", "Apply the method again.")
+        return output
+
+
+def _parameters(module: nn.Module) -> list[str]:
+    return list(inspect.signature(type(module).forward).parameters)[1:]
+
+
+def _cache_name(parameters: list[str]) -> str:
+    return next((name for name in CACHE_NAMES if name in parameters), CACHE_NAMES[0])
