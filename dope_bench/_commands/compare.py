@@ -115,13 +115,10 @@ def _conclude(runs: Sequence["Run"], folder: Path, plan: "Plan") -> None:
 
     # A plug-in's fields are left out: they may be another row's, and the winner's run holds its own.
     typed = plan.model_args | {k: v for k, v in plan.suite.defaults.items() if k in SETTING_NAMES}
-    options = plan.suite.overrides.options
     boards = build_boards(runs)
     echo(f"\n{report_text(boards, terminal_width())}")
     echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n")
-    for line in conclusions(
-        boards, typed, _can_export, {"gen_kwargs": options.gen_kwargs, "metadata": options.metadata}
-    ):
+    for line in conclusions(boards, typed, _can_export):
         echo(line)
 
 

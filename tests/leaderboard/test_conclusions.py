@@ -35,8 +35,11 @@ def test_the_best_the_worse_and_the_undecided_are_named():
     assert "At 2k, yarn scored highest, with recall 0.80." in text
     assert "Clearly worse: dynamic_ntk (0.50); pi (0.10)." in text
     assert "Could not be told apart from it on 6 haystacks: dca (0.79, 0.0" in text
-    assert arguments(text, "lm_eval") == "pretrained=m,method=yarn,target_length=2k"
-    assert "export" not in text
+    assert text.splitlines()[-2:] == [
+        'To use it: dope_bench.apply(model, method="yarn", target_length="2k")',
+        "To serve it: dope-bench export --model_args pretrained=m,method=yarn,target_length=2k --with-code "
+        "--output exported",
+    ]
 
 
 def test_only_a_method_that_beats_all_others_is_called_best():
@@ -79,7 +82,7 @@ def test_a_method_that_finds_needles_is_recommended_over_one_that_only_writes_we
     assert "method=dca" in said(measured("nih_packed_24k", "rope", "pi", "dca"))
     text = said([with_exact(packed_run("pi", 0.3), 0), with_exact(packed_run("yarn", 0.25), 12)])
     assert "pi gives 0 of 60 answers exactly; yarn gives 12" in text
-    assert "is best" not in text and "method=yarn" in arguments(text, "lm_eval")
+    assert "is best" not in text and "method=yarn" in arguments(text, "dope-bench export")
     assert "To use it" in said([with_exact(packed_run("pi", 0.9), 0)])  # far over what small words earn
 
 
@@ -91,7 +94,7 @@ def test_equal_recalls_are_a_tie(recall, likelihoods, chosen):
     assert f"dca and yarn tie, with recall {recall:.2f}" in text and "Clearly worse: pi (0.20)." in text
     assert "scored highest" not in text and "recall decides" not in text
     assert ("too easy to separate" in text) == (recall == 1)
-    assert f"method={chosen}," in arguments(text, "lm_eval")
+    assert f"method={chosen}," in arguments(text, "dope-bench export")
 
 
 def test_no_method_is_recommended_over_an_unscaled_model_that_does_as_well():
@@ -119,11 +122,11 @@ def test_the_winners_arguments_parse_back_to_the_winner():
     settings = {"base": "yarn", "entropy": 8, "num_heads": 2, "train_length": 256, "bands": "high"}
     runs = [packed_run("dope_parts", 0.9, settings=settings, heads=("L3H1", "L0H2")), packed_run()]
     text = said(runs, True, pretrained="/my models/m", dtype="bfloat16", train_length=256, num_heads=2)
-    assert arguments(text, "lm_eval") == arguments(text, "dope-bench export")
-    parsed = simple_parse_args_string(arguments(text, "lm_eval"))
+    assert "--with-code" not in text
+    parsed = simple_parse_args_string(arguments(text, "dope-bench export"))
     assert (parsed.pop("pretrained"), parsed.pop("dtype")) == ("/my models/m", "bfloat16")
     assert Settings.parse(parsed) == Settings.parse(
         {"method": "dope_parts", "base": "yarn", "bands": "high", "heads": "L3H1+L0H2"}
         | {"train_length": 256, "target_length": 2048}
     )
-    assert json.loads(arguments(said(runs, pretrained="a,b"), "lm_eval"))["pretrained"] == "a,b"
+    assert json.loads(arguments(said(runs, pretrained="a,b"), "dope-bench export"))["pretrained"] == "a,b"

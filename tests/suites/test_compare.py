@@ -3,11 +3,12 @@
 import json
 import re
 import shlex
-import sys
 
 import pytest
-from lm_eval.__main__ import cli_evaluate
+import torch
+from transformers import AutoModelForCausalLM
 
+import dope_bench
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views import conclusions
@@ -123,7 +124,7 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
     assert "is set aside as" in bench.err and "no part of this one" not in bench.err
 
 
-def test_the_advised_command_repeats_the_run(bench, monkeypatch):
+def test_the_advised_line_and_command_give_the_same_model(bench, monkeypatch):
     monkeypatch.setattr(conclusions, "_works", lambda run, _: run.method == "pi")  # the model is random
     plugin = write_plugin(bench.folder / "Mine.py")
     flags = (
@@ -132,13 +133,15 @@ def test_the_advised_command_repeats_the_run(bench, monkeypatch):
     assert bench.call(words(bench, *flags.split(), f"plugin={plugin},reach=9,train_length=512")) == 0, (
         bench.err
     )
-    use, serve = (shlex.split(line)[3:] for line in bench.out.splitlines() if line.startswith("To "))
+    use, serve = (line.partition(": ")[2] for line in bench.out.splitlines() if line.startswith("To "))
     monkeypatch.chdir(bench.folder)
-    monkeypatch.setattr(sys, "argv", [*use[:-1], "nih_packed_2k", "--log_samples", "--output_path", "again"])
-    cli_evaluate()
-    [ours], [again] = ([r for r in load_runs(name) if r.method == "pi"] for name in ("out", "again"))
-    assert [(s.prompt, s.reply) for s in again.samples] == [(s.prompt, s.reply) for s in ours.samples]
-    assert bench.call(serve[1:]) == 0, bench.err
+    assert bench.call(shlex.split(serve)[1:]) == 0, bench.err
+    model, served = map(
+        AutoModelForCausalLM.from_pretrained, (re.search("pretrained=(.+?),", serve)[1], "exported")
+    )
+    assert eval(use, {"dope_bench": dope_bench, "model": model}).settings["train_length"] == 512
+    ids = torch.arange(300)[None]
+    torch.testing.assert_close(model(ids).logits, served(ids).logits, atol=1e-3, rtol=0)
 
 
 def test_the_length_that_is_advised_is_taken(bench):

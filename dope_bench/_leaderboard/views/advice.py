@@ -1,4 +1,4 @@
-"""The commands that evaluate or export the method of a run."""
+"""How to use the method of a run: in a program of one's own, and as a checkpoint."""
 
 import json
 import shlex
@@ -9,8 +9,7 @@ from dope_bench._methods.settings import SETTING_NAMES
 from dope_bench._runs.labels import HEAD_SETTINGS, PATH_SETTINGS, changed_settings, tokens
 from dope_bench._runs.run import Run
 
-# lm-eval passes these to the model itself, and fails if --model_args holds them too.
-_LM_EVAL_FLAGS = ("device", "batch_size", "max_batch_size")
+_NOT_EXPORTED = ("batch_size", "max_batch_size")
 
 
 def how_to_use(
@@ -18,37 +17,36 @@ def how_to_use(
     model_args: Mapping[str, Any],
     read: set[str],
     can_export: Callable[[Run], bool],
-    flags: Mapping[str, Mapping[str, Any]],
 ) -> list[str]:
-    """`read` names every setting that any row read, so that another method's are left out."""
+    """`read` names every setting that any row read, so that another method's are left out.
+
+    `can_export` says whether a checkpoint holds the run's method without code.
+    """
     if not run.settings:
         return []
     own = {"method": run.method, **changed_settings(run.settings)}
     if "train_length" not in model_args:
         own.pop("train_length", None)  # it is the checkpoint's own
+    if own.keys() <= {"method", "train_length", "target_length"} and run.method == "rope":
+        return ["To use it: leave the model as it is (method=rope)."]
     if run.heads:  # naming them spares the calibration
         own = {k: v for k, v in own.items() if k not in HEAD_SETTINGS} | {"heads": "+".join(run.heads)}
     own |= {name: model_args[name] for name in PATH_SETTINGS if name in own and name in model_args}
     if length := max(run.targets, default=run.length):
         own["target_length"] = tokens(length)
-    model = {
-        k: v for k, v in model_args.items() if k not in read and k not in SETTING_NAMES and v is not None
-    }
-    machine = {
-        name: f" --{name} {shlex.quote(str(model.pop(name)))}" for name in _LM_EVAL_FLAGS if name in model
-    }
-    arguments = f"--model_args {_spelled(model | own)}"
-    asking = " --apply_chat_template" * bool(run.chat_template) + "".join(
-        f" --{name} {shlex.quote(json.dumps(values, default=str))}"
-        for name, values in flags.items()
-        if values
-    )
-    lines = [f"To use it: lm_eval --model dope {arguments}{''.join(machine.values())}{asking} --tasks ..."]
-    if run.method != "rope" and can_export(run):
-        lines.append(
-            f"To serve it: dope-bench export {arguments}{machine.get('device', '')} --output exported"
-        )
-    return lines
+    left_out = {*read, *SETTING_NAMES, *_NOT_EXPORTED}
+    model = {name: value for name, value in model_args.items() if name not in left_out and value is not None}
+    keywords = ", ".join(f"{name}={_literal(value)}" for name, value in own.items())
+    return [
+        f"To use it: dope_bench.apply(model, {keywords})",
+        f"To serve it: dope-bench export --model_args {_spelled(model | own)}"
+        f"{'' if can_export(run) else ' --with-code'} --output exported",
+    ]
+
+
+def _literal(value: Any) -> str:
+    """For Python."""
+    return repr(value) if isinstance(value, int | float) else json.dumps(str(value), ensure_ascii=False)
 
 
 def _spelled(arguments: Mapping[str, Any]) -> str:

@@ -29,15 +29,13 @@ def conclusions(
     boards: Sequence[Board],
     model_args: Mapping[str, Any],
     can_export: Callable[[Run], bool] = lambda run: False,
-    flags: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> list[str]:
     """Lines to print: for each length what is best, worse or undecided, and how to use the best.
 
-    `model_args` are as the user gave them, since a run holds no paths. So are `flags`, the values of
-    lm-eval's `gen_kwargs` and `metadata`.
+    `model_args` are as the user gave them, since a run holds no paths.
     """
     read = {name for board in boards for row in board.rows for name in row.run.settings}
-    return _summary(boards, lambda best: how_to_use(best, model_args, read, can_export, flags or {}))
+    return _summary(boards, lambda best: how_to_use(best, model_args, read, can_export))
 
 
 def findings(boards: Sequence[Board]) -> list[str]:
