@@ -1,11 +1,10 @@
 """Peak memory of a tiny model, by length and by number of prompts. Each point is a process of its own."""
 
-import resource
 import sys
 import tempfile
-from pathlib import Path
 
 from benchmarks.common import Bench, run
+from benchmarks.sides.worker import peak_bytes
 
 POINTS = ((6, 2), (16, 2), (32, 2), (64, 2), (6, 20), (6, 100))
 """Length in k, and prompts."""
@@ -35,9 +34,7 @@ def measure(model: str, length: int, prompts: int) -> int:
     lm_eval.simple_evaluate(
         "dope", {"pretrained": model}, ["nih_noisy_64k"], limit=prompts, metadata=options, log_samples=False
     )
-    if (status := Path("/proc/self/status")).exists():  # On Linux, ru_maxrss inherits the parent's peak.
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_bytes()
 
 
 if __name__ == "__main__":

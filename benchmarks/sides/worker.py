@@ -5,8 +5,10 @@ It runs in vLLM's environment or on another checkout too, so it uses only what e
 
 import json
 import os
+import resource
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 Json = dict[str, Any]
@@ -75,6 +77,47 @@ def calibrate(lm: Any, job: Json) -> Json:
     else:
         lm.engine.observe(method, tokens, lambda: lambda *_: None)
     return {}
+
+
+def generate_side(settings: Json) -> Callable[[Json], Json]:
+    """The model's own `generate`, under `dope_bench.apply` if there is a method."""
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    name = settings.pop("pretrained")
+    tokenizer = AutoTokenizer.from_pretrained(name)
+    model = AutoModelForCausalLM.from_pretrained(name, dtype=settings.pop("dtype"))
+    if settings:
+        import dope_bench
+
+        dope_bench.apply(model, **settings)
+    last: Json = {}
+
+    def run(job: Json) -> Json:
+        if not job.get("go_on"):
+            last.clear()
+            last["input_ids"] = tokenizer(job["prompts"][0], return_tensors="pt").input_ids
+        before, count = peak_bytes(), job["generation"]["max_gen_toks"]
+        output = model.generate(
+            **last,
+            attention_mask=last["input_ids"].new_ones(last["input_ids"].shape),
+            min_new_tokens=count,
+            max_new_tokens=count,
+            do_sample=False,
+            return_dict_in_generate=True,
+        )
+        last.update(
+            {n: output[n] for n in ("cache", "past_key_values") if n in output}, input_ids=output.sequences
+        )
+        return {"tokens": output.sequences.shape[1], "peak_before": before, "peak_bytes": peak_bytes()}
+
+    return run
+
+
+def peak_bytes() -> int:
+    """The most resident memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # On Linux, ru_maxrss inherits the parent's peak.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def counting_side(settings: Json) -> Callable[[Json], Json]:
