@@ -116,6 +116,7 @@ def _configured(
         vars(part).pop("dual_chunk_attention_config", None)
     try:
         read_back = type(config).from_dict(as_saved(config))
+        type(architecture.rotary)(read_back.get_text_config())
     except Exception as error:  # transformers and huggingface_hub each have errors of their own
         reason = (
             f"transformers does not accept that RoPE configuration for it ({' '.join(str(error).split())})"

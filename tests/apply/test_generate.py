@@ -48,6 +48,7 @@ def test_every_method_gives_the_engines_replies_alone_and_in_a_padded_batch(fami
     model = MODELS[family]()
     lm = DopeLM(model, tokenizer=tiny_tokenizer(), method="rope", draft_tokens=0)
     lm.engine.quiet = True
+    stock = generate(copy.deepcopy(model), padded(ROWS[:1]), 1).logits[0][0]
     for settings in METHODS:
         lm.configure(**SIZES, **settings)
         replies, logits = decode(lm.engine, lm.resolve(), ROWS, [6] * len(ROWS))
@@ -57,7 +58,6 @@ def test_every_method_gives_the_engines_replies_alone_and_in_a_padded_batch(fami
                 assert output.sequences[:, -6:].tolist() == replies[:count], settings
                 got = torch.stack(output.logits, 1)
                 torch.testing.assert_close(got, torch.stack(logits[:count]), atol=1e-3, rtol=0)
-        stock = generate(model, padded(ROWS[:1]), 1).logits[0][0]
         assert (stock - logits[0][0]).abs().max() > 0.01, "the method must change something"
 
 
@@ -137,7 +137,7 @@ def test_ways_of_decoding_match_stock(family, options):
 def test_drafts_that_fail_leave_no_trace(family):
     model, inputs = tiny_model(family), padded([[*ROWS[0][:30], *ROWS[0][:30]]])
     apply(model, **FAR)
-    drafted = generate(model, inputs, 12, prompt_lookup_num_tokens=4)
+    drafted = generate(model, inputs, 12, eos_token_id=1, prompt_lookup_num_tokens=4)
     assert torch.equal(drafted.sequences, generate(model, inputs, 12).sequences)
 
 

@@ -4,6 +4,7 @@ import inspect
 import logging
 import threading
 from collections.abc import Callable
+from contextlib import ExitStack
 from contextvars import ContextVar
 from functools import partial, update_wrapper
 from typing import Any
@@ -75,6 +76,7 @@ class AppliedForward:
             )
         return save(*args, **kwargs)
 
+    @torch.compiler.disable  # A pass is planned in numpy, from the values of its mask.
     def _call(self, forward: Forward, names: list[str], /, *args: Any, **kwargs: Any) -> Any:
         if not self._wrapped or _running.get() is self:
             return forward(*args, **kwargs)
@@ -159,16 +161,22 @@ class AppliedForward:
         past, new = real.tensor_split([real.shape[1] - tokens.shape[1]], 1)
         lanes = None if cache is None else cache.lanes
         attention = BatchPass(self._architecture, self._method, lanes, new, past.sum(1).numpy(), lengths)
-        with routed(self._model, self._architecture.rotary), attending(attention):
-            if cache is None:
-                output = run()
-            else:
-                with shadowed(cache, "in_pass", True):
-                    output = run()
-                cache.record(real, tokens)
+        with routed(self._model, self._architecture.rotary), attending(attention), ExitStack() as stack:
+            if cache is not None:
+                stack.enter_context(shadowed(cache, "in_pass", True))
+            for module in (mixer.module for mixer in self._architecture.mixers if not new.all()):
+                stack.enter_context(shadowed(module, "forward", partial(_unpadded, module.forward, new)))
+            output = run()
+        if cache is not None:
+            cache.record(real, tokens)
         if attention.layers_seen != sum(layer.attends for layer in self._architecture.layers):
             raise inputs.refusal("run with layers that were changed or skipped", "Apply the method again.")
         return output
+
+
+def _unpadded(forward: Forward, real: Tensor, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Any:
+    """Keep padding out of a layer's state. transformers does so only in some passes, by its release."""
+    return forward(hidden_states * real.to(hidden_states.device).unsqueeze(-1), *args, **kwargs)
 
 
 def _parameters(module: nn.Module) -> list[str]:
