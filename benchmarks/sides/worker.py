@@ -60,10 +60,25 @@ def dope_side(settings: Json) -> Callable[[Json], Json]:
     def run(job: Json) -> Json:
         if "calibrate" in job:
             return calibrate(lm, job)
+        if "task" in job:
+            return evaluate(lm, job)
         with counting.watched(job.get("weigh", False)) as seen:
             return {"replies": lm.generate_until(instances(job))} | seen
 
     return run
+
+
+def evaluate(lm: Any, job: Json) -> Json:
+    import lm_eval
+    from lm_eval.tasks import TaskManager
+
+    from dope_bench._files.paths import tasks_dir
+
+    options = {"tokenizer": lm.tokenizer, "haystacks": job["haystacks"]}
+    tasks = TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=options).load(
+        [job["task"]]
+    )
+    return lm_eval.evaluate(lm, tasks, bootstrap_iters=0)["results"]
 
 
 def calibrate(lm: Any, job: Json) -> Json:

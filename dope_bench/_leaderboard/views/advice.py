@@ -27,8 +27,11 @@ def how_to_use(
     own = {"method": run.method, **changed_settings(run.settings)}
     if "train_length" not in model_args:
         own.pop("train_length", None)  # it is the checkpoint's own
+    asking = ["It was scored with the chat template, as --apply_chat_template asks."] * bool(
+        run.chat_template
+    )
     if own.keys() <= {"method", "train_length", "target_length"} and run.method == "rope":
-        return ["To use it: leave the model as it is (method=rope)."]
+        return [*asking, "To use it: leave the model as it is (method=rope)."]
     if run.heads:  # naming them spares the calibration
         own = {k: v for k, v in own.items() if k not in HEAD_SETTINGS} | {"heads": "+".join(run.heads)}
     own |= {name: model_args[name] for name in PATH_SETTINGS if name in own and name in model_args}
@@ -38,6 +41,7 @@ def how_to_use(
     model = {name: value for name, value in model_args.items() if name not in left_out and value is not None}
     keywords = ", ".join(f"{name}={_literal(value)}" for name, value in own.items())
     return [
+        *asking,
         f"To use it: dope_bench.apply(model, {keywords})",
         f"To serve it: dope-bench export --model_args {_spelled(model | own)}"
         f"{'' if can_export(run) else ' --with-code'} --output exported",
