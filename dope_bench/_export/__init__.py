@@ -68,12 +68,14 @@ def _write_with_code(folder: Path, lm: DopeLM) -> None:
     compare_with_stock(lm.engine, overruled)
     resolved, config = lm.resolve(), copy.deepcopy(weights.unwrap(lm.model).config)
     arguments = fixed_settings(lm.settings, resolved) | ({"load_check": "warn"} if overruled else {})
+    text = config.get_text_config()
+    record = _record(lm, resolved) | {exported.SHIPPED_POSITIONS: text.max_position_embeddings}
+    text.max_position_embeddings = resolved.target_length  # Servers and harnesses take this for the limit.
     model = weights.merged(lm.model, borrowed=not isinstance(lm.pretrained, str))
     log.info("Writing %s", folder)
     with checkpoint.staged(folder) as staging:
-        config.get_text_config().n_positions = resolved.target_length  # lm-eval cuts prompts at this.
         checkpoint.write(staging, model, dict(model.state_dict()), config, lm.tokenizer)
-        code.write(staging, model, lm.settings, _record(lm, resolved), arguments)
+        code.write(staging, model, lm.settings, record, arguments)
 
 
 def _check_settings(settings: Settings, with_code: bool) -> int:

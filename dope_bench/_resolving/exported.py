@@ -12,6 +12,8 @@ KEY = "dope_bench_export"
 FORMAT = 1
 ARGUMENTS = "apply"
 """In the record of an export with code, the arguments for `dope_bench.apply`."""
+SHIPPED_POSITIONS = "max_position_embeddings"
+"""There too, what the source stated. The configuration itself states the target length."""
 
 
 def built_in(config: Any) -> str | None:

@@ -39,8 +39,12 @@ class ExportedModel:
         config.__class__ = cls.config_class.__base__
         for name in ("model_type", "auto_map", exported.KEY):
             vars(config).pop(name, None)
+        # Shipped frequencies and windows are read against the positions that the source stated.
+        config.get_text_config().max_position_embeddings = record[exported.SHIPPED_POSITIONS]
         loaded = cls.stock_class.from_pretrained(source, *args, config=config, **kwargs)
-        apply(loaded[0] if kwargs.get("output_loading_info") else loaded, **arguments)
+        model = loaded[0] if kwargs.get("output_loading_info") else loaded
+        apply(model, **arguments)
+        model.config.get_text_config().max_position_embeddings = arguments["target_length"]
         return loaded
 
     @classmethod

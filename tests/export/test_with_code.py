@@ -84,7 +84,7 @@ def test_the_folder_does_not_load_without_its_code(tiny_llama_dir, tmp_path, cap
     with pytest.raises(DopeError, match="export of method=dca .* --model hf"):
         DopeLM(str(folder), trust_remote_code=True)
     model = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True, dtype=torch.bfloat16)
-    assert model.dtype == torch.bfloat16
+    assert (model.dtype, model.config.max_position_embeddings) == (torch.bfloat16, 1024)
     with pytest.raises(DopeError, match="over the target_length of 1,024"):
         model(torch.ones(1, 1025).long())
 

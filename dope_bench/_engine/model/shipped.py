@@ -1,5 +1,6 @@
 """The checkpoint's own rotary embedding, and the lengths at which it changes its rule."""
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -27,7 +28,7 @@ class ShippedRope:
         if len(found) != 1:
             raise unsupported(model.config, f"it has {len(found)} RoPE modules, where one is expected")
         self.rotary: nn.Module = found[0]
-        self._config = model.config.get_text_config()
+        self._config = copy.deepcopy(model.config.get_text_config())  # An export raises its positions later.
         self._ropes: dict[tuple[str | None, int], Rope] = {}
 
     def __call__(self, kind: str | None, length: int) -> Rope:
