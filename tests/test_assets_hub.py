@@ -141,7 +141,7 @@ def test_a_failing_hub_gives_the_test_model_with_no_retry(server, tiny_llama_dir
 
 def dry_run(command, published, *flags):
     files = json.dumps({"haystack": str(published.parent / FILES["haystack"]), "depths": 2, "haystacks": 1})
-    words = {"compare": "compare --length 2k --methods pi", "run": "run ci-long --tasks nih_packed_2k"}
+    words = {"compare": "compare --length 2k --methods pi", "run": "run ci-long --length 2k"}
     return main([*words[command].split(), "--dry-run", "--gpu", "h100", "--metadata", files, *flags])
 
 

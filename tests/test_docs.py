@@ -52,14 +52,17 @@ def with_pairs(words, flag, **pairs):
 def scaled_down(words, model):
     words = [re.sub(PUBLISHED, str(model), word) for word in words]
     words = [word.replace("target_length=64k", "target_length=2k") for word in words]
+    mixed = "mixed" in " ".join(words)
     if words[0] == "lm_eval" or words[:2] == ["dope-bench", "run"]:
         many_shot = re.search(r"micl|many-shot|demo|table[24]", " ".join(words))
         words = with_pairs(
-            words, "--metadata", length=2700 if many_shot else 1300 if "packed" in " ".join(words) else 600
+            words,
+            "--metadata",
+            length=2700 if many_shot or mixed else 1300 if "packed" in " ".join(words) else 600,
         )
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2) + ["--limit", "1"]
     if words[:2] == ["dope-bench", "compare"]:
-        words[words.index("--length") + 1] = "1500"
+        words[words.index("--length") + 1] = "2100" if mixed else "1500"
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2)
         words += ["--haystacks", "1", "--metadata", "depths=2", "--output", f"runs/{len(words)}"]
     if words[:2] == ["dope-bench", "run"] and words[2].startswith("paper"):

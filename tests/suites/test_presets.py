@@ -122,7 +122,7 @@ def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline):
 
 
 def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monkeypatch):
-    """At 2k in place of 32k. The model is random, so the answers are made to be what the export replies."""
+    """At 2,500 in place of 32k. The model is random, so the answers are made to be what the export replies."""
     page = (Path(__file__).parents[2] / "docs" / "gate.md").read_text()
     [job] = map(yaml.safe_load, re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
     steps = [step["run"] for step in job["jobs"]["gate"]["steps"] if "run" in step]
@@ -131,7 +131,7 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
     monkeypatch.chdir(bench.folder)
 
     def call(line, *more):
-        command = shlex.split(line.replace("_32k", "_2k"))[1:]
+        command = shlex.split(line.replace("32k", "2500"))[1:]
         small = f"needles=needles.jsonl,haystack={bench.haystack},depths=3,haystacks=1"
         return bench.call([*command, *["--metadata", small] * (command[0] == "run"), *more])
 
@@ -151,14 +151,14 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
         shutil.rmtree("runs", ignore_errors=True)
         return [call(step) for step in steps[1:]]
 
-    settings = f"pretrained={bench.model},method=yarn,target_length=2k"
+    settings = f"pretrained={bench.model},method=yarn,target_length=2500"
     assert bench.call(["export", "--model_args", settings, "--output", "model"]) == 0, bench.err
     write_needles(["a pear"] * 3)
     assert call(first, "--output", "trial") == 0, bench.err
     [trial] = load_runs("trial")
-    write_needles(" ".join(words(sample.reply)[:2]) for sample in trial.samples)
+    write_needles(" ".join(words(sample.reply)[:2]) for sample in trial.samples if "copy" in sample.metrics)
     assert call(first) == 0, bench.err
-    assert load_runs("baseline")[0].length == 2048
+    assert load_runs("baseline")[0].length == 2500
     assert gate() == [0, 0, 0]
 
     config, shipped = (json.loads(Path(name, "config.json").read_text()) for name in ("model", bench.model))

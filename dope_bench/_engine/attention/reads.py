@@ -180,15 +180,13 @@ def _attend_read(read: Read, q: Tensor, k: Tensor, v: Tensor, softcap: float | N
         out, lse = attend_per_head(q, k, v, bias=bias[None, None], softcap=softcap)
         yield out, lse + blind
     elif read.form is Form.TRAILING:  # Backwards, it is causal.
-        for out, lse in _attend_grouped(q.flip(1), k.flip(1), v.flip(1), True, softcap):
+        for out, lse in attend_grouped(q.flip(1), k.flip(1), v.flip(1), True, softcap):
             yield out.flip(1), lse.flip(1)
     else:
-        yield from _attend_grouped(q, k, v, read.form is Form.CAUSAL, softcap)
+        yield from attend_grouped(q, k, v, read.form is Form.CAUSAL, softcap)
 
 
-def _attend_grouped(
-    q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None
-) -> Iterator[Partial]:
+def attend_grouped(q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None) -> Iterator[Partial]:
     """Queries [G, n, R, d] on keys [G, m, d], in one or two parts."""
     if not softcap and onednn.suits(q, k) and (whole := onednn.attend(q, k, v, causal)) is not None:
         yield whole

@@ -9,6 +9,7 @@ from typing import Self
 import torch
 from torch import nn
 
+from dope_bench._engine.attention.reads import attend_grouped
 from dope_bench._engine.cpu import linears
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import unknown
@@ -52,7 +53,7 @@ GPUS = {
 
 @dataclass(frozen=True)
 class Speed:
-    """FLOP/s of matrix multiply and of fused attention, bytes/s read from memory, and seconds a call."""
+    """FLOP/s of matrix multiply and of the engine's attention, bytes/s read from memory, and seconds a call."""
 
     matmul: float
     attention: float
@@ -72,15 +73,17 @@ class Speed:
         layer.weight = nn.Parameter(x.new_ones(layer.weight.shape), requires_grad=False)
         with linears.tuned(layer, layer.weight.nbytes):
             matmul = 2 * tokens * layer.weight.numel() / _seconds(lambda: layer(x))
-        q = x.new_ones(1, 4, 2 * tokens, shape.width)
+        q, k = x.new_ones(1, tokens, 4, shape.width) / shape.width, x.new_ones(1, 8 * tokens, shape.width)
         stream = torch.ones(_STREAMED_BYTES // 4, device=device)
         small = nn.Sequential(*(nn.SiLU(), nn.RMSNorm(8, device=device, dtype=dtype)) * 50).requires_grad_(
             False
         )
-        attend = nn.functional.scaled_dot_product_attention
         return cls(
             matmul=matmul,
-            attention=4 * q.numel() * q.shape[2] / _seconds(lambda: attend(q, q, q)),
+            attention=4
+            * q.numel()
+            * k.shape[1]
+            / _seconds(lambda: next(attend_grouped(q, k, k, False, None))[0]),
             memory=_STREAMED_BYTES / _seconds(stream.sum),
             call=_seconds(lambda: small(x.new_ones(1, 8))) / len(small),
         )
