@@ -122,7 +122,7 @@ def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline):
 
 
 def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monkeypatch):
-    """At 2,500 in place of 32k. The model is random, so the answers are made to be what the export replies."""
+    """At 2,500 in place of 32k. The model is random, so its answers are made to be what it replies."""
     page = (Path(__file__).parents[2] / "docs" / "gate.md").read_text()
     [job] = map(yaml.safe_load, re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
     steps = [step["run"] for step in job["jobs"]["gate"]["steps"] if "run" in step]

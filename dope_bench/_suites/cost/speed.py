@@ -53,7 +53,7 @@ GPUS = {
 
 @dataclass(frozen=True)
 class Speed:
-    """FLOP/s of matrix multiply and of the engine's attention, bytes/s read from memory, and seconds a call."""
+    """FLOP/s of matrix multiply and of attention, bytes/s read from memory, and seconds a call."""
 
     matmul: float
     attention: float
