@@ -126,7 +126,7 @@ def plain_keys(pairs: list[tuple[str, Any]], place: str) -> dict[str, Any]:
     record: dict[str, Any] = {}
     for key, value in pairs:
         name = re.sub(r"[\s-]+|(?<=[a-z])(?=[A-Z])", "_", key.strip()).lower()
-        if record.setdefault(name, value) != value:
+        if (first := record.setdefault(name, value)) is not value and first != value:  # NaN is not itself
             raise DopeError(f"{place}: the key {name!r} stands twice with different values. Keep one.")
     return record
 

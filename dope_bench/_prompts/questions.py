@@ -14,7 +14,6 @@ from dope_bench._prompts.nih import single as nih
 from dope_bench._prompts.options import MAX_LENGTH, Options, too_short
 from dope_bench._prompts.ordering import digest
 from dope_bench._prompts.tokens import Tokens
-from dope_bench._scoring.words import words
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +29,8 @@ _KEYS = {"document": "context", "question": "input", "answers": "answer"}
 _CHOICES = re.compile(r"choices?(_\w)?|options")
 _FILE_NAME = re.compile(r"[^\n]{1,200}\.(txt|md|pdf|docx?|html?|json)|https?://\S+", re.IGNORECASE)
 _LIST_AS_TEXT = re.compile(r"""\[\s*['"].*['"]\s*\]""", re.DOTALL)
+_BROKEN = re.compile("[\ud800-\udfff]")  # half of a character
+_UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")  # A colour code, say, would spoil a word.
 _EXAMPLE = 'A row is {"document": "…", "question": "…", "answers": ["…"]}.'
 
 
@@ -165,7 +166,10 @@ def _text(value: Any, what: str, place: str) -> str:
     """A whole number may lack its quotes. A fraction may not: JSON would turn 1.50 into 1.5."""
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise DopeError(f"{place}: the {what} must be text in double quotes. {_EXAMPLE}")
-    if not words((text := str(value).strip())[:1000]):
+    text = str(value).strip()
+    if found := (_BROKEN if what == "document" else _UNPRINTABLE).search(text):
+        raise DopeError(f"{place}: the {what} holds {found[0]!r}, which is no text. Remove it.")
+    if not any(map(str.isalnum, text)):
         raise DopeError(f"{place}: the {what} {text[:40]!r} has no letter or digit. Reword it.")
     return text
 

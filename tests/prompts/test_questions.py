@@ -60,7 +60,7 @@ def test_other_layouts_and_encodings_read_alike(tmp_path):
             "input": r["question"],
             "context": r["document"],
             "answers": r["answers"],
-            "all_classes": None,
+            "all_classes": float("nan"),
             "_id": "x",
         }
         for r in ROWS
@@ -89,6 +89,7 @@ def test_other_layouts_and_encodings_read_alike(tmp_path):
         ({"answers": []}, "'answers' is missing or empty"),
         ({"question": ""}, "'question' is missing or empty"),
         ({"answers": ["?"]}, "has no letter or digit"),
+        ({"answers": "\x1b[32mtwelve"}, "which is no text"),
         ({"answers": 1.50}, "must be text in double quotes"),
         ({"answers": True}, "must be text in double quotes"),
         ({"answers": {"text": ["a"]}}, "must be text in double quotes"),
