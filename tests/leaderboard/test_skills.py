@@ -13,6 +13,7 @@ from dope_bench._leaderboard.output.report import report_text, write_report
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views.conclusions import conclusions
 from dope_bench._leaderboard.views.lengths import charts
+from tests.leaderboard.mixed_simulation import World, called_worse
 from tests.leaderboard.runs import cli, mixed_run, save
 
 
@@ -78,6 +79,13 @@ def test_any_skill_can_rank_in_place_of_score():
     ]
 
 
+def test_the_simulation_has_the_spread_of_its_runs_and_calls_a_loss_but_seldom_a_tie():
+    assert World.like(NTK, DCA) == World(pytest.approx(0.3), 0)
+    gaps = World(0.3, 0.03).gaps(np.random.default_rng(0), [0.1], 1000)
+    assert (gaps.mean(), np.abs(gaps).mean()) == pytest.approx((-0.1, 0.3), abs=0.01)
+    assert called_worse(World(0.2, 0), 200, 0.1) > 0.85 and called_worse(World(0.2, 0.03), 200, 0) < 0.05
+
+
 def ladder():
     levels = {2048: 1.0, 8192: 0.6}
     unscaled = [mixed_run("rope", length=n, copy=v, lookup=v, latest=v) for n, v in levels.items()]
@@ -97,6 +105,7 @@ def test_effective_lengths_rest_on_the_window_and_the_loss_has_a_curve():
         "rope": "8k or more",
     }
     assert (loss.metric, loss.threshold, loss.curves[0].name) == ("text_loss", None, "dca")
+    assert "add a run" not in report(*ladder()[:2])
     assert "add a run of method=rope on nih_mixed_8k" in report(*(r for r in ladder() if r.length != 8192))
 
 
