@@ -15,6 +15,8 @@ from dope_bench import DopeLM, cli
 from dope_bench._errors import DopeError
 from dope_bench._export import checkpoint, export_model
 from dope_bench._resolving import exported
+from dope_bench._vllm import temporary
+from tests.export.test_equivalence import PLUGIN
 from tests.tiny import tiny_model, tiny_tokenizer
 
 MIXED = {"use_sliding_window": True, "sliding_window": 16, "max_window_layers": 1}
@@ -72,6 +74,15 @@ def test_inexact_models_are_refused(family, config, settings, reason, tmp_path, 
             tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512, **settings
         )
     assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("family", "served"), [("phi4", True), ("glm4", False)])
+def test_vllm_is_given_longrope_only_where_it_has_it(family, served, tmp_path):
+    (plugin := tmp_path / "mine.py").write_text(PLUGIN)
+    settings = {"plugin": str(plugin), "method": "slower", "target_length": 512}
+    lm = DopeLM(tiny_model(family), tokenizer=tiny_tokenizer(), **settings)
+    reason = temporary.refusal(lm, lm.settings, lm.resolve())
+    assert reason is None if served else "interleaved pairs" in reason
 
 
 @pytest.mark.parametrize("sign", ["configuration", "weights"])

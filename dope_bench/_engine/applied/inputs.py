@@ -37,7 +37,7 @@ def new_tokens(arguments: Mapping[str, Any]) -> Tensor:
     """[B, n] on the CPU: the ids, or −1 for embeddings."""
     if (embeddings := arguments.get("inputs_embeds")) is not None:
         return torch.full(embeddings.shape[:2], -1)
-    if (ids := arguments.get("input_ids")) is None or ids.dim() != 2:
+    if (ids := arguments.get("input_ids")) is None or ids.dim() != 2 or not ids.numel():
         raise refusal("run without input_ids of the shape [rows, tokens]", "Give those, or inputs_embeds.")
     return ids.to("cpu", torch.int64, copy=True)
 
