@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import breakdown, calls, memory, overhead, peers
+from benchmarks import applied, breakdown, calls, memory, overhead, peers
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
 
@@ -21,6 +21,8 @@ SECTIONS = {
     "denoisers": overhead.denoisers,
     "profile": breakdown.report,
     "memory": memory.report,
+    "apply": applied.times,
+    "apply_memory": applied.memory,
 }
 
 
@@ -45,7 +47,7 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
         ("rows", WORK, "the work of peers and profile"),
         ("sides", peers.SIDES, "who takes part in peers"),
         ("methods", overhead.FAR_KEYS, "who takes part in methods"),
-        ("dtypes", ("bfloat16", "float32"), "what peers probes; the other sections take the first"),
+        ("dtypes", ("bfloat16", "float32"), "for peers and apply; other sections take the first"),
     ):
         add(f"--{name}", type=_some_of(choices), default=list(choices), help=f"{text}: {','.join(choices)}")
     add("--hf-prompts", type=int, default=2, help="the fewest prompts from which hf's time is scaled")
