@@ -19,6 +19,7 @@ SECTIONS = {
     "peers": peers.report,
     "methods": overhead.far_keys,
     "denoisers": overhead.denoisers,
+    "mixed": overhead.mixed,
     "profile": breakdown.report,
     "memory": memory.report,
     "apply": applied.times,

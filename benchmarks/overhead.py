@@ -39,15 +39,13 @@ def denoisers(bench: Bench) -> None:
 
 def mixed(bench: Bench) -> None:
     """Whole tasks, with their likelihoods and the loss, from building the requests to scoring them."""
-    length, haystacks = ("2k", 1) if bench.args.smoke else ("16k", 2)
-    bench.header(f"{haystacks} haystacks of {length}", "packed, s", "mixed, s", "over packed")
+    length = "2k" if bench.args.smoke else "16k"
+    bench.header(f"one haystack of {length}", "packed, s", "mixed, s", "over packed")
     for method in ("dynamic_ntk", "self_extend"):
         settings = {"pretrained": bench.model, "dtype": bench.args.dtypes[0], "method": method}
         with closing(Side("dope", settings)) as first, closing(Side("dope", settings)) as second:
             sides = {"packed": first, "mixed": second}
-            jobs = {
-                n: (side, {"task": f"nih_{n}_{length}", "haystacks": haystacks}) for n, side in sides.items()
-            }
+            jobs = {n: (side, {"task": f"nih_{n}_{length}", "haystacks": 1}) for n, side in sides.items()}
             packed, both = (timed.seconds for timed in in_turns(jobs).values())
         bench.row(method, f"{packed:.1f}", f"{both:.1f}", f"{both / packed:.2f}×")
 

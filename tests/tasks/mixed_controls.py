@@ -43,7 +43,10 @@ def changed(prompt, change):
 
 def main(model):
     lm = DopeLM(model, method="rope")
-    task = load("nih_mixed_2k", {"pretrained": model, "likelihood": False, "skills": "copy+lookup+latest"})
+    task = load(
+        "nih_mixed_2k",
+        {"pretrained": model, "likelihood": False, "skills": "copy+lookup+latest", "haystacks": 5},
+    )
     stock = task.builder.prompt
     print("| change | copy | lookup | latest | replies with the place that now stands later |")
     for change in (None, another_name, swapped_mentions, last_tenth):
