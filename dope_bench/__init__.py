@@ -20,8 +20,16 @@ if TYPE_CHECKING:
     from dope_bench._methods.api.registry import register_method
     from dope_bench._methods.builtin.dca import DualChunk
     from dope_bench._methods.builtin.denoisers import ByAll, ByGaussian, ByParts, Nope
-    from dope_bench._methods.builtin.frequencies import DynamicNtk, Interpolation, NtkByParts, Shipped, Yarn
+    from dope_bench._methods.builtin.frequencies import (
+        DynamicNtk,
+        Interpolation,
+        MrRope,
+        NtkByParts,
+        Shipped,
+        Yarn,
+    )
     from dope_bench._methods.builtin.jet_long import JetLong
+    from dope_bench._methods.builtin.lampe import Lampe
     from dope_bench._methods.builtin.rerope import ReRope
     from dope_bench._methods.builtin.self_extend import SelfExtend
     from dope_bench._methods.builtin.string import Shifted
@@ -53,8 +61,9 @@ _HOMES = {
     "_methods.api.registry": "register_method",
     "_methods.builtin.dca": "DualChunk",
     "_methods.builtin.denoisers": "ByAll ByGaussian ByParts Nope",
-    "_methods.builtin.frequencies": "DynamicNtk Interpolation NtkByParts Shipped Yarn",
+    "_methods.builtin.frequencies": "DynamicNtk Interpolation MrRope NtkByParts Shipped Yarn",
     "_methods.builtin.jet_long": "JetLong",
+    "_methods.builtin.lampe": "Lampe",
     "_methods.builtin.rerope": "ReRope",
     "_methods.builtin.self_extend": "SelfExtend",
     "_methods.builtin.string": "Shifted",

@@ -13,7 +13,7 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from dope_bench._methods.builtin.noise import standard_normal
 
-MOVING = ("dca", "self_extend", "jet_long", "rerope", "string")
+MOVING = ("dca", "self_extend", "jet_long", "rerope", "string", "lampe")
 
 
 class Dense:
@@ -52,6 +52,13 @@ class Dense:
         if self.scaling == "yarn":
             stretch, attention = self.stock_yarn(layer, d)
             return theta * stretch, factor * attention
+        if self.scaling == "mrrope":
+            # Each band of YaRN's ramp is slowed by one more, and one larger, step than the band before it.
+            stretch, attention = self.stock_yarn(layer, d)
+            shares = (1 - stretch.double()) / (1 - 1 / alpha) if alpha > 1 else 0 * theta
+            n = round(1 / float(shares[shares > 1e-4].min())) if alpha > 1 else 1
+            steps = [sum(range(round(share * n) + 1)) / sum(range(n + 1)) for share in shares.tolist()]
+            return theta / alpha ** torch.tensor(steps), factor * attention
         return theta, factor
 
     def by_parts(self, theta):
@@ -80,7 +87,9 @@ class Dense:
         """(query positions, key positions, the pairs for which they hold). Near pairs come first."""
         i, big, get = torch.arange(n), self.length, self.options.get
         behind = i[:, None] - i[None, :]
-        as_shipped = self.alpha == 1 and not {"window", "group_size", "leak"} & self.options.keys()
+        as_shipped = (
+            self.alpha == 1 and not {"window", "group_size", "leak", "tail", "span"} & self.options.keys()
+        )
         if window or self.scaling not in MOVING or (as_shipped and self.scaling not in ("dca", "string")):
             return [(i, i, behind >= 0)]
         if self.scaling == "dca":
@@ -92,6 +101,16 @@ class Dense:
                 (torch.minimum(ell + i % ell, torch.tensor(c)), i % ell, delta == 1),
                 (torch.full((n,), min(2 * ell - 1, c)), i % ell, delta >= 2),
             ]
+        if self.scaling == "lampe":
+            w, e, m, t = (
+                get("window", big // 8),
+                get("tail", big // 40),
+                get("span", 3 * big // 8),
+                self.target,
+            )
+            g = torch.tensor([p * (m - w - e) // (t - w - e) for p in range(max(n, w + 1))])
+            middle = (g[:n] + w - g[w], g[:n], (w < behind) & (behind < t - e))
+            return [(i, i, behind <= w), middle, (i - (t - m), i, behind >= t - e)]
         if self.scaling == "self_extend":
             w = get("window", big // 8)
             g = get("group_size") or math.ceil((self.target - w) / (big // 2 - w))
@@ -134,6 +153,8 @@ class Dense:
         placements = self.placements(n, sliding_window)
         if self.options.get("logit_scale") == "logn" and not sliding_window:
             scaling = scaling * torch.tensor([[max(1, math.log(i + 1, self.length))] for i in range(n)])
+        elif (scale := self.options.get("logit_scale")) and not sliding_window:
+            scaling = scaling * ((1 + math.log(self.alpha) / 10) ** 2 if scale == "yarn" else scale)
         behind = torch.arange(n)[:, None] - torch.arange(n)[None, :]
         visible = (behind >= 0) & (behind < (sliding_window or n))
         outputs = []

@@ -20,17 +20,20 @@ methods:
   - pi
   - ntk_by_parts
   - yarn
-  - dca
+  - mrrope
   - jet_long
-  - rerope
-  - string
+  # These four scale their logits in their authors' code, and not by default here.
+  - {method: dca, logit_scale: yarn, label: "dca, as its authors ship it"}
+  - {method: rerope, logit_scale: logn, label: "rerope, as its author ships it"}
+  - {method: string, logit_scale: 1.143, label: "string, as its authors ship it"}
+  - {method: lampe, logit_scale: 1.143, label: "lampe, as its authors ship it"}
   - {method: [dynamic_ntk, self_extend], tasks: [nih_packed_24k, nih_packed_noisy_24k, nih_packed_64k]}
   - dope_all
   - method: dope_all
     criterion: [pre_ntk_query, pre_ntk_key, post_ntk_query, post_ntk_key, post_rope_query, post_rope_key]
     order: [asc, desc]
-    entropy: [1, 8, 32, full]
+    entropy: [1, 8, 32, full, bands]
     num_heads: [1, 3, 5]
-    spectrum: [raw, normalized, uncomp]
+    spectrum: [raw, normalized, uncomp, top]
     tasks: [nih_packed_24k, nih_packed_noisy_24k, nih_packed_64k]
     tune: {prefills: 150, tasks: nih_packed_24k, also_try: [dope_parts, dope_gaussian], keep_heads: true}

@@ -49,6 +49,6 @@ def check_selection(settings: Settings, shape: Shape) -> None:
             f"num_heads={settings.num_heads} is too many: the model has {size}. Give {total} or fewer."
         )
     width = min(shape.layer(layer).rotating for layer, _ in heads)
-    if settings.calibrates and settings.entropy != "full" and int(settings.entropy) > width:
+    if settings.calibrates and isinstance(settings.entropy, int) and settings.entropy > width:
         what = "the head width" if width == shape.width else "the coordinates that rotate in every head"
         raise DopeError(f"entropy={settings.entropy} is more than {what}. Give {width} or less, or 'full'.")

@@ -96,26 +96,33 @@ def _logits(architecture: Architecture, method: Method, layer: int, q: Tensor, k
     """Unrotated queries and keys [N, H, d] → [H, N, N]."""
     shipped = architecture.shipped(architecture.layers[layer].kind, method.target_length)
     index, heads = torch.arange(len(q)), [head for number, head in method.heads if number == layer]
-    hooks, placed = method._denoiser_hooks, method._scaling_hooks.positions
+    hooks = method._denoiser_hooks
 
-    def encoded(x: Tensor, positions: Tensor, side: str) -> Tensor:
+    def encoded(x: Tensor, number: int, side: str) -> Tensor:
+        positions = method._scaling_hooks.by_band(
+            getattr(method.regions[number], side), index, len(shipped.theta)
+        )
         rotated = _rotated(x, positions, method.scale(shipped))
         if heads and isinstance(method.denoiser, Mask):
             rotated[:, heads] *= ~hooks.removed(method.denoiser, shipped)
         if heads and isinstance(method.denoiser, Rewrite):
-            site = Site(layer, heads, side, index)
+            site = Site(layer, heads, side, index, number)
             changed = hooks.rewritten(method.denoiser, x[:, heads], rotated[:, heads].float(), site)
             rotated[:, heads] = changed.double()
         return rotated
 
     logits = torch.full((q.shape[1], len(q), len(q)), -math.inf, dtype=torch.float64)
-    for region in method.regions:
-        pair = encoded(q, placed(region.query, index), "query"), encoded(k, placed(region.key, index), "key")
+    for number, region in enumerate(method.regions):
+        pair = encoded(q, number, "query"), encoded(k, number, "key")
         logits = torch.where(
             _holds(region, index[:, None], index), torch.einsum("ihd,jhd->hij", *pair), logits
         )
     by_position = method.query_scale(index)
-    return logits * architecture.layers[layer].scale * (1 if by_position is None else by_position[:, None])
+    return (
+        logits
+        * architecture.layers[layer].scale
+        * (method.logit_factor if by_position is None else by_position[:, None])
+    )
 
 
 def _holds(region: Region, i: Tensor, j: Tensor) -> Tensor:
@@ -125,7 +132,7 @@ def _holds(region: Region, i: Tensor, j: Tensor) -> Tensor:
 
 
 def _rotated(x: Tensor, positions: Tensor, rope: Rope) -> Tensor:
-    turn = torch.exp(1j * positions.double()[:, None, None] * rope.theta.double())
+    turn = torch.exp(1j * positions.double()[:, None] * rope.theta.double())
     z = torch.complex(*x.double().chunk(2, -1)) * turn * torch.where(rope.theta == 0, 1, rope.factor)
     return torch.cat((z.real, z.imag), -1)
 

@@ -46,11 +46,8 @@ def _figure(found: Findings, title: str, width: float, height: float) -> Figure:
 
 def _score_name(found: Findings) -> str:
     settings = found.settings
-    kind = (
-        "matrix entropy"
-        if settings.entropy == "full"
-        else f"truncated matrix entropy, r = {settings.entropy}"
-    )
+    named: dict[object, str] = {"full": "matrix entropy", "bands": "mean entropy of bands"}
+    kind = named.get(settings.entropy, f"truncated matrix entropy, r = {settings.entropy}")
     return f"{kind} ({settings.criterion}, {settings.spectrum})"
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dope_bench._calibration.entropy import head_scores
 from dope_bench._calibration.selection import check_selection, rank_heads
 from dope_bench._diagnostics.probes import (
     HeadVectors,
@@ -118,7 +117,7 @@ def investigate(
     check_selection(replace(lm.settings, heads=tuple(heads)), lm.engine.architecture.shape)
     settings, method = lm.settings, lm.resolve(doc)
     eigenvalues = lm.spectra(doc)[settings.criterion]
-    scores = head_scores(eigenvalues, settings.entropy, settings.spectrum)
+    scores = lm._resolver.scores(settings, lm._target(doc))
     ranking = rank_heads(scores, settings.order)
     drawn = list(dict.fromkeys(heads or [(method.heads or ranking)[0], ranking[-1]]))
     ids = lm.tok_encode(prompt)

@@ -51,8 +51,9 @@ class Schedule:
         self._token_bytes: Counter[int | None] = Counter()
         for index, layer in enumerate(architecture.layers):
             copies = 1 + (len(method.key_maps) if is_placed(layer) else 1)
-            heads = layer.key_heads + rewritten[index] if layer.attends else 0
-            self._token_bytes[layer.window] += copies * heads * layer.width * shape.dtype_bytes
+            own = 1 + len(method.regions) if method.rewrites_by_region and is_placed(layer) else copies
+            vectors = copies * layer.key_heads + own * rewritten[index] if layer.attends else 0
+            self._token_bytes[layer.window] += vectors * layer.width * shape.dtype_bytes
         self._paged = {
             (branch, window): branch.stop - paged_from(branch, window)
             for branch in tree.branches

@@ -31,7 +31,7 @@ def require_static(settings: Settings) -> None:
     for entry in settings.entries:
         if reason := _needs_code(entry):
             raise inexact(entry.name, reason)
-    if settings.logit_scale != "none":
+    if settings.logit_scale == "logn":
         raise inexact(f"logit_scale={settings.logit_scale}", "it scales each query by its position")
 
 

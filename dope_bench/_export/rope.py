@@ -5,6 +5,7 @@ import json
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -99,13 +100,13 @@ def _configured(
     text = config.get_text_config()
     stated = text.max_position_embeddings
     text.max_position_embeddings = longest = max(stated, length, method.target_length)
-    for kind in {layer.kind for layer in architecture.layers if is_placed(layer) and method.rescales}:
+    for kind in {layer.kind for layer in architecture.layers if is_placed(layer) and _changes(method)}:
         parameters = text.rope_parameters[kind] if kind else text.rope_parameters
         rope = architecture.shipped(kind, method.target_length)
         if rule:
             scaled = rule(parameters, method, 2 * len(rope.theta))
         else:
-            scaled = _per_band(parameters, method.scale(rope), longest)
+            scaled = _per_band(parameters, _wanted(method, rope), longest)
             if hasattr(text, "original_max_position_embeddings"):  # Phi's overrules the one in the rule.
                 text.original_max_position_embeddings = longest
         parameters.clear()
@@ -124,6 +125,16 @@ def _configured(
         raise inexact(f"{method.scaling} on this {shipped.model_type} checkpoint", reason) from error
     verify(read_back, architecture, method)
     return config
+
+
+def _changes(method: Method) -> bool:
+    return method.rescales or method.logit_factor != 1
+
+
+def _wanted(method: Method, shipped: Rope) -> Rope:
+    """A factor on both queries and keys is its square on the logits."""
+    rope = method.scale(shipped)
+    return replace(rope, factor=rope.factor * math.sqrt(method.logit_factor))
 
 
 def is_per_band(config: Any) -> bool:
@@ -147,7 +158,12 @@ def verify(config: Any, architecture: Architecture, method: Method) -> None:
     rotary = type(architecture.rotary)(config.get_text_config())
     for layer in (layer for layer in architecture.layers if layer.rotates):
         shipped = architecture.shipped(layer.kind, method.target_length)
-        wanted = shipped if layer.window else method.scale(shipped)
+        wanted = shipped if layer.window else _wanted(method, shipped)
+        if method.logit_factor != 1 and not layer.window and len(layer.rotating) < layer.width:
+            raise inexact(
+                f"logit_scale={method.logit_scale} on this {config.model_type} checkpoint",
+                "a configuration can scale only the part of a head that rotates",
+            )
         prefix = f"{layer.kind}_" if layer.kind else ""
         theta, factor = getattr(rotary, f"{prefix}inv_freq"), getattr(rotary, f"{prefix}attention_scaling", 1)
         same = theta.shape == wanted.theta.shape and torch.allclose(theta.cpu(), wanted.theta, 1e-5, 1e-20)

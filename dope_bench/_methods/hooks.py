@@ -6,7 +6,7 @@ the engine or another method. A wrong shape, NaN or an exception becomes one lin
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from dope_bench._errors import DopeError
-from dope_bench._methods.api.base import Mask, Rewrite, Rope, Scaling, Site
+from dope_bench._methods.api.base import Denoiser, Mask, Rewrite, Rope, Scaling, Site
 from dope_bench._methods.api.region import Region, ordered
 from dope_bench._methods.api.registry import Entry
 from dope_bench._methods.plugins import blaming
@@ -29,9 +29,14 @@ _SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
 
 
 def placed(place: Place, index: Tensor) -> Tensor:
-    """The positions [N] that a region's `query` or `key` gives `index` [N], in float32."""
+    """The positions, [N] or [N, groups], that a region's `query` or `key` gives `index` [N], in float32."""
     positions = index if place is None else torch.as_tensor(place(index.clone()))
-    return positions.to(torch.float32, copy=True).expand(index.shape)
+    if positions.dim() > 2 or not positions.numel() or positions.shape[:1] not in ((), (1,), index.shape):
+        raise DopeError(
+            f"A region's query or key must map [N] indices to [N] or [N, groups] positions, not "
+            f"{list(index.shape)} to {list(positions.shape)}."
+        )
+    return positions.to(torch.float32, copy=True).expand(len(index), *positions.shape[1:])
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,13 @@ class Hooks:
                 raise DopeError(f"resolved() must return a Scaling or None, not {type(resolved).__name__}.")
             return resolved
 
+    def candidates(self, rule: Scaling | Denoiser) -> dict[str, list[Any]]:
+        with self.blaming():
+            found = rule.candidates(self.train_length, self.target_length)
+            if not isinstance(found, Mapping) or not all(isinstance(v, list | tuple) for v in found.values()):
+                raise DopeError(f"candidates() must map names of arguments to lists, not {found!r}.")
+            return {name: list(dict.fromkeys(values)) for name, values in found.items()}
+
     def regions(self, rule: Scaling) -> tuple[Region, ...]:
         with self.blaming():
             return ordered(rule.regions(self.train_length, self.target_length))
@@ -80,6 +92,17 @@ class Hooks:
         with self.blaming():
             positions = placed(place, index)
             return _finite("A region's query or key", positions) if self.plugin else positions
+
+    def by_band(self, place: Place, index: Tensor, bands: int) -> Tensor:
+        """[N, bands], or [N, 1] if all stand alike. Of g groups, band f is in number ⌊f g / bands⌋."""
+        if (positions := self.positions(place, index)).dim() == 1:
+            return positions[:, None]
+        with self.blaming():
+            if (groups := positions.shape[1]) > bands:
+                raise DopeError(
+                    f"A region has positions for {groups} groups, but a head has only {bands} bands."
+                )
+        return positions[:, torch.arange(bands) * groups // bands]
 
     def removed(self, mask: Mask, shipped: Rope = _SAMPLE) -> Tensor:
         with self.blaming():

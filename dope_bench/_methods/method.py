@@ -31,7 +31,7 @@ class Method:
     """In rank order."""
     shipped_varies: bool = False
     """Whether the checkpoint's own frequencies depend on the target length."""
-    logit_scale: str = "none"
+    logit_scale: str | float = "none"
     sources: tuple[str, ...] = ()
     """A hash of the code of each plug-in in use."""
     _scaling_entry: Entry | None = field(default=None, compare=False, repr=False)
@@ -40,7 +40,7 @@ class Method:
     @classmethod
     def base(cls, settings: Settings, train_length: int, target: int, shipped_varies: bool = False) -> Self:
         """The method of `settings` without its denoising. Tries a plug-in's code, the denoiser's too."""
-        if settings.logit_scale != "none" and train_length < 2:
+        if settings.logit_scale == "logn" and train_length < 2:
             raise DopeError("logit_scale=logn divides by ln L. Give a train_length of 2 or more.")
         entry = settings.entries[0]
         with Hooks(entry, train_length, target).blaming():
@@ -112,13 +112,25 @@ class Method:
         """The distinct ways in which keys are placed. Each takes a copy of the keys in the cache."""
         return list(dict.fromkeys(region.key for region in self.regions))
 
+    @property
+    def rewrites_by_region(self) -> bool:
+        """Whether rewritten keys take a copy for each region. Our own denoisers treat all regions alike."""
+        return isinstance(self.denoiser, Rewrite) and self._denoiser_hooks.plugin is not None
+
     def scale(self, shipped: Rope) -> Rope:
         """The frequencies of a full-attention layer."""
         return self._scaling_hooks.embedding(self.resolved, shipped) if self.rescales else shipped
 
+    @property
+    def logit_factor(self) -> float:
+        """What multiplies every logit of a full-attention layer. For `yarn`, (1 + 0.1 ln α)²."""
+        if isinstance(self.logit_scale, str):
+            return (1 + 0.1 * math.log(self.alpha)) ** 2 if self.logit_scale == "yarn" else 1.0
+        return self.logit_scale
+
     def query_scale(self, index: Tensor) -> Tensor | None:
-        """What multiplies the queries at `index` [N] in a full-attention layer: max(1, ln(i + 1) / ln L)."""
-        if self.logit_scale == "none":
+        """What multiplies the queries at `index` [N] besides. For `logn`, max(1, ln(i + 1) / ln L)."""
+        if self.logit_scale != "logn":
             return None
         return ((index + 1).double().log() / math.log(self.train_length)).clamp(min=1).float()
 
@@ -133,8 +145,10 @@ class Method:
             parts.append(f"shipped({self.target_length})")
         if self.arguments:
             parts.append(_spelt(self.resolved))
-        if self.logit_scale != "none":
-            parts.append(f"{self.logit_scale}({self.train_length})")
+        if self.logit_scale == "logn":
+            parts.append(f"logn({self.train_length})")
+        if self.logit_factor != 1:
+            parts.append(f"logits({self.logit_factor:.12g})")
         if self.heads:
             parts.append(f"{_spelt(self.denoiser)}{sorted(self.heads)}")
         return " ".join([*parts, *self.sources])

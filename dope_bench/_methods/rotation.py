@@ -19,9 +19,14 @@ class Rotation:
 
     @classmethod
     def at(cls, rope: Rope, positions: Tensor, interleaved: bool = False) -> Self:
-        """The rotation at `positions` [..., N]. A band that does not turn gets no attention factor."""
+        """The rotation at `positions` [..., N]."""
+        return cls.by_band(rope, positions[..., None], interleaved)
+
+    @classmethod
+    def by_band(cls, rope: Rope, positions: Tensor, interleaved: bool = False) -> Self:
+        """At `positions` [..., N, d/2 or 1]. A band that does not turn gets no attention factor."""
         theta = rope.theta.to(positions.device)
-        angles, factor = positions[..., None, None].float() * theta, torch.where(theta == 0, 1.0, rope.factor)
+        angles, factor = positions[..., None, :].float() * theta, torch.where(theta == 0, 1.0, rope.factor)
         cos, sin = angles.cos() * factor, angles.sin() * factor
         return cls(paired(cos, cos, interleaved), paired(-sin, sin, interleaved), interleaved)
 

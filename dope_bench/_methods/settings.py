@@ -33,6 +33,10 @@ _LENT = ("train_length", "target_length", "noise_seed")
 """A method's field of one of these names is given that setting."""
 
 
+class RanksNothing(DopeError):
+    """Two values that are each fine, and so may well meet in a grid."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """What the user asked for. `Method` is what that comes to for one request."""
@@ -58,7 +62,7 @@ class Settings:
     calibration: str = "auto"
     calibration_length: int | None = None
     calibration_samples: int = 1
-    logit_scale: str = "none"
+    logit_scale: str | float = "none"
     plugin: str | None = None
     arguments: tuple[tuple[str, Any], ...] = ()
     """The methods' own arguments, where they are not at their defaults."""
@@ -87,7 +91,13 @@ class Settings:
                 values[name] = value
             elif value != argument.default:
                 own[name] = value
-        return cls(**values, arguments=tuple(own.items()), catalogue=catalogue)
+        parsed = cls(**values, arguments=tuple(own.items()), catalogue=catalogue)
+        if parsed.calibrates and (parsed.spectrum, parsed.entropy) == ("top", 1):
+            raise RanksNothing(
+                "spectrum=top with entropy=1 gives every head a score of 0, and so ranks none. "
+                "Give an entropy of 2 or more."
+            )
+        return parsed
 
     @property
     def entries(self) -> tuple[Entry, ...]:
@@ -210,11 +220,23 @@ def _parse_own(
 
 
 def _entropy(name: str, value: Any) -> int | str:
-    if value == "full":
-        return "full"
+    if value in ("full", "bands"):
+        return str(value)
     if not re.fullmatch(r"-?\d+", str(value)):
-        raise DopeError(f"Unknown entropy {value!r}. Give 'full', or a rank such as 1, 4, 8, 16 or 32.")
+        raise DopeError(
+            f"Unknown entropy {value!r}. Give 'full', 'bands', or a rank such as 1, 4, 8, 16 or 32."
+        )
     return parse_integer(name, value)
+
+
+def _logit_scale(name: str, value: Any) -> str | float:
+    if value in (rules := ("none", "logn", "yarn")):
+        return str(value)
+    try:
+        number = parse_number(name, value, 100, 0.01)
+    except DopeError as error:
+        raise DopeError(f"{error} Or name a rule: {', '.join(rules)}.") from None
+    return "none" if number == 1 else number
 
 
 def _heads(name: str, value: Any) -> tuple[Head, ...]:
@@ -246,13 +268,13 @@ _PARSERS: dict[str, Parser] = {
     "heads": _heads,
     "criterion": one_of(*CRITERIA),
     "entropy": _entropy,
-    "spectrum": one_of("raw", "normalized", "uncomp"),
+    "spectrum": one_of("raw", "normalized", "uncomp", "top"),
     "order": one_of("asc", "desc", "random"),
     "num_heads": lambda name, value: parse_integer(name, value, 0),
     "quantile": lambda name, value: parse_number(name, value, 1),
     "calibration": _calibration,
     "calibration_length": parse_length,
     "calibration_samples": lambda name, value: parse_integer(name, value, 1, 1024),
-    "logit_scale": one_of("none", "logn"),
+    "logit_scale": _logit_scale,
     "plugin": lambda name, value: str(value),
 }

@@ -9,10 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from torch import Tensor
+
 from dope_bench._calibration.entropy import head_scores
 from dope_bench._calibration.gram import gram_matrices
 from dope_bench._calibration.selection import check_selection, head_count, rank_heads, shuffle_heads
-from dope_bench._calibration.spectra import Spectra, spectra_of
+from dope_bench._calibration.spectra import Spectra, band_spectra, spectra_of
 from dope_bench._calibration.store import cached_spectra
 from dope_bench._engine.attention.encoding import is_placed
 from dope_bench._engine.engine import Engine
@@ -66,6 +68,7 @@ class Resolver:
     def __init__(self, engine: Engine, tokenizer: Any, config: Any, model_id: Callable[[], str]) -> None:
         self._engine, self._tokenizer, self._config, self._model_id = engine, tokenizer, config, model_id
         self._spectra: dict[str, Spectra] = {}
+        self._computed: dict[str, tuple[Spectra, Spectra]] = {}
         self._keys: dict[tuple[object, ...], str] = {}
         self._warned: set[str] = set()
 
@@ -128,25 +131,41 @@ class Resolver:
         self._warn_if_idle(method)
         return method
 
-    def spectra(self, settings: Settings, target: Target) -> Spectra:
+    def spectra(self, settings: Settings, target: Target, bands: bool = False) -> Spectra:
+        """Of whole heads, or of their `bands`. One calibration gives both; each is stored once used."""
         base, centred = self.base(settings, target.length), settings.spectrum == "uncomp"
         source = target.kind if settings.calibration == "auto" else settings.calibration
         length, samples = settings.calibration_length or target.length, settings.calibration_samples
         options = json.loads(target.options)
         # Tuning asks hundreds of times, and building the text takes longer than choosing the heads.
         files = _stamps(settings.calibration, *map(options.get, ("haystack", "needles", "math_dir")))
-        asked = (self._model_id(), base.key(), centred, source, length, samples, target.options, files)
+        asked = (self._model_id(), base.key(), centred, source, length, samples, target.options, files, bands)
         if asked not in self._keys:
             sequences = calibration_tokens(source, self._tokenizer, length, samples, options)
             version = computation.of_spectra(self._engine.architecture)
-            key = _digest(version, self._model_id(), base.key(), centred, sequences)
+            whole = _digest(version, self._model_id(), base.key(), centred, sequences)
+            key = _digest(whole, "bands") if bands else whole
+
+            def compute() -> Spectra:
+                if whole not in self._computed:
+                    grams = gram_matrices(self._engine, base, sequences, centred)
+                    advice, layers = (
+                        self._engine.runner._overflow_advice(base),
+                        self._engine.architecture.layers,
+                    )
+                    interleaved = [layer.interleaved for layer in layers]
+                    self._computed[whole] = spectra_of(grams, advice), band_spectra(grams, interleaved)
+                return self._computed[whole][bands]
+
             if key not in self._spectra:
-                advice = self._engine.runner._overflow_advice(base)
-                self._spectra[key] = cached_spectra(
-                    key, lambda: spectra_of(gram_matrices(self._engine, base, sequences, centred), advice)
-                )
+                self._spectra[key] = cached_spectra(key, compute)
             self._keys[asked] = key
         return self._spectra[self._keys[asked]]
+
+    def scores(self, settings: Settings, target: Target) -> Tensor:
+        """[layers, heads]: what the heads are ranked by."""
+        eigenvalues = self.spectra(settings, target, settings.entropy == "bands")[settings.criterion]
+        return head_scores(eigenvalues, settings.entropy, settings.spectrum)
 
     def _heads(self, settings: Settings, target: Target) -> tuple[Head, ...]:
         if settings.heads is not None:
@@ -155,12 +174,9 @@ class Resolver:
         count = head_count(settings, len(shape.rotating_heads))
         if settings.order == "random" or not count:
             return tuple(shuffle_heads(shape, settings.noise_seed)[:count])
-        scores = head_scores(
-            self.spectra(settings, target)[settings.criterion], settings.entropy, settings.spectrum
-        )
         heads = first_ranks_choice(
             lambda: _digest(self._model_id(), repr(settings), repr(target)),
-            rank_heads(scores, settings.order)[:count],
+            rank_heads(self.scores(settings, target), settings.order)[:count],
         )
         log.info("Heads chosen at %d tokens: %s", target.length, " ".join(head_names(heads)))
         return heads

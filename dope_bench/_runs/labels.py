@@ -28,7 +28,7 @@ _PRIVATE = re.compile(
 _SPELLINGS: dict[str, Callable[[Any], str]] = {
     "base": lambda value: f"on {value}",
     "criterion": str,
-    "entropy": lambda value: "full entropy" if value == "full" else f"r={value}",
+    "entropy": lambda value: {"full": "full entropy", "bands": "band entropy"}.get(value, f"r={value}"),
     "num_heads": lambda value: f"{value} head{'' if value == 1 else 's'}",
     "order": lambda value: "random heads" if value == "random" else value,
     "heads": str,

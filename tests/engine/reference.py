@@ -44,11 +44,17 @@ class Reference:
         alpha, d, f = self.target / self.length, 2 * len(theta), torch.arange(len(theta))
         if self.scaling == "dynamic_ntk":
             return theta / (alpha**2 - alpha + 1) ** (2 * f / (d - 2)), factor
-        if self.scaling == "yarn":
+        if self.scaling in ("yarn", "mrrope"):
             fast, slow = (d / 2 * math.log(self.length / turns / math.tau, base) for turns in (32, 1))
             fast, slow = max(math.floor(fast), 0), min(math.ceil(slow), d - 1)
             slowed = ((f - fast) / (slow - fast)).clamp(0, 1)
-            return theta * (1 - slowed + slowed / alpha), factor * (1 + math.log(alpha) / 10)
+            n, q = slow - fast, (f - fast).clamp(0, slow - fast)
+            change = (
+                1 - slowed + slowed / alpha
+                if self.scaling == "yarn"
+                else alpha ** (-q * (q + 1) / (n * (n + 1)))
+            )
+            return theta * change, factor * (1 + math.log(alpha) / 10)
         if self.scaling == "ntk_by_parts":
             slowed = ((32 - theta * self.length / math.tau) / 31).clamp(0, 1)
             return theta * (1 - slowed + slowed / alpha), factor
@@ -70,6 +76,10 @@ class Reference:
         if self.scaling == "string":
             s = self.target // 3
             return [near, (behind >= s, at - s + min(128, s // 16), at)]
+        if self.scaling == "lampe":
+            w, e, m, t = size // 8, size // 40, 3 * size // 8, self.target
+            g, at_window = (p * (m - w - e) // (t - w - e) for p in (at, w))
+            return [near, (behind > w, g + w - at_window, g), (behind >= t - e, at - t + m, at)]
         if self.scaling == "dca":
             c = 3 * size // 4
             ell = c - size // 8

@@ -15,7 +15,7 @@ from tests.engine.test_methods import T, check, loaded
 from tests.engine.tools import HEADS, assert_decodes_like, engine_for, method_for, random_tokens
 from tests.tiny import tiny_model
 
-FAR = ["self_extend", "jet_long", "rerope", "string"]
+FAR = ["self_extend", "jet_long", "rerope", "string", "lampe"]
 
 
 @pytest.mark.parametrize(
@@ -28,6 +28,10 @@ FAR = ["self_extend", "jet_long", "rerope", "string"]
         {"method": "string", "shift": 40, "window": 7},
         {"method": "dope_gaussian", "base": "rerope", "leak": 4, "logit_scale": "logn"},
         {"method": "dope_nope", "base": "yarn", "logit_scale": "logn"},
+        {"method": "dca", "logit_scale": "yarn"},
+        {"method": "dope_gaussian", "base": "mrrope", "logit_scale": 1.3},
+        {"method": "lampe", "window": 5, "tail": 60, "span": 90, "logit_scale": 1.143},
+        {"method": "lampe", "window": 0, "tail": 0, "span": 30},
     ],
     ids=str,
 )

@@ -68,6 +68,10 @@ def test_by_all_on_every_family(family, tmp_path):
 @pytest.mark.parametrize(
     ("family", "settings", "refusal"),
     [
+        ("llama", {"method": "mrrope"}, None),
+        ("llama", {"method": "rope", "logit_scale": 1.3}, None),
+        ("gemma3", {"method": "dope_all", "base": "yarn", "logit_scale": "yarn"}, None),
+        ("phi4", {"method": "pi", "logit_scale": 1.3}, "only the part of a head that rotates"),
         ("phi4", {"method": "dynamic_ntk"}, None),
         ("phi4", {"method": "yarn"}, None),
         ("glm4", {"method": "dope_parts", "base": "yarn"}, None),

@@ -12,7 +12,6 @@ import pytest
 import torch
 
 from dope_bench._calibration import store
-from dope_bench._calibration.entropy import head_scores
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import CRITERIA
 from dope_bench._prompts.calibration import calibration_tokens
@@ -32,9 +31,15 @@ def plain_score(samples, criterion, head, entropy, spectrum):
             x = x - x.mean(0)
             x = x / np.linalg.norm(x, axis=1, keepdims=True)
         gram = gram + x.T @ x / len(samples)
-    values = np.linalg.svd(gram, compute_uv=False)
+    if entropy == "bands":
+        half = len(gram) // 2
+        blocks = [np.linalg.svd(gram[f::half, f::half], compute_uv=False) for f in range(half)]
+        return np.mean([-sum(p * math.log(p) for p in block / block.sum()) for block in blocks])
+    values = np.linalg.svd(gram, compute_uv=False)[
+        : entropy if spectrum == "top" and entropy != "full" else None
+    ]
     shares = values / values.sum()
-    if entropy == "full" or spectrum == "uncomp":
+    if entropy == "full" or spectrum in ("uncomp", "top"):
         return -sum(p * math.log(p) for p in shares[: None if entropy == "full" else entropy])
     return sum(v * math.log(v) for v in (shares if spectrum == "normalized" else values)[:entropy]) / entropy
 
@@ -45,27 +50,41 @@ def plain_score(samples, criterion, head, entropy, spectrum):
         ("llama", "dynamic_ntk", "raw"),
         ("qwen3", "yarn", "normalized"),
         ("qwen2", "dca", "uncomp"),
-        ("gemma3", "pi", "raw"),
+        ("gemma3", "pi", "top"),
     ],
 )
 def test_chosen_heads_match_stored_activations(own_cache, family, base, spectrum):
     common = {"base": base, "spectrum": spectrum, "target_length": T, "calibration": own_cache}
     common["calibration_samples"] = 2
-    lm = tiny_lm(family, SHORT, prefill_chunk=64, **common)
+    lm = tiny_lm(family, SHORT, prefill_chunk=64, entropy=4, **common)
     samples = []
     for tokens in calibration_tokens(own_cache, lm.tokenizer, T, 2):
         dense = Dense(lm.model, T, base)
         dense.logits(tokens)
         samples.append(dense.activations)
     heads = list(itertools.product(range(lm.config.num_hidden_layers), range(4)))
-    spectra = lm.spectra()
-    for criterion, entropy in itertools.product(CRITERIA, [1, 4, 16, "full"]):
+    for criterion, entropy in itertools.product(CRITERIA, [1 + (spectrum == "top"), 4, 16, "full", "bands"]):
         wanted = {head: plain_score(samples, criterion, head, entropy, spectrum) for head in heads}
-        got = head_scores(spectra[criterion], entropy, spectrum).flatten().tolist()
+        lm.configure(criterion=criterion, entropy=entropy, **common)
+        got = lm._resolver.scores(lm.settings, lm._target(None)).flatten().tolist()
         assert got == pytest.approx(list(wanted.values()), rel=1e-4)
-        for order, sign in (("asc", 1), ("desc", -1)) if entropy in (1, "full") else ():
+        for order, sign in (("asc", 1), ("desc", -1)) if entropy in (1, 2, "full") else ():
             lm.configure(criterion=criterion, entropy=entropy, order=order, **common)
             assert list(lm.resolve().heads) == sorted(heads, key=lambda h: (sign * wanted[h], h))[:5]
+
+
+def test_bands_pair_the_coordinates_that_turn_together(own_cache):
+    """Then rotating them changes no band's trace, in a family that interleaves them and rotates only some."""
+    lm = tiny_lm("glm4", SHORT, target_length=T, calibration=own_cache)
+    spectra = lm._resolver.spectra(lm.settings, lm._target(None), bands=True)
+    before, after = (spectra[f"{stage}_key"].unflatten(-1, (-1, 2)) for stage in ("pre_ntk", "post_ntk"))
+    torch.testing.assert_close(before.sum(-1), after.sum(-1), rtol=1e-4, atol=0)
+    assert not torch.allclose(before, after, rtol=1e-2)
+
+
+def test_the_top_eigenvalue_alone_ranks_nothing():
+    with pytest.raises(DopeError, match="ranks none. Give an entropy of 2"):
+        tiny_lm(spectrum="top")
 
 
 def passes(lm):
@@ -78,8 +97,8 @@ def test_one_pass_serves_every_criterion_and_later_runs(own_cache):
     common = {"target_length": T, "calibration": own_cache}
     lm = tiny_lm(config=SHORT, **common)
     count = passes(lm)
-    for criterion in CRITERIA:
-        lm.configure(method="dope_parts", criterion=criterion, entropy="full", **common)
+    for criterion, entropy in itertools.product(CRITERIA, ["bands", "full"]):
+        lm.configure(method="dope_parts", criterion=criterion, entropy=entropy, **common)
         lm.resolve()
     assert len(count) == 1
 
@@ -89,7 +108,7 @@ def test_one_pass_serves_every_criterion_and_later_runs(own_cache):
         other.resolve()
         return len(count)
 
-    assert passes_with() == 0
+    assert passes_with() == passes_with(entropy="bands") == 0
     assert (
         passes_with(base="pi") == passes_with(calibration_length=99) == passes_with(SHORT | {"seed": 1}) == 1
     )

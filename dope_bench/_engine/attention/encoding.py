@@ -85,10 +85,14 @@ class Encoder:
             positions, turning = self.positions.to(q.device), _turning(layer).to(q.device)
 
             def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
-                site = Site(index, heads, side, positions)
-                changed = torch.stack([hooks.rewritten(denoiser, raw, x, site) for x in placements])
-                return torch.where(turning, changed, placements)
+                sites = (Site(index, heads, side, positions, region) for region in range(len(placements)))
+                changed = [
+                    hooks.rewritten(denoiser, raw, x, at) for x, at in zip(placements, sites, strict=True)
+                ]
+                return torch.where(turning, torch.stack(changed), placements)
 
+            if self.method.rewrites_by_region and is_placed(layer):
+                keys = keys[list(self._copies)]
             own_queries = rewritten(q[:, heads], queries[:, :, heads], "query")
             own_keys = rewritten(k[:, groups], keys[:, :, groups], "key")
             lanes.append(self._lane(index, layer, own_queries, own_keys, v[:, groups], heads))
@@ -102,6 +106,8 @@ class Encoder:
         regions, copies = self.method.regions, self._copies
         if not is_placed(layer):
             regions, copies = (Region(0, layer.window),), (0,)
+        elif len(keys) == len(regions):
+            copies = tuple(range(len(regions)))
         # [G, N, R, d], so that any run of tokens is one stack of queries for each key head.
         scaled = (queries.float() * self._scale(layer)).unflatten(2, (groups, -1)).transpose(1, 2)
         grouped = v.new_empty(scaled.shape).copy_(scaled)
@@ -112,8 +118,10 @@ class Encoder:
         return Lane(lane_id, grouped.unbind(), kv, layer.window, regions, heads, copies, layer.softcap, sinks)
 
     def _scale(self, layer: Layer) -> Tensor | float:
-        if self._by_position is None or not is_placed(layer):
+        if not is_placed(layer):
             return layer.scale
+        if self._by_position is None:
+            return layer.scale * self.method.logit_factor
         self._by_position = self._by_position.to(layer.device)
         return layer.scale * self._by_position[:, None, None]
 
@@ -126,10 +134,9 @@ class Encoder:
         key = (layer.kind, layer.device, layer.interleaved, shipped, *maps)
         if key not in self._stacks:
             rope = self._shipped(layer) if shipped else method.scale(self._shipped(layer))
-            positions = torch.stack(
-                [method._scaling_hooks.positions(place, self.positions) for place in maps]
-            )
-            self._stacks[key] = Rotation.at(rope, positions.to(layer.device), layer.interleaved)
+            each = [method._scaling_hooks.by_band(place, self.positions, len(rope.theta)) for place in maps]
+            positions = torch.stack(torch.broadcast_tensors(*each))
+            self._stacks[key] = Rotation.by_band(rope, positions.to(layer.device), layer.interleaved)
         return self._stacks[key]
 
     def _shipped(self, layer: Layer) -> Rope:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from dope_bench._methods.api.region import EVERY_KEY, Region
 
@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 
 Head = tuple[int, int]
 """A query head, as (layer, head), both counted from 0."""
+Candidates = Mapping[str, Sequence[Any]]
+"""Values for some arguments, by name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,10 +50,18 @@ class Scaling:
         """This method with the defaults filled in that depend on the lengths; None if it changes nothing."""
         return self
 
+    def candidates(self, train_length: int, target_length: int) -> Candidates:
+        """What a search may try for each argument, in rising order. It is asked of the resolved default."""
+        return {}
+
 
 @dataclass(frozen=True)
 class Denoiser:
     """Changes the chosen heads, on top of a base method. Extend `Mask` or `Rewrite`."""
+
+    def candidates(self, train_length: int, target_length: int) -> Candidates:
+        """What a search tries, in this order. The default has a choice of heads from the paper's Table 1."""
+        return {"criterion": ["post_ntk_key"], "entropy": [8], "order": ["desc"], "num_heads": [1, 3]}
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,8 @@ class Site:
     heads: Sequence[int]
     side: str
     positions: Tensor
+    region: int = 0
+    """The number of the base method's region that they are rotated for, from 0 for the nearest keys."""
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ class Region:
     """The keys j of query i with start ≤ i − j < stop. A `stop` of None is no end.
 
     `query` and `key` map a tensor of indices to positions, which may be fractions. None leaves them.
+    They may also give [N, g]: a position for each of g equal groups of bands, the fastest first.
     Regions that have the same `key` object share their cached keys.
     """
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Self
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.arguments import argument, parse_length, parse_length_or_zero
-from dope_bench._methods.api.base import Scaling
+from dope_bench._methods.api.base import Candidates, Scaling
 from dope_bench._methods.api.region import Region
 from dope_bench._methods.api.registry import register_method
 
@@ -30,7 +30,7 @@ class DualChunk(Scaling):
                 f"local_window={window} leaves no room in chunk_size={size}. "
                 f"Give a local_window of at most {size - 1}, or a larger chunk_size."
             )
-        return type(self)(size, window)
+        return replace(self, chunk_size=size, local_window=window)
 
     @property
     def period(self) -> int:
@@ -55,3 +55,9 @@ class DualChunk(Scaling):
             Region(back, stop, partial(self.positions, distance=back), key, block=self.period)
             for back, stop in enumerate((1, 2, None))
         ]
+
+    def candidates(self, train_length: int, target_length: int) -> Candidates:
+        return {
+            "chunk_size": [train_length * eighths // 8 for eighths in (3, 4, 5, 6, 7)],
+            "local_window": [train_length // part for part in (32, 16, 8, 4)],
+        }

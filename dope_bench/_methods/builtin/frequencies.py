@@ -2,10 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 from dope_bench._methods.api.base import Rope, Scaling
 from dope_bench._methods.api.registry import register_method
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 def unscaled(rope: Rope, alpha: float, train_length: int) -> Rope:
@@ -33,6 +36,19 @@ def ntk_by_parts(rope: Rope, alpha: float, train_length: int) -> Rope:
 
 def yarn(rope: Rope, alpha: float, train_length: int) -> Rope:
     """As `ntk_by_parts`, but blended along the band index, and with Q and K scaled by 1 + 0.1 ln α."""
+    theta = rope.theta.lerp(rope.theta / alpha, _ramp(rope, train_length)[0])
+    return replace(rope, theta=theta, factor=rope.factor * (1 + 0.1 * math.log(alpha)))
+
+
+def mrrope(rope: Rope, alpha: float, train_length: int) -> Rope:
+    """θ_f · α^(−q(q+1) / (n(n+1))) at step q of YaRN's ramp of n bands, with YaRN's attention factor."""
+    share, n = _ramp(rope, train_length)
+    exponent = share.double() * (share * n + 1) / (n + 1)
+    return replace(yarn(rope, alpha, train_length), theta=(rope.theta * alpha**-exponent).float())
+
+
+def _ramp(rope: Rope, train_length: int) -> "tuple[Tensor, int]":
+    """[d/2], from 0 for a band that turns 32 times in L to 1 for one that turns once; and its bands."""
     bands = len(rope.theta)
 
     def band_that_turns(times: int) -> float:
@@ -40,9 +56,9 @@ def yarn(rope: Rope, alpha: float, train_length: int) -> Rope:
 
     first = max(math.floor(band_that_turns(32)), 0)
     last = min(math.ceil(band_that_turns(1)), 2 * bands - 1)
-    interpolated = ((rope.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)).clamp(0, 1)
-    theta = rope.theta.lerp(rope.theta / alpha, interpolated)
-    return replace(rope, theta=theta, factor=rope.factor * (1 + 0.1 * math.log(alpha)))
+    return ((rope.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)).clamp(0, 1), max(
+        last - first, 0
+    )
 
 
 class Rescaling(Scaling):
@@ -80,3 +96,10 @@ class NtkByParts(Rescaling):
 @register_method("yarn")
 class Yarn(Rescaling):
     rule = staticmethod(yarn)
+
+
+@register_method("mrrope")
+class MrRope(Rescaling):
+    """MrRoPE-Pro (arXiv 2601.22181)."""
+
+    rule = staticmethod(mrrope)

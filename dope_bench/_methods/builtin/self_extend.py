@@ -1,14 +1,15 @@
 """Self-Extend (Jin et al., 2024): far tokens share a position in groups."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.arguments import argument, parse_integer, parse_length
-from dope_bench._methods.api.base import Scaling
+from dope_bench._methods.api.base import Candidates, Scaling
 from dope_bench._methods.api.region import Region
 from dope_bench._methods.api.registry import register_method
+from dope_bench._methods.builtin import sizes
 
 
 @register_method("self_extend")
@@ -28,8 +29,15 @@ class SelfExtend(Scaling):
                 f"window={window} leaves far keys no room in half the training length of {train_length}. "
                 "Give a smaller window, or group_size=."
             )
-        return type(self)(window, self.group_size or max(math.ceil((target_length - window) / room), 1))
+        group = self.group_size or max(math.ceil((target_length - window) / room), 1)
+        return replace(self, window=window, group_size=group)
 
     def regions(self, train_length: int, target_length: int) -> list[Region]:
         w, g = self.window, self.group_size
         return [Region(0, w), Region(w, None, query=lambda i: i // g + w - w // g, key=lambda j: j // g)]
+
+    def candidates(self, train_length: int, target_length: int) -> Candidates:
+        return {
+            "group_size": sizes.groups(train_length, target_length),
+            "window": sizes.windows(train_length),
+        }

@@ -142,9 +142,9 @@ class Comparison:
         axes: dict[str, list[Any]] = {
             "criterion": [f"{stage}_{side}" for stage in STAGES for side in ("query", "key")],
             "order": ["asc", "desc"],
-            "entropy": [*(rank for rank in (1, 8, 32) if rank <= shape.width), "full"],
+            "entropy": [*(rank for rank in (1, 8, 32) if rank <= shape.width), "full", "bands"],
             "num_heads": [count for count in (1, 3, 5) if count <= shape.layers * shape.heads],
-            "spectrum": ["raw", "normalized"],
+            "spectrum": ["raw", "normalized", "top"],
         }
         fixed = {"num_heads" if name == "quantile" else name for name in given}
         grid = {"method": denoisers[:1]} | {

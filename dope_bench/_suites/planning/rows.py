@@ -9,7 +9,7 @@ from typing import Any
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Head
-from dope_bench._methods.settings import Settings, setting_names
+from dope_bench._methods.settings import RanksNothing, Settings, setting_names
 from dope_bench._runs.labels import label_for, public_settings, tokens, with_details
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import MethodEntry, Suite, Tuning, tidy
@@ -73,7 +73,9 @@ class Contest:
     def finalists(self, winner: Row, heads: tuple[Head, ...] = ()) -> list[Row]:
         """The winner, held to `heads` if they are given, and its controls."""
         row = (
-            _row(replace(winner.settings, heads=heads), self.label, ["method", "heads"]) if heads else winner
+            row_of(replace(winner.settings, heads=heads), self.label, ["method", "heads"])
+            if heads
+            else winner
         )
         return [replace(row, label=f"{row.label}, tuned"), *self._all[winner]]
 
@@ -98,14 +100,15 @@ def expand(
             log.warning("%s is left out: --tasks names none of its own tasks.", entry.where)
             continue
         read = read.union(*map(_read_by, [grid, *variants.values()]))
-        if entry.tune and (len(grid) > 1 or variants):
+        if entry.tune and (len(grid) > 1 or variants or entry.tuning.search):
             contests.append(Contest(grid, tasks, entry.where, entry.tuning, variants, entry.label))
         else:
             rows += [(row, tasks) for row in grid]
             controls += [(control, tasks) for own in grid.values() for control in own]
     if not rows and not contests:
         raise DopeError("No method runs on the tasks that --tasks names: each has its own `tasks:`.")
-    _check_shared(suite, read)
+    if not any(contest.tuning.denoisers for contest in contests):  # A search's DoPE rows are not known yet.
+        _check_shared(suite, read)
     return _merged(rows + controls), contests
 
 
@@ -115,8 +118,8 @@ def stretched(row: Row, length: int) -> Row | None:
         return None
     if row.settings.target_length:
         return row
-    held = _row(replace(row.settings, target_length=length))
-    is_plain = row.label == _row(row.settings).label
+    held = row_of(replace(row.settings, target_length=length))
+    is_plain = row.label == row_of(row.settings).label
     return held if is_plain else replace(held, label=f"{row.label}, T={tokens(length)}")
 
 
@@ -133,7 +136,8 @@ def _check_size(suite: Suite) -> None:
 
 def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
     """The item's distinct rows, each with its controls."""
-    if entry.tune and not entry.tuning.also_try and all(len(values) == 1 for values in entry.grid.values()):
+    widened = entry.tuning.also_try or entry.tuning.search
+    if entry.tune and not widened and all(len(values) == 1 for values in entry.grid.values()):
         raise DopeError("`tune: true` needs a list of values to choose from.")
     points = (dict(zip(entry.grid, values, strict=True)) for values in product(*entry.grid.values()))
     grid = _with_controls(points, entry, suite)
@@ -171,9 +175,14 @@ def _with_controls(
 ) -> dict[Row, list[Row]]:
     shown = [*varied, *(name for name, values in entry.grid.items() if len(values) > 1), *suite.forced]
     grid: dict[Row, list[Row]] = {}
-    for point in points:
-        settings = Settings.parse(tidy(_layered(suite, point)))
-        controls = grid.setdefault(_row(settings, entry.label, shown), [])
+    for point in (points := list(points)):
+        try:
+            settings = Settings.parse(tidy(_layered(suite, point)))
+        except RanksNothing:
+            if grid or point is not points[-1]:  # A grid does without that corner.
+                continue
+            raise
+        controls = grid.setdefault(row_of(settings, entry.label, shown), [])
         control = _control(settings) if entry.control and suite.overrides.control else None
         if control and control not in controls:
             controls.append(control)
@@ -194,7 +203,7 @@ def _layered(suite: Suite, point: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in merged.items() if name in known or name in point}
 
 
-def _row(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
+def row_of(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
     """The row of these settings. A user's `label` gains the settings in `shown`, which were varied."""
     read = settings.relevant()
     shareable = public_settings(read)
@@ -208,7 +217,7 @@ def _control(settings: Settings) -> Row | None:
         return None
     if settings.heads is not None:
         settings = replace(settings, heads=None, quantile=None, num_heads=len(settings.heads))
-    return _row(replace(settings, order="random"))
+    return row_of(replace(settings, order="random"))
 
 
 def _read_by(grid: dict[Row, list[Row]]) -> set[str]:

@@ -41,6 +41,9 @@ class Tuning:
     also_try: tuple[dict[str, Any], ...] = ()  # other denoisers, for the heads of a race's best few
     finalists: int = 3  # how many those are
     keep_heads: bool = False  # score the very heads that won, without calibrating for each task
+    search: bool = False  # go beyond the grid, whose points are then the defaults to start from
+    denoisers: tuple[str, ...] = ()  # those that a search tries on its leader
+    servable: bool = False  # whether it keeps to what a plain checkpoint holds
 
 
 @dataclass(frozen=True)
