@@ -65,6 +65,10 @@ def scaled_down(words, model):
         words[words.index("--length") + 1] = "2100" if mixed else "1500"
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2)
         words += ["--haystacks", "1", "--metadata", "depths=2", "--output", f"runs/{len(words)}"]
+    if words[:2] == ["dope-bench", "extend"]:
+        words[words.index("--length") + 1] = "2048"
+        words += ["--haystacks", "1", "--metadata", "depths=1", "--gen_kwargs", "max_gen_toks=2"]
+        words += ["--methods", "yarn", "--prefills", "5"]
     if words[:2] == ["dope-bench", "run"] and words[2].startswith("paper"):
         words = with_pairs(words, "--model_args", pretrained=model)
         words += ["--shard", "1/16"]

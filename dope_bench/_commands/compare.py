@@ -71,9 +71,9 @@ def run(args: argparse.Namespace) -> int:
     if (questions := getattr(args, "questions", None)) == "":
         raise DopeError("--questions names nothing.")
     lengths = tuple(flags.length(word, ", and MODEL goes before it") for word in flags.words(args.length))
-    overrides = _overrides(args)
+    overrides = named_overrides(args)
 
-    from dope_bench._runs.labels import model_name, slug
+    from dope_bench._runs.labels import model_name
     from dope_bench._suites.cost.estimate import Estimate
     from dope_bench._suites.planning.comparison import Comparison, check_lengths, level_part
     from dope_bench._suites.planning.plan import Plan
@@ -94,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
             echo(str(estimate) + _smaller_plan(asked, estimate))
             return 0
         name = model_name(suite.model_args["pretrained"])
-        folder = (args.output or Path("runs", f"compare-{slug(name)}")).expanduser()
+        folder = (args.output or default_folder(plan)).expanduser()
         echo(f"Comparing methods on {name}, on {', '.join(task.name for task in suite.tasks)}.")
         echo(estimate.summary() + _smaller_plan(asked, estimate))
         echo(f"Writing to {folder}. Ctrl-C leaves a fair table, and the same command resumes.\n")
@@ -120,7 +120,14 @@ def _smaller_plan(asked: "Comparison", estimate: "Estimate") -> str:
     )
 
 
-def _overrides(args: argparse.Namespace) -> "Overrides":
+def default_folder(plan: "Plan") -> Path:
+    from dope_bench._runs.labels import model_name, slug
+
+    return Path("runs", f"compare-{slug(model_name(plan.model_args['pretrained']))}")
+
+
+def named_overrides(args: argparse.Namespace) -> "Overrides":
+    """The shared flags, with MODEL and `--haystacks`."""
     given = flags.overrides(args)
     if args.model and "pretrained" in given.model_args:
         raise DopeError("MODEL and pretrained= in --model_args both name the model. Keep one of the two.")

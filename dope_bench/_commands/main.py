@@ -13,7 +13,7 @@ from typing import Any, TextIO
 from dope_bench._errors import DopeError
 from dope_bench._version import __version__
 
-COMMANDS = ("compare", "run", "report", "check", "inspect", "export", "doctor")
+COMMANDS = ("compare", "extend", "run", "report", "check", "inspect", "export", "doctor")
 EXIT_BAD_INPUT = 2
 EXIT_INTERRUPTED = 130
 

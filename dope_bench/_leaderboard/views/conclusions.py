@@ -72,7 +72,7 @@ def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]] | None)
         else:
             lines += ["", _failure(board, place), *_better_control(board)]
     for board in short:
-        lines += ["", f"{_place(board, usable)}: " * mixed + _short_costs(board)]
+        lines += ["", f"{_place(board, usable)}: " * mixed + short_costs(board)]
     for chart in lengths.charts(usable) if advice else ():
         if chart.threshold is not None and len(chart.lengths) > 2:
             found = "; ".join(f"{curve.name} {chart.effective_text(curve)}" for curve in chart.curves)
@@ -110,7 +110,7 @@ def _level(run: Run, board: Board) -> str:
     )
 
 
-def _short_costs(board: Board) -> str:
+def short_costs(board: Board) -> str:
     """How each method's score on short prompts, and each skill in which it clearly loses, moved."""
     groups: dict[str, list[str]] = {}
     for row in board.contenders:
@@ -140,7 +140,7 @@ def _earns_when_wrong(run: Run) -> bool:
     return run.metric == run.kind.ranks and run.kind.exact in run.scores
 
 
-def _works(run: Run, board: Board) -> bool:
+def works(run: Run, board: Board) -> bool:
     """Whether a score is more than wrong replies earn. Not known of a loss, or of another suite's task."""
     exact = run.scores[run.kind.exact] if _earns_when_wrong(run) else 1
     passes = run.score >= _USELESS_BELOW and (run.score >= _FLOOR or exact >= _LEAST_EXACT)
@@ -171,7 +171,7 @@ def _second(row: Standing, board: Board) -> float:
 
 def _choice(board: Board) -> Standing | None:
     """The row to recommend: the best that works. The second metric breaks a tie, then needing no method."""
-    working = [row for row in board.contenders if _works(row.run, board)]
+    working = [row for row in board.contenders if works(row.run, board)]
     return max(_tied(working, board), key=lambda r: (_second(r, board), r.run.method == "rope"), default=None)
 
 
@@ -244,7 +244,7 @@ def _ranking(board: Board, choice: Standing, place: str) -> list[str]:
 
 def _better_control(board: Board) -> list[str]:
     control = board.rows[0]
-    higher = control.rank < board.contenders[0].rank and _works(control.run, board)
+    higher = control.rank < board.contenders[0].rank and works(control.run, board)
     word = "higher" if board.scale.higher_is_better else "lower"
     return [f"A control, {control.label}, scored {word} still: {control.run.score:.2f}."] * higher
 

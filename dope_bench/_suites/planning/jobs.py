@@ -9,6 +9,7 @@ from dope_bench._errors import DopeError
 from dope_bench._kinds import our_kinds
 from dope_bench._suites.planning.race import Rules
 from dope_bench._suites.planning.rows import Contest, Row, expand, stretched
+from dope_bench._suites.planning.search import least_trials
 from dope_bench._suites.planning.tasks import Batch, Tasks
 from dope_bench._suites.reading.suite import Suite
 
@@ -67,6 +68,29 @@ class Tune:
         return self.calibration + trials * len(self.dev)
 
 
+@dataclass(frozen=True)
+class Search(Tune):
+    """A search that starts from the candidates. Its winner is tested beside the best of those."""
+
+    @cached_property
+    def trials(self) -> list[Score]:
+        """The defaults stand in for all that will be tried."""
+        assert self.rules is not None
+        candidates, budget = self.contest.candidates, self.contest.tuning.prefills or 0
+        return [
+            Score(row, self.dev[0], budget / len(candidates) / self.rules.haystacks) for row in candidates
+        ]
+
+    @cached_property
+    def calls(self) -> list[Score]:
+        return self.trials + self.tests(self.contest.candidates[-2:])
+
+    @property
+    def summary(self) -> str:
+        names = ", ".join(row.label for row in self.contest.candidates)
+        return f"a search of at most {self.contest.tuning.prefills} prefills, from {names}"
+
+
 Job = Score | Tune
 
 
@@ -108,7 +132,19 @@ def _tune(contest: Contest, tasks: Tasks) -> Tune:
     if contest.tuning.keep_heads and len(names) > 1:
         raise DopeError(f"{contest.where}: keep_heads needs a single tuning task. Name it in `tune: tasks:`.")
     job = Tune(contest, tuple(tasks.batches(names, "dev")), tuple(tasks.batches(contest.tasks)))
+    if contest.tuning.search:
+        return _searched(job, names[0], tasks)
     return _raced(job, names, tasks) if contest.tuning.prefills else job
+
+
+def _searched(job: Tune, name: str, tasks: Tasks) -> Search:
+    contest, budget = job.contest, job.contest.tuning.prefills or 0
+    if budget < (least := least_trials(len(contest.candidates))):
+        raise DopeError(
+            f"{budget} prefills are too few to search {len(contest.candidates)} methods. Give --prefills "
+            f"{least} or more, or name fewer with --methods."
+        )
+    return Search(contest, job.dev, job.test, Rules(budget, tasks.haystack_count(name, "dev")))
 
 
 def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:

@@ -31,11 +31,12 @@ from dope_bench._suites.folder import (
     set_aside,
     stored_runs,
 )
-from dope_bench._suites.planning.jobs import Job, Score, Tune
+from dope_bench._suites.planning.jobs import Job, Score, Search, Tune
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
 from dope_bench._suites.running.loading import load_model
 from dope_bench._suites.running.progress import Progress, log
+from dope_bench._suites.running.searching import run_search
 from dope_bench._suites.running.session import Session, evaluate_batch
 from dope_bench._suites.running.tuning import tune
 
@@ -149,10 +150,13 @@ class _Runner:
         lm: Any = self.session.lm
         lm.engine_only = True  # tells a model that vLLM serves to leave these many short trials to our engine
         with self.session.progress.part(_flops(job.trials, self.session.work)):
-            (winner, *controls), note = tune(job, self.session, self.folder)
+            choose: Any = run_search if isinstance(job, Search) else tune
+            (winner, *controls), note = choose(job, self.session, self.folder)
         lm.engine_only = False
+        beside = {"default": "the best on the tuning split"} if isinstance(job, Search) else {}
         return [
-            (call, {} if call.row in controls else {"tuned": note}) for call in job.tests([winner, *controls])
+            (call, beside if call.row in controls else {"tuned": note})
+            for call in job.tests([winner, *controls])
         ]
 
     def _in_turns(self, batch: Batch, calls: dict[Score, dict[str, str]]) -> None:

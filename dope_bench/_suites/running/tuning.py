@@ -49,12 +49,12 @@ def _in_full(job: Tune, session: Session, folder: Path) -> tuple[Row, str]:
     if ties := sum(abs(mean - means[best]) < 1e-12 for mean in means.values()) - 1:
         note += f", tied with {ties}"
     candidates = [
-        _described(row)
+        described(row)
         | {"mean": means[row], "tasks": {run.task: {"score": run.score, "samples": run.size} for run in runs}}
         for row, runs in trials.items()
     ]
     winner = job.contest.finalists(best)[0].label
-    _record(folder, "grid", job, {"winner": winner, "candidates": candidates})
+    record(folder, "grid", job, {"winner": winner, "candidates": candidates})
     return best, note
 
 
@@ -134,7 +134,7 @@ class _Race:
             self.entrants.values(), key=lambda e: (-len(e.scores), -self.rules.direction * sum(e.scores))
         )
         candidates = [
-            _described(entrant.rows[0])
+            described(entrant.rows[0])
             | {
                 "heads": dict(zip(_task_names(job), entrant.heads, strict=True)),
                 "same": [row.label for row in entrant.rows[1:]],
@@ -156,10 +156,10 @@ class _Race:
             "candidates": candidates,
         }
         rivals = [row.label for rows in job.contest.variants.values() for row in rows]
-        _record(self.folder, "race", job, content, repr(self.rules), rivals)
+        record(self.folder, "race", job, content, repr(self.rules), rivals)
 
 
-def _described(row: Row) -> dict[str, Any]:
+def described(row: Row) -> dict[str, Any]:
     return {"label": row.label, "settings": public_settings(row.settings.relevant())}
 
 
@@ -167,7 +167,7 @@ def _task_names(job: Tune) -> list[str]:
     return [name for batch in job.dev for name in batch.tasks]
 
 
-def _record(folder: Path, kind: str, job: Tune, content: dict[str, Any], *identity: object) -> None:
+def record(folder: Path, kind: str, job: Tune, content: dict[str, Any], *identity: object) -> None:
     names = json.dumps([[row.label for row in job.contest.candidates], _task_names(job), *identity])
     path = folder / "tuning" / f"{kind}-{hashlib.sha256(names.encode()).hexdigest()[:6]}.json"
     write_atomic(path, json.dumps({"format": TUNING_FORMAT, "split": "dev", **content}, indent=1) + "\n")

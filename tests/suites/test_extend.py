@@ -1,0 +1,106 @@
+"""`dope-bench extend` on a tiny model, whose window is 256 tokens."""
+
+import json
+
+import pytest
+import torch
+from transformers import AutoModelForCausalLM
+
+import dope_bench
+from dope_bench._suites.running.session import Session
+
+PLUGIN = """
+from dataclasses import dataclass
+from dope_bench import Region, Scaling, register_method
+
+@register_method("near")
+@dataclass(frozen=True)
+class Near(Scaling):
+    reach: int = 32
+
+    def regions(self, train_length, target_length):
+        return [Region(0, self.reach)]
+
+    def candidates(self, train_length, target_length):
+        return {"reach": [16, 64, 128]}
+"""
+
+
+def words(bench, *flags, output="model"):
+    small = f"--metadata depths=1,haystack={bench.haystack} --gen_kwargs max_gen_toks=2 --haystacks 2"
+    folders = ["--runs", str(bench.folder / "runs"), "--output", str(bench.folder / output)]
+    return ["extend", str(bench.model), "--length", "2200", *small.split(), *folders, *flags]
+
+
+def record(bench):
+    [path] = (bench.folder / "runs" / "tuning").glob("search-*.json")
+    return json.loads(path.read_text())
+
+
+def assert_holds(bench, settings, **loading):
+    """The written model gives the logits of its source under `settings`."""
+    ids = torch.arange(300)[None] % 200 + 3
+    written = AutoModelForCausalLM.from_pretrained(bench.folder / "model", **loading)
+    source = AutoModelForCausalLM.from_pretrained(bench.model)
+    with torch.no_grad(), dope_bench.apply(source, **settings | {"target_length": 2200}):
+        torch.testing.assert_close(written(ids).logits, source(ids).logits, atol=1e-3, rtol=0)
+
+
+def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, monkeypatch):
+    """A random model has no best setting, so the scores are made to rise with `reach`."""
+    (plugin := bench.folder / "near.py").write_text(PLUGIN)
+
+    def trial(session, call, haystack):
+        settings = call.row.settings.relevant()
+        return settings.get("reach", 0) / 200 - 0.1 * ("logit_scale" in settings) - 0.2 * ("base" in settings)
+
+    monkeypatch.setattr(Session, "trial", trial)
+    flags = ("--methods", "yarn,near,dope_all", "--prefills", "24", "--model_args", f"plugin={plugin}")
+    assert bench.call(words(bench, *flags)) == 0, bench.err
+    found = record(bench)
+    assert (found["winner"], found["best_default"]) == ("near (reach=128)", "near (reach=32)")
+    assert (
+        any(one["settings"].get("base") == "near" for one in found["candidates"]) and bench.calibrations == 1
+    )
+    assert bench.out.index("an estimate") < bench.out.index("Nothing that was tried works at 2200")
+    assert "too few to tell a gain from chance" in (bench.folder / "model" / "README.md").read_text()
+    assert_holds(bench, {"plugin": plugin, "method": "near", "reach": 128}, trust_remote_code=True)
+
+
+def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plain_model(bench, asked):
+    command = words(bench, "--servable", "--methods", "yarn", "--prefills", "7")
+    same = [word for word in command[1:] if word not in ("--servable", "--prefills", "7")]
+    at = same.index("--runs")
+    assert (
+        bench.call(["compare", *same[:at], "--output", same[at + 1], "--task", "mixed", "--methods", "yarn"])
+        == 0
+    )
+
+    asked.stop = len(asked) + 2
+    assert bench.call(command) == 130 and not (bench.folder / "model").exists()
+    before, asked.stop = bench.scorings, None
+    assert bench.call(command) == 0, bench.err
+    found = record(bench)
+    is_new = found["winner"] != "yarn"
+    assert before + bench.scorings == 4 * (found["prefills"]["spent"] + 4 * is_new)  # 4 documents a haystack
+    assert sum(bench.calls) == 3 * 4 * is_new and "It needs no code." in bench.out
+    assert_holds(
+        bench, next(one for one in found["candidates"] if one["label"] == found["winner"])["settings"]
+    )
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("--prefills 10", "Give --prefills 16 or more"),
+        ("--servable --methods yarn,dca", "Leave it out of --methods"),
+        ("--methods dope_all", "Add one to --methods"),
+        ("--methods yarm", "Did you mean 'yarn'"),
+        ("--model_args target_length=4k", "from --length"),
+        ("--metadata skills=text_loss", "a skill that asks questions"),
+        ("--output .", "not an empty folder"),
+    ],
+)
+def test_what_cannot_work_is_refused_before_the_model_loads(bench, flags, message):
+    assert bench.call(words(bench, *flags.split())) == 2
+    assert message in bench.err and not bench.loads
