@@ -66,7 +66,7 @@ def scaled_down(words, model):
         words = with_pairs(words, "--gen_kwargs", max_gen_toks=2)
         words += ["--haystacks", "1", "--metadata", "depths=2", "--output", f"runs/{len(words)}"]
     if words[:2] == ["dope-bench", "extend"]:
-        words[words.index("--length") + 1] = "2048"
+        words[words.index("--length") + 1] = "2100"
         words += ["--haystacks", "1", "--metadata", "depths=1", "--gen_kwargs", "max_gen_toks=2"]
         words += ["--methods", "yarn", "--prefills", "5"]
     if words[:2] == ["dope-bench", "run"] and words[2].startswith("paper"):

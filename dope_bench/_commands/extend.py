@@ -2,7 +2,7 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from dope_bench._commands import compare, flags
 from dope_bench._commands.terminal import terminal
@@ -100,7 +100,7 @@ def _write(plan: "Plan", evidence: "Evidence", output: Path) -> bool:
         for name in PATH_SETTINGS
         if name in plan.suite.defaults.keys() & run.settings
     }
-    arguments = plan.model_args | run.settings | paths | {"target_length": run.length}
+    arguments: dict[str, Any] = plan.model_args | run.settings | paths | {"target_length": run.length}
     try:
         folder, with_code = export_model(output, **arguments), False
     except Inexact:

@@ -98,6 +98,7 @@ def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plai
         ("--methods yarm", "Did you mean 'yarn'"),
         ("--model_args target_length=4k", "from --length"),
         ("--metadata skills=text_loss", "a skill that asks questions"),
+        ("--length 2k", "Give a --length above that"),
         ("--output .", "not an empty folder"),
     ],
 )

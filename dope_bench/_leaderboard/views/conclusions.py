@@ -131,8 +131,8 @@ def short_costs(board: Board) -> str:
             f"{row.label} {gap.mean:+z.2f}" + f", with {joined(lost)}" * bool(lost)
         )
     start = f"On short prompts ({tokens(board.first.length)}), the change in {board.first.metric} from"
-    found = " ".join(f"{how}: {_listed(items)}." for how, items in groups.items())
-    return f"{start} {board.reference.label if board.reference else 'the unscaled model'}. {found}"
+    changes = " ".join(f"{how}: {_listed(items)}." for how, items in groups.items())
+    return f"{start} {board.reference.label if board.reference else 'the unscaled model'}. {changes}"
 
 
 def _earns_when_wrong(run: Run) -> bool:

@@ -204,7 +204,7 @@ def _chart(name: str, boards: list[Board]) -> Chart:
     windows = {run.settings.get("train_length") for run in runs if run.settings}
     window = windows.pop() if len(windows) == 1 else None
     family, kind = family_name(runs[0]), runs[0].kind
-    anchors = [_point(row, b) for find in (window_row, anchor_row) for b in boards if (row := find(b))]
+    anchors = [_point(own, b) for find in (window_row, anchor_row) for b in boards if (own := find(b))]
     stretches = kind.from_window and window and kind.anchor < window <= max(run.length for run in runs)
     able = measures_ability(boards[0])
     options = [option for option in headings.task_options(runs[0]) if not option.startswith("length=")]

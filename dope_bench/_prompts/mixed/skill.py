@@ -27,7 +27,7 @@ class Lot:
     needles: list[Needle]  # those of the packed task's haystack of this number
 
     @property
-    def seed(self) -> tuple[object, ...]:
+    def seed(self) -> tuple[str, int, int]:
         return self.options.split, self.options.data_seed, self.number
 
     def shuffled(self, items: Iterable[Item], purpose: str) -> list[Item]:

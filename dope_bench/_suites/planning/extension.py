@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from dope_bench._errors import DopeError, unknown
 from dope_bench._export.refusal import static_refusal
+from dope_bench._kinds import COMPARED, kind_of
 from dope_bench._methods import plugins
 from dope_bench._methods.api import registry
 from dope_bench._methods.settings import Settings
+from dope_bench._runs.labels import tokens
 from dope_bench._suites.planning.comparison import Comparison
 from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite, Tuning
 
@@ -18,10 +20,8 @@ def extension(
     for name, flag in (("target_length", "--length"), ("base", "--methods")):
         if name in overrides.model_args:
             raise DopeError(f"extend takes {name} from {flag}, not from --model_args.")
-    if str(overrides.options.metadata.get("skills", "")).lower() == "text_loss":
-        raise DopeError(
-            "A search ranks by the likelihood of answers, so it needs a skill that asks questions."
-        )
+    if length <= (short := kind_of(COMPARED["mixed"]).anchor):
+        raise DopeError(f"extend takes {tokens(short)} for a short prompt. Give a --length above that.")
     suite = Comparison(overrides, (length,), task="mixed").suite()
     plugin = suite.parse_shared(suite.defaults).plugin
     catalogue = plugins.catalogue(plugin)
