@@ -24,7 +24,7 @@ def test_each_task_of_ours_has_its_kind_by_name_alone():
     for name, config in tasks.items():
         kind = kind_of(name)
         assert kind is kind_of("renamed", config) and kind.name == config["metadata"]["task_kind"]["name"]
-        assert kind.length(name) == config["dataset_kwargs"]["length"] or name.endswith("zeroshot")
+        assert kind.length(name) == config["dataset_kwargs"].get("length", 0) or name.endswith("zeroshot")
         assert bool(twin := kind.clean_twin(name)) == config["dataset_kwargs"].get("noisy", False)
         assert twin is None or twin in names
         assert kind.is_sweep(name) == config["dataset_kwargs"].get("grid", False)
@@ -65,7 +65,8 @@ def test_a_wrong_record_is_refused_with_its_task(stated, message):
 
 def test_suites_reports_and_the_gate_name_no_task_or_metric():
     names = {name for kind in our_kinds() for name in (kind.name, *kind.metrics)} - {"answered"}
-    pattern = re.compile(rf"\b({'|'.join(names)})(\b|_)")
+    plain = {"score", "copy"}  # Messages and columns use these words, so only a look-up or a test counts.
+    pattern = re.compile(rf"\b({'|'.join(names - plain)})(\b|_)")
     found = []
     for room in ("_suites", "_leaderboard", "_gate"):
         for path in (PACKAGE / room).rglob("*.py"):
@@ -73,4 +74,6 @@ def test_suites_reports_and_the_gate_name_no_task_or_metric():
             prose = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
             texts = [n.value for n in nodes if isinstance(n, ast.Constant) and id(n) not in prose]
             found += [(path.name, text) for text in texts if isinstance(text, str) and pattern.search(text)]
+            uses = (ast.unparse(node) for node in nodes if isinstance(node, ast.Subscript | ast.Compare))
+            found += [(path.name, use) for use in uses if any(repr(word) in use for word in plain)]
     assert found == []

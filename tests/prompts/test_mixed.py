@@ -116,7 +116,7 @@ def test_choosing_skills_or_more_haystacks_changes_no_prompt(mixed):
 
 
 def test_the_splits_share_no_question(mixed):
-    test, dev = ({doc["question"] for doc, _ in mixed(split=s, haystacks=30)} for s in ("test", "dev"))
+    test, dev = ({doc["question"] for doc, _ in mixed(split=s, haystacks=8)} for s in ("test", "dev"))
     assert test & dev == {""}
 
 

@@ -125,7 +125,7 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
 
 
 def test_the_advised_line_and_command_give_the_same_model(bench, monkeypatch):
-    monkeypatch.setattr(conclusions, "_works", lambda run, _: run.method == "pi")  # the model is random
+    monkeypatch.setattr(conclusions, "works", lambda run, _: run.method == "pi")  # the model is random
     plugin = write_plugin(bench.folder / "Mine.py")
     flags = (
         "--length 2k --methods pi,halve_far --apply_chat_template --device cpu --batch_size 2 --model_args"
@@ -209,7 +209,8 @@ def test_tuning_races_at_the_shortest_length_what_the_user_left_open(bench):
     ]
     settings = [row.settings for row in job.contest.candidates]
     assert {(s.method, s.num_heads) for s in settings} == {("dope_parts", 2)}
-    assert {s.entropy for s in settings} == {1, 8, "full"}  # its heads are too narrow for 32
+    assert {s.entropy for s in settings} == {1, 8, "full", "bands"}  # its heads are too narrow for 32
+    assert {s.entropy for s in settings if s.spectrum == "top"} == {8, "full", "bands"}
     assert job.contest.tuning.also_try == ({"method": "dope_gaussian"},)
 
 

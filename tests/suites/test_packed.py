@@ -111,7 +111,7 @@ def test_a_race_that_cannot_try_everyone_says_so_and_records_who_was_left(bench)
     ("tune", "cause"),
     [
         ("prefills: 4", "since 3 go to calibration. Give at least 5"),
-        ("prefills: 50, tasks: nih_noisy_2k", "needs the likelihoods of a nih_packed_"),
+        ("prefills: 50, tasks: nih_noisy_2k", "needs the likelihoods of a nih_mixed_.* or nih_packed_"),
         ("also_try: dope_parts", "no effect without `prefills:`"),
         ("prefills: 50, also_try: pi", "DoPE on both sides"),
         ("prefills: 50, also_try: {method: dope_parts, entropy: 8}", "cannot set entropy"),

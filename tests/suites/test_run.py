@@ -251,7 +251,7 @@ def test_a_dry_run_counts_what_the_run_computes_and_touches_nothing(bench):
     assert not (bench.folder / "out").exists()
     totals = r"In all: ([\d,]+) prompts\D+([\d,]+) tokens\D+(\d[\d,]*)"
     foreseen = [int(n.replace(",", "")) for n in re.search(totals, bench.out).groups()]
-    assert "Calibration: 1 passes, 448 tokens" in bench.out
+    assert "Calibration: 1 pass, 448 tokens" in bench.out
     assert "an estimate" in bench.out
 
     bench.run(SMALL)

@@ -158,9 +158,8 @@ def _raced(job: Tune, names: tuple[str, ...], tasks: Tasks) -> Tune:
     contest, tuning = job.contest, job.contest.tuning
     kinds = {name: tasks.kind_of(name) for name in names}
     if plain := [name for name, kind in kinds.items() if not (kind.takes_turns and kind.racing)]:
-        needs = " or ".join(
-            f"the {k.racing}s of a {k.name}_* task" for k in our_kinds() if k.takes_turns and k.racing
-        )
+        raced = [kind for kind in our_kinds() if kind.any_length and kind.takes_turns and kind.racing]
+        needs = f"the {raced[0].racing}s of a {' or '.join(f'{kind.name}_*' for kind in raced)} task"
         raise DopeError(
             f"{contest.where}: a race needs {needs}, and {plain[0]} has none. "
             "Name one in `tune: tasks:`, or leave `prefills` out to score every setting in full."
