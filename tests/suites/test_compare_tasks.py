@@ -10,7 +10,8 @@ from dope_bench._runs.records import load_runs
 from dope_bench._suites.planning.comparison import Comparison
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.reading.suite import Overrides
-from tests.prompts.support import prose, write_lines
+from tests.prompts.support import prose, write_lines, write_math
+from tests.suites.support import files_of
 from tests.suites.test_compare import plan_of, words
 
 
@@ -107,3 +108,23 @@ def test_the_long_preset_takes_the_users_length_and_has_none_of_its_own(bench):
     assert bench.call([*command, "--tasks", "nih_packed_1k"]) == 0
     assert bench.call([*command, "--tasks", "nih_packed_1k", "--length", "3k"]) == 2
     assert "--length is for a task that is named without one" in bench.err
+
+
+def test_a_report_shows_the_problems_that_run_files_leave_out(bench, monkeypatch, caplog):
+    math = write_math(bench.folder / "math")
+    options = ("--metadata", f"length=2600,math_dir={math}")
+    [run] = bench.run("tasks: [micl_math_zeroshot]\nmethods: [rope]", *options).values()
+    assert run.answers and b"Find test#" not in b"".join(files_of(bench.folder / "out").values())
+
+    def questions():
+        assert bench.call(["report", str(bench.folder / "out"), "--output", str(bench.folder / "r")]) == 0
+        return [
+            (row["question"], row["answer"])
+            for row in csv.DictReader((bench.folder / "r/samples.csv").open())
+        ]
+
+    assert {question for question, _ in questions()} == {
+        ""
+    } and "set DOPE_BENCH_MATH" in bench.err + caplog.text
+    monkeypatch.setenv("DOPE_BENCH_MATH", str(math))
+    assert [f"${int(answer) - 1} + 1$" in question for question, answer in questions()] == [True, True]

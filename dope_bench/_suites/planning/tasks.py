@@ -66,7 +66,7 @@ class Tasks:
         self.entries = {name: TaskEntry(name, "--tasks") for name in self._chosen} | self.entries
         if suite.overrides.length and not self._took_length:
             raise DopeError(
-                "--length is for a task that is named without one, as nih_mixed, and this suite runs none. "
+                "--length is for a task that is named without one, as in ci-long, and this suite runs none. "
                 "Name the task that you want with --tasks."
             )
         for name in self.entries:
