@@ -15,6 +15,19 @@ if "DOPE_BENCH_TEST_HUB" not in os.environ:
     atexit.register(shutil.rmtree, empty := tempfile.mkdtemp(prefix="dope-bench-hub-"), ignore_errors=True)
     os.environ.update(HF_HUB_OFFLINE="1", HF_HUB_CACHE=f"{empty}/hub", HF_DATASETS_CACHE=f"{empty}/datasets")
     os.environ.pop("DOPE_BENCH_MATH", None)
+# Output is wrapped to COLUMNS, which a shell may export, and which readline sets for pytest-xdist's workers.
+os.environ.pop("COLUMNS", None)
+
+
+@pytest.fixture
+def registry_left_as_found():
+    import dope_bench._methods.settings  # noqa: F401  (registers the built-in methods)
+    from dope_bench._methods.api.registry import REGISTERED
+
+    before = dict(REGISTERED)
+    yield
+    REGISTERED.clear()
+    REGISTERED.update(before)
 
 
 @pytest.fixture(scope="session")

@@ -101,7 +101,7 @@ def execute(line, model, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
-def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch):
+def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch, registry_left_as_found):
     model, math = stand_ins
     monkeypatch.setattr(assets, "default_model", lambda: model)
     monkeypatch.setattr(TaskManager, "__init__", only_our_tasks)

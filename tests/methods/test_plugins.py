@@ -10,12 +10,13 @@ import torch
 
 from dope_bench._diagnostics.dense import dense_logits, tiny_llama
 from dope_bench._errors import DopeError
-from dope_bench._methods.api import registry
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import METHODS, Settings, setting_names
 from dope_bench.testing import check_method
 from tests.dense import Dense
 from tests.engine.tools import HEADS, method_for, random_tokens
+
+pytestmark = pytest.mark.usefixtures("registry_left_as_found")
 
 ROOT = Path(__file__).resolve().parents[2]
 HEADER = """from dataclasses import dataclass
@@ -39,14 +40,6 @@ class Stretch(Scaling):
         w = self.reach
         return [Region(w, 3 * w, query=lambda i: (i + w) / 2, key=lambda j: j / 2), Region(0, w // 2)]
 """
-
-
-@pytest.fixture(autouse=True)
-def registry_left_as_found():
-    before = dict(registry.REGISTERED)
-    yield
-    registry.REGISTERED.clear()
-    registry.REGISTERED.update(before)
 
 
 @pytest.fixture

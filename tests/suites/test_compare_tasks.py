@@ -42,9 +42,8 @@ def test_the_noisy_task_brings_its_clean_twin_and_no_flag_asks_what_it_always_di
 
 def test_a_tuned_mixed_comparison_runs_to_its_end_and_resumes(bench):
     flags = ("--task", "mixed", "--length", "2500", "--methods", "pi", "--tune", "4", "--no_control")
-    command = words(
-        bench, *flags, "--model_args", "entropy=1,num_heads=1,spectrum=raw", "--metadata", "depths=1"
-    )
+    command = words(bench, *flags, "--model_args", "entropy=1,num_heads=1,spectrum=raw")
+    command = [word.replace("depths=2", "depths=1") for word in command]
     assert bench.call(command) == 0, bench.err
     short = [run for run in load_runs(bench.folder / "out") if run.task == "nih_mixed_2k"]
     assert sorted((re.sub(r"L\dH\d", "HEAD", run.label), run.targets) for run in short) == [
