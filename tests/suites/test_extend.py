@@ -7,6 +7,7 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import dope_bench
+from dope_bench._runs.records import load_runs
 from dope_bench._suites.running.session import Session
 
 PLUGIN = """
@@ -64,6 +65,12 @@ def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, mo
     )
     assert bench.out.index("an estimate") < bench.out.index("Nothing that was tried works at 2200")
     assert "too few to tell a gain from chance" in (bench.folder / "model" / "README.md").read_text()
+    noted = [
+        (run.settings["reach"], *run.notes) for run in load_runs(bench.folder / "runs") if "near" in run.label
+    ]
+    assert (
+        sorted(noted) == [(32, "default")] * 2 + [(128, "tuned")] * 2
+    )  # at the length, and on short prompts
     assert_holds(bench, {"plugin": plugin, "method": "near", "reach": 128}, trust_remote_code=True)
 
 

@@ -155,8 +155,9 @@ class _Runner:
         lm.engine_only = False
         beside = {"default": "the best on the tuning split"} if isinstance(job, Search) else {}
         return [
-            (call, beside if call.row in controls else {"tuned": note})
-            for call in job.tests([winner, *controls])
+            (call, {"tuned": note} if row is winner else beside)
+            for row in (winner, *controls)
+            for call in job.tests([row])
         ]
 
     def _in_turns(self, batch: Batch, calls: dict[Score, dict[str, str]]) -> None:
