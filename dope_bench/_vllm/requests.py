@@ -8,6 +8,7 @@ from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._errors import DopeError
 from dope_bench._harness.text.stopping import Stop, StopAfterThinking
+from dope_bench._vllm.dealing import replicas_of
 
 Request = Generation | Scoring
 Json = dict[str, Any]
@@ -37,13 +38,18 @@ def serve(
     requests: Sequence[Request],
     done: Callable[[int, Any], None],
     portion: int,
+    replicas: int = 1,
 ) -> None:
     """Call `done(request number, result)` as `Engine.serve` does. Like prompts are sent side by side."""
     order = sorted(range(len(requests)), key=lambda index: _tokens(requests[index]).tobytes())
     for first in range(0, len(order), portion):
         replies: dict[int, list[int]] = {index: [] for index in order[first : first + portion]}
         while replies:  # A reply with thoughts takes a second leg for its answer.
-            answers = ask([_asked(requests[index], reply) for index, reply in replies.items()])
+            some = [requests[index] for index in replies]
+            budgets = [length(request) - len(_tokens(request)) for request in some]
+            hands = replicas_of([_tokens(request) for request in some], budgets, replicas)
+            asked = zip(some, replies.values(), hands, strict=True)
+            answers = ask([_asked(request, reply) | {"replica": hand} for request, reply, hand in asked])
             for index, answer in zip(list(replies), answers, strict=True):
                 if isinstance(request := requests[index], Scoring):
                     del replies[index]

@@ -86,7 +86,8 @@ class ServedLM(DopeLM):
         folder = self._scratch.absolute() / "checkpoint"
         log.info("Starting vLLM %s for %d requests under %s", self._vllm.version, len(requests), method.key())
         # With data parallelism lm-eval starts its replicas anew for every call.
-        portion = len(requests) if self._options.get("data_parallel_size", 1) > 1 else _PORTION
+        replicas = self._options.get("data_parallel_size", 1)
+        portion = len(requests) if replicas > 1 else _PORTION
         try:
             with (
                 temporary.exported(folder, self, self._model_args, method, length, self._vllm.overlays),
@@ -104,7 +105,7 @@ class ServedLM(DopeLM):
                         ) from error
 
                 ask("load", self._vllm_arguments(folder, length))
-                vllm_requests.serve(lambda asked: ask("serve", asked), requests, done, portion)
+                vllm_requests.serve(lambda asked: ask("serve", asked), requests, done, portion, replicas)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 

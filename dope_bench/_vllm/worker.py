@@ -13,14 +13,19 @@ import tempfile
 import threading
 import time
 import traceback
+from collections import defaultdict
 from importlib.util import find_spec
+from itertools import chain, zip_longest
 from typing import Any
 
 _REDONE = 64
 """The tokens that vLLM computes again after a hit in its prefix cache: half of a CPU's block."""
+_ONE_TOKEN = {"temperature": 0, "max_tokens": 1, "detokenize": False}
 
 
 class Worker:
+    replicas = 1
+
     def describe(self, _: None) -> dict[str, Any]:
         _model_class()
         return {
@@ -31,16 +36,24 @@ class Worker:
 
     def load(self, arguments: dict[str, Any]) -> None:
         self.lm = _model_class()(**arguments)
+        self.replicas = int(arguments.get("data_parallel_size", 1))
 
     def serve(self, requests: list[dict[str, Any]]) -> list[Any]:
         """For a request with `sampling`, its new tokens. For one with `scored`, [log-likelihood, greedy]."""
         from vllm import SamplingParams
 
-        parts = [_parts(request) for request in requests]
-        prompts, options = zip(*(part for own in parts for part in own), strict=True)
+        hands: list[list[Any]] = [[] for _ in range(self.replicas)]
+        for number, request in enumerate(requests):
+            hands[request.get("replica", number % self.replicas)] += [(number, *p) for p in _parts(request)]
+        # lm-eval deals prompts to its replicas in turn. One whose hand has run out gets a single token.
+        filler = None, requests[0]["tokens"][:1], _ONE_TOKEN
+        numbers, prompts, options = zip(*chain(*zip_longest(*hands, fillvalue=filler)), strict=True)
         sampling = [SamplingParams(**own) for own in options]
-        outputs = iter(self.lm._model_generate(list(prompts), generate=True, sampling_params=sampling))
-        return [_result(r, [next(outputs) for _ in own]) for r, own in zip(requests, parts, strict=True)]
+        outputs = self.lm._model_generate(list(prompts), generate=True, sampling_params=sampling)
+        found = defaultdict(list)
+        for number, output in zip(numbers, outputs, strict=True):
+            found[number].append(output)
+        return [_result(request, found[number]) for number, request in enumerate(requests)]
 
 
 def _parts(request: dict[str, Any]) -> list[tuple[list[int], dict[str, Any]]]:
@@ -52,11 +65,10 @@ def _parts(request: dict[str, Any]) -> list[tuple[list[int], dict[str, Any]]]:
     tokens = request["tokens"]
     if "sampling" in request:
         return [(tokens, request["sampling"])]
-    one = {"temperature": 0, "max_tokens": 1, "detokenize": False}
     if not _is_stepped(request):
-        return [(tokens, one | {"prompt_logprobs": 1})]
+        return [(tokens, _ONE_TOKEN | {"prompt_logprobs": 1})]
     places = range(len(tokens) - request["scored"], len(tokens))
-    return [(tokens[:at], one | {"logprobs": 1, "allowed_token_ids": [tokens[at]]}) for at in places]
+    return [(tokens[:at], _ONE_TOKEN | {"logprobs": 1, "allowed_token_ids": [tokens[at]]}) for at in places]
 
 
 def _is_stepped(request: dict[str, Any]) -> bool:

@@ -133,6 +133,22 @@ def test_processes_get_whole_haystacks_or_are_refused_before_any_work(task):
         task.build_all_requests(rank=0, world_size=8)
 
 
+def test_two_processes_together_compute_no_more_tokens_than_one(metadata):
+    lm = DopeLM(tiny_model(max_position_embeddings=4096), tokenizer=tiny_tokenizer(), method="rope")
+    options = {"haystack": metadata["haystack"], "haystacks": 2, "depths": 2, "tokenizer": lm.tokenizer}
+    task = load("nih_mixed_2k", options)
+    task.set_config("generation_kwargs", {"max_gen_toks": 1}, update=True)
+
+    def computed(rank, world_size):
+        task.build_all_requests(rank=rank, world_size=world_size)
+        with tokens_fed(lm) as fed:
+            lm.generate_until([one for one in task.instances if one.request_type == "generate_until"])
+        return len(fed)
+
+    alone, halves = computed(0, 1), [computed(rank, 2) for rank in (0, 1)]
+    assert max(halves) < 0.55 * alone <= sum(halves)
+
+
 @pytest.fixture
 def questions(tmp_path):
     rows = [

@@ -1,0 +1,73 @@
+"""Copies of a model share out whole haystacks, which is shown by counting the tokens that they prefill."""
+
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from lm_eval.models.utils import undistribute
+from more_itertools import distribute
+
+from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.passes.tally import Scoring
+from dope_bench._engine.tree import build_tree
+from dope_bench._harness.text.stopping import Stop
+from dope_bench._vllm import requests as vllm_requests
+from dope_bench._vllm import worker as vllm_worker
+from tests.engine.tools import random_tokens
+from tests.tiny import tiny_tokenizer
+
+
+class Replicas:
+    """Deals as lm-eval's `vllm` model does. A reply repeats the last token, and token n scores −n."""
+
+    def __init__(self, data_parallel_size):
+        self.count = data_parallel_size
+
+    def _model_generate(self, prompts, generate, sampling_params):
+        hands = [list(hand) for hand in distribute(self.count, zip(prompts, sampling_params, strict=True))]
+        self.prefilled = [build_tree([prompt for prompt, _ in hand]).size for hand in hands]
+        self.replies = [sum("stop" in options for _, options in hand) for hand in hands]
+        return undistribute([[self._output(*request) for request in hand] for hand in hands])
+
+    def _output(self, prompt, options):
+        steps = {token: SimpleNamespace(logprob=-token) for token in options.get("allowed_token_ids", ())}
+        written = SimpleNamespace(token_ids=prompt[-1:] * options["max_tokens"], logprobs=[steps])
+        return SimpleNamespace(outputs=[written])
+
+
+@pytest.fixture
+def serve(monkeypatch):
+    monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
+    monkeypatch.setattr(vllm_worker, "_model_class", lambda: Replicas)
+
+    def run(prompts, budget, replicas, scored=True):
+        worker, results, stop = vllm_worker.Worker(), {}, Stop(tiny_tokenizer(), [], [])
+        worker.load({"data_parallel_size": replicas})
+        requests = [Generation(prompt, budget, stop) for prompt in prompts]
+        requests += [Scoring(np.append(prompt, prompt[-3:]), 3) for prompt in prompts] * scored
+        vllm_requests.serve(worker.serve, requests, results.__setitem__, len(requests), replicas)
+        wanted = [prompt[-1:].tolist() * budget for prompt in prompts]
+        wanted += [(-prompt[-3:].sum(), True) for prompt in prompts] * scored
+        assert [results[number] for number in range(len(requests))] == wanted
+        return worker.lm
+
+    return run
+
+
+def questions(haystacks, each, length=3000):
+    texts = [np.append(random_tokens(0, 40), random_tokens(1 + n, length)) for n in range(haystacks)]
+    return [np.append(text, random_tokens(100 + n, 12)) for text in texts for n in range(each)]
+
+
+@pytest.mark.parametrize(("haystacks", "replicas"), [(8, 4), (3, 2), (5, 5), (1, 3)])
+def test_no_haystack_is_prefilled_twice(serve, haystacks, replicas):
+    prompts = questions(haystacks, 10)
+    (alone,), shared = serve(prompts, 8, 1).prefilled, serve(prompts, 8, replicas).prefilled
+    assert alone <= sum(shared) <= alone + 41 * replicas  # Each needs the instruction, and a filler.
+    assert max(shared) < 1.02 * alone / haystacks * -(-haystacks // replicas) + 41
+
+
+def test_the_problems_after_one_set_of_shots_are_spread_out(serve):
+    replies = serve(questions(1, 60), 400, 3, scored=False).replies
+    assert sum(replies) == 60 and min(replies) >= 14
