@@ -88,7 +88,8 @@ _STANDINGS = {"Row": "_leaderboard.ranking.standings:Standing", "has_statistics"
 _NAMES: dict[str, dict[str, str]] = {
     "assets": {"DEFAULT_MODEL": "_assets:TEST_MODEL"},
     "calibration.gram": {"Site": "_calibration.gram:GramKey"},
-    "engine.decode": {"Batch": "_engine.passes.decode:DecodingPass"},
+    "engine.decode": {"Batch": "_engine.passes.decode:DecodingPass"}
+    | {name: f"_engine.passes.layout:{name}" for name in ("PROMPT_IN_TAIL", "paged_from", "page_counts")},
     "engine.engine": {"Progress": "_engine.engine:OnProgress"},
     "engine.reads": {"Source": "_engine.attention.reads:KeyReader"},
     "engine.shipped": {"Shipped": "_engine.model.shipped:ShippedRope"},

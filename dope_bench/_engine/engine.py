@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 
 from dope_bench._engine.attention.cache import Cache
-from dope_bench._engine.cpu import linears
+from dope_bench._engine.cpu import heap, linears
 from dope_bench._engine.decoding.generation import decode
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.memory import GIB
@@ -144,13 +144,14 @@ class Engine:
         log.info(
             f"{name}: {len(sequences):,} prompts, {tree.size:,} tokens to prefill after sharing prefixes, "
             f"up to {sum(budgets):,} new; {method.key()}; {schedule.least_bytes / GIB:.2f} GiB of cache "
-            f"for one prompt, at most {schedule.budget_bytes / GIB:.2f} GiB for a batch"
+            f"for one prompt, at most {schedule.most_bytes / GIB:.2f} GiB for a batch"
         )
         total = tree.size + sum(budgets)
         with (
             tqdm(total=total, desc=name, unit="tok", disable=self.quiet) as bar,
             self.runner.active(),
-            linears.tuned(self.runner.model, schedule.spare_bytes()),
+            heap.retained() if self.architecture.layers[0].device.type == "cpu" else nullcontext(),
+            linears.tuned(self.runner.model, schedule.spare_bytes(), max(budgets) >= linears.MANY_PASSES),
         ):
 
             def progress(tokens: int) -> None:

@@ -4,6 +4,7 @@ Two methods that differ only in their heads agree up to the first layer in which
 result is the same to the bit. Those layers only work out their keys and values again, which a reply needs.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -14,13 +15,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dope_bench._engine.memory import free_bytes
+from dope_bench._engine.memory import GIB, free_bytes
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.model.state import Forward
 from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.passes.runner import Runner
 from dope_bench._engine.schedule import Schedule
 from dope_bench._methods.method import Method
+
+log = logging.getLogger(__name__)
 
 
 def reuse_order(method: Method) -> tuple[Any, ...]:
@@ -41,6 +44,7 @@ class LayerOutputs:
         self._outputs: list[Tensor] = []
         self._work: object = None
         self._method: Method | None = None
+        self._told = False
 
     @contextmanager
     def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[Chunk], Any]]:
@@ -56,6 +60,8 @@ class LayerOutputs:
         ends = accumulate(branch.stop - branch.start for branch in branches)
         self._offsets = {branch: end - branch.stop for branch, end in zip(branches, ends, strict=True)}
         self._keeping = True
+        if not self._blocks and len(self._runner.architecture.layers) > 1:
+            self._give_up("this model is no plain stack of attention layers.")
         yield partial(self._pass, known)
         self._method = method if self._keeping else None
 
@@ -86,16 +92,33 @@ class LayerOutputs:
 
     def _keep(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
-        self._keeping = self._keeping and _is_all_it_does(output, len(rows), [*args, *kwargs.values()])
+        if self._keeping and not _is_all_it_does(output, len(rows), [*args, *kwargs.values()]):
+            self._give_up("this model's layers hand on more than their output.")
         if self._keeping and layer == len(self._outputs):
-            size = self._schedule.tree.size
-            wanted = (len(self._blocks) - layer) * size * output[0, 0].nbytes
-            self._keeping = wanted <= (free_bytes(output.device) - self._schedule.budget_bytes) // 2
-            if self._keeping:
-                self._outputs.append(output.new_empty(size, output.shape[2]))
+            self._make_room(layer, output)
         if self._keeping:
             self._outputs[layer].index_copy_(0, rows.to(output.device), output[0])
         return output
+
+    def _make_room(self, layer: int, output: Tensor) -> None:
+        """The outputs still to come on a device may take half of what its part of the cache leaves free."""
+        layers, size = self._runner.architecture.layers, self._schedule.tree.size
+        here = [other.device == layers[layer].device for other in layers]
+        wanted = sum(here[layer : len(self._blocks)]) * size * output[0, 0].nbytes
+        cache = self._schedule.most_bytes * sum(here) // len(layers)
+        if wanted <= (room := max(free_bytes(output.device) - cache, 0) // 2):
+            self._outputs.append(output.new_empty(size, output.shape[2]))
+        else:
+            self._give_up(
+                f"their outputs need {wanted / GIB:.3g} GiB on {output.device}, and {room / GIB:.3g} GiB "
+                "can be spared. Free that device, or lower max_cache_gb."
+            )
+
+    def _give_up(self, reason: str) -> None:
+        self._keeping = False
+        if not self._told:
+            log.warning("Each setting runs all layers, which is slower. None are reused, because %s", reason)
+        self._told = True
 
 
 def _is_all_it_does(output: Any, tokens: int, arguments: list[Any]) -> bool:

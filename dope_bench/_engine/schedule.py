@@ -13,7 +13,7 @@ from dope_bench._engine.attention.cache import SHORT, Cache
 from dope_bench._engine.attention.encoding import is_placed
 from dope_bench._engine.memory import GIB, free_bytes, is_out_of_memory, release
 from dope_bench._engine.model.architecture import Architecture
-from dope_bench._engine.passes.decode import page_counts, paged_from
+from dope_bench._engine.passes.layout import page_counts, paged_from
 from dope_bench._engine.tree import Branch, Tree
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Rewrite
@@ -62,10 +62,12 @@ class Schedule:
         }
         self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
         self.budget_bytes = self._budget(limits.max_cache_gb)
+        self.most_bytes = min(self._bytes(tree.branches), self.budget_bytes)
+        """No batch of this job needs more cache."""
 
     def spare_bytes(self) -> int:
-        """The main memory that may be spent on speed: half of what a full cache would leave free."""
-        return (free_bytes(torch.device("cpu")) - self.budget_bytes) // 2
+        """The main memory that may be spent on speed: half of what the job's cache leaves free."""
+        return (free_bytes(torch.device("cpu")) - self.most_bytes) // 2
 
     def run(self, work: Callable[[list[Branch]], None]) -> None:
         """Call `work` on each batch. After running out of memory it is called again, on a part."""

@@ -6,6 +6,7 @@ import torch
 from dope_bench._engine.attention.cache import Cache
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes import decode as decoding
+from dope_bench._engine.passes import layout
 from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.tree import build_tree
@@ -44,7 +45,7 @@ def rows_through(module):
 @pytest.mark.parametrize("rows", [1, 3, 256])
 def test_no_prefix_is_computed_twice_and_prefill_skips_the_last_layer(rows):
     model = tiny_model()
-    engine = engine_for(model, max_rows=rows, prefill_chunk=40)
+    engine = engine_for(model, max_rows=rows, prefill_chunk=40, draft_tokens=0)
     first, last, head = map(
         rows_through, (model.model.embed_tokens, model.model.layers[-1].mlp.up_proj, model.lm_head)
     )
@@ -91,7 +92,7 @@ def test_memory_for_one_prompt_is_enough_for_any_tree(monkeypatch):
     prompts = [trunk.copy() for _ in range(8)]
     for number, prompt in enumerate(prompts):
         prompt[number // 2 * 200 + 1], prompt[number // 2 * 200 + 5] = 401, 402 + number
-    one_prompt = 512 * (900 + decoding.PROMPT_IN_TAIL + 2 * 128)  # with two pages part filled
+    one_prompt = 512 * (900 + layout.PROMPT_IN_TAIL + 2 * 128)  # with two pages part filled
     assert peak_cache_bytes(monkeypatch, tiny_model(), prompts, max_cache_gb=one_prompt / 2**30) <= 512 * 900
 
 
@@ -138,7 +139,7 @@ def test_running_out_of_memory_for_good_is_a_clear_error(model, monkeypatch):
 
 def test_a_reply_is_handed_over_while_others_still_decode():
     model = tiny_model()
-    engine = engine_for(model)
+    engine = engine_for(model, draft_tokens=0)
     steps, finished = rows_through(model.lm_head), {}
     requests = [Generation(PROMPTS[n], budget, lambda _: False) for n, budget in enumerate((6, 2))]
     engine.generate(method_for(model, 256), requests, lambda n, _: finished.update({n: len(steps)}))
@@ -150,7 +151,10 @@ def test_decoding_reads_a_shared_prefix_once_a_step(monkeypatch):
     model, shared, read = tiny_model(num_hidden_layers=1), random_tokens(0, 600).tolist(), []
     engine = engine_for(model)
     prompts = [torch.tensor(shared + [n] * 5, dtype=torch.int32).numpy() for n in range(3, 11)]
-    monkeypatch.setattr(decoding, "run_reads", lambda reads, *_: read.extend(r.stop - r.start for r in reads))
+    parts = decoding.read_parts
+    monkeypatch.setattr(
+        decoding, "read_parts", lambda r, *rest: read.append(r.stop - r.start) or parts(r, *rest)
+    )
     decode(engine, method_for(model, 1024, method="rope"), prompts, [3] * 8)
     assert read == [600] * 3
     assert build_tree(prompts).size == 600 + 8 * 5

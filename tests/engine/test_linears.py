@@ -1,5 +1,7 @@
 """Prepacked weights and widened products change the speed alone."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 from torch import nn
@@ -21,20 +23,15 @@ def packing(monkeypatch):
     if not torch.backends.mkldnn.is_available():
         pytest.skip("needs a torch with oneDNN")
     pack = linears._packed
-
-    def in_float32(weight, bias):
-        product = pack(weight.float(), None if bias is None else bias.float())
-        return lambda x: product(x.float()).bfloat16()
-
-    monkeypatch.setattr(linears, "_packed", in_float32)
-    monkeypatch.setattr(linears, "_can_pack", lambda: True)
+    monkeypatch.setattr(linears, "_packed", lambda weight, bias, _: pack(weight, bias, torch.float32))
+    monkeypatch.setattr(linears, "_can_pack", lambda _: True)
     monkeypatch.setattr(widening, "suits", lambda _: False)
 
 
 @pytest.fixture
 def widened(monkeypatch):
     """A CPU with no half-precision products. The tiles are small, so that a tiny layer has several."""
-    monkeypatch.setattr(linears, "_can_pack", lambda: False)
+    monkeypatch.setattr(linears, "_can_pack", lambda _: False)
     monkeypatch.setattr(widening, "suits", lambda dtype: dtype.itemsize == 2)
     monkeypatch.setattr(widening, "_WEIGHTS_AT_ONCE", 2000)
 
@@ -59,6 +56,34 @@ def test_a_tuned_layer_gives_the_stock_result(either, bias, rows):
     assert not is_tuned(layer)
     torch.testing.assert_close(got, layer(x))
     torch.testing.assert_close(strided, got)
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs a torch with oneDNN")
+@pytest.mark.parametrize("rows", [1, 20])
+@pytest.mark.parametrize(
+    ("dtype", "spare", "many_passes", "copies", "products"),
+    [
+        (torch.float32, PLENTY, True, 1, 1),
+        (torch.float32, PLENTY, False, 0, 1),
+        (torch.float32, 0, True, 0, 1),
+        (torch.float16, PLENTY, True, 1, 1),
+        (torch.float16, 4 * 300 * 256 - 1, True, 0, 0),
+    ],
+)
+def test_large_layers_multiply_in_float32_by_onednn(
+    monkeypatch, rows, dtype, spare, many_passes, copies, products
+):
+    assert linears._can_pack(torch.float32)
+    monkeypatch.setattr(widening, "suits", lambda dtype: dtype.itemsize == 2)
+    for name in ("laid_out", "product"):
+        monkeypatch.setattr(onednn, name, Mock(wraps=getattr(onednn, name)))
+    torch.manual_seed(0)
+    layer, x = nn.Linear(256, 300).to(dtype), torch.randn(1, rows, 256).to(dtype)
+    with torch.inference_mode(), linears.tuned(layer, spare, many_passes):
+        got = layer(x)
+    torch.testing.assert_close(got, layer(x))
+    unwidened = rows == 1 and dtype != torch.float32
+    assert (onednn.laid_out.call_count, onednn.product.call_count) == (copies, 0 if unwidened else products)
 
 
 def test_layers_that_are_not_plain_are_left_alone(either):
@@ -86,10 +111,10 @@ def test_autocast_still_chooses_the_dtype(either):
 def test_running_out_of_memory_while_packing_gives_every_copy_back(packing, monkeypatch):
     model, pack = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 64)).bfloat16(), linears._packed
 
-    def small_only(weight, bias):
+    def small_only(weight, *rest):
         if len(weight) > 8:
             raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
-        return pack(weight, bias)
+        return pack(weight, *rest)
 
     monkeypatch.setattr(linears, "_packed", small_only)
     with linears.tuned(model, PLENTY):

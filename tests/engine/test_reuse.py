@@ -1,6 +1,7 @@
 """Layers that are taken from the last job give the very likelihoods and logits that computing them gives."""
 
 import random
+from dataclasses import replace
 from itertools import combinations, product
 
 import pytest
@@ -111,7 +112,19 @@ def test_a_pass_that_fails_spoils_no_later_one(watched, error):
     assert len(passes) > 2
 
 
-def test_nothing_is_kept_without_memory_to_spare(watched, monkeypatch):
+def test_layers_are_kept_if_they_fit_beside_the_cache_that_the_job_needs(watched, monkeypatch, caplog):
+    """The budget is most of the free memory, as on a GPU. The job needs a small part of it."""
+    model, engine, ran = watched
+    engine.limits = replace(engine.limits, max_cache_gb=1)
+    monkeypatch.setattr(reuse, "free_bytes", lambda device: 2**30)
+    with engine.reusing_layers():
+        likelihoods(engine, on(model, (4, 0)))
+        ran.clear()
+        likelihoods(engine, on(model, (4, 1)))
+    assert ran == {4} and "reused" not in caplog.text
+
+
+def test_nothing_is_kept_without_memory_to_spare(watched, monkeypatch, caplog):
     model, engine, ran = watched
     monkeypatch.setattr(reuse, "free_bytes", lambda device: 0)
     wanted = likelihoods(engine, on(model, (4, 1)))
@@ -120,6 +133,7 @@ def test_nothing_is_kept_without_memory_to_spare(watched, monkeypatch):
         ran.clear()
         assert likelihoods(engine, on(model, (4, 1))) == wanted
     assert ran == set(range(LAYERS))
+    assert caplog.text.count("None are reused, because their outputs need") == 1
 
 
 def test_in_reuse_order_no_run_of_first_layers_is_computed_twice(watched):

@@ -69,9 +69,10 @@ class Encoder:
         if layer.device != q.device:  # The model was moved, as a pipeline does to the one that it is given.
             layer = replace(layer, device=q.device)
         denoiser, hooks = self.method.denoiser, self.method._denoiser_hooks
-        queries, keys = q[None], k[None]
         if layer.rotates:
             queries, keys = self._stack(layer, "query")(q), self._stack(layer, "key")(k)
+        else:
+            queries, keys = q[None], k[None]
         heads = [head for number, head in self.method.heads if number == index and layer.rotates]
         if heads and isinstance(denoiser, Mask):
             bands = hooks.removed(denoiser, self._shipped(layer)).view(2, -1)
@@ -102,16 +103,17 @@ class Encoder:
         self, index: int, layer: Layer, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None
     ) -> Lane:
         """From queries [regions, N, H, d] and keys [placements, N, G, d]."""
-        groups = keys.shape[2]
+        placements, tokens, groups, width = keys.shape
         regions, copies = self.method.regions, self._copies
         if not is_placed(layer):
             regions, copies = (Region(0, layer.window),), (0,)
-        elif len(keys) == len(regions):
+        elif placements == len(regions):
             copies = tuple(range(len(regions)))
         # [G, N, R, d], so that any run of tokens is one stack of queries for each key head.
-        scaled = (queries.float() * self._scale(layer)).unflatten(2, (groups, -1)).transpose(1, 2)
-        grouped = v.new_empty(scaled.shape).copy_(scaled)
-        kv = torch.cat((keys.to(v.dtype).transpose(1, 2), v.transpose(0, 1)[None])).contiguous()
+        queries = queries.unflatten(2, (groups, -1)).transpose(1, 2)
+        grouped = torch.mul(queries, self._scale(layer), out=v.new_empty(queries.shape))
+        kv = v.new_empty(placements + 1, groups, tokens, width)
+        torch.cat((keys, v[None]), out=kv.transpose(1, 2))
         sinks = None if layer.sinks is None else layer.sinks.to(v.device).float()[heads or slice(None)]
         sinks = None if sinks is None else sinks.view(groups, 1, -1)
         lane_id = (index, heads is not None)

@@ -163,18 +163,19 @@ def run_reads(reads: Iterable[Read], lane: Lane, source: KeyReader, total: Parti
     """Merge every read into `total`: [G, N, R, d] and [G, N, R]."""
     for read in reads:
         rows = read.first, read.last - read.first
-        q = lane.queries[read.region].narrow(1, *rows)
-        pieces = source(read.owner, lane, read.start, read.stop)
-        k, v = (
-            torch.cat([piece[part] for piece in pieces], 1) if len(pieces) > 1 else pieces[0][part]
-            for part in (lane.copies[read.region], -1)
-        )
         target = total[0].narrow(1, *rows), total[1].narrow(1, *rows)
-        for part in _attend_read(read, q, k, v, lane.softcap):
+        for part in read_parts(read, lane, source):
             merge_into(target, part)
 
 
-def _attend_read(read: Read, q: Tensor, k: Tensor, v: Tensor, softcap: float | None) -> Iterator[Partial]:
+def read_parts(read: Read, lane: Lane, source: KeyReader) -> Iterator[Partial]:
+    """[G, n, R, d] and [G, n, R], for the read's rows. Only a causal read can come in two parts."""
+    q, softcap = lane.queries[read.region].narrow(1, read.first, read.last - read.first), lane.softcap
+    pieces = source(read.owner, lane, read.start, read.stop)
+    k, v = (
+        torch.cat([piece[part] for piece in pieces], 1) if len(pieces) > 1 else pieces[0][part]
+        for part in (lane.copies[read.region], -1)
+    )
     if read.form is Form.MASKED:
         bias, blind = read.mask(q)
         out, lse = attend_per_head(q, k, v, bias=bias[None, None], softcap=softcap)

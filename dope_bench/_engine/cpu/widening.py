@@ -28,8 +28,12 @@ def suits(dtype: torch.dtype) -> bool:
     return not (torch.backends.mkldnn.is_available() and getattr(torch.ops.mkldnn, _SUPPORT[dtype])())
 
 
+def is_few(x: Tensor) -> bool:
+    return x.numel() < _MIN_ROWS * x.shape[-1]
+
+
 def widened_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    if x.numel() < _MIN_ROWS * x.shape[-1]:
+    if is_few(x):
         return linear(x, weight, bias)
     wide, out = x.float(), x.new_empty(*x.shape[:-1], len(weight))
     step = max(_WEIGHTS_AT_ONCE // x.shape[-1], 1)

@@ -1,5 +1,7 @@
 """Guessing a reply's next tokens from its prompt and its own past. The model checks every guess."""
 
+import math
+
 import numpy as np
 
 from dope_bench._engine.tree import TokenIds
@@ -8,7 +10,8 @@ from dope_bench._engine.tree import TokenIds
 class Drafter:
     """Guesses what followed the last earlier occurrence of the longest ending that occurs twice.
 
-    A draft is shorter than the match behind it. Its limit doubles when a draft holds, and shrinks when not.
+    The longer the match behind a draft, the longer the draft. A match counts in full until a draft fails.
+    It is then held to a limit, which shrinks with each draft that fails and doubles with each that holds.
     """
 
     def __init__(self, prompt: TokenIds, budget: int, longest: int) -> None:
@@ -16,12 +19,18 @@ class Drafter:
         self._length, self._longest, self._limit = len(prompt), longest, longest
         self._source = self._matched = 0
 
-    def guess(self, most: int) -> list[int]:
+    def guess(self, most: int, price: float = 1 / 4) -> list[int]:
+        """As many tokens as are likelier than `price` to hold, up to `most`.
+
+        In real replies a match of m tokens goes on about m times in m + 2. So j more follow it with a
+        probability near (m / (m + j))².
+        """
         if min(most, self._longest) < 1:
             return []
         if self._matched <= self._longest:
             self._search()
-        count = min(most, self._limit, self._matched - 1)
+        trusted = self._matched if self._limit == self._longest else min(self._matched, self._limit + 1)
+        count = min(most, self._longest, math.ceil(trusted * (price**-0.5 - 1)) - 1)
         known = self._tokens[self._source : min(self._source + max(count, 0), self._length)].tolist()
         return (known * count)[:count]  # A loop that is shorter than the draft goes round again.
 

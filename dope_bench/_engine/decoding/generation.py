@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from dope_bench._engine.attention.cache import Cache
+from dope_bench._engine.costs import costs_on
 from dope_bench._engine.decoding.drafts import Drafter
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.decoding.sampling import Sampler
@@ -31,8 +32,10 @@ def decode(
     drafters = [Drafter(request.known, request.budget, draft_tokens) for request in requests]
     replies = [list(request.begun) for request in requests]
     live, sampler = list(range(len(requests))), None
+    costs = costs_on(runner.architecture.layers[0].device)
     while live:
-        drafts = [drafters[row].guess(requests[row].budget - len(replies[row]) - 1) for row in live]
+        price = costs.draft_price(len(live))
+        drafts = [drafters[row].guess(requests[row].budget - len(replies[row]) - 1, price) for row in live]
         latest = [replies[row][-1] if replies[row] else int(requests[row].prompt[-1]) for row in live]
         batch.feed([1 + len(draft) for draft in drafts])
         fed = [token for first, draft in zip(latest, drafts, strict=True) for token in (first, *draft)]

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
 _NAME, _WITH_MASKS = "dope_bench", "dope_bench_with_masks"
+_SILENT = "_dope_bench_silent"
 
 Attention = Callable[[int, Tensor, Tensor, Tensor, dict[str, Any]], Tensor]
 """(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], options) → [N, H, d].
@@ -32,7 +33,7 @@ def _dispatch(
     q, k, v = (x.transpose(1, 2).flatten(0, 1) for x in (query, key, value))
     options |= {"mask": attention_mask, "module": module}
     with torch.autocast(q.device.type, enabled=False):
-        return _current.get()(module.layer_idx, q, k, v, options).unflatten(0, (len(query), -1)), None
+        return _current.get()(module.layer_idx, q, k, v, options).unflatten(0, (query.shape[0], -1)), None
 
 
 def _window_as_mask(*, local_size: int | None = None, **options: Any) -> Tensor:
@@ -106,14 +107,26 @@ def shadowed(owner: object, name: str, value: object) -> Iterator[None]:
     try:
         yield
     finally:
-        del attributes[name]
         attributes.update(before)
+        if not before:
+            del attributes[name]
+
+
+def is_stock(module: nn.Module) -> bool:
+    """Whether it runs its class's own `forward`, with no hook that could first rewrite its weights."""
+    return "forward" not in vars(module) and not module._forward_pre_hooks
+
+
+def is_silent(sin: object) -> bool:
+    """Whether this is the very tensor of zeros that a silenced rotary module gave."""
+    return getattr(sin, _SILENT, False)
 
 
 def _without_rotation(forward: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple[Tensor, Tensor]]:
     def identity(x: Tensor, position_ids: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
         # At position 0, so that a `dynamic` rotary module does not rescale its buffers.
         cos, sin = forward(x, torch.zeros_like(position_ids), *args, **kwargs)
-        return torch.ones_like(cos), torch.zeros_like(sin)
+        setattr(sin := torch.zeros_like(sin), _SILENT, True)
+        return torch.ones_like(cos), sin
 
     return identity

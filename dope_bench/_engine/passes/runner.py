@@ -16,6 +16,7 @@ from dope_bench._engine.model.patch import attending, patched, shadowed
 from dope_bench._engine.model.state import Forward, Mixer, Stretch
 from dope_bench._engine.model.watching import decoder_of, input_device
 from dope_bench._engine.passes.prefill import Chunk
+from dope_bench._engine.passes.shortcuts import Shortcuts
 from dope_bench._engine.precision import overflow_advice
 from dope_bench._errors import DopeError
 from dope_bench._methods.method import Method
@@ -53,11 +54,12 @@ class Runner:
         self.mixing_layers = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """The number of layers in which tokens exchange information: by attention, or through a state."""
         self._storing: Chunk | None = None
+        self._shortcuts = Shortcuts(model, self.architecture.rotary)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         """Passes run inside this block. Outside it the model is as it was found."""
-        with patched(self.model, self.architecture.rotary):
+        with patched(self.model, self.architecture.rotary), self._shortcuts.taken(self.autocast is None):
             yield
 
     @contextmanager
