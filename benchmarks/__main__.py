@@ -43,7 +43,7 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
     add("--output", type=Path, default=Path("runs/benchmarks"), help="for results.md and settings.json")
     add("--before", type=lambda text: Path(text).resolve(), help="a checkout of an earlier release")
     add("--vllm-python", help="the Python of an environment with vLLM")
-    add("--model", default="smollm2-135m")
+    add("--model", help="in place of the publisher's SmolLM2 models")
     for name, choices, text in (
         ("rows", WORK, "the work of peers and profile"),
         ("sides", peers.SIDES, "who takes part in peers"),
@@ -52,7 +52,7 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
     ):
         add(f"--{name}", type=_some_of(choices), default=list(choices), help=f"{text}: {','.join(choices)}")
     add("--hf-prompts", type=int, default=2, help="the fewest prompts from which hf's time is scaled")
-    add("--repeats", type=int, default=1, help="runs of each row of peers; the median is given")
+    add("--repeats", type=int, default=3, help="runs of each row of peers; the median is given")
     add("--smoke", action="store_true", help="tiny sizes, to see that everything starts")
     args = parser.parse_args(words)
     if unknown := set(args.sections) - set(SECTIONS):
@@ -69,7 +69,10 @@ def main() -> None:
     bench = Bench(args)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", "lm-eval"))
     bench.say(f"\n## python -m benchmarks {shlex.join(sys.argv[1:])}\n")
-    bench.say(f"{platform.machine()}, {torch.get_num_threads()} threads; {libraries}")
+    bench.say(
+        f"{platform.machine()} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads"
+    )
+    bench.say(libraries)
     try:
         for name in bench.args.sections or SECTIONS:
             SECTIONS[name](bench)

@@ -18,10 +18,10 @@ PARTS = {
 
 
 def report(bench: Bench) -> None:
-    lm = DopeLM(bench.model, method="rope", dtype=bench.args.dtypes[0], device="cpu")
-    lm.engine.quiet = True
     bench.header("work", "seconds", *PARTS, "all else", "decoding, of the whole")
     for work in (WORK[row] for row in bench.args.rows):
+        lm = DopeLM(bench.model_for(work), method="rope", dtype=bench.args.dtypes[0], device="cpu")
+        lm.engine.quiet, _ = True, lm.model_id
         requests, profile, start = instances(bench.job(work)), cProfile.Profile(), time.perf_counter()
         profile.runcall(lm.generate_until, requests)
         total = time.perf_counter() - start

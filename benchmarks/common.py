@@ -9,7 +9,7 @@ from typing import Any
 
 from lm_eval.tasks import TaskManager
 
-from dope_bench._assets import resolve_model
+from dope_bench._assets import PUBLISHED_MODEL, resolve_model
 from dope_bench._files.paths import tasks_dir
 
 
@@ -18,8 +18,9 @@ class Work:
     task: str
     limit: int
     new_tokens: int
-    hf_batch_sizes: tuple[int, ...] = (1, 2)
-    """What `hf` tries. Batches help it only where decoding outweighs prefill."""
+    hf_batch_size: int = 1
+    """Batches help `hf` only where decoding outweighs prefill."""
+    model: str = PUBLISHED_MODEL
 
     def __str__(self) -> str:
         return f"{self.task} --limit {self.limit}, {self.new_tokens} new tokens"
@@ -29,7 +30,8 @@ WORK = {
     "manyshot": Work("micl_math_skip_8k", 24, 64),
     "needles": Work("nih_original_4k", 20, 50),
     "packed": Work("nih_packed_4k", 30, 50),
-    "copying": Work("micl_math_needle_4k", 16, 256, (4, 16)),
+    "copying": Work("micl_math_needle_4k", 16, 256, 4),
+    "math": Work("micl_math_zeroshot", 16, 512, 16, "HuggingFaceTB/SmolLM2-360M-Instruct"),
 }
 
 
@@ -37,15 +39,18 @@ class Bench:
     """One invocation: its arguments, and its results file."""
 
     def __init__(self, args: Any) -> None:
-        self.args, self.model = args, resolve_model(args.model)
+        self.args, self.model = args, resolve_model(args.model or PUBLISHED_MODEL)
         args.output.mkdir(parents=True, exist_ok=True)
         self.results: Path = args.output / "results.md"
+
+    def model_for(self, work: Work) -> str:
+        return self.model if self.args.model else work.model
 
     def job(self, work: Work) -> dict[str, Any]:
         """The replies that `work` asks for, as a side takes them."""
         if self.args.smoke:
             work = Work("nih_packed_2k", min(work.limit, 3), 4)
-        return _job(self.model, work)
+        return _job(self.model_for(work), work)
 
     def say(self, text: str = "") -> None:
         print(text, flush=True)

@@ -20,7 +20,7 @@ _HEADS = ("L0H1", "L6H4", "L13H7", "L20H2", "L27H5")
 
 
 def far_keys(bench: Bench) -> None:
-    """One packed haystack past the test model's window, and its ten replies."""
+    """One packed haystack past the model's window, and its ten replies."""
     jobs = {name: FAR_KEYS[name] for name in dict.fromkeys(["rope", *bench.args.methods])}
     _table(bench, Work("nih_packed_12k", 10, 16), jobs, {})
 

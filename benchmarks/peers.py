@@ -3,12 +3,15 @@
 import json
 import random
 from contextlib import ExitStack
+from itertools import groupby
 from statistics import median
 
 from benchmarks.common import WORK, Bench, Work
 from benchmarks.turns import CHECKOUT, Json, Side, SideFailed, Timed, in_turns
 
 SIDES = ("dope", "undrafted", "before", "vllm", "ngram", "hf")
+_REPEATED = ("dope", "before", "vllm")
+"""The others take part in the first run alone."""
 _TITLES = {"undrafted": "dope, no drafts", "vllm": "vLLM", "ngram": "vLLM, n-gram drafts"}
 _PROBE = Work("micl_math_needle_4k", 2, 24)
 _COPIES = 0.8
@@ -20,18 +23,17 @@ _EXTRAS = {"undrafted": {"draft_tokens": 0}, "ngram": {"speculative_config": _NG
 class Peers(ExitStack):
     """Each side is loaded once. What a probe finds is kept in settings.json, for later invocations."""
 
-    def __init__(self, bench: Bench) -> None:
+    def __init__(self, bench: Bench, model: str) -> None:
         super().__init__()
         self.bench, self.args, self._loaded = bench, bench.args, dict[str, Side]()
+        self.model = model
         self._file = self.args.output / "settings.json"
         self.best: dict[str, Json] = json.loads(self._file.read_text()) if self._file.exists() else {}
 
     def side(self, kind: str, settings: Json, before: bool = False) -> Side:
         key = json.dumps([kind, settings, before], sort_keys=True)
         if key not in self._loaded:
-            settings = (
-                {"pretrained": self.bench.model} | ({"method": "rope"} if kind == "dope" else {}) | settings
-            )
+            settings = {"pretrained": self.model} | ({"method": "rope"} if kind == "dope" else {}) | settings
             python = self.args.vllm_python if kind == "vllm" else None
             self._loaded[key] = Side(kind, settings, python, self.args.before if before else CHECKOUT)
             self.callback(self._loaded[key].close)
@@ -92,47 +94,42 @@ class Peers(ExitStack):
 def report(bench: Bench) -> None:
     args = bench.args
     absent = ["before"] * (not args.before) + ["vllm", "ngram"] * (not args.vllm_python)
-    with Peers(bench) as peers:
-        sides = peers.load([name for name in SIDES if name in args.sides and name not in absent])
-        for row in args.rows:
-            _compare(bench, WORK[row], sides)
+    for model, works in groupby((WORK[row] for row in args.rows), bench.model_for):
+        with Peers(bench, model) as peers:
+            sides = peers.load([name for name in SIDES if name in args.sides and name not in absent])
+            for work in works:
+                _compare(bench, work, sides)
 
 
 def _compare(bench: Bench, work: Work, sides: dict[str, Side]) -> None:
-    job = bench.job(work)
+    job = bench.job(work) | {"batch_size": work.hf_batch_size}
     everything = list(range(len(job["prompts"])))
-    jobs, picked = {}, {}
-    for name, side in sides.items():
-        title = f"{_TITLES.get(name, name)} ({_named(side.settings)})"
-        for size in work.hf_batch_sizes if name == "hf" else [None]:
-            own = f"{title[:-1]}, batch of {size})" if size else title
-            picked[own] = _sample(everything, max(size, bench.args.hf_prompts)) if size else everything
-            jobs[own] = side, job | {"prompts": [job["prompts"][i] for i in picked[own]], "batch_size": size}
-    turns = [in_turns(jobs) for _ in range(bench.args.repeats)]
-    times = {
-        name: Timed(median(t[name].seconds for t in turns) * len(everything) / len(picked[name]), last.result)
-        for name, last in turns[-1].items()
+    picked = dict.fromkeys(sides, everything)
+    if "hf" in sides:
+        picked["hf"] = _sample(everything, max(work.hf_batch_size, bench.args.hf_prompts))
+    jobs = {
+        name: (side, job | {"prompts": [job["prompts"][i] for i in picked[name]]})
+        for name, side in sides.items()
     }
-    first = next(iter(times.values()))
-    bench.header(
-        str(work),
-        "seconds",
-        "over the first",
-        "same reply as the first",
-        "characters",
-        "tokens a pass",
-        "where it copies",
-    )
-    for name, timed in times.items():
-        replies, count = timed.result["replies"], len(picked[name])
-        theirs = dict(zip(picked[next(iter(times))], first.result["replies"], strict=True))
-        same = sum(theirs.get(index) == reply for index, reply in zip(picked[name], replies, strict=True))
+    first, runs = next(iter(sides)), list[dict[str, Timed]]()
+    for _ in range(bench.args.repeats):
+        runs.append(in_turns({n: own for n, own in jobs.items() if not runs or n == first or n in _REPEATED}))
+        for name, timed in runs[-1].items():
+            timed.seconds *= len(everything) / len(picked[name])
+        print(", ".join(f"{name}: {timed.seconds:.1f} s" for name, timed in runs[-1].items()), flush=True)
+    columns = "seconds", "over the first", "each run", "same reply as the first", "characters"
+    bench.header(f"{work}, {bench.model_for(work)}", *columns, "tokens a pass", "where it copies")
+    wanted = dict(zip(picked[first], runs[0][first].result["replies"], strict=True))
+    for name, timed in runs[0].items():
+        replies, rows, count = timed.result["replies"], timed.result.get("rows", []), len(picked[name])
+        same = sum(wanted.get(index) == reply for index, reply in zip(picked[name], replies, strict=True))
+        ratios = [run[name].seconds / run[first].seconds for run in runs if name in run]
         scaled = f" (scaled from {count} prompts)" * (count < len(everything))
-        rows = timed.result.get("rows", [])
         bench.row(
-            name,
-            f"{timed.seconds:.1f}{scaled}",
-            f"{timed.seconds / first.seconds:.2f}×",
+            f"{_TITLES.get(name, name)} ({_named(sides[name].settings)})",
+            f"{median(run[name].seconds for run in runs if name in run):.1f}{scaled}",
+            f"{median(ratios):.2f}×",
+            ", ".join(f"{ratio:.2f}" for ratio in ratios),
             f"{same} of {count}",
             f"{sum(map(len, replies)):,}",
             _tokens_a_pass(rows),

@@ -33,6 +33,9 @@ _VLLM_ENVIRONMENT = {
     # By default vLLM keeps a core for its scheduler. In one process it computes on as many as we do.
     "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
     "VLLM_CPU_OMP_THREADS_BIND": "nobind",
+    # Our engine has the allocator keep freed memory, so vLLM's does too.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * 2**20),
+    "MALLOC_TRIM_THRESHOLD_": str(512 * 2**20),
 }
 
 
