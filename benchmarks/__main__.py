@@ -1,7 +1,6 @@
 """Measure the tables of docs/performance.md. Each row is printed, and added to results.md, as it comes."""
 
 import argparse
-import platform
 import shlex
 import sys
 from collections.abc import Callable, Iterable
@@ -13,6 +12,7 @@ import torch
 from benchmarks import applied, breakdown, calls, memory, overhead, peers
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
+from dope_bench._engine.processor import processor_of
 
 SECTIONS = {
     "calls": calls.report,
@@ -69,9 +69,7 @@ def main() -> None:
     bench = Bench(args)
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", "lm-eval"))
     bench.say(f"\n## python -m benchmarks {shlex.join(sys.argv[1:])}\n")
-    bench.say(
-        f"{platform.machine()} ({torch.backends.cpu.get_cpu_capability()}), {torch.get_num_threads()} threads"
-    )
+    bench.say(f"{processor_of(torch.device('cpu'))}, {torch.get_num_threads()} threads")
     bench.say(libraries)
     try:
         for name in bench.args.sections or SECTIONS:

@@ -4,9 +4,8 @@ import logging
 import platform
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from importlib.metadata import version
-from pathlib import Path
 
 import psutil
 import torch
@@ -14,6 +13,7 @@ import torch
 from dope_bench._diagnostics.trials import Outcome, Trial, kernel_trials, method_trials
 from dope_bench._engine.memory import GIB
 from dope_bench._engine.precision import rounds_like
+from dope_bench._engine.processor import processor_of
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.arguments import choose_device
 from dope_bench._version import __version__
@@ -78,7 +78,7 @@ def _machine(device: torch.device) -> Iterator[str]:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("torch", "transformers", "lm-eval"))
     yield f"- dope-bench {__version__}, {libraries}; Python {platform.python_version()}"
     yield (
-        f"- {platform.system()} on {_processor()} ({torch.backends.cpu.get_cpu_capability()}), "
+        f"- {platform.system()} on {processor_of(torch.device('cpu'))}, "
         f"{torch.get_num_threads()} threads, {psutil.virtual_memory().total / GIB:.0f} GiB"
     )
     if device.type != "cuda":
@@ -90,13 +90,6 @@ def _machine(device: torch.device) -> Iterator[str]:
         f"- device: {device} of {torch.cuda.device_count()}, {gpu.name}, {gpu.total_memory / GIB:.0f} GiB, "
         f"capability {gpu.major}.{gpu.minor}, {runtime}"
     )
-
-
-def _processor() -> str:
-    with suppress(OSError):
-        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text()):
-            return found[1]
-    return platform.machine()
 
 
 @contextmanager

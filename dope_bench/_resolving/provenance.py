@@ -15,11 +15,15 @@ FORMAT = 1
 class Provenance:
     def __init__(self) -> None:
         self._methods: dict[str, dict[int, Method]] = defaultdict(dict)
+        self._processors: dict[str, set[str]] = defaultdict(set)
         self.sinks: dict[str, dict[str, Any]] = {}
         """By noisy task: its token, and how much attention that draws."""
 
     def add(self, task: str | None, method: Method) -> None:
         self._methods[task or "requests"][method.target_length] = method
+
+    def ran_on(self, task: str | None, processor: str) -> None:
+        self._processors[task or "requests"].add(processor)
 
     def describe(self, settings: Settings, base: Method, limits: Limits) -> dict[str, Any]:
         """`config.dope`. Where a task spans several target lengths, `heads` has those of the longest."""
@@ -44,6 +48,7 @@ class Provenance:
                 if len(methods) > 1
             },
             "sinks": self.sinks,
+            "processors": {task: sorted(names) for task, names in self._processors.items()},
             "prefill_chunk": limits.prefill_chunk,
             "max_cache_gb": limits.max_cache_gb,
             "draft_tokens": limits.draft_tokens,

@@ -58,10 +58,17 @@ def _join(earlier: Run, later: Run) -> Run:
         total=max(earlier.total or 0, later.total or 0) or None,
         summary={} if grew else later.summary,
         targets=tuple(dict.fromkeys(earlier.targets + later.targets)),
+        processors=_processors(earlier, later) if grew else later.processors,
         answers=earlier.answers | later.answers,
         questions=earlier.questions | later.questions,
         notes=earlier.notes | later.notes,
     )
+
+
+def _processors(*runs: Run) -> tuple[str, ...]:
+    if not any(run.processors for run in runs):
+        return ()
+    return tuple(sorted({name for run in runs for name in run.processors or ("unknown",)}))
 
 
 def _disagree(earlier: Run, later: Run) -> bool:

@@ -48,7 +48,7 @@ def write_run(folder: str | Path, run: Run) -> Path:
     fields["samples"] += fields.pop("unranked")
     if run.kind.scorer == "problem":  # A data set's text stays out of files that are made to be shared.
         fields["questions"] = {}
-    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions"):
+    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions", "processors"):
         if not fields[name]:
             del fields[name]
     for sample in fields["samples"]:

@@ -55,6 +55,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             chat_template=digest(template) if template else None,
             generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
             package_version=dope.get("version"),
+            processors=tuple(map(str, _for_task(dope, "processors", task) or ())),
             notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
             metric=kind.ranks if kind.ranks in reported else next(iter(reported)),
             stated_kind=None if kind is kind_of(task) else kind,

@@ -54,6 +54,7 @@ class Run:
     chat_template: str | None = None  # a hash
     generation: dict[str, Any] = field(default_factory=dict)
     package_version: str | None = None
+    processors: tuple[str, ...] = ()  # the kinds that computed its results
     notes: dict[str, Any] = field(default_factory=dict)
     metric: str  # the one that ranks
     higher_is_better: bool = True

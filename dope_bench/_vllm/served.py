@@ -15,6 +15,7 @@ import torch
 
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.passes.switching import Done
+from dope_bench._engine.processor import UNKNOWN
 from dope_bench._engine.schedule import Limits
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
@@ -58,6 +59,10 @@ class ServedLM(DopeLM):
 
     def _is_served(self, method: Method) -> bool:
         return self._reason(method.target_length) is None
+
+    def _processor(self, method: Method) -> str:
+        """vLLM chooses its own devices."""
+        return UNKNOWN if self._is_served(method) else super()._processor(method)
 
     def _cache_identity(self, method: Method) -> str:
         return super()._cache_identity(method) + " vllm" * self._is_served(method)

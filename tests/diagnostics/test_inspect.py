@@ -22,6 +22,7 @@ from dope_bench._prompts.nih.single import NeedlePrompts
 from dope_bench._prompts.options import Options
 from dope_bench._prompts.tokens import Tokens
 from dope_bench.cli import main
+from tests.blinkers import BLINKERS
 from tests.suites.support import write_haystack
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 
@@ -198,23 +199,9 @@ def test_the_command_writes_scores_and_figures(tmp_path, tiny_llama_dir):
     assert all(picture[..., :3].std() > 0.05 for picture in pictures.values())
 
 
-PLUGIN = """
-from dataclasses import dataclass
-from dope_bench import Region, Scaling, register_method
-
-@register_method("only_near")
-@dataclass(frozen=True)
-class OnlyNear(Scaling):
-    reach: int = 99
-
-    def regions(self, train_length, target_length):
-        return [Region(0, self.reach)]
-"""
-
-
 def test_the_command_takes_a_plug_in_a_packed_task_and_a_model_with_a_state(tmp_path):
-    (plugin := tmp_path / "near.py").write_text(PLUGIN)
-    flags = ["--model_args", f"plugin={plugin},base=only_near,reach=20,num_heads=1", "--heads", "L1H0"]
+    (plugin := tmp_path / "near.py").write_text(BLINKERS)
+    flags = ["--model_args", f"plugin={plugin},base=blinkers,sight=20,num_heads=1", "--heads", "L1H0"]
     flags += ["--task", "nih_packed_noisy_1k", "--metadata", "depths=3,haystacks=1"]
     assert main(inspect_words(tmp_path, save_tiny(tmp_path / "model", "qwen3_5"), *flags, length=1200)) == 0
     found = json.loads((tmp_path / "out" / "inspect.json").read_text())

@@ -7,27 +7,15 @@ import pytest
 
 from dope_bench import DopeLM
 from dope_bench._errors import DopeError
+from tests.blinkers import BLINKERS
 from tests.model.test_reply_cache import run
 from tests.model.tools import generations, tiny_lm
 from tests.tiny import tiny_config
 
-SOURCE = """
-from dataclasses import dataclass
-from dope_bench import Region, Scaling, register_method
-
-@register_method("blinkers")
-@dataclass(frozen=True)
-class Blinkers(Scaling):
-    sight: int = 30
-
-    def regions(self, train_length, target_length):
-        return [Region(0, self.sight)]
-"""
-
 
 @pytest.fixture
 def plugin(tmp_path):
-    (path := tmp_path / "mine.py").write_text(SOURCE)
+    (path := tmp_path / "mine.py").write_text(BLINKERS)
     return path
 
 
@@ -38,7 +26,7 @@ def test_the_record_holds_the_fields_and_the_source(plugin):
     assert dope["sight"] == dope["read"]["sight"] == 4 and dope["resolved"] == {"task": [{"sight": 4}]}
     assert "sigma" in dope and "sigma" not in dope["read"]
     record = dope["plugins"]["blinkers"]
-    assert (record["source"], record["sha256"]) == (SOURCE, hashlib.sha256(SOURCE.encode()).hexdigest())
+    assert (record["source"], record["sha256"]) == (BLINKERS, hashlib.sha256(BLINKERS.encode()).hexdigest())
 
 
 def test_defaults_that_follow_the_length_are_recorded_for_each():
@@ -59,7 +47,7 @@ def test_editing_the_file_or_a_field_misses_the_reply_cache(plugin, tmp_path):
     assert cached() == (first, 0)
     narrow, tokens = cached(sight=3)
     assert tokens and narrow != first
-    plugin.write_text(SOURCE.replace("self.sight)", "self.sight // 10)"))
+    plugin.write_text(BLINKERS.replace("self.sight)", "self.sight // 10)"))
     replies, tokens = cached()
     assert tokens and replies == narrow
 
@@ -76,7 +64,7 @@ def test_editing_the_file_or_a_field_misses_the_reply_cache(plugin, tmp_path):
     ],
 )
 def test_faults_are_named_before_the_weights_are_read(plugin, tmp_path, edit, arguments, message):
-    plugin.write_text(SOURCE.replace(*edit))
+    plugin.write_text(BLINKERS.replace(*edit))
     tiny_config().save_pretrained(tmp_path)
     with pytest.raises(DopeError, match=message):
         DopeLM(tmp_path, plugin=str(plugin), method="blinkers", **arguments)

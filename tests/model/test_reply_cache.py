@@ -59,6 +59,18 @@ def test_anything_else_misses(tmp_path, change):
     assert run(tiny_lm(**SETTINGS), tmp_path / "db") == (first, 0)
 
 
+def test_a_result_names_the_processor_that_computed_it_and_not_the_one_that_recalls_it(tmp_path, monkeypatch):
+    def processors(prompts):
+        run(lm := tiny_lm(**SETTINGS), tmp_path / "db", generations(prompts))
+        return lm.get_model_info()["dope"]["processors"]["task"]
+
+    (here,) = processors(["One"])
+    assert torch.backends.cpu.get_cpu_capability() in here
+    monkeypatch.setattr("dope_bench._harness.lm.model.processor_of", lambda _: "another")
+    assert processors(["One"]) == [here]
+    assert processors(["One", "Two"]) == sorted([here, "another"])
+
+
 def test_a_new_release_hits(tmp_path, monkeypatch):
     first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
     monkeypatch.setattr("dope_bench._harness.lm.model.__version__", "9.0")

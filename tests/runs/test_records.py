@@ -70,6 +70,15 @@ def test_shards_and_copies_merge_into_the_whole_run(tmp_path):
     assert load_runs([tmp_path, tmp_path / "a"]) == [whole, make_run("pi")]
 
 
+def test_a_merged_run_names_the_processors_of_all_its_parts(tmp_path):
+    whole = make_run()
+    save(tmp_path / "a", replace(whole, samples=whole.samples[:30], processors=("one",)))
+    save(tmp_path / "b", replace(whole, samples=whole.samples[30:60], processors=("another",)))
+    assert load_runs(tmp_path)[0].processors == ("another", "one")
+    save(tmp_path / "c", replace(whole, samples=whole.samples[60:]))
+    assert load_runs(tmp_path)[0].processors == ("another", "one", "unknown")
+
+
 def test_hidden_folders_are_skipped_but_for_those_that_lm_eval_names_after_a_relative_path(tmp_path):
     from lm_eval.utils import sanitize_model_name
 

@@ -9,22 +9,7 @@ from transformers import AutoModelForCausalLM
 import dope_bench
 from dope_bench._runs.records import load_runs
 from dope_bench._suites.running.session import Session
-
-PLUGIN = """
-from dataclasses import dataclass
-from dope_bench import Region, Scaling, register_method
-
-@register_method("near")
-@dataclass(frozen=True)
-class Near(Scaling):
-    reach: int = 32
-
-    def regions(self, train_length, target_length):
-        return [Region(0, self.reach)]
-
-    def candidates(self, train_length, target_length):
-        return {"reach": [16, 64, 128]}
-"""
+from tests.blinkers import BLINKERS
 
 
 def words(bench, *flags, output="model"):
@@ -48,30 +33,33 @@ def assert_holds(bench, settings, **loading):
 
 
 def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, monkeypatch):
-    """A random model has no best setting, so the scores are made to rise with `reach`."""
-    (plugin := bench.folder / "near.py").write_text(PLUGIN)
+    """A random model has no best setting, so the scores are made to rise with `sight`."""
+    (plugin := bench.folder / "blinkers.py").write_text(BLINKERS)
 
     def trial(session, call, haystack):
         settings = call.row.settings.relevant()
-        return settings.get("reach", 0) / 200 - 0.1 * ("logit_scale" in settings) - 0.2 * ("base" in settings)
+        return settings.get("sight", 0) / 200 - 0.1 * ("logit_scale" in settings) - 0.2 * ("base" in settings)
 
     monkeypatch.setattr(Session, "trial", trial)
-    flags = ("--methods", "yarn,near,dope_all", "--prefills", "24", "--model_args", f"plugin={plugin}")
+    flags = ("--methods", "yarn,blinkers,dope_all", "--prefills", "24", "--model_args", f"plugin={plugin}")
     assert bench.call(words(bench, *flags)) == 0, bench.err
     found = record(bench)
-    assert (found["winner"], found["best_default"]) == ("near (reach=128)", "near (reach=32)")
+    assert (found["winner"], found["best_default"]) == ("blinkers (sight=128)", "blinkers (sight=30)")
     assert (
-        any(one["settings"].get("base") == "near" for one in found["candidates"]) and bench.calibrations == 1
+        any(one["settings"].get("base") == "blinkers" for one in found["candidates"])
+        and bench.calibrations == 1
     )
     assert bench.out.index("an estimate") < bench.out.index("Nothing that was tried works at 2200")
     assert "too few to tell a gain from chance" in (bench.folder / "model" / "README.md").read_text()
     noted = [
-        (run.settings["reach"], *run.notes) for run in load_runs(bench.folder / "runs") if "near" in run.label
+        (run.settings["sight"], *run.notes)
+        for run in load_runs(bench.folder / "runs")
+        if "blinkers" in run.label
     ]
     assert (
-        sorted(noted) == [(32, "default")] * 2 + [(128, "tuned")] * 2
+        sorted(noted) == [(30, "default")] * 2 + [(128, "tuned")] * 2
     )  # at the length, and on short prompts
-    assert_holds(bench, {"plugin": plugin, "method": "near", "reach": 128}, trust_remote_code=True)
+    assert_holds(bench, {"plugin": plugin, "method": "blinkers", "sight": 128}, trust_remote_code=True)
 
 
 def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plain_model(bench, asked):

@@ -47,8 +47,8 @@ class Merge:
 
     def _merged(self, parts: Sequence[Partial]) -> Partial:
         outs = _joined([out.flatten(0, -2) for out, _ in parts]).float()
-        lses = _joined([lse.flatten() for _, lse in parts]).take(self._table).add_(self._absent)
-        weights = lses.softmax(-1).flatten(0, 2)
+        lses = _joined([lse.flatten() for _, lse in parts])[self._table].add_(self._absent)
+        weights = lses.softmax(-1, torch.float32).flatten(0, 2)
         out = embedding_bag(self._bags, outs, mode="sum", per_sample_weights=weights)
         return out.view(*lses.shape[:3], -1).transpose(0, 1), lses
 

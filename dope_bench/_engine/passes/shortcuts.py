@@ -15,8 +15,6 @@ from dope_bench._engine.model.patch import is_silent, is_stock, shadowed
 Forward = Callable[..., Any]
 
 _ROTATE = "apply_rotary_pos_emb"
-_MISFITS = (TypeError, ValueError, RuntimeError, IndexError, AttributeError)
-"""What a function of another shape raises on a sample."""
 
 
 class Shortcuts:
@@ -49,7 +47,7 @@ def _left_unchanged(rotate: Any) -> int:
     """How many tensors `rotate` takes before cos and sin, if cos = 1 and sin = 0 give those back; else 0."""
     for count, width in ((2, 8), (2, 4), (1, 8), (1, 4)):
         given = sample_tensors(torch.device("cpu"), torch.float32, *[(1, 3, 3, 8)] * count)
-        with suppress(*_MISFITS):
+        with suppress(Exception):  # A function of another form may raise anything.
             got = rotate(*given, torch.ones(1, 3, width), torch.zeros(1, 3, width))
             return count * torch.equal(torch.stack(got if count > 1 else [got]), torch.stack(given))
     return 0
@@ -67,7 +65,7 @@ def _is_plain_norm(module: Any) -> bool:
     if not (hasattr(module, "variance_epsilon") and type(weight) is nn.Parameter and weight.dim() == 1):
         return False
     x, weight = sample_tensors(torch.device("cpu"), torch.float32, (1, 2, len(weight)), (len(weight),))
-    x[0, 0] *= module.variance_epsilon**0.5  # So small that it matters where epsilon is added.
-    with suppress(*_MISFITS), shadowed(module, "weight", weight), torch.no_grad():
+    with suppress(Exception), shadowed(module, "weight", weight), torch.no_grad():
+        x[0, 0] *= module.variance_epsilon**0.5  # So small that it matters where epsilon is added.
         return torch.allclose(type(module).forward(module, x), _norm(module, x), rtol=1e-5, atol=0)
     return False

@@ -12,6 +12,7 @@ from lm_eval.api.instance import Instance
 from dope_bench._calibration.spectra import Spectra
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.patch import shadowed
+from dope_bench._engine.processor import processor_of
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm import arguments, reply_cache
 from dope_bench._harness.lm.loading import CheckedHFLM
@@ -202,7 +203,8 @@ class DopeLM(CheckedHFLM):
         for work in works:
             self._provenance.add(work.request.task_name, methods[work.target])
         compute = computing(self.engine, [w.parts for w in works], lambda at, parts: works[at].combine(parts))
-        return serve(works, methods, compute, self.cache_hook, self._cache_identity)
+        identity, ran_on = self._cache_identity, self._provenance.ran_on
+        return serve(works, methods, compute, self.cache_hook, identity, self._processor, ran_on)
 
     def _check(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""
@@ -227,6 +229,10 @@ class DopeLM(CheckedHFLM):
             prompt=max((work.prompt for work in works), default=0),
             thinking=self.thinking.budget if self.thinking and thinks else 0,
         )
+
+    def _processor(self, method: Method) -> str:
+        devices = {layer.device for layer in self.engine.architecture.layers}
+        return " + ".join(sorted(set(map(processor_of, devices))))
 
     def _cache_identity(self, method: Method) -> str:
         """The computation and the model, as the reply cache knows them."""

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 FORMAT = 1
 _IS_SOUND: dict[str, Callable[[Any], bool]] = {
     "generate_until": lambda value: isinstance(value, str),
+    "processor": lambda value: isinstance(value, str),
     "ending": lambda value: value in (STOP, BUDGET, THINKING),
     "loglikelihood": lambda value: len(value) == 2 and _is_score(value[0]) and isinstance(value[1], bool),
     "loglikelihood_rolling": lambda value: _is_score(value),

@@ -14,6 +14,7 @@ from dope_bench._engine.memory import GIB
 from dope_bench._engine.model.shape import Shape
 from dope_bench._engine.passes.switching import Done
 from dope_bench._engine.passes.tally import Scoring
+from dope_bench._engine.processor import UNKNOWN
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm import reply_cache
 from dope_bench._harness.lm.work import Work
@@ -94,8 +95,13 @@ def serve(
     compute: Compute,
     hook: Any,
     model: str | Callable[[Method], str],
+    processor: Callable[[Method], str] = lambda _: UNKNOWN,
+    ran_on: Callable[[str | None, str], None] = lambda *_: None,
 ) -> list[Any]:
-    """The result of each request, in order. `model` identifies computation and model in the reply cache."""
+    """The result of each request, in order. `model` identifies computation and model in the reply cache.
+
+    `ran_on(task, processor)` is told what computed each result, which for a cached one may be another.
+    """
     results: list[Any] = [None] * len(works)
     keys = {target: method.key() for target, method in methods.items()}
 
@@ -110,13 +116,16 @@ def serve(
 
     def done(index: int, result: Any) -> None:
         work, results[index] = works[index], result
+        ran_on(work.request.task_name, here := processor(methods[work.target]))
         if work.details is not None:
-            _remember(hook, scope(work), work, result)
+            _remember(hook, scope(work), work, result, here)
 
     groups: dict[str, list[int]] = defaultdict(list)
     for index, work in enumerate(works):
         if work.details is not None:
-            results[index] = _recall(hook, scope(work), work)
+            results[index] = _recall(hook, own := scope(work), work)
+            if results[index] is not None:
+                ran_on(work.request.task_name, reply_cache.recall(hook, own, "processor", ()) or UNKNOWN)
         if results[index] is None:
             groups[keys[work.target]].append(index)
     if cached := sum(result is not None for result in results):
@@ -135,8 +144,10 @@ def _recall(hook: Any, scope: str, work: Work) -> Any:
     return Reply(stored, ending) if ending else work.restore(stored)
 
 
-def _remember(hook: Any, scope: str, work: Work, result: Any) -> None:
+def _remember(hook: Any, scope: str, work: Work, result: Any, processor: str = UNKNOWN) -> None:
     """A reply is stored as plain text, after its ending if the text does not show that."""
+    if reply_cache.is_on(hook):
+        reply_cache.remember(hook, scope, "processor", (), processor)
     if isinstance(result, Reply):
         if reply_cache.is_on(hook) and getattr(work.restore(str(result)), "ending", None) != result.ending:
             reply_cache.remember(hook, scope, "ending", (), result.ending)

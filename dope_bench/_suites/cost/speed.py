@@ -17,7 +17,7 @@ from dope_bench._suites.cost.workload import Prompt
 
 _SECONDS = 0.1
 _STREAMED_BYTES = 2**28  # more than a processor's cache holds
-_CALLS_A_LAYER = 120  # tensor calls in one pass, roughly: see `python -m benchmarks calls`
+_CALLS_A_LAYER = 80  # tensor calls in one pass, roughly: see `python -m benchmarks calls`
 # What is assumed of a GPU that is not here: the shares of its published rates that real kernels reach, and
 # the seconds in which the host makes one tensor call.
 MATMUL_SHARE, ATTENTION_SHARE, MEMORY_SHARE, CALL_SECONDS = 0.6, 0.35, 0.7, 10e-6

@@ -11,6 +11,7 @@ from dope_bench._errors import DopeError
 from dope_bench._export import weights
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
+from dope_bench._suites.cost.workload import Amount
 from dope_bench._suites.planning.jobs import Score, Search
 from dope_bench._suites.planning.rows import Row, row_of
 from dope_bench._suites.planning.search import search
@@ -66,8 +67,10 @@ class _Space:
         assert rule is not None
         own = {argument.name: getattr(rule, argument.field) for argument in entry.arguments}
         offered = base._scaling_hooks.candidates(rule)
-        for name in offered.keys() - own.keys():
-            raise DopeError(f"candidates() of method={entry.name} names {name}, which is none of its fields.")
+        if strange := min(offered.keys() - own.keys(), default=None):
+            raise DopeError(
+                f"candidates() of method={entry.name} names {strange}, which is none of its fields."
+            )
         axes = {"logit_scale": (list(LOGIT_SCALES), LOGIT_SCALES.index("none"))}
         axes |= {name: _around(own[name], values) for name, values in offered.items()}
         return {name: axis for name, axis in axes.items() if name not in self._fixed}
@@ -97,7 +100,7 @@ class _Space:
         return self.method(row).key()
 
     def method(self, row: Row) -> Method:
-        with self.session.progress.step("choosing heads", self.session.haystack_work(self.batch) * 0):
+        with self.session.progress.step("choosing heads", Amount(0, 0)):
             return self.session.resolve(Score(row, self.batch))
 
     def trial(self, row: Row, haystack: int) -> float:
