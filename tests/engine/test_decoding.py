@@ -149,10 +149,10 @@ def test_a_row_is_not_read_for_the_drafts_of_others(monkeypatch, rows):
 def test_pages_move_only_once_their_order_has_wasted_what_moving_costs():
     branches = build_tree([random_tokens(row, 600) for row in range(4)]).branches
     pool, ends = layout.Layout(branches, 8, None), np.full(4, 601)
-    assert len(pool.arrange(ends, np.array([1, 1, 1, 1]), 1)) == 4 * 6
+    assert len(pool.arrange(ends, np.array([1, 1, 1, 1]), 1)) == 4 * 5
     orders = [pool.arrange(ends, np.array([1, 0, 1, 1]), 1) for _ in range(40)]
     (moved,) = [step for step, order in enumerate(orders) if order is not None]
-    assert 3 < moved < 15 and len(pool) == 3 * 6
+    assert 3 < moved < 15 and len(pool) == 3 * 5
 
 
 def test_greedy_replies_are_stock_transformers_with_and_without_drafts():

@@ -46,13 +46,12 @@ class Layout:
     """For the layers of one window. Arguments have a value for every row, and a finished one counts 0."""
 
     def __init__(self, branches: list[Branch], budget: int, window: int | None) -> None:
-        self._stops = np.array([branch.stop for branch in branches])
         self.starts = np.array([paged_from(branch, window) for branch in branches])
-        self.size, back, ahead = page_counts(self._stops - self.starts, budget)
-        self._oldest = int(back.max())
-        present = np.arange(-self._oldest, ahead)[:, None] >= -back
+        prompts = np.array([branch.stop for branch in branches]) - self.starts
+        self.size, back, ahead = page_counts(prompts, budget)
+        present = np.arange(back.max() + ahead)[:, None] * self.size < prompts + budget
         self._ages, self._rows = np.nonzero(present)
-        self._origins = self._stops[self._rows] + (self._ages - self._oldest) * self.size
+        self._origins = self.starts[self._rows] + self._ages * self.size
         self._numbers = np.zeros(present.shape, np.int64)
         self._cuts: list[int] = []
         self._usual: np.ndarray | None = None
@@ -63,8 +62,8 @@ class Layout:
 
     def slots(self, rows: Indices | int, positions: Indices) -> Tensor:
         """Where these positions lie in the flattened pool."""
-        age, within = np.divmod(positions - self._stops[rows], self.size)
-        return torch.from_numpy(self._numbers[age + self._oldest, rows] * self.size + within)
+        age, within = np.divmod(positions - self.starts[rows], self.size)
+        return torch.from_numpy(self._numbers[age, rows] * self.size + within)
 
     def pages(self, readers: Indices) -> Pages:
         return Pages(self.size, self._origins, self.starts[self._rows], readers[self._rows], self._cuts)
