@@ -208,7 +208,7 @@ def test_the_command_takes_a_plug_in_a_packed_task_and_a_model_with_a_state(tmp_
     assert found["attention"]["before"]["recent"][1] == pytest.approx([1] * 4)
     assert 0.2 < found["regions"]["needle"][0] / found["tokens"] < 0.7
     assert found["regions"]["planted sinks"][0] == found["regions"]["needle"][1]
-    assert list(found["plugins"]) == ["only_near"]
+    assert list(found["plugins"]) == ["blinkers"]
     assert (found["sinks"]["token"], found["sinks"]["inert"]) == ("<s>", True)  # random weights have none
 
 

@@ -123,9 +123,10 @@ def serve(
     groups: dict[str, list[int]] = defaultdict(list)
     for index, work in enumerate(works):
         if work.details is not None:
-            results[index] = _recall(hook, own := scope(work), work)
-            if results[index] is not None:
-                ran_on(work.request.task_name, reply_cache.recall(hook, own, "processor", ()) or UNKNOWN)
+            stored = _recall(hook, own := scope(work), work)
+            if stored is not None and (there := reply_cache.recall(hook, own, "processor", (), UNKNOWN)):
+                results[index] = stored
+                ran_on(work.request.task_name, there)
         if results[index] is None:
             groups[keys[work.target]].append(index)
     if cached := sum(result is not None for result in results):
@@ -146,10 +147,10 @@ def _recall(hook: Any, scope: str, work: Work) -> Any:
 
 def _remember(hook: Any, scope: str, work: Work, result: Any, processor: str = UNKNOWN) -> None:
     """A reply is stored as plain text, after its ending if the text does not show that."""
-    if reply_cache.is_on(hook):
-        reply_cache.remember(hook, scope, "processor", (), processor)
     if isinstance(result, Reply):
         if reply_cache.is_on(hook) and getattr(work.restore(str(result)), "ending", None) != result.ending:
             reply_cache.remember(hook, scope, "ending", (), result.ending)
         result = str(result)
     reply_cache.remember(hook, scope, work.kind, work.request.args, result)
+    if reply_cache.is_on(hook):
+        reply_cache.remember(hook, scope, "processor", (), processor)
