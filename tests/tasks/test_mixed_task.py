@@ -133,7 +133,7 @@ def test_processes_get_whole_haystacks_or_are_refused_before_any_work(task):
         task.build_all_requests(rank=0, world_size=8)
 
 
-def test_two_processes_together_compute_no_more_tokens_than_one(metadata):
+def test_each_of_two_processes_computes_about_half_of_the_tokens(metadata):
     lm = DopeLM(tiny_model(max_position_embeddings=4096), tokenizer=tiny_tokenizer(), method="rope")
     options = {"haystack": metadata["haystack"], "haystacks": 2, "depths": 2, "tokenizer": lm.tokenizer}
     task = load("nih_mixed_2k", options)

@@ -42,7 +42,7 @@ class Merge:
         return out, lses.logsumexp(-1).transpose(0, 1)
 
     def output(self, parts: Sequence[Partial]) -> Tensor:
-        """The first of those alone."""
+        """[G, rows, R, d] alone, which spares the calls for the log-sum-exp."""
         return self._merged(parts)[0]
 
     def _merged(self, parts: Sequence[Partial]) -> Partial:

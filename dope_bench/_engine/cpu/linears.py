@@ -33,7 +33,7 @@ def tuned(model: nn.Module, spare_bytes: int, many_passes: bool = True) -> Itera
     packed = _prepacked(layers, spare_bytes, many_passes)
     with ExitStack() as stack:
         for layer in layers:
-            if product := packed.get(layer) or _in_place(layer):
+            if product := packed.get(layer) or _without_copy(layer):
                 stack.enter_context(shadowed(layer, "forward", partial(_forward, layer, product)))
         yield
 
@@ -50,7 +50,7 @@ def _forward(layer: nn.Linear, product: Product, x: Tensor) -> Tensor:
     return product(x)
 
 
-def _in_place(layer: nn.Linear) -> Product | None:
+def _without_copy(layer: nn.Linear) -> Product | None:
     """A product that keeps no copy of the weights."""
     if widening.suits(layer.weight.dtype):
         return partial(widening.widened_linear, weight=layer.weight, bias=layer.bias)

@@ -22,7 +22,7 @@ _PAGE_OVER_ROOT = 6
 """A row wastes about a page, and pays a little for each that it has. So the best size grows as a root."""
 _READING, _MOVING = 5, 15
 """What it costs to read a page at all, and to move it, if each token that reads it costs 1."""
-_MEMORY = 0.7
+_SMOOTHING = 0.7
 """The weight of the earlier passes in a row's usual number of tokens."""
 
 
@@ -79,7 +79,7 @@ class Layout:
         """
         first, live = self._usual is None, np.flatnonzero(counts)
         usual = counts if self._usual is None else self._usual
-        self._usual = _MEMORY * usual + (1 - _MEMORY) * counts
+        self._usual = _SMOOTHING * usual + (1 - _SMOOTHING) * counts
         group_of, groups = np.zeros_like(counts), min(groups, len(live))
         group_of[live[np.argsort(usual[live], kind="stable")]] = np.arange(len(live)) * groups // len(live)
         order = np.flatnonzero(counts[self._rows])

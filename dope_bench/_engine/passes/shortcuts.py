@@ -1,7 +1,7 @@
 """Spare a stock model the calls that the engine can do without. Each shortcut is first tried on a sample."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
@@ -11,8 +11,7 @@ from torch import Tensor, nn
 
 from dope_bench._engine.attention.kernels import sample_tensors
 from dope_bench._engine.model.patch import is_silent, is_stock, shadowed
-
-Forward = Callable[..., Any]
+from dope_bench._engine.model.state import Forward
 
 _ROTATE = "apply_rotary_pos_emb"
 
