@@ -146,11 +146,14 @@ def _recall(hook: Any, scope: str, work: Work) -> Any:
 
 
 def _remember(hook: Any, scope: str, work: Work, result: Any, processor: str = UNKNOWN) -> None:
-    """A reply is stored as plain text, after its ending if the text does not show that."""
+    """The result goes last, so that a kill never leaves it without what is known of it.
+
+    A reply is stored as plain text, with its ending if the text does not show that.
+    """
+    if reply_cache.is_on(hook):
+        reply_cache.remember(hook, scope, "processor", (), processor)
     if isinstance(result, Reply):
         if reply_cache.is_on(hook) and getattr(work.restore(str(result)), "ending", None) != result.ending:
             reply_cache.remember(hook, scope, "ending", (), result.ending)
         result = str(result)
     reply_cache.remember(hook, scope, work.kind, work.request.args, result)
-    if reply_cache.is_on(hook):
-        reply_cache.remember(hook, scope, "processor", (), processor)
