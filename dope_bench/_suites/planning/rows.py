@@ -147,7 +147,9 @@ def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
     return grid
 
 
-def _variants(entry: MethodEntry, suite: Suite, grid: Iterable[Row]) -> dict[Row, dict[Row, list[Row]]]:
+def _variants(
+    entry: MethodEntry, suite: Suite, grid: dict[Row, list[Row]]
+) -> dict[Row, dict[Row, list[Row]]]:
     """Each DoPE row under the other denoisers of `also_try`, on the heads that it chooses."""
     changes = entry.tuning.also_try
     if not changes or "method" in suite.forced:
@@ -161,6 +163,10 @@ def _variants(entry: MethodEntry, suite: Suite, grid: Iterable[Row]) -> dict[Row
     for row in (row for row in grid if row.settings.is_dope):
         points = [row.settings.relevant() | change for change in changes]
         variants[row] = _with_controls(points, entry, suite, named)
+        for variant, controls in variants[row].items():
+            if "noise_seed" not in {*named, *variant.settings.relevant()}:  # It only draws the controls.
+                draws = (replace(variant.settings, noise_seed=c.settings.noise_seed) for c in grid[row])
+                controls[:] = filter(None, map(_control, draws))
     if not variants or not all(row.settings.is_dope for own in variants.values() for row in own):
         raise DopeError(
             "also_try puts other denoisers on a finalist's heads, so it needs DoPE on both sides."
