@@ -1,50 +1,84 @@
-"""Redraw the table and plot of results/README.md from the runs beside it."""
+"""Redraw the tables of results/README.md, and the README's plot, from the committed runs."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.ranking.standings import Board, Standing
-from dope_bench._leaderboard.views.lengths import charts
 from dope_bench._runs.records import require_runs
 
 ROOT = Path(__file__).resolve().parents[1]
-TASKS = {"nih_packed_12k": "12k", "nih_packed_24k": "24k"}
-TABLE = re.compile(r"^\| method \|.*\n(?:\|.*\n)+", re.MULTILINE)
+STRETCHED, WINDOW = "nih_mixed_24k", "nih_mixed_8k"
+TABLE = re.compile(r"^\| `(nih_\w+)` \|.*\n(?:\|.*\n)+", re.MULTILINE)
+"""A table whose corner names its task."""
 _MARKS = {"better": " ▲", "worse": " ▼"}
 
 
-def table(boards: Sequence[Board]) -> str:
-    """Methods by tasks, in the first task's order. A task with no runs gets no columns."""
-    shown = [board for task in TASKS for board in boards if board.first.task == task]
-    lines = [
-        [
-            "method",
-            *(title for board in shown for title in (f"recall, {TASKS[board.first.task]}", "likelihood")),
-        ],
-        ["---", *["---"] * 2 * len(shown)],
-    ]
-    for label in dict.fromkeys(row.label for board in shown for row in board.rows):
-        lines.append([f"`{label}`", *(_cell(m.row(label)) for board in shown for m in board.by_metric)])
+def board_of(boards: Sequence[Board], task: str) -> Board:
+    [board] = (board for board in boards if board.first.task == task)
+    return board
+
+
+def redrawn(text: str, boards: Sequence[Board]) -> str:
+    return TABLE.sub(lambda found: _table(board_of(boards, found[1])), text)
+
+
+def _table(board: Board) -> str:
+    """Methods by metrics. Only the score that ranks shows its interval."""
+    others = _metrics(board)[1:]
+    lines = [[f"`{board.first.task}`", *(f"`{own.first.metric}`" for own in (board, *others))]]
+    lines.append(["---"] * len(lines[0]))
+    for row in board.rows:
+        cells = (_cell(_row(own, row.label), interval=False) for own in others)
+        lines.append([f"`{row.label}`", _cell(row, interval=True), *cells])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _cell(row: Standing | None) -> str:
-    if row is None:
-        return ""
-    interval = "[{:.2f}, {:.2f}]".format(*row.interval) if row.interval else "(too few samples)"
-    return f"{row.run.score:.2f} {interval}{_MARKS.get(row.verdict, '')}"
+def _metrics(board: Board) -> list[Board]:
+    return [*board.by_metric, *board.skills.values()]
+
+
+def _row(board: Board, label: str) -> Standing:
+    [row] = (row for row in board.rows if row.label == label)
+    return row
+
+
+def _cell(row: Standing, interval: bool) -> str:
+    ends = " [{:.2f}, {:.2f}]".format(*row.interval) if interval and row.interval else ""
+    return f"{row.run.score:.2f}{ends}{_MARKS.get(row.verdict, '')}"
+
+
+def _plot(boards: Sequence[Board]) -> Figure:
+    """Each method with its interval, in `score` and in the skills that get verdicts."""
+    board = board_of(boards, STRETCHED)
+    unscaled = {own.first.metric: own.first.score for own in _metrics(board_of(boards, WINDOW))}
+    panels = [board, *(own for own in board.skills.values() if own.first.higher_is_better and not own.aside)]
+    labels = [row.label for row in board.contenders]
+    figure = Figure((10, 1.3 + 0.3 * len(labels)), layout="constrained")
+    figure.suptitle(
+        f"{board.first.model.name} on {STRETCHED}, with 95% intervals. Dashed: unscaled, on {WINDOW}",
+        fontsize=10,
+    )
+    for axes, panel in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):
+        for place, row in enumerate(_row(panel, label) for label in labels):
+            colour = "#c2410c" if row.run.heads else "#1d4e89"
+            axes.plot(row.interval or [], [place] * len(row.interval or []), color=colour, alpha=0.5)
+            axes.plot(row.run.score, place, "o", color=colour, clip_on=False)
+        axes.axvline(unscaled[panel.first.metric], color="#566070", linestyle="--", linewidth=0.8)
+        axes.set(xlim=(0, 1), ylim=(len(labels) - 0.5, -0.5), xlabel=panel.first.metric)
+        axes.set_yticks(range(len(labels)), labels)
+        axes.grid(axis="y", color="#e4e7eb")
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
 
 
 def main() -> None:
-    from dope_bench._leaderboard.output.plots import chart_png  # matplotlib is slow to import
-
     boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "results" / "README.md"
-    text = TABLE.sub(lambda _: table(boards), readme.read_text(encoding="utf-8"), count=1)
-    readme.write_text(text, encoding="utf-8")
-    [chart] = (chart for chart in charts(boards) if chart.name == "nih_packed")
-    (ROOT / "docs" / "nih_packed.png").write_bytes(chart_png(chart))
+    readme.write_text(redrawn(readme.read_text(encoding="utf-8"), boards), encoding="utf-8")
+    _plot(boards).savefig(ROOT / "docs" / "study.png", dpi=110, metadata={"Software": None})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Made-up runs for the tests of the report and the gate."""
+"""Runs for the tests of the report and the gate, nearly all made up."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dope_bench._runs.records import write_run
 from dope_bench._runs.run import Model, Run, Sample
 from dope_bench.cli import main
 
+REAL_RUNS = Path(__file__).with_name("real_runs")  # of the test model, written by 0.2.0
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")
 DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)
 

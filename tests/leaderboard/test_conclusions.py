@@ -1,7 +1,6 @@
 import json
 import shlex
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from lm_eval.utils import simple_parse_args_string
@@ -11,7 +10,7 @@ from dope_bench._leaderboard.views.conclusions import conclusions
 from dope_bench._methods.settings import Settings
 from dope_bench._runs.records import load_runs
 from tests.leaderboard import packed_simulation as simulation
-from tests.leaderboard.runs import packed_run
+from tests.leaderboard.runs import REAL_RUNS, packed_run
 
 ANCHOR = packed_run("rope", 0.9, length=1024)
 
@@ -59,7 +58,7 @@ def test_a_model_that_fails_at_1k_or_everywhere_is_said_to():
 
 
 def measured(task, *labels):
-    return [run for run in load_runs(Path(__file__).parents[2] / "results" / task) if run.label in labels]
+    return [run for run in load_runs(REAL_RUNS / task) if run.label in labels]
 
 
 def with_exact(run, count):

@@ -9,12 +9,12 @@ from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views.conclusions import findings
 from dope_bench._runs.records import load_runs
 from scripts.readme_results import ROOT
-from tests.leaderboard.runs import cli, make_run, packed_run, save
+from tests.leaderboard.runs import REAL_RUNS, cli, make_run, packed_run, save
 
 
 @pytest.fixture(scope="module")
 def boards():
-    return build_boards(load_runs(ROOT / "results"))
+    return build_boards(load_runs([ROOT / "results", REAL_RUNS]))
 
 
 @pytest.mark.parametrize("width", [72, 80, 100, 160])

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import replace
-from pathlib import Path
 
 import pytest
 from lm_eval import simple_evaluate
@@ -12,14 +11,13 @@ from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views.lengths import charts
 from dope_bench._runs.records import load_runs
 from dope_bench._runs.results import runs_from_results
-from tests.leaderboard.runs import packed_run, save, without_samples
+from tests.leaderboard.runs import REAL_RUNS, packed_run, save, without_samples
 from tests.prompts.support import prose, tokenizer
 from tests.suites.support import Bench, write_haystack
 from tests.tasks.support import manager
 from tests.tasks.test_tasks import Copier
 from tests.tiny import tiny_model
 
-ROOT = Path(__file__).resolve().parents[2]
 INERT = {"token": "<|im_start|>", "share": 0.004, "plain_share": 0.006, "inert": True, "better": "<|end|>"}
 REAL = {"token": "<|end|>", "share": 0.286, "plain_share": 0.006, "inert": False, "version_1": "<|im_start|>"}
 
@@ -47,8 +45,8 @@ def test_two_tokens_share_no_file_table_or_curve_even_with_no_prompts_to_go_by(t
     assert not charts(build_boards([old, longer])) and charts(build_boards([new, longer]))
 
 
-def test_the_committed_noisy_runs_are_shown_as_having_no_sinks():
-    text = report_text(build_boards(load_runs(ROOT / "results" / "nih_packed_noisy_12k")))
+def test_a_real_run_that_recorded_no_token_is_shown_as_having_no_sinks():
+    text = report_text(build_boards(load_runs(REAL_RUNS / "nih_packed_noisy_12k")))
     assert "sink_token=<|im_start|>" in text and "no sinks for this model" in " ".join(text.split())
 
 
