@@ -1,0 +1,9 @@
+format: 1
+description: "What the best three methods at 24k cost on short prompts, while they are set for 24k"
+model_args: {pretrained: HuggingFaceTB/SmolLM2-135M-Instruct, dtype: bfloat16, target_length: 24k}
+metadata: {haystacks: 8}
+tasks: [nih_mixed_2k]
+methods:
+  - {method: dca, logit_scale: yarn}
+  - self_extend
+  - jet_long
