@@ -1,5 +1,5 @@
 format: 1
-description: "The rivals as their authors ship them, and default DoPE, at three times the model's window"
+description: "Rivals as their authors ship them, and default DoPE, at three times the model's window"
 model_args: {pretrained: HuggingFaceTB/SmolLM2-135M-Instruct, dtype: bfloat16}
 metadata: {haystacks: 8}
 tasks: [nih_mixed_24k]
@@ -9,9 +9,4 @@ methods:
   - self_extend
   - {method: dca, logit_scale: yarn}
   - jet_long
-  - {method: lampe, logit_scale: 1.143}
-  - yarn
-  - mrrope
   - dope_all
-  - pi
-  - rope
