@@ -32,8 +32,8 @@ def _table(board: Board) -> str:
     lines = [[f"`{board.first.task}`", *(f"`{own.first.metric}`" for own in (board, *others))]]
     lines.append(["---"] * len(lines[0]))
     for row in board.rows:
-        cells = (_cell(_row(own, row.label), interval=False) for own in others)
-        lines.append([f"`{row.label}`", _cell(row, interval=True), *cells])
+        cells = (_cell(own, row.label, interval=own is board) for own in (board, *others))
+        lines.append([f"`{row.label}`", *cells])
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
@@ -46,9 +46,12 @@ def _row(board: Board, label: str) -> Standing:
     return row
 
 
-def _cell(row: Standing, interval: bool) -> str:
+def _cell(board: Board, label: str, interval: bool) -> str:
+    """A skill that is set aside gets no mark, as it gets no verdict in the report."""
+    row = _row(board, label)
+    mark = "" if board.aside else _MARKS.get(row.verdict, "")
     ends = " [{:.2f}, {:.2f}]".format(*row.interval) if interval and row.interval else ""
-    return f"{row.run.score:.2f}{ends}{_MARKS.get(row.verdict, '')}"
+    return f"{row.run.score:.2f}{ends}{mark}"
 
 
 def _plot(boards: Sequence[Board]) -> Figure:

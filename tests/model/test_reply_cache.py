@@ -6,7 +6,7 @@ from contextlib import closing
 
 import pytest
 import torch
-from lm_eval.api.model import CachingLM
+from lm_eval.api.model import CachingLM, hash_args
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench._errors import DopeError
@@ -139,11 +139,10 @@ def test_a_killed_run_keeps_what_it_finished(tmp_path):
     assert 0 < tokens <= whole - 2 * 12
 
 
-def overwrite_first(database, value):
+def overwrite(database, kind, arguments, value):
     with closing(sqlite3.connect(database)) as connection, connection:
-        connection.execute(
-            "UPDATE unnamed SET value = ? WHERE rowid = (SELECT min(rowid) FROM unnamed)", [value]
-        )
+        key = f"%/{hash_args(kind, arguments)}"
+        assert connection.execute("UPDATE unnamed SET value = ? WHERE key LIKE ?", [value, key]).rowcount
 
 
 @pytest.mark.parametrize(("kind", "requests"), KINDS)
@@ -152,7 +151,7 @@ def test_a_damaged_value_is_computed_again_and_mended(tmp_path, kind, requests):
     first, _ = run(lm, tmp_path / "db", requests, kind)
     misshapen = [7, b"text", (-1.0,), ("a", "b"), (float("nan"), True), {}]
     for value in (bytes(40), b"", None, pickle.dumps("cut short")[:-4], *map(pickle.dumps, misshapen)):
-        overwrite_first(tmp_path / "db", value)
+        overwrite(tmp_path / "db", kind, requests[0].args, value)
         again, tokens = run(lm, tmp_path / "db", requests, kind)
         assert tokens > 0, value
         if kind == "generate_until":
@@ -162,8 +161,10 @@ def test_a_damaged_value_is_computed_again_and_mended(tmp_path, kind, requests):
         assert run(lm, tmp_path / "db", requests, kind) == (again, 0)
 
 
-@pytest.mark.parametrize("value", [bytes(20), pickle.dumps("stoop")])
-def test_a_reply_whose_ending_is_damaged_is_computed_again(tmp_path, value):
+@pytest.mark.parametrize(
+    ("kind", "value"), [("ending", bytes(20)), ("ending", pickle.dumps("stoop")), ("processor", bytes(20))]
+)
+def test_a_reply_whose_ending_or_processor_is_damaged_is_computed_again(tmp_path, kind, value):
     hook, computed = CachingLM(tiny_lm(**SETTINGS), str(tmp_path / "db")).lm.cache_hook, []
 
     def compute(method, indices, done):
@@ -175,7 +176,7 @@ def test_a_reply_whose_ending_is_damaged_is_computed_again(tmp_path, value):
         return serving.serve([work], {Target(9): Method.as_shipped(9)}, compute, hook, "model")[0].ending
 
     ending()
-    overwrite_first(tmp_path / "db", value)
+    overwrite(tmp_path / "db", kind, (), value)
     assert (ending(), ending(), len(computed)) == (THINKING, THINKING, 2)
 
 

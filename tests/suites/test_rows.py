@@ -54,7 +54,8 @@ def test_controls_can_be_limited(tmp_path, text, overrides, controls):
     ("winner", "seeds"), [("dope_all", [1, 2, 3]), ("dope_parts", [1, 2, 3]), ("dope_gaussian", [42])]
 )
 def test_a_races_winner_gets_every_draw_of_heads_unless_the_seed_is_also_its_noise(tmp_path, winner, seeds):
-    item = "{num_heads: [1, 2], noise_seed: [1, 2, 3], tune: {prefills: 50, also_try: [dope_parts, dope_gaussian]}}"
+    tune = "{prefills: 50, also_try: [dope_parts, dope_gaussian]}"
+    item = f"{{num_heads: [1, 2], noise_seed: [1, 2, 3], tune: {tune}}}"
     [job] = plan_of(tmp_path, f"tasks: [nih_packed_1k]\nmethods: [{item}]").jobs
     best = next(row for row in job.contest.rows if row.settings.method == winner)
     _, *controls = (row.settings for row in job.contest.finalists(best))
