@@ -26,9 +26,16 @@ def test_real_tables_fit_and_keep_every_score_and_verdict(boards, width):
     assert all(f"{row.run.score:.3f}" in fitted for board in boards for row in board.rows)
 
 
+def column_titles(table):
+    """The words over the rule of dashes, without the rank and the notes, which are never reported missing."""
+    header = re.search(r"^(.*)\n-[- ]+$", table, re.MULTILINE)[1]
+    return set(re.split(r"  +", header.strip())) - {"#", "Notes"}
+
+
 def test_what_is_left_out_is_named(boards):
-    text = " ".join(report_text(boards, 80).split())
-    assert re.search(r"Left out to fit the terminal: [^.]*Could miss; exact_match", text)
+    whole, fitted = (report_text(boards, width).split("\n\n")[0] for width in (None, 80))
+    named = re.search(r"Left out to fit the terminal: ([^.]*)", " ".join(fitted.split()))[1]
+    assert set(named.split("; ")) == column_titles(whole) - column_titles(fitted)
     assert "Left out" not in report_text(boards)
 
 
