@@ -70,6 +70,17 @@ def test_rows_on_one_base_share_their_first_layers_and_score_as_they_do_alone(be
     assert together[key].samples == alone.samples
 
 
+@pytest.mark.parametrize("setting", ["target_length=2000", "calibration_length=256"])
+def test_the_time_left_counts_a_races_calibration_at_its_own_length(bench, monkeypatch, setting):
+    moves = []
+    monkeypatch.setattr(
+        Progress, "advance", lambda bar, tokens: moves.append((bar._doing, bar._step, tokens))
+    )
+    bench.run(RACE % "prefills: 4", *SMALL, "--model_args", setting)
+    stated, done = zip(*(move[1:] for move in moves if "for each setting" in move[0]), strict=True)
+    assert stated[0].tokens == pytest.approx(sum(done), rel=0.05)
+
+
 def test_a_race_keeps_to_its_budget_and_only_its_winner_meets_the_test(bench, asked):
     text = RACE % "prefills: 14, also_try: dope_gaussian, finalists: 1, keep_heads: true"
     runs = bench.run(text, *SMALL)

@@ -11,7 +11,7 @@ from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
 from dope_bench._runs.results import runs_from_results
 from dope_bench._runs.run import Run
-from dope_bench._suites.cost.workload import Amount
+from dope_bench._suites.cost.workload import Amount, Prompt, Workload
 from dope_bench._suites.planning.jobs import Score
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.planning.tasks import Batch
@@ -59,6 +59,12 @@ class Session:
 
     def haystack_work(self, batch: Batch) -> Amount:
         return self.work[batch] * (1 / len(self.plan.tasks.haystacks(batch)))
+
+    def calibration_work(self, call: Score) -> Amount:
+        """One pass. Its text may be far longer than the batch's haystacks."""
+        settings, own = self.plan.settings(call), self.plan.tasks.length(call.batch.tasks[0])
+        length = settings.calibration_length or settings.target_length or own or 0
+        return Workload([Prompt(length, 0, 0)]).amount(self.lm.engine.architecture.shape)
 
     def _configure(self, call: Score) -> None:
         settings = self.plan.settings(call)

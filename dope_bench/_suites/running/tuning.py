@@ -69,7 +69,8 @@ class _Race:
         self.entrants: dict[tuple[str, ...], Entrant] = {}
 
     def run(self) -> tuple[Row, str]:
-        job, calibrating = self.job, self.session.haystack_work(self.job.dev[0]) * self.job.calibration
+        job, first = self.job, Score(self.job.contest.candidates[0], self.job.dev[0])
+        calibrating = self.session.calibration_work(first) * job.calibration
         with self.session.progress.step(f"{job.dev[0]}: choosing heads for each setting", calibrating):
             field = self._enter(job.contest.candidates)
         starters = admitted(field, self.rules.places)
