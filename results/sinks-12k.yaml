@@ -6,12 +6,3 @@ tasks:
 control: false
 methods:
   - dynamic_ntk
-  - {method: dca, logit_scale: yarn}
-  - method: dope_all
-    target_length: 12k
-    criterion: [pre_ntk_query, pre_ntk_key, post_ntk_query, post_ntk_key, post_rope_query, post_rope_key]
-    order: [asc, desc]
-    entropy: [1, 4, 8, 32, full, bands]
-    num_heads: [1, 3, 5]
-    spectrum: [raw, normalized, top]
-    tune: {prefills: 330, tasks: nih_packed_noisy_2k, also_try: [dope_parts, dope_gaussian], keep_heads: true}
