@@ -19,6 +19,6 @@ methods:
     target_length: 12k
     order: random
     num_heads: 5
-    noise_seed: [1, 2]
+    noise_seed: [1, 2, 3]
     tasks:
       - {task: nih_noisy_12k, metadata: {needle_count: 8, depths: 4}}
