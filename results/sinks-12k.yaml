@@ -1,11 +1,12 @@
 format: 1
-description: "Sink tokens by the paper's protocol: Dynamic NTK, and DoPE raced on haystacks with sinks"
+description: "Sink tokens by the paper's protocol: Dynamic NTK, the best rival, and DoPE raced on haystacks with sinks"
 model_args: {pretrained: HuggingFaceTB/SmolLM2-135M-Instruct, dtype: float32}
 tasks:
   - {task: [nih_original_12k, nih_noisy_12k], metadata: {needle_count: 8, depths: 4}}
 control: false
 methods:
   - dynamic_ntk
+  - {method: dca, logit_scale: yarn}
   - method: dope_all
     target_length: 12k
     criterion: [pre_ntk_query, pre_ntk_key, post_ntk_query, post_ntk_key, post_rope_query, post_rope_key]
