@@ -1,18 +1,19 @@
-"""Redraw the tables of results/README.md, and the README's plot, from the committed runs."""
+"""Make the runs in results/ fit to commit, and redraw its tables and the README's plot from them."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.ranking.standings import Board, Standing
-from dope_bench._runs.records import require_runs
+from dope_bench._runs.records import require_runs, write_run
 
 ROOT = Path(__file__).resolve().parents[1]
 STRETCHED, WINDOW = "nih_mixed_24k", "nih_mixed_8k"
-TABLE = re.compile(r"^\| `(nih_\w+)` \|.*\n(?:\|.*\n)+", re.MULTILINE)
+TABLE = re.compile(r"^\| `((?:nih|micl)_\w+)` \|.*\n(?:\|.*\n)+", re.MULTILINE)
 """A table whose corner names its task."""
 _MARKS = {"better": " ▲", "worse": " ▼"}
 
@@ -78,7 +79,15 @@ def _plot(boards: Sequence[Board]) -> Figure:
     return figure
 
 
+def drop_math_answers(folder: Path) -> None:
+    """We do not redistribute MATH. A report finds the answers where it finds the problems."""
+    for run in require_runs([folder]):
+        if run.task.startswith("micl_math") and run.answers:
+            write_run(folder, replace(run, answers={}))
+
+
 def main() -> None:
+    drop_math_answers(ROOT / "results")
     boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "results" / "README.md"
     readme.write_text(redrawn(readme.read_text(encoding="utf-8"), boards), encoding="utf-8")
     _plot(boards).savefig(ROOT / "docs" / "study.png", dpi=110, metadata={"Software": None})

@@ -35,6 +35,12 @@ def test_every_run_is_of_the_publishers_weights_and_large_enough_for_a_verdict(b
         assert all(row.run.processors for row in board.rows)
 
 
+def test_no_run_holds_problems_or_answers_of_math():
+    runs = [run for run in load_runs(RESULTS) if run.task.startswith("micl_math")]
+    assert runs
+    assert not any(run.answers or run.questions for run in runs), "Run python scripts/readme_results.py"
+
+
 def test_the_readmes_sample_is_real_output():
     [folder] = re.findall(r"`dope-bench report (results/\w+)`", README)
     sample = re.search(r"^#  Method.*?(?=```)", README, re.DOTALL | re.MULTILINE)[0].splitlines()
