@@ -79,7 +79,7 @@ def _plot(boards: Sequence[Board]) -> Figure:
     return figure
 
 
-def drop_math_answers(folder: Path) -> None:
+def _drop_math_answers(folder: Path) -> None:
     """We do not redistribute MATH. A report finds the answers where it finds the problems."""
     for run in require_runs([folder]):
         if run.task.startswith("micl_math") and run.answers:
@@ -87,7 +87,7 @@ def drop_math_answers(folder: Path) -> None:
 
 
 def main() -> None:
-    drop_math_answers(ROOT / "results")
+    _drop_math_answers(ROOT / "results")
     boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "results" / "README.md"
     readme.write_text(redrawn(readme.read_text(encoding="utf-8"), boards), encoding="utf-8")
     _plot(boards).savefig(ROOT / "docs" / "study.png", dpi=110, metadata={"Software": None})
