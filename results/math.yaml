@@ -1,5 +1,5 @@
 format: 1
-description: "The 1.7B model on many-shot MATH, at twice its window"
+description: "The 1.7B model on MATH: with no shots, and with shots at twice its window"
 model_args: {pretrained: HuggingFaceTB/SmolLM2-1.7B-Instruct, dtype: float32}
 gen_kwargs: {max_gen_toks: 512}
 limit: 100
@@ -8,3 +8,4 @@ control: false
 methods:
   - dynamic_ntk
   - dope_all
+  - {method: rope, tasks: [micl_math_zeroshot]}
