@@ -9,3 +9,4 @@ methods:
   - dynamic_ntk
   - dope_all
   - {method: rope, tasks: [micl_math_zeroshot]}
+  - {method: dca, logit_scale: yarn}
