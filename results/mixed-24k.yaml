@@ -10,3 +10,4 @@ methods:
   - {method: dca, logit_scale: yarn}
   - jet_long
   - dope_all
+  - yarn
