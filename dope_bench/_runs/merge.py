@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from dope_bench._runs.compare import other_documents, other_model, other_protocol
 from dope_bench._runs.metrics import lengths
-from dope_bench._runs.run import Run
+from dope_bench._runs.run import UNKNOWN_PROCESSOR, Run
 
 # In half precision a smooth score moves a little with the batch that it was computed in.
 _ROUNDING = 0.02
@@ -68,7 +68,7 @@ def _join(earlier: Run, later: Run) -> Run:
 def _processors(*runs: Run) -> tuple[str, ...]:
     if not any(run.processors for run in runs):
         return ()
-    return tuple(sorted({name for run in runs for name in run.processors or ("unknown",)}))
+    return tuple(sorted({name for run in runs for name in run.processors or (UNKNOWN_PROCESSOR,)}))
 
 
 def _disagree(earlier: Run, later: Run) -> bool:

@@ -6,6 +6,8 @@ from typing import Any
 
 from dope_bench._kinds import Kind, kind_of
 
+UNKNOWN_PROCESSOR = "unknown"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Model:

@@ -243,3 +243,22 @@ def test_every_listed_figure_is_in_the_papers_table(shared):
         rows = [row for row in table["rows"] if row["settings"]["method"].startswith("dope_")]
         lines = "\n".join(line for line in text.splitlines() if line.startswith(r"\textsc{DoPE}"))
         assert [s for row in rows for s in row["scores"]] == list(map(float, re.findall(r"\d+\.\d+", lines)))
+
+
+def processor_remarks(dtype, *processors):
+    model = replace(MODEL, dtype=dtype)
+    rows = zip(("dynamic_ntk", "pi", "yarn"), (0.9, 0.5, 0.1), processors, strict=True)
+    [board] = build_boards([make_run(name, score, model=model, processors=on) for name, score, on in rows])
+    return [remark for remark in board_table(board).remarks if "processors" in remark]
+
+
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
+def test_a_table_in_half_precision_says_which_rows_ran_on_which_processor(dtype):
+    [remark] = processor_remarks(dtype, ("H100",), ("A100",), ("A100", "H100"))
+    assert dtype in remark
+    assert remark.endswith("On A100: pi; yarn. On H100: dynamic_ntk; yarn.")
+
+
+def test_processors_go_unnamed_in_float32_and_unless_they_are_known_to_differ():
+    assert processor_remarks("float32", ("H100",), ("A100",), ("A100",)) == []
+    assert processor_remarks("bfloat16", ("H100",), ("H100", "unknown"), ()) == []

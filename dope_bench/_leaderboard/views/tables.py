@@ -17,6 +17,7 @@ from dope_bench._runs import compare
 from dope_bench._runs.labels import tokens
 from dope_bench._runs.metrics import length_of
 from dope_bench._runs.replies import FAULTS, fault_shares, percent
+from dope_bench._runs.run import UNKNOWN_PROCESSOR
 from dope_bench._runs.sinks import has_sinks
 
 _Maker = tuple[str, str, Callable[[Standing], Cell]]  # a column's title, its kind, and a row's cell
@@ -229,7 +230,7 @@ def _remarks(board: Board) -> list[str]:
         )
     if differing := disagreement(board):
         found.append(f"{differing} {board.first.metric.capitalize()} ranks.")
-    found += _sink_remarks(board) + _sink_measure(board)
+    found += _sink_remarks(board) + _sink_measure(board) + _mixed_processors(board)
     if any(fault_shares(row.run).get("no_words") for row in board.rows):
         found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
     if not board.first.higher_is_better:
@@ -239,6 +240,16 @@ def _remarks(board: Board) -> list[str]:
     if any(row.paper for row in board.rows):
         found.append(f'Paper: as reported in "{TITLE}", on its own prompts; not measured here.')
     return found
+
+
+def _mixed_processors(board: Board) -> list[str]:
+    """In half precision, some of a difference between rows may be their processors' rounding."""
+    kinds = sorted({kind for row in board.rows for kind in row.run.processors} - {UNKNOWN_PROCESSOR})
+    if len(kinds) < 2 or (dtype := board.first.model.dtype) not in ("bfloat16", "float16"):
+        return []
+    labels = {kind: [row.label for row in board.rows if kind in row.run.processors] for kind in kinds}
+    where = " ".join(f"On {kind}: {'; '.join(own)}." for kind, own in labels.items())
+    return [f"These processors may round {dtype} differently, which can change replies. {where}"]
 
 
 def _sinks(board: Board) -> dict[str, Any]:
