@@ -7,6 +7,3 @@ control: false
 methods:
   - dynamic_ntk
   - {method: dca, logit_scale: yarn}
-  - dope_all
-  - yarn
-  - {method: self_extend, group_size: 6, logit_scale: 1.143}
