@@ -7,6 +7,7 @@ from typing import Any
 from dope_bench._kinds import Kind, kind_of
 
 UNKNOWN_PROCESSOR = "unknown"
+"""Must equal `_engine.processor.UNKNOWN`, which a report cannot import without loading torch."""
 
 
 @dataclass(frozen=True, kw_only=True)
