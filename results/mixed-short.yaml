@@ -3,6 +3,7 @@ description: "What the best five methods at 24k cost on short prompts, while the
 model_args: {pretrained: HuggingFaceTB/SmolLM2-135M-Instruct, dtype: bfloat16, target_length: 24k}
 metadata: {haystacks: 8}
 tasks: [nih_mixed_2k]
+control: false
 methods:
   - {method: dca, logit_scale: yarn}
   - self_extend
