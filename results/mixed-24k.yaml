@@ -16,4 +16,4 @@ methods:
   - pi
   - rope
   # What `extend` chose at 16k; see docs/extend.md.
-  - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0}
+  - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0, label: chosen by extend}

@@ -9,4 +9,4 @@ methods:
   - self_extend
   - jet_long
   - {method: lampe, logit_scale: 1.143}
-  - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0}
+  - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0, label: chosen by extend (T=24k)}
