@@ -56,11 +56,11 @@ def _cell(board: Board, label: str, interval: bool) -> str:
 
 
 def _plot(boards: Sequence[Board]) -> Figure:
-    """Each method with its interval, in `score` and in the skills that get verdicts."""
+    """Each method with its interval, in `score` and in the skills that get verdicts. No controls."""
     board = board_of(boards, STRETCHED)
     unscaled = {own.first.metric: own.first.score for own in _metrics(board_of(boards, WINDOW))}
     panels = [board, *(own for own in board.skills.values() if own.first.higher_is_better and not own.aside)]
-    labels = [row.label for row in board.contenders]
+    labels = [row.label for row in board.rows if row.run.settings.get("order") != "random"]
     figure = Figure((10, 1.3 + 0.3 * len(labels)), layout="constrained")
     figure.suptitle(
         f"{board.first.model.name} on {STRETCHED}, with 95% intervals. Dashed: unscaled, on {WINDOW}",

@@ -44,7 +44,9 @@ def test_no_run_holds_problems_or_answers_of_math():
 def test_the_readmes_sample_is_real_output():
     [folder] = re.findall(r"`dope-bench report (results/\w+)`", README)
     sample = re.search(r"^ *#  Method.*?(?=```)", README, re.DOTALL | re.MULTILINE)[0].splitlines()
-    printed = report_text(build_boards(load_runs(ROOT / folder))).splitlines()
+    report = report_text(build_boards(load_runs(ROOT / folder)))
+    printed = [" ".join(line.split()) for line in report.splitlines()]
+    sample = [" ".join(line.split()) for line in sample]
     assert len(sample) > 3
     assert [line for line in sample if not any(whole.startswith(line) for whole in printed)] == []
 
