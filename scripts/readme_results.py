@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.ranking.standings import Board, Standing
+from dope_bench._leaderboard.ranking.verdicts import is_random
 from dope_bench._runs.records import require_runs, write_run
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -60,7 +61,7 @@ def _plot(boards: Sequence[Board]) -> Figure:
     board = board_of(boards, STRETCHED)
     unscaled = {own.first.metric: own.first.score for own in _metrics(board_of(boards, WINDOW))}
     panels = [board, *(own for own in board.skills.values() if own.first.higher_is_better and not own.aside)]
-    labels = [row.label for row in board.rows if row.run.settings.get("order") != "random"]
+    labels = [row.label for row in board.rows if not is_random(row.run)]
     figure = Figure((10, 1.3 + 0.3 * len(labels)), layout="constrained")
     figure.suptitle(
         f"{board.first.model.name} on {STRETCHED}, with 95% intervals. Dashed: unscaled, on {WINDOW}",

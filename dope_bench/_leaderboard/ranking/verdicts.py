@@ -146,7 +146,7 @@ def _against_reference(board: Board) -> None:
 
 def _against_controls(board: Board) -> None:
     """Several draws of random heads count as one control, by their mean on each document."""
-    random = [row for row in board.rows if _is_random(row.run)]
+    random = [row for row in board.rows if is_random(row.run)]
     pairs = [(row, own) for row in board.rows if (own := [c for c in random if _controls(c.run, row.run)])]
     for row, own in pairs:
         row.controls = tuple(control.label for control in own)
@@ -159,13 +159,14 @@ def _against_controls(board: Board) -> None:
             row.over_controls = difference
 
 
-def _is_random(run: Run) -> bool:
+def is_random(run: Run) -> bool:
+    """Whether the run's heads were drawn at random."""
     return run.settings.get("order") == "random"
 
 
 def _controls(control: Run, run: Run) -> bool:
     """Whether `control` differs from `run` only in which heads it took."""
-    if _is_random(run) or (run.sources, run.model.args) != (control.sources, control.model.args):
+    if is_random(run) or (run.sources, run.model.args) != (control.sources, control.model.args):
         return False
     shared = (run.settings | control.settings).keys() - HEAD_SETTINGS
     if "noise_seed" not in run.settings:  # then it draws the control's heads, and no noise
