@@ -9,7 +9,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import applied, breakdown, calls, memory, overhead, peers
+from benchmarks import applied, breakdown, calls, gpu, memory, overhead, peers
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
 from dope_bench._engine.processor import processor_of
@@ -24,6 +24,8 @@ SECTIONS = {
     "memory": memory.report,
     "apply": applied.times,
     "apply_memory": applied.memory,
+    "gpu": gpu.report,
+    "gpu_tasks": gpu.tasks,
 }
 
 
@@ -39,11 +41,11 @@ def _some_of(choices: Iterable[str]) -> Callable[[str], list[str]]:
 def parse(words: list[str] | None = None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
+    add("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all that this machine can run)")
     add("--output", type=Path, default=Path("runs/benchmarks"), help="for results.md and settings.json")
     add("--before", type=lambda text: Path(text).resolve(), help="a checkout of an earlier release")
     add("--vllm-python", help="the Python of an environment with vLLM")
-    add("--model", help="in place of the publisher's SmolLM2 models")
+    add("--model", help="in place of the publisher's SmolLM2 models; the gpu sections take its tokenizer")
     for name, choices, text in (
         ("rows", WORK, "the work of peers and profile"),
         ("sides", peers.SIDES, "who takes part in peers"),
@@ -53,6 +55,7 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
         add(f"--{name}", type=_some_of(choices), default=list(choices), help=f"{text}: {','.join(choices)}")
     add("--hf-prompts", type=int, default=2, help="the fewest prompts from which hf's time is scaled")
     add("--repeats", type=int, default=3, help="runs of each row of peers; the median is given")
+    add("--profile", action="store_true", help="in the section gpu, list each side's dearest kernels too")
     add("--smoke", action="store_true", help="tiny sizes, to see that everything starts")
     args = parser.parse_args(words)
     if unknown := set(args.sections) - set(SECTIONS):
@@ -72,7 +75,7 @@ def main() -> None:
     bench.say(f"{processor_of(torch.device('cpu'))}, {torch.get_num_threads()} threads")
     bench.say(libraries)
     try:
-        for name in bench.args.sections or SECTIONS:
+        for name in args.sections or [n for n in SECTIONS if torch.cuda.is_available() or "gpu" not in n]:
             SECTIONS[name](bench)
     except SideFailed as error:
         sys.exit(f"A side stopped. Its log ends:\n{error}")

@@ -3,7 +3,7 @@
 import subprocess
 import sys
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,9 +39,13 @@ class Bench:
     """One invocation: its arguments, and its results file."""
 
     def __init__(self, args: Any) -> None:
-        self.args, self.model = args, resolve_model(args.model or PUBLISHED_MODEL)
+        self.args = args
         args.output.mkdir(parents=True, exist_ok=True)
         self.results: Path = args.output / "results.md"
+
+    @cached_property
+    def model(self) -> str:
+        return resolve_model(self.args.model or PUBLISHED_MODEL)
 
     def model_for(self, work: Work) -> str:
         return self.model if self.args.model else work.model
@@ -50,7 +54,7 @@ class Bench:
         """The replies that `work` asks for, as a side takes them."""
         if self.args.smoke:
             work = Work("nih_packed_2k", min(work.limit, 3), 4)
-        return _job(self.model_for(work), work)
+        return job_of(self.model_for(work), work)
 
     def say(self, text: str = "") -> None:
         print(text, flush=True)
@@ -67,7 +71,7 @@ class Bench:
 
 
 @cache
-def _job(model: str, work: Work) -> dict[str, Any]:
+def job_of(model: str, work: Work) -> dict[str, Any]:
     manager = TaskManager(
         include_path=str(tasks_dir()), include_defaults=False, metadata={"tokenizer": model}
     )

@@ -23,7 +23,7 @@ from dope_bench._importing import after_import
 _MOVES = (
     ("", "", "errors:_errors registration:_registration aliases:_compat"),
     ("", "", "assets:_assets calibration:_calibration commands:_commands diagnostics:_diagnostics"),
-    ("", "", "engine:_engine export:_export harness:_harness leaderboard:_leaderboard methods:_methods"),
+    ("", "", "export:_export harness:_harness leaderboard:_leaderboard methods:_methods"),
     ("", "", "prompts:_prompts runs:_runs scoring:_scoring suites:_suites"),
     ("", "_files", "paths storage textfiles"),
     ("", "_methods", "settings"),
@@ -31,12 +31,6 @@ _MOVES = (
     ("calibration", "_calibration", "gram entropy selection spectra store"),
     ("commands", "_commands", "terminal check report compare flags export inspect doctor run"),
     ("diagnostics", "_diagnostics", "regions probes findings doctor inspection figures trials"),
-    ("engine", "_engine", "engine schedule reuse tree memory"),
-    ("engine", "_engine.attention", "encoding cache reads pages kernels onednn"),
-    ("engine", "_engine.cpu", "linears widening"),
-    ("engine", "_engine.decoding", "generation drafts sampling warpers requests"),
-    ("engine", "_engine.model", "architecture plan:shape shipped support watching patch state"),
-    ("engine", "_engine.passes", "runner prefill decode tally verify switching"),
     ("export", "_export", "checkpoint refusal rope weights"),
     ("export", "_vllm", "temporary linked"),
     ("harness", "_harness", "evaluation"),
@@ -88,13 +82,6 @@ _STANDINGS = {"Row": "_leaderboard.ranking.standings:Standing", "has_statistics"
 _NAMES: dict[str, dict[str, str]] = {
     "assets": {"DEFAULT_MODEL": "_assets:TEST_MODEL"},
     "calibration.gram": {"Site": "_calibration.gram:GramKey"},
-    "engine.decode": {"Batch": "_engine.passes.decode:DecodingPass"}
-    | {name: f"_engine.passes.layout:{name}" for name in ("PROMPT_IN_TAIL", "paged_from", "page_counts")},
-    "engine.engine": {"Progress": "_engine.engine:OnProgress"},
-    "engine.reads": {"Source": "_engine.attention.reads:KeyReader"},
-    "engine.shipped": {"Shipped": "_engine.model.shipped:ShippedRope"},
-    "engine.state": {"Run": "_engine.model.state:Stretch"},
-    "engine.tree": {"Tokens": "_engine.tree:TokenIds"},
     "export": {"export": "_export:export_model"},
     "harness.serving": dict.fromkeys(
         ("Job", "generating", "scoring_windows", "serve", "log_plan"), "_compat"
@@ -308,22 +295,6 @@ def _(module: Any) -> None:
     chunks = _load("_methods.builtin.dca").DualChunk
     module.Method.dca = property(lambda self: self.resolved if isinstance(self.resolved, chunks) else None)
     _accept(module.Method, "__init__", "dca", "rule")
-
-
-@_mends("_engine.passes.prefill")
-def _(module: Any) -> None:
-    _accept(module, "pack", "dca")
-    _accept(module.Chunk, "__init__", "dca")
-
-
-@_mends("_engine.passes.decode")
-def _(module: Any) -> None:
-    _accept(module.DecodingPass, "__init__", "dca")
-
-
-@_mends("_engine.passes.runner")
-def _(module: Any) -> None:
-    _alias(module.Runner, "meetings", "mixing_layers")
 
 
 @_mends("_harness.lm.work")

@@ -5,6 +5,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import torch
 
 # Tests get an empty Hub cache and no Hub, so that they pass alike on every machine. Only the fixture
 # `published_model` looks outside. A pytest-xdist worker inherits all this, the saved settings too.
@@ -17,6 +18,13 @@ if "DOPE_BENCH_TEST_HUB" not in os.environ:
     os.environ.pop("DOPE_BENCH_MATH", None)
 # Output is wrapped to COLUMNS, which a shell may export, and which readline sets for pytest-xdist's workers.
 os.environ.pop("COLUMNS", None)
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # Triton then runs its kernels on the CPU. It reads this on import.
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
 
 
 @pytest.fixture

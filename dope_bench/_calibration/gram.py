@@ -1,6 +1,5 @@
 """Each head's Gram matrix Σ = XᵀX, summed while the engine prefills. No activation is kept."""
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from dope_bench._engine.attention.encoding import Encoder
 from dope_bench._engine.engine import Engine
+from dope_bench._engine.memory import send
 from dope_bench._engine.passes.runner import Observer
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import STAGES
@@ -30,7 +30,7 @@ def gram_matrices(
     for tokens in sequences:
         statistic = _unit_gram(engine, base, tokens) if centred else lambda site, x: _gram(x)
         for site, gram in _sum_over_tokens(engine, base, tokens, statistic).items():
-            mean[site] = gram / len(sequences) + mean.get(site, 0)
+            mean[site] = gram.cpu() / len(sequences) + mean.get(site, 0)
     return mean
 
 
@@ -48,24 +48,26 @@ def _unit_gram(engine: Engine, base: Method, tokens: Sequence[int]) -> Callable[
 def _sum_over_tokens(
     engine: Engine, base: Method, tokens: Sequence[int], statistic: Callable[[GramKey, Tensor], Tensor]
 ) -> dict[GramKey, Tensor]:
-    totals: dict[GramKey, Tensor] = defaultdict(lambda: torch.zeros((), dtype=torch.float64))
+    """In float64, on each layer's device, so that the pass never waits for it. MPS has no float64."""
+    totals: dict[GramKey, Tensor] = {}
 
     def add(layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
         if not (rotating := list(engine.architecture.layers[layer].rotating)):
             return
-        kept = rotating if len(rotating) < q.shape[-1] else slice(None)
+        kept = send(rotating, q.device) if len(rotating) < q.shape[-1] else slice(None)
         for side, x in (("query", q.float()), ("key", k.float())):
             rotations = (None, encoder.rotation(layer, side=side), encoder.rotation(layer, shipped=True))
             values = {}
             for stage, rotation in zip(STAGES, rotations, strict=True):
                 site = (stage, side, layer)
                 if id(rotation) not in values:  # Unscaled, the two rotations are one object.
-                    values[id(rotation)] = statistic(site, (rotation(x) if rotation else x)[..., kept]).cpu()
-                totals[site] = totals[site] + values[id(rotation)].double()
+                    values[id(rotation)] = statistic(site, (rotation(x) if rotation else x)[..., kept])
+                value = values[id(rotation)]
+                totals[site] = (value.cpu() if value.is_mps else value).double() + totals.get(site, 0)
 
     def start() -> Observer:
         totals.clear()
         return add
 
     engine.observe(base, tokens, start, "Calibrating")
-    return dict(totals)
+    return totals

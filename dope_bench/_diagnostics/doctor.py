@@ -10,7 +10,7 @@ from importlib.metadata import version
 import psutil
 import torch
 
-from dope_bench._diagnostics.trials import Outcome, Trial, kernel_trials, method_trials
+from dope_bench._diagnostics.trials import NotUsed, Outcome, Trial, kernel_trials, method_trials
 from dope_bench._engine.memory import GIB
 from dope_bench._engine.precision import rounds_like
 from dope_bench._engine.processor import processor_of
@@ -55,10 +55,11 @@ def _table(title: str, trials: Iterable[Trial], say: Say) -> int:
         try:
             outcome = trial.run()
             passed, cells = outcome.error <= trial.limit, _figures(outcome, trial.limit)
-            reason = "its result differs"
+            reason, used = "its result differs", True
         except Exception as error:  # Whatever goes wrong is what the report is for.
             passed, cells, reason = False, " | | |", f"{type(error).__name__}: {_brief(error)}"
-        fault = not passed and trial.is_used()
+            used = not isinstance(error, NotUsed)
+        fault = not passed and used and trial.is_used()
         result = "ok" if passed else f"{'**FAILED**' if fault else 'not used'}: {reason}"
         say(f"| {trial.name} | {str(trial.dtype).removeprefix('torch.')} | {result} | {cells} |")
         faults += fault

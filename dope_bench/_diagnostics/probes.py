@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ class LastQuery:
     def __call__(self, layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
         for lane in encoder.lanes(layer, q, k, k):  # values play no part, so the keys stand in
             self._keys[lane.id].append(lane.kv[:-1].to("cpu", copy=True))
-            queries = [query[:, -1:].to("cpu", torch.float32, copy=True) for query in lane.queries]
+            queries = lane.queries[:, :, -1:].to("cpu", torch.float32, copy=True)
             self._latest[lane.id] = replace(lane, queries=queries, kv=self._keys[lane.id][-1])
 
     @property
@@ -35,7 +36,7 @@ class LastQuery:
         for layer in self.numbers:
             weights = self._weights(self._latest[layer, False])
             if rewritten := self._latest.get((layer, True)):
-                weights[rewritten.heads] = self._weights(rewritten)
+                weights[cast(Tensor, rewritten.heads).cpu()] = self._weights(rewritten)
             yield weights
 
     def _weights(self, lane: Lane) -> Tensor:

@@ -3,7 +3,7 @@
 import copy
 import time
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
 from unittest.mock import patch
@@ -16,9 +16,11 @@ from transformers import LlamaConfig, LlamaForCausalLM
 from dope_bench._calibration.gram import gram_matrices
 from dope_bench._engine.attention import kernels, onednn
 from dope_bench._engine.cpu import linears
+from dope_bench._engine.cuda import fused, launch, tiles
 from dope_bench._engine.decoding.requests import Generation, Sampling
 from dope_bench._engine.decoding.sampling import Sampler
 from dope_bench._engine.engine import Engine
+from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.precision import rounds_like
 from dope_bench._engine.schedule import Limits
@@ -87,7 +89,31 @@ def kernel_trials(device: torch.device, dtype: torch.dtype) -> Iterator[Trial]:
         yield Trial(
             "oneDNN, d = 64, causal", dtype, partial(_attention, _onednn, CPU, dtype, 64, "causal"), used
         )
+    if launch.is_gpu(device):
+        yield from _gpu_trials(device, dtype)
     yield Trial("linear layer", dtype, partial(_linear, device, dtype))
+
+
+def _gpu_trials(device: torch.device, dtype: torch.dtype) -> Iterator[Trial]:
+    checks: dict[str, tuple[Any, ...]] = {"gate": (fused.gate_check,)}
+    for width in (64, 128):
+        checks[f"rotation, d = {width}"] = fused.encode_check, 2, width, width, False
+        for tiling in filter(
+            None, (tiles.tiling_for(device, dtype, 2, width, large) for large in (False, True))
+        ):
+            name = f"Triton attention, d = {width}, tiles of {tiling.rows}"
+            checks[name] = tiles.tiles_check, 2, 2, width, None, tiling
+        if tiles.suits_cudnn(device, dtype, width):
+            checks[f"cuDNN attention, d = {width}"] = tiles.cudnn_check, width
+
+    def run(make: Callable[..., kernels.Check], *sizes: Any) -> Outcome:
+        check = make(device, dtype, *sizes)
+        return _outcome(_timed(check.fast, True), _timed(check.portable, True))
+
+    for name, (make, *sizes) in checks.items():
+        yield Trial(
+            name, dtype, partial(run, make, *sizes), partial(launch.passes, make, device, dtype, *sizes)
+        )
 
 
 def _is_chosen(kernel: kernels.Kernel, *where: Any) -> bool:
@@ -131,6 +157,8 @@ def method_trials(device: torch.device, dtypes: Sequence[torch.dtype]) -> Iterat
         _named(own): partial(_logits, _method(own)) for own in (*({"method": m} for m in METHODS), *_VARIANTS)
     }
     jobs["calibration"] = _grams
+    if launch.is_gpu(device):
+        jobs["CUDA graphs"] = _replayed
 
     @cache
     def engine(device: torch.device, dtype: torch.dtype) -> Engine:
@@ -207,6 +235,24 @@ def _logits(method: Method, engine: Engine) -> list[Tensor]:
     engine.serve(method, requests, results.__setitem__)
     scores = torch.tensor([results[row][0] for row in range(len(prompts))])
     return [scores, *(torch.stack([own[step] for step in range(_NEW)]) for own in steps)]
+
+
+class NotUsed(Exception):  # noqa: N818 (the engine has given way, which is no fault)
+    pass
+
+
+def _replayed(engine: Engine) -> list[Tensor]:
+    """With no drafts, so that passes of one size follow each other."""
+    method = _method({"method": "dope_gaussian", "base": "dca"})
+    graphs = engine.runner.graphs(method)
+    with (
+        shadowed(engine, "limits", replace(engine.limits, draft_tokens=0)),
+        shadowed(engine.runner, "graphs", lambda _: graphs),
+    ):
+        logits = _logits(method, engine)
+    if engine.architecture.layers[0].device != CPU and not graphs.replays:
+        raise NotUsed(graphs.refusal or "no pass was captured")
+    return logits
 
 
 def _grams(engine: Engine) -> list[Tensor]:

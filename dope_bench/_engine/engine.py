@@ -3,25 +3,27 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
-from dope_bench._engine.attention.cache import Cache
 from dope_bench._engine.cpu import heap, linears
-from dope_bench._engine.decoding.generation import decode
+from dope_bench._engine.decoding.generation import Decoder
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.memory import GIB
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.passes import switching
-from dope_bench._engine.passes.prefill import Chunk, pack
 from dope_bench._engine.passes.runner import Observer, Runner
+from dope_bench._engine.passes.step import Step
 from dope_bench._engine.passes.tally import Scoring, Tally
 from dope_bench._engine.passes.verify import compare_with_stock
 from dope_bench._engine.reuse import LayerOutputs
 from dope_bench._engine.schedule import Limits, Schedule
-from dope_bench._engine.tree import Branch, TokenIds, build_tree
+from dope_bench._engine.tree import Branch, Span, TokenIds, build_tree, tokens_of
 from dope_bench._methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -77,43 +79,64 @@ class Engine:
         switching.serve(self.runner, self._serve, method, requests, done)
 
     def _serve(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
-        pending = set(range(len(requests)))
         generations = {n: request for n, request in enumerate(requests) if isinstance(request, Generation)}
-
-        def finish(index: int, result: Any) -> None:
-            pending.remove(index)
-            done(index, result)
-
         # A prompt's last token is the first to be decoded, so its prefill needs no logits at all.
         inputs = [(r.known if isinstance(r, Generation) else r.tokens)[:-1] for r in requests]
         budgets = [r.budget if isinstance(r, Generation) else 0 for r in requests]
-        name = "Generating" if generations else "Scoring"
+        scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
+        runner, encoding, read = self.runner, self.runner.encoding(method), partial(self.runner.read, method)
+        most = max(_LOGITS_AT_ONCE // self.architecture.shape.vocabulary, 1)
+        # A draft that fails must leave no trace, and a layer's state cannot be turned back.
+        drafts = 0 if self.architecture.stateful else self.limits.draft_tokens
+
+        def work(
+            schedule: Schedule, progress: OnProgress, reusing: Callable[[list[Span]], Any] | None
+        ) -> None:
+            graphs, logits = runner.graphs(method), partial(runner.logits, states=schedule.states)
+
+            def forward(spans: list[Span], tokens: Any) -> Tensor:
+                return graphs.run(Step(encoding, schedule.pool, spans, tokens), logits)
+
+            def prefill(spans: list[Span]) -> None:
+                step = Step(encoding, schedule.pool, spans, tokens_of(spans))
+                with reusing(spans) if reusing else nullcontext():
+                    if rows := tally.rows(spans):
+                        tally.add(spans, rows, logits(step, rows=rows).float(), read)
+                    elif not reusing and graphs.has_one_for(step):
+                        graphs.run(step, logits)
+                    else:
+                        runner.fill(step, schedule.states)
+                progress(spans[-1].last)
+
+            def finish(branch: Branch, result: Any) -> None:
+                schedule.finish(branch)
+                done(branch.index, result)
+
+            decoder = Decoder(forward, read, self.architecture.layers[0].device, drafts, progress)
+            while (batch := schedule.admit()) or schedule.running:
+                if not batch:
+                    for branch, reply in decoder.step(list(islice(schedule.running, schedule.rows)), most):
+                        finish(branch, reply)
+                    continue
+                for spans in schedule.chunks(
+                    min(schedule.chunk, most if tally.count(batch) > most else 2**31)
+                ):
+                    prefill(spans)
+                decoder.add(
+                    {branch: generations[branch.index] for branch in batch if branch.index in generations}
+                )
+                for branch in (branch for branch in batch if branch.index not in generations):
+                    finish(branch, tally.result(branch.index))
+
         with (
-            self._job(name, method, inputs, budgets) as (schedule, progress),
-            self._outputs.job(method, schedule) if self._outputs else nullcontext(nullcontext) as during,
+            self._job("Generating" if generations else "Scoring", method, inputs, budgets) as (
+                schedule,
+                progress,
+            ),
+            self._outputs.job(method, schedule) if self._outputs else nullcontext() as reusing,
         ):
-            scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
             tally = Tally(scorings, schedule.tree)
-            most = max(_LOGITS_AT_ONCE // self.architecture.shape.vocabulary, 1)
-
-            def work(batch: list[Branch]) -> None:
-                size = min(schedule.chunk, most) if tally.count(batch) > most else schedule.chunk
-                for chunk in _chunks(schedule.cache, batch, size, progress):
-                    with during(chunk):
-                        if rows := tally.rows(chunk):
-                            tally.add(chunk, rows, self.runner.logits(method, chunk, chunk.tokens, rows))
-                        else:
-                            self.runner.fill(method, chunk)
-                for branch in batch:
-                    if branch.index in pending and branch.index not in generations:
-                        finish(branch.index, tally.result(branch.index))
-                if writing := {b: generations[b.index] for b in batch if b.index in pending}:
-                    # A draft that fails must leave no trace, and a layer's state cannot be turned back.
-                    drafts = 0 if self.architecture.stateful else self.limits.draft_tokens
-                    drafts = min(drafts, max(most // len(writing) - 1, 0))
-                    decode(self.runner, method, writing, schedule.cache, drafts, finish, progress)
-
-            schedule.run(work)
+            schedule.run(partial(work, schedule, progress, reusing))
 
     def observe(
         self,
@@ -128,10 +151,13 @@ class Engine:
         """
         with self._job(name, method, [tokens], [0]) as (schedule, progress):
 
-            def work(batch: list[Branch]) -> None:
-                observer = start()
-                for chunk in _chunks(schedule.cache, batch, schedule.chunk, progress):
-                    self.runner.fill(method, chunk, observer)
+            def work() -> None:
+                observer, encoding = start(), self.runner.encoding(method)
+                schedule.admit()
+                for spans in schedule.chunks(schedule.chunk):
+                    step = Step(encoding, schedule.pool, spans, tokens_of(spans))
+                    self.runner.fill(step, schedule.states, observer)
+                    progress(spans[-1].last)
 
             schedule.run(work)
 
@@ -160,12 +186,3 @@ class Engine:
                     self.on_progress(tokens)
 
             yield schedule, progress
-
-
-def _chunks(cache: Cache, batch: list[Branch], size: int, progress: OnProgress) -> Iterator[Chunk]:
-    """The passes that `batch` still needs. A branch counts as cached once its last chunk has been run."""
-    owners = dict.fromkeys(owner for branch in batch for owner in branch.lineage())
-    for spans in pack([owner for owner in owners if owner not in cache.complete], size):
-        yield Chunk(spans, cache)
-        cache.complete.update(span.branch for span in spans if span.stop == span.branch.stop)
-        progress(spans[-1].last)

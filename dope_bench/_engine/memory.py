@@ -1,7 +1,8 @@
-"""How much memory a device has left, and how it says that it has none."""
+"""How much memory a device has left, how it says that it has none, and how data gets there."""
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
@@ -35,3 +36,9 @@ def release(device: torch.device) -> None:
     """Hand the allocator's idle blocks back to the device."""
     if empty_cache := getattr(getattr(torch, device.type, None), "empty_cache", None):
         empty_cache()
+
+
+def send(values: Any, device: torch.device) -> torch.Tensor:
+    """An array or a tensor of the host, on `device`. From pinned memory, the copy does not wait for a GPU."""
+    tensor = torch.as_tensor(values)
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)

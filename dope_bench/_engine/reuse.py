@@ -1,7 +1,7 @@
 """Prefill the same sequences under one method after another, without repeating the layers they share.
 
-Two methods that differ only in their heads agree up to the first layer in which those heads differ. The
-result is the same to the bit. Those layers only work out their keys and values again, which a reply needs.
+Two methods that differ only in their heads agree up to the first layer in which those heads differ.
+Those layers only work out their keys and values again, which a reply needs.
 """
 
 import logging
@@ -15,12 +15,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dope_bench._engine.memory import GIB, free_bytes
+from dope_bench._engine.memory import GIB, free_bytes, send
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.model.state import Forward
-from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.passes.runner import Runner
 from dope_bench._engine.schedule import Schedule
+from dope_bench._engine.tree import Span
 from dope_bench._methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -47,7 +47,7 @@ class LayerOutputs:
         self._told = False
 
     @contextmanager
-    def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[Chunk], Any]]:
+    def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[list[Span]], Any]]:
         """Gives the context in which to run each of the job's passes. A job that fails leaves nothing."""
         branches = schedule.tree.branches
         work = [branch.tokens.tobytes() for branch in branches], list(schedule.budgets)
@@ -74,21 +74,19 @@ class LayerOutputs:
         return sum(below(method, end) == below(last, end) for end in range(1, len(self._outputs) + 1))
 
     @contextmanager
-    def _pass(self, known: int, chunk: Chunk) -> Iterator[None]:
-        rows = torch.cat([torch.arange(s.start, s.stop) + self._offsets[s.branch] for s in chunk.spans])
+    def _pass(self, known: int, spans: list[Span]) -> Iterator[None]:
+        rows = torch.cat([torch.arange(s.start, s.stop) + self._offsets[s.branch] for s in spans])
         with ExitStack() as stack:
             for layer, block in enumerate(self._blocks):
-                way = partial(self._recall, chunk) if layer < known else self._keep
+                way = self._recall if layer < known else self._keep
                 stack.enter_context(shadowed(block, "forward", partial(way, block.forward, layer, rows)))
             yield
 
-    def _recall(
-        self, chunk: Chunk, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any
-    ) -> Tensor:
-        with self._runner.keys_only(chunk):
+    def _recall(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:
+        with self._runner.keys_only():
             forward(*args, **kwargs)
         kept = self._outputs[layer]
-        return kept.index_select(0, rows.to(kept.device))[None]
+        return kept.index_select(0, send(rows, kept.device))[None]
 
     def _keep(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
@@ -97,7 +95,7 @@ class LayerOutputs:
         if self._keeping and layer == len(self._outputs):
             self._make_room(layer, output)
         if self._keeping:
-            self._outputs[layer].index_copy_(0, rows.to(output.device), output[0])
+            self._outputs[layer].index_copy_(0, send(rows, output.device), output[0])
         return output
 
     def _make_room(self, layer: int, output: Tensor) -> None:

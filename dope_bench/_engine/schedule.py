@@ -1,20 +1,22 @@
-"""Cut the tree's branches into batches that fit in memory, and shrink them if one does not."""
+"""Continuous batching: admit the tree's branches as places and memory come free."""
 
 import gc
 import logging
+from bisect import bisect
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import accumulate, islice
 
 import numpy as np
 import torch
 
-from dope_bench._engine.attention.cache import SHORT, Cache
 from dope_bench._engine.attention.encoding import is_placed
+from dope_bench._engine.attention.pool import Indices, Pool, Range, Slots
 from dope_bench._engine.memory import GIB, free_bytes, is_out_of_memory, release
 from dope_bench._engine.model.architecture import Architecture
-from dope_bench._engine.passes.layout import page_counts, paged_from
-from dope_bench._engine.tree import Branch, Tree
+from dope_bench._engine.model.state import States
+from dope_bench._engine.tree import Branch, Span, Tree, pack
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Rewrite
 from dope_bench._methods.method import Method
@@ -38,79 +40,111 @@ class Limits:
 
 
 class Schedule:
-    """Splits a prefix tree into batches that fit. `budgets[i]` tokens will be decoded after sequence i."""
+    """Decides which branches are in the pool. `budgets[i]` tokens will be decoded after sequence i.
+
+    Branches are admitted in the tree's order, from its deepest forks back. So whatever a later one needs of
+    the pool, the last to be admitted needs too, and no prefix is computed twice.
+    """
 
     def __init__(
         self, architecture: Architecture, method: Method, limits: Limits, tree: Tree, budgets: list[int]
     ) -> None:
         self.architecture, self.tree, self.budgets = architecture, tree, budgets
         self.chunk, self.rows = limits.prefill_chunk, limits.max_rows
-        self.cache = Cache()
-        shape = architecture.shape
-        rewritten = Counter(layer for layer, _ in method.heads if isinstance(method.denoiser, Rewrite))
-        self._token_bytes: Counter[int | None] = Counter()
-        for index, layer in enumerate(architecture.layers):
-            copies = 1 + (len(method.key_maps) if is_placed(layer) else 1)
-            own = 1 + len(method.regions) if method.rewrites_by_region and is_placed(layer) else copies
-            vectors = copies * layer.key_heads + own * rewritten[index] if layer.attends else 0
-            self._token_bytes[layer.window] += vectors * layer.width * shape.dtype_bytes
-        self._paged = {
-            (branch, window): branch.stop - paged_from(branch, window)
-            for branch in tree.branches
-            if budgets[branch.index]
-            for window in self._token_bytes
-        }
-        self.least_bytes = max(self._bytes([branch]) for branch in tree.branches)
-        self.budget_bytes = self._budget(limits.max_cache_gb)
-        self.most_bytes = min(self._bytes(tree.branches), self.budget_bytes)
-        """No batch of this job needs more cache."""
+        self._waiting = dict.fromkeys(tree.branches)
+        self.running: dict[Branch, None] = {}
+        """Admitted and unfinished. The first `rows` of them decode, and the rest wait for a place."""
+        by_window = _token_bytes(architecture, method)
+        # A need is the slots of each window, and last a number of states. This is the bytes of one of each.
+        self._windows, self._bytes = list(by_window), [*by_window.values(), architecture.shape.state_bytes]
+        self._least = np.max([self._need([branch]) for branch in tree.branches], 0)
+        self._all = np.maximum(self._need(tree.branches), self._least)
+        self.least_bytes = int(self._least @ self._bytes)
+        self.most_bytes = min(int(self._all @ self._bytes), self._budget(limits.max_cache_gb))
+        """The size of the pool."""
 
     def spare_bytes(self) -> int:
         """The main memory that may be spent on speed: half of what the job's cache leaves free."""
         return (free_bytes(torch.device("cpu")) - self.most_bytes) // 2
 
-    def run(self, work: Callable[[list[Branch]], None]) -> None:
-        """Call `work` on each batch. After running out of memory it is called again, on a part."""
-        done = 0
-        while done < len(self.tree.branches):
-            batch = self._next_batch(done)
+    def run(self, work: Callable[[], None]) -> None:
+        """Call `work`, which serves all branches. If memory runs out, it starts again on the unfinished."""
+        while True:
+            self._empty_pool()
             try:
-                self.cache.keep(_extents(batch))
-                work(batch)
-                done += len(batch)
-                continue
+                return work()
             except (RuntimeError, MemoryError, DopeError) as error:
                 # What a plug-in raises arrives as the cause of an error that names it.
                 if not any(map(is_out_of_memory, (error, error.__cause__ or error))):
                     raise
-            # Outside the handler, so that the traceback no longer holds the failed batch's tensors.
-            self._shrink(len(batch))
+            finally:
+                self.pool.lanes.clear()
+            # Outside the handler, so that the traceback no longer holds the failed pass's tensors.
+            self._shrink()
 
-    def _next_batch(self, first: int) -> list[Branch]:
-        candidates = self.tree.branches[first : first + self.rows]
-        fits, too_many = 1, len(candidates) + 1
-        while too_many - fits > 1:
-            middle = (fits + too_many) // 2
-            if self._bytes(candidates[:middle]) <= self.budget_bytes:
-                fits = middle
-            else:
-                too_many = middle
-        return candidates[:fits]
+    def admit(self) -> list[Branch]:
+        """Take in as many branches as fit the free places, and more if they fill the same chunk."""
+        if self._full or (places := self.rows - len(self.running)) < 1 or not self._waiting:
+            return []
+        upcoming = list(islice(self._waiting, places + self.rows - 1))
+        in_chunk = bisect(list(accumulate(branch.stop - branch.start for branch in upcoming)), self.chunk)
 
-    def _bytes(self, batch: list[Branch]) -> int:
-        extents = _extents(batch)
-        rows = [branch for branch in batch if self.budgets[branch.index]]
-        states = sum(1 + len(branch.forks) for branch in extents) + 2 * len(batch)
-        total = states * self.architecture.shape.state_bytes
-        for window, size in self._token_bytes.items():
-            held = sum(_held(branch, end, window) for branch, end in extents.items())
-            if rows:
-                prompts = np.array([self._paged[branch, window] for branch in rows])
-                page, back, ahead = page_counts(prompts, max(self.budgets[branch.index] for branch in rows))
-                moved = sum(own for b in rows if not window and (own := b.stop - b.last_fork) >= SHORT)
-                held += page * int((back + ahead).sum()) - moved
-            total += size * held
-        return total
+        def too_many(count: int) -> bool:
+            return bool((self._need([*self.running, *upcoming[:count]]) > self._room).any())
+
+        counts = range(1, min(max(places, in_chunk), len(upcoming)) + 1)
+        batch = upcoming[: bisect(counts, False, key=too_many) if too_many(counts[-1]) else counts[-1]]
+        self._full = len(batch) < len(counts)
+        for branch in batch:
+            self.running[branch] = self._waiting.pop(branch)
+        return batch
+
+    def chunks(self, size: int) -> Iterator[list[Span]]:
+        """The prefill that the running branches still need. Each chunk has its slots as it is given out."""
+        extents = _extents(self.running)
+        self._filled = {
+            branch: min(self._filled.get(branch, branch.start), end) for branch, end in extents.items()
+        }
+        self.states.keep(extents)
+        held = {window: self._held(self.running, window) for window in self._windows}
+        for window, wanted in held.items():
+            self.pool.slots[window].arrange(wanted)
+        for spans in pack((Span(branch, self._filled[branch], end) for branch, end in extents.items()), size):
+            for window in filter(None, self._windows):  # A sliding layer holds the rest only for a chunk.
+                passing = {s.branch: (max(s.start - window, s.branch.start), s.stop) for s in spans}
+                both = {branch: _joined([*held[window][branch], own]) for branch, own in passing.items()}
+                self.pool.slots[window].arrange(held[window] | both)
+            yield spans
+            self._filled |= {span.branch: span.stop for span in spans}
+
+    def finish(self, branch: Branch) -> None:
+        """Give up its place. Its slots go to the next branch that is admitted, unless that reads them."""
+        del self.running[branch]
+        self._full = False
+
+    def _empty_pool(self) -> None:
+        spare, extra = self.most_bytes - self.least_bytes, self._all - self._least
+        self._room = self._least + (extra * min(spare / max(extra @ self._bytes, 1), 1)).astype(np.int64)
+        passing = [min(self.chunk + window, self.tree.size) if window else 0 for window in self._windows]
+        sizes = zip(self._windows, self._room[:-1] + passing, strict=True)
+        self.pool, self.states = Pool({window: Slots(int(size)) for window, size in sizes}), States()
+        self._filled: dict[Branch, int] = {}
+        self._waiting, self.running, self._full = self.running | self._waiting, {}, False
+
+    def _held(self, branches: Iterable[Branch], window: int | None) -> dict[Branch, list[Range]]:
+        """The positions to keep while these run: in a sliding layer, a window before each fork and reply."""
+        held, running = {}, dict.fromkeys(branches)
+        for branch, end in _extents(running).items():
+            forks = [fork for fork in branch.forks if fork < end] if window else []
+            kept = [(max(at - (window or at), branch.start), at) for at in (*forks, end)]
+            held[branch] = _joined([*kept, (end, end + self.budgets[branch.index] * (branch in running))])
+        return held
+
+    def _need(self, branches: list[Branch]) -> Indices:
+        held = [self._held(branches, window) for window in self._windows]
+        slots = [sum(stop - start for ranges in own.values() for start, stop in ranges) for own in held]
+        states = sum(1 + len(branch.forks) for branch in held[0]) + 2 * len(branches)
+        return np.array([*slots, states * self.architecture.stateful])
 
     def _budget(self, max_cache_gb: float | None) -> int:
         need = f"One prompt needs {self.least_bytes / GIB:.3g} GiB of cache"
@@ -129,41 +163,59 @@ class Schedule:
                 f"{need}, and {free / GIB:.3g} GiB is free. Use a shorter task, dtype=bfloat16, "
                 "or parallelize=True over more devices."
             )
-        useful = self.least_bytes + max(
-            _CACHE_PER_WEIGHT * self.architecture.shape.weight_bytes, _SMALL_CACHE
+        batch = min(
+            _CACHE_PER_WEIGHT * self.architecture.shape.weight_bytes, (self.rows - 1) * self.least_bytes
         )
+        useful = self.least_bytes + max(batch, _SMALL_CACHE)
         return max(self.least_bytes, min(useful, int(free * _SHARE_OF_FREE_MEMORY)))
 
-    def _shrink(self, rows: int) -> None:
-        if rows > 1:
+    def _shrink(self) -> None:
+        if (rows := min(self.rows, len(self.running))) > 1:
             self.rows = rows // 2
-        elif self.chunk > _MIN_CHUNK:
-            self.chunk = max(self.chunk // 2, _MIN_CHUNK)
+        elif self.chunk > _MIN_CHUNK or self.most_bytes > self.least_bytes:
+            self.rows, self.chunk = 1, max(self.chunk // 2, min(self.chunk, _MIN_CHUNK))
         else:
             raise DopeError(
                 "Out of memory on a single prompt, even in the smallest chunks. Free the device, or use a "
                 "shorter task, dtype=bfloat16, or parallelize=True over more devices."
             )
+        self.most_bytes = self.least_bytes + (self.most_bytes - self.least_bytes) // 2 * (self.rows > 1)
         log.warning(
             "Out of memory. Going on with %d prompts at a time, in chunks of %d.", self.rows, self.chunk
         )
-        self.cache.keep({branch: branch.stop for branch in self.cache.complete})
         gc.collect()
         for device in {layer.device for layer in self.architecture.layers}:
             release(device)
 
 
-def _held(branch: Branch, end: int, window: int | None) -> int:
-    """How many of a branch's positions before `end` stay in the cache."""
-    if window is None or branch.stop - branch.start < SHORT:
-        return end - branch.start
-    return min(end - branch.start, window * (1 + len(branch.forks)))
+def _token_bytes(architecture: Architecture, method: Method) -> Counter[int | None]:
+    """What one token takes in the layers of each window."""
+    rewritten = Counter(layer for layer, _ in method.heads if isinstance(method.denoiser, Rewrite))
+    sizes: Counter[int | None] = Counter()
+    for index, layer in enumerate(architecture.layers):
+        copies = 1 + (len(method.key_maps) if is_placed(layer) else 1)
+        own = 1 + len(method.regions) if method.rewrites_by_region and is_placed(layer) else copies
+        vectors = copies * layer.key_heads + own * rewritten[index] if layer.attends else 0
+        sizes[layer.window] += vectors * layer.width * architecture.shape.dtype_bytes
+    return +sizes
 
 
-def _extents(batch: list[Branch]) -> dict[Branch, int]:
-    """The branches that a batch reads, each with the position at which it stops reading."""
+def _extents(branches: Iterable[Branch]) -> dict[Branch, int]:
+    """These branches and all that they read, ancestors first, each with the position where reading stops."""
     extents: dict[Branch, int] = {}
-    for branch in batch:
-        for owner, _, stop in branch.pieces(0, branch.stop):
+    for branch in branches:
+        for owner, _, stop in branch.pieces(0, branch.start):
             extents[owner] = max(stop, extents.get(owner, 0))
+        extents[branch] = branch.stop
     return extents
+
+
+def _joined(ranges: list[Range]) -> list[Range]:
+    """The same positions, as ranges that neither overlap nor touch."""
+    joined: list[Range] = []
+    for start, stop in sorted(ranges):
+        if joined and start <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(stop, joined[-1][1])
+        else:
+            joined.append((start, stop))
+    return joined

@@ -4,8 +4,9 @@ Each sequence owns one branch: its tokens past the point where it leaves the seq
 The fullest subtree goes first, so a shared haystack stays in one piece and lineages stay short.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,11 +29,6 @@ class Branch:
     def stop(self) -> int:
         return len(self.tokens)
 
-    @property
-    def last_fork(self) -> int:
-        """From here on, no other sequence shares this one's tokens."""
-        return max(self.forks, default=self.start)
-
     def pieces(self, start: int, stop: int) -> list[tuple["Branch", int, int]]:
         """Who owns positions [start, stop) of this sequence, as (owner, start, stop), in order."""
         found = []
@@ -44,9 +40,36 @@ class Branch:
             owner = owner.parent
         return found[::-1]
 
-    def lineage(self) -> list["Branch"]:
-        """The branches that hold this sequence's tokens, root first."""
-        return [owner for owner, _, _ in self.pieces(0, self.stop)]
+
+class Span(NamedTuple):
+    """Positions [start, stop) of a branch, from row `first` of a forward pass."""
+
+    branch: Branch
+    start: int
+    stop: int
+    first: int = 0
+
+    @property
+    def last(self) -> int:
+        return self.first + self.stop - self.start
+
+
+def pack(spans: Iterable[Span], size: int) -> Iterator[list[Span]]:
+    """Cut and join spans into chunks of at most `size` tokens."""
+    chunk: list[Span] = []
+    for branch, start, end, _ in spans:
+        while start < end:
+            used = chunk[-1].last if chunk else 0
+            chunk.append(Span(branch, start, start := min(end, start + size - used), used))
+            if chunk[-1].last == size:
+                yield chunk
+                chunk = []
+    if chunk:
+        yield chunk
+
+
+def tokens_of(spans: Iterable[Span]) -> TokenIds:
+    return np.concatenate([span.branch.tokens[span.start : span.stop] for span in spans])
 
 
 @dataclass(frozen=True)

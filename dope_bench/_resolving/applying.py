@@ -67,7 +67,7 @@ def apply(model: Any, *, tokenizer: Any = None, load_check: str | None = None, *
         checkpoints.warn_of_original_length(inner.config)
     resolver.check(parsed, settings)
     method = resolver.method(parsed, resolver.target(parsed, None))
-    return Applied(parsed, method, AppliedForward(inner, engine.architecture, method).remove)
+    return Applied(parsed, method, AppliedForward(engine.runner, method).remove)
 
 
 def fixed_settings(settings: Settings, method: Method) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import transformers
 from torch.overrides import TorchFunctionMode
 
 from dope_bench import DopeLM, apply
-from dope_bench._engine.applied import keys
+from dope_bench._engine.applied import batch
 from dope_bench._engine.schedule import Limits
 from dope_bench._methods.settings import DENOISERS
 from tests.apply.tools import PAD, assert_follows, cache_of, generate, padded
@@ -83,14 +83,18 @@ def test_a_pipeline_under_calibrated_dope_writes_what_lm_eval_does(tmp_path, mon
 @pytest.mark.parametrize("family", ["llama", "gemma3"])
 def test_long_rows_cross_chunks_and_outgrow_their_room(family, monkeypatch):
     monkeypatch.setattr(Limits, "prefill_chunk", 330)
-    monkeypatch.setattr(keys, "_SPARE", 4)
+    monkeypatch.setattr(batch, "_SPARE", 4)
     model, inputs = tiny_model(family), padded([random_tokens(0, 40), random_tokens(1, 650)])
     reference = Dense(model, 700, "self_extend", window=280, group_size=3).logits
     apply(model, method="self_extend", target_length=700, window=280, group_size=3)
     output = generate(model, inputs, 14)
     assert_follows(reference, output, inputs)
     [cache] = cache_of(output).values()
-    assert all(held.slots < 40 for held in cache.lanes.values() if held.window)
+    lanes = cache.batch.pool.lanes.items()
+    sliding = [
+        held for (n, _), (held, _) in lanes if "sliding" in getattr(model.config, "layer_types", "ff")[n]
+    ]
+    assert all(held.shape[2] < 2 * 40 for held in sliding) and bool(sliding) == (family == "gemma3")
 
 
 @pytest.mark.parametrize("family", ["llama", "gemma3"])

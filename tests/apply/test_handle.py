@@ -8,7 +8,7 @@ import torch
 from transformers import DynamicCache, StaticCache
 
 from dope_bench import DopeError, DopeLM, apply
-from dope_bench._engine.applied import keys
+from dope_bench._engine.applied import batch
 from dope_bench._engine.applied.cache import MethodCache
 from tests.apply.tools import cache_of, generate, padded
 from tests.engine.tools import random_tokens
@@ -133,7 +133,7 @@ def test_a_cache_serves_only_the_method_and_the_rows_that_filled_it():
 
 
 def test_keys_that_a_sliding_layer_has_dropped_are_not_made_up(monkeypatch):
-    monkeypatch.setattr(keys, "_SPARE", 4)
+    monkeypatch.setattr(batch, "_SPARE", 4)
     model = tiny_model("gemma3")
     apply(model, **DCA)
     cache = cache_of(model(IDS))

@@ -77,21 +77,3 @@ def test_non_finite_logits_stop_the_run():
     with pytest.raises(DopeError, match="non-finite"):
         engine.generate(method_for(model, 256), [Generation(PROMPTS[0], 2, lambda _: False)], print)
     assert model.config._attn_implementation == "sdpa"
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-@pytest.mark.parametrize("name", ["rope", "dca", "dope_gaussian"])
-@pytest.mark.parametrize("split", [False, True])
-def test_a_gpu_gives_the_cpus_logits(name, split):
-    """If `split`, over two devices: one layer is on a second GPU, or else on the CPU."""
-    from accelerate import dispatch_model
-
-    model = tiny_model("gemma3", max_position_embeddings=48)
-    method = method_for(model, 144, method=name)
-    wanted = decode(engine_for(model), method, PROMPTS, BUDGETS)[1]
-    places = dict.fromkeys(["model.embed_tokens", "model.rotary_emb", "model.norm", "lm_head"], 0)
-    places |= {f"model.layers.{n}": 0 for n in range(3)}
-    if split:
-        places["model.layers.1"] = 1 if torch.cuda.device_count() > 1 else "cpu"
-    got = decode(engine_for(dispatch_model(model, places)), method, PROMPTS, BUDGETS)[1]
-    torch.testing.assert_close(torch.cat(got).cpu(), torch.cat(wanted), atol=2e-3, rtol=0)

@@ -1,14 +1,15 @@
 """Sharing, batching and memory change the work done, never the reply."""
 
+import numpy as np
 import pytest
 import torch
 
-from dope_bench._engine.attention.cache import Cache
+from dope_bench._engine.attention import portable
+from dope_bench._engine.attention.pool import Pool
 from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes import decode as decoding
-from dope_bench._engine.passes import layout
-from dope_bench._engine.passes.prefill import Chunk
+from dope_bench._engine.passes.step import Step
 from dope_bench._engine.passes.tally import Scoring
+from dope_bench._engine.schedule import Limits
 from dope_bench._engine.tree import build_tree
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import METHODS
@@ -68,15 +69,14 @@ def test_scoring_runs_the_last_mlp_and_the_head_only_where_needed():
 
 
 def peak_cache_bytes(monkeypatch, model, prompts, **limits):
-    peak, write = [0], Cache.write
+    peak, of = [0], Pool.of
 
-    def measuring(cache, *arguments):
-        write(cache, *arguments)
-        stores = [store for lanes in cache._stores.values() for store in lanes.values()]
-        tensors = [t for s in stores for t in ([s.kv] if hasattr(s, "kv") else [run for _, run in s.runs])]
-        peak[0] = max(peak[0], sum(t.untyped_storage().nbytes() for t in tensors))
+    def measuring(pool, *arguments):
+        tensor = of(pool, *arguments)
+        peak[0] = max(peak[0], pool.nbytes)
+        return tensor
 
-    monkeypatch.setattr(Cache, "write", measuring)
+    monkeypatch.setattr(Pool, "of", measuring)
     decode(engine_for(model, **limits), method_for(model, 4096), prompts, [2] * len(prompts))
     return peak[0]
 
@@ -84,7 +84,7 @@ def peak_cache_bytes(monkeypatch, model, prompts, **limits):
 def test_the_cache_keeps_to_its_budget_however_many_prompts(monkeypatch):
     prompts, budget = [random_tokens(seed, 400) for seed in range(24)], 2**20
     peak = peak_cache_bytes(monkeypatch, tiny_model(), prompts, max_cache_gb=budget / 2**30)
-    assert 2 * 400 * 500 < peak <= budget
+    assert 2 * 400 * 500 < peak <= budget + 512  # with the slot for padding
 
 
 def test_memory_for_one_prompt_is_enough_for_any_tree(monkeypatch):
@@ -92,13 +92,15 @@ def test_memory_for_one_prompt_is_enough_for_any_tree(monkeypatch):
     prompts = [trunk.copy() for _ in range(8)]
     for number, prompt in enumerate(prompts):
         prompt[number // 2 * 200 + 1], prompt[number // 2 * 200 + 5] = 401, 402 + number
-    one_prompt = 512 * (900 + layout.PROMPT_IN_TAIL + 2 * 128)  # with two pages part filled
-    assert peak_cache_bytes(monkeypatch, tiny_model(), prompts, max_cache_gb=one_prompt / 2**30) <= 512 * 900
+    one_prompt = 512 * (899 + 2)
+    peak = peak_cache_bytes(monkeypatch, tiny_model(), prompts, max_cache_gb=one_prompt / 2**30)
+    assert peak == one_prompt + 512
 
 
-def test_sliding_layers_keep_only_their_window(monkeypatch):
+def test_sliding_layers_keep_only_their_window_and_a_chunk(monkeypatch):
     model = tiny_model("mistral", sliding_window=16)
-    assert peak_cache_bytes(monkeypatch, model, [random_tokens(0, 2000)], prefill_chunk=100) == 16 * 512
+    peak = peak_cache_bytes(monkeypatch, model, [random_tokens(0, 2000)], prefill_chunk=100)
+    assert peak <= (2 * 16 + 100 + 3) * 512
 
 
 def test_a_budget_too_small_for_one_prompt_names_one_that_is_enough(model):
@@ -107,34 +109,75 @@ def test_a_budget_too_small_for_one_prompt_names_one_that_is_enough(model):
     assert replies(model, max_cache_gb=float(str(error.value).rpartition("=")[2][:-1])) == replies(model)
 
 
-def fail_when(monkeypatch, owner, too_big):
-    attend = owner.attend
+def is_decoding(step):
+    return step.spans[0].start >= step.spans[0].branch.stop
 
-    def limited(self, lane, rows):
-        if too_big(self, lane):
+
+def fail_when(monkeypatch, too_big):
+    attend = Step.attend
+
+    def limited(self, lanes, rows=None):
+        if too_big(self, lanes[0]):
             raise torch.OutOfMemoryError("CUDA out of memory")
-        return attend(self, lane, rows)
+        return attend(self, lanes, rows)
 
-    monkeypatch.setattr(owner, "attend", limited)
-    monkeypatch.setattr(
-        "gc.collect", lambda: 0
-    )  # It takes half a second in a process that has run many tests.
+    monkeypatch.setattr(Step, "attend", limited)
+    # It takes half a second in a process that has run many tests.
+    monkeypatch.setattr("gc.collect", lambda: 0)
 
 
-def test_running_out_of_memory_shrinks_the_batch_and_then_the_chunk(model, monkeypatch):
+def test_running_out_of_memory_shrinks_the_batch_and_then_the_chunk(model, monkeypatch, caplog):
     wanted = replies(model)
-    fail_when(
-        monkeypatch, decoding.DecodingPass, lambda batch, _: batch.steps == 2 and len(batch.branches) > 2
-    )
+    fail_when(monkeypatch, lambda step, _: step.spans[0].start > step.spans[0].branch.stop and step.spans[2:])
     assert replies(model) == wanted
-    fail_when(monkeypatch, Chunk, lambda chunk, lane: lane.id[0] == 1 and len(chunk.tokens) > 64)
+    assert "with 2 prompts at a time" in caplog.text
+    fail_when(monkeypatch, lambda step, lane: lane.id[0] == 1 and len(step.tokens) > 64)
     assert replies(model) == wanted
+    assert "in chunks of 64" in caplog.text
 
 
 def test_running_out_of_memory_for_good_is_a_clear_error(model, monkeypatch):
-    fail_when(monkeypatch, decoding.DecodingPass, lambda *_: True)
+    fail_when(monkeypatch, lambda step, _: is_decoding(step))
     with pytest.raises(DopeError, match="Out of memory on a single prompt"):
         replies(model)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_finished_rows_place_goes_to_the_next_request(known):
+    """32 requests in four places, where every fourth reply is long. Prefill counts too."""
+    model, lengths = tiny_model(), [48, 4, 4, 4] * 8
+    engine, passes = engine_for(model, max_rows=4, draft_tokens=0), rows_through(model.model.embed_tokens)
+    requests = [
+        Generation(np.append(3 + row, random_tokens(row, 20)), n if known else 48, lambda r, n=n: len(r) == n)
+        for row, n in enumerate(lengths)
+    ]
+    found, passes[:] = {}, []
+    engine.generate(method_for(model, 256), requests, found.__setitem__)
+    assert [len(found[row]) for row in range(32)] == lengths
+    assert len(passes) <= 1.4 * sum(lengths) / 4
+
+
+@pytest.mark.parametrize("family", ["llama", "gemma3", "qwen3_5"])
+@pytest.mark.parametrize("seed", range(4))
+def test_any_tree_in_the_least_memory_and_a_little_more_gives_each_prompts_own_logits(family, seed):
+    model, random, prompts = (
+        tiny_model(family, max_position_embeddings=48),
+        np.random.default_rng(seed),
+        [[3]],
+    )
+    for own in range(12):
+        parent = prompts[random.integers(len(prompts))]
+        prompts.append(np.append(parent[: random.integers(1, 90)], random_tokens(own, random.integers(40))))
+    prompts, budgets = [np.int32(prompt) for prompt in prompts], random.integers(1, 12, 13).tolist()
+    method = method_for(model, 144, ((1, 1),), method="dope_nope", base="self_extend")
+    engine = engine_for(model)
+    alone = [decode(engine, method, [prompt], [n])[1][0] for prompt, n in zip(prompts, budgets, strict=True)]
+    engine.limits = Limits(max_cache_gb=1e-9)
+    with pytest.raises(DopeError) as error:
+        decode(engine, method, prompts, budgets)
+    least = float(str(error.value).rpartition("=")[2][:-1])
+    engine.limits = Limits(int(random.integers(5, 60)), int(random.integers(2, 6)), least * (1 + seed / 2))
+    torch.testing.assert_close(decode(engine, method, prompts, budgets)[1], alone, atol=1e-3, rtol=0)
 
 
 def test_a_reply_is_handed_over_while_others_still_decode():
@@ -151,9 +194,10 @@ def test_decoding_reads_a_shared_prefix_once_a_step(monkeypatch):
     model, shared, read = tiny_model(num_hidden_layers=1), random_tokens(0, 600).tolist(), []
     engine = engine_for(model)
     prompts = [torch.tensor(shared + [n] * 5, dtype=torch.int32).numpy() for n in range(3, 11)]
-    parts = decoding.read_parts
+    attend = portable.attend_grouped
+    monkeypatch.setattr(portable, "_GATHERED_BYTES", 2**13)
     monkeypatch.setattr(
-        decoding, "read_parts", lambda r, *rest: read.append(r.stop - r.start) or parts(r, *rest)
+        portable, "attend_grouped", lambda q, k, *r: read.append(k.shape[1]) or attend(q, k, *r)
     )
     decode(engine, method_for(model, 1024, method="rope"), prompts, [3] * 8)
     assert read == [600] * 3

@@ -1,21 +1,15 @@
-"""Pages and drafts change the calls and passes of decoding, never its replies."""
+"""Batches and drafts change the calls and passes of decoding, never its replies."""
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench._engine import costs
-from dope_bench._engine.attention import pages
-from dope_bench._engine.decoding.drafts import Drafter
+from dope_bench._engine.decoding.drafts import Drafter, draft_price
 from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes import decode as decoding
-from dope_bench._engine.passes import layout
 from dope_bench._engine.passes.tally import Scoring
-from dope_bench._engine.tree import build_tree
 from tests.dense import Dense
 from tests.engine.test_batching import fail_when, rows_through
 from tests.engine.tools import HEADS, decode, engine_for, method_for, random_tokens, related_prompts
@@ -75,27 +69,18 @@ def looping(seed, length=60):
     return np.resize(random_tokens(seed, 5 + seed), length)
 
 
-def in_groups(monkeypatch, groups):
-    """Tiny pools are split and moved as large ones are."""
-    monkeypatch.setattr(costs, "_CPU", replace(costs._CPU, most_groups=groups, group_bytes=1))
-
-
 @pytest.mark.parametrize("family", ["llama", "gemma3"])
 @pytest.mark.parametrize("base", ["rope", "dca", "self_extend"])
-@pytest.mark.parametrize(("groups", "moving"), [(1, 15), (3, 15), (2, 0)])
-def test_drafts_that_hold_and_drafts_that_fail_leave_the_logits_exact(
-    monkeypatch, family, base, groups, moving
-):
+@pytest.mark.parametrize("rows", [2, 4])
+def test_drafts_that_hold_and_drafts_that_fail_leave_the_logits_exact(family, base, rows):
     """Each reply is steered to go on with its prompt's loop, and to break it now and then."""
-    in_groups(monkeypatch, groups)
-    monkeypatch.setattr(layout, "_MOVING", moving)
     model = tiny_model(family, max_position_embeddings=48)
     arguments = {"method": "dope_gaussian", "base": base}
     dense, method = Dense(model, 144, heads=HEADS, **arguments), method_for(model, 144, **arguments)
     texts = [looping(seed, length) for seed, length in ((0, 130), (1, 75), (0, 110), (3, 140))]
     for seed, text in enumerate(texts):
         text[71 + seed :: 17 + seed] = 450 + seed
-    seen, replies, engine = [{} for _ in texts], {}, engine_for(model)
+    seen, replies, engine = [{} for _ in texts], {}, engine_for(model, max_rows=rows)
 
     def request(number):
         def choose(logits, reply):
@@ -106,53 +91,11 @@ def test_drafts_that_hold_and_drafts_that_fail_leave_the_logits_exact(
 
     passes = rows_through(model.lm_head)
     engine.generate(method, [request(number) for number in range(4)], replies.__setitem__)
-    assert len(passes) < 40 and sum(passes) > sum(map(len, replies.values()))
+    assert len(passes) < 160 / rows and sum(passes) > sum(map(len, replies.values()))
     for number, text in enumerate(texts):
         assert replies[number] == text[60:].tolist()
         got = torch.stack([seen[number][step] for step in range(len(text) - 60)])
         torch.testing.assert_close(got, dense.logits(text)[59:-1], atol=3e-4, rtol=0)
-
-
-def page_work(monkeypatch, rows, groups):
-    """The most calls for pages in a layer, and all their query-key pairs.
-
-    Every other row starts to copy its prompt after a while. The rest never repeat a token.
-    """
-    in_groups(monkeypatch, groups)
-    model, calls, pairs = tiny_model(num_hidden_layers=1), [], []
-    engine, attend = engine_for(model), pages.attend
-
-    def counted(q, k, v, **options):
-        calls[-1] += 1
-        pairs.append(q.shape[0] * q.shape[2] * k.shape[2])
-        return attend(q, k, v, **options)
-
-    def request(row):
-        text = np.roll(np.arange(3, 503, dtype=np.int32), -row)
-        reply = np.concatenate((text[300:305], text[:195])) if row % 2 else text[300:330]
-        return Generation(text[:300], len(reply), lambda _: False, lambda _, so_far: int(reply[len(so_far)]))
-
-    model.register_forward_pre_hook(lambda *_: calls.append(0))
-    with monkeypatch.context() as patch:
-        patch.setattr(pages, "attend", counted)
-        engine.generate(method_for(model, 512, method="rope"), list(map(request, range(rows))), lambda *_: 0)
-    return max(calls), sum(pairs)
-
-
-@pytest.mark.parametrize("rows", [4, 24])
-def test_a_row_is_not_read_for_the_drafts_of_others(monkeypatch, rows):
-    (_, together), (calls, apart) = (page_work(monkeypatch, rows, groups) for groups in (1, 4))
-    assert calls == 4
-    assert apart < 0.7 * together
-
-
-def test_pages_move_only_once_their_order_has_wasted_what_moving_costs():
-    branches = build_tree([random_tokens(row, 600) for row in range(4)]).branches
-    pool, ends = layout.Layout(branches, 8, None), np.full(4, 601)
-    assert len(pool.arrange(ends, np.array([1, 1, 1, 1]), 1)) == 4 * 5
-    orders = [pool.arrange(ends, np.array([1, 0, 1, 1]), 1) for _ in range(40)]
-    (moved,) = [step for step, order in enumerate(orders) if order is not None]
-    assert 3 < moved < 15 and len(pool) == 3 * 5
 
 
 def test_greedy_replies_are_stock_transformers_with_and_without_drafts():
@@ -191,10 +134,7 @@ def test_a_draft_is_what_followed_the_last_longest_match():
 
 def test_drafts_are_longer_where_checking_them_is_cheaper():
     prompt = np.array([1, 2, 3, *range(10, 30), 1, 2, 3])
-    prices = [
-        costs.costs_on(torch.device(kind)).draft_price(rows)
-        for kind, rows in (("cpu", 200), ("cpu", 8), ("cuda", 8))
-    ]
+    prices = [draft_price(torch.device(kind), rows) for kind, rows in (("cpu", 200), ("cpu", 8), ("cuda", 8))]
     assert [Drafter(prompt, 9, 8).guess(8, price) for price in prices] == [
         list(range(10, 10 + length)) for length in (1, 3, 8)
     ]
@@ -222,11 +162,9 @@ def test_replies_and_scores_share_one_prefill():
     assert [together[5 + n][0] for n in range(5)] == pytest.approx([apart[n][0] for n in range(5)], abs=1e-3)
 
 
-def test_keys_that_moved_into_pages_are_prefilled_again_after_running_out_of_memory(monkeypatch):
+def test_long_prompts_are_prefilled_again_after_running_out_of_memory(monkeypatch):
     model, prompts = tiny_model(), related_prompts(600)[:5]
     method = method_for(model, 768, method="rerope")
     wanted = decode(engine_for(model), method, prompts, [4] * 5)[0]
-    fail_when(
-        monkeypatch, decoding.DecodingPass, lambda batch, _: batch.steps == 1 and len(batch.branches) > 2
-    )
+    fail_when(monkeypatch, lambda step, _: step.spans[0].start > step.spans[0].branch.stop and step.spans[2:])
     assert decode(engine_for(model), method, prompts, [4] * 5)[0] == wanted

@@ -11,7 +11,6 @@ from dope_bench._engine.attention import kernels, onednn
 from tests.engine.tf32 import emulated_tf32
 
 CPU = torch.device("cpu")
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 needs_onednn = pytest.mark.skipif(not onednn.has_bfloat16(), reason="needs AVX-512 BF16")
 
 
@@ -45,7 +44,7 @@ def test_cpu_kernels(kernel, size):
     assert_close(kernel(*problem(*size)), softmax_attention(*problem(*size)), 1e-5)
 
 
-@needs_gpu
+@pytest.mark.gpu
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_cuda_kernels(dtype, size):

@@ -1,11 +1,13 @@
-"""Methods that move far keys, and the reads that any set of regions is cut into."""
+"""Methods that move far keys, and the table that any set of regions gives."""
 
 import numpy as np
 import pytest
 
-from dope_bench._engine.attention import reads
-from dope_bench._engine.attention.reads import Form, Read
-from dope_bench._engine.tree import build_tree
+from dope_bench._engine.attention import portable
+from dope_bench._engine.attention.pool import Slots
+from dope_bench._engine.attention.table import Reads, ranges
+from dope_bench._engine.cuda import tiles
+from dope_bench._engine.tree import Branch, Span, pack
 from dope_bench._errors import DopeError
 from dope_bench._methods.api.region import Region
 from dope_bench._methods.method import Method
@@ -100,28 +102,20 @@ def test_a_self_extend_window_that_leaves_no_room():
         Method.base(Settings.parse({"method": "self_extend", "window": 32}), 64, 1)
 
 
-def covered(planned, count, rows):
-    """[rows, keys]: the region in which each pair is read, plus one. No pair may be read twice."""
-    table = np.zeros((rows, count), dtype=int)
-    for read in planned:
-        i, j = np.arange(read.last - read.first)[:, None], np.arange(read.start, read.stop)
-        seen = {Form.ALL: (i >= 0) & (j >= 0), Form.CAUSAL: j < read.stop - i[::-1]}
-        seen[Form.TRAILING] = j >= read.start + i
-        if read.form is Form.MASKED:
-            seen[Form.MASKED] = (j >= read.bounds[0][:, None]) & (j < read.bounds[1][:, None])
-        else:
-            assert seen[read.form].any(1).all()
-            assert read.form is not Form.TRAILING or len(i) == len(j)
-        part = table[read.first : read.last, read.start : read.stop]
-        assert not part[seen[read.form]].any()
-        part[seen[read.form]] = read.region + 1
+def covered(entries, tokens, slots):
+    """[tokens, slots]: the region in which each pair is read, plus one. No pair may be read twice."""
+    table = np.zeros((tokens, slots), dtype=int)
+    for query, low, high in entries:
+        assert not table[query % tokens, low:high].any()
+        table[query % tokens, low:high] = query // tokens + 1
     return table
 
 
 @pytest.mark.parametrize("seed", range(60))
 def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
-    monkeypatch.setattr(reads, "_NARROW_BAND", 6)
-    monkeypatch.setattr(reads, "_MASK_SIZE", 40)
+    for module, name in ((portable, "_NARROW"), (portable, "_FEW_QUERIES"), (tiles, "_FEWEST_KEYS")):
+        monkeypatch.setattr(module, name, 6)
+    monkeypatch.setattr(tiles, "_RECTANGLE", 8)
     random = np.random.default_rng(seed)
     block = int(random.choice([1, 1, 2, 7]))
     edges = [0, *sorted(random.choice(np.arange(1, 80 // block), 4, replace=False).tolist()), None]
@@ -139,10 +133,29 @@ def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
             table[inside & (keys < (region.first_keys or 999))] = number + 1
         return table
 
-    (branch,), start = build_tree([range(150)]).branches, int(random.integers(0, 100))
-    planned = reads.span_reads(branch, start, 150, 0, regions)
-    assert (covered(planned, 150, 150 - start) == wanted(np.arange(start, 150), np.arange(150))).all()
+    trunk, filler, slots = Branch(0, np.zeros(150), 0, None), Branch(0, np.zeros(0), 0, None), Slots(200)
+    others = [Branch(0, np.zeros(fork + 4), int(fork), trunk) for fork in random.integers(1, 120, 5)]
+    for holes in ([(0, 200)], [(at, at + 1) for at in sorted(set(random.integers(0, 200, 3)))]):
+        slots.arrange({filler: holes})  # What stays of it breaks the trunk into segments.
+    slots.arrange({filler: holes} | {b: [(b.start, b.stop)] for b in (trunk, *others)})
+    runs = [Span(trunk, int(random.integers(0, 100)), 150), *(Span(b, b.start, b.stop) for b in others)]
+    [spans] = pack(runs, 999)
+    positions = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    expected, reads = np.zeros((len(positions), 200), dtype=int), Reads(spans, positions, slots)
+    for span in spans:
+        start, stop, shift = slots.seen_by(span.branch).T
+        keys, rows = ranges(start, stop - start), slice(span.first, span.last)
+        assert sorted(keys) == list(range(span.stop))
+        places = keys + shift.repeat(stop - start)
+        expected[rows, places] = wanted(positions[rows], keys)
+        assert (reads.slots[rows] == places[np.argsort(keys)][positions[rows]]).all()
 
-    positions = random.integers(60, 60 + random.integers(1, 90), 9)
-    planned = reads.plan_reads([Read(0, 9, branch, 0, 60)], positions, regions)
-    assert (covered(planned, 60, 9) == wanted(positions, np.arange(60))).all()
+    table = reads.table(regions)
+    rectangles, rest = tiles._rectangles(table)
+    large = [(query, w.start, w.stop) for own, widths in rectangles for w in widths for query in own]
+    for entries in (
+        table.entries,
+        np.concatenate([piece for item in table.items() for piece in portable.cut(item)]),
+        [*large, *tiles._tiled(rest, 4, 200)[1]],
+    ):
+        assert (covered(entries, len(positions), 200) == expected).all()

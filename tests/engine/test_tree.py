@@ -20,4 +20,4 @@ def test_each_distinct_prefix_is_owned_once(seed):
 def test_a_haystack_stays_in_one_piece():
     trunk = list(range(1000))
     tree = build_tree([[*trunk[:depth], 5000, *trunk[depth:]] for depth in range(0, 1000, 10)])
-    assert max(len(branch.lineage()) for branch in tree.walk()) == 2
+    assert max(len(branch.pieces(0, branch.stop)) for branch in tree.walk()) == 2

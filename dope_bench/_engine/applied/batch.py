@@ -1,6 +1,6 @@
-"""The attention of one forward pass over a padded batch."""
+"""The keys of a padded batch, and the attention of one forward pass over it."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
@@ -9,142 +9,134 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from dope_bench._engine.applied.keys import BatchKeys
-from dope_bench._engine.attention.encoding import Encoder, Lane, LaneId, join_heads
-from dope_bench._engine.attention.kernels import Partial, nothing_seen
-from dope_bench._engine.attention.pages import PagedAttention, Pages
-from dope_bench._engine.attention.reads import Indices, Read, run_reads, span_reads, with_sinks
-from dope_bench._engine.model.architecture import Architecture
-from dope_bench._engine.passes.prefill import Span, pack
+from dope_bench._engine.attention.encoding import Encoding, Memo
+from dope_bench._engine.attention.pool import Indices, Pool, Slots
+from dope_bench._engine.cuda.graphs import Graphs
+from dope_bench._engine.memory import send
+from dope_bench._engine.passes.step import Step
 from dope_bench._engine.schedule import Limits
-from dope_bench._engine.tree import Branch
+from dope_bench._engine.tree import Branch, Span, pack
 from dope_bench._errors import DopeError
-from dope_bench._methods.method import Method
 
-_FEW_TOKENS = 16
-"""Rows with no more new tokens than this are read as pages, all in one call for each region."""
+_SPARE = 256
+"""Slots past each row's end, so that few passes copy. A sliding layer keeps as many behind its window."""
+
+
+class Batch:
+    """A pool with one branch for each row, stored by position, so that padding leaves no gaps."""
+
+    def __init__(self, rows: int, windows: set[int | None]) -> None:
+        self.rows = [Branch(row, np.empty(0, np.int32), 0, None) for row in range(rows)]
+        self.pool = Pool({window: self._laid_out([0] * rows, [0] * rows) for window in windows})
+        self.graphs: Graphs | None = None
+        """They hold the pool's addresses, so they go whenever that moves."""
+        self.owner: Encoding | None = None
+        """The encoding that the graphs were made for. A cache can outlive it, and pass to another model."""
+
+    def reserve(self, before: Indices, after: Indices) -> dict[int | None, Slots]:
+        """Make room for the rows to grow between these lengths. Returns the layouts for that pass.
+
+        After a long pass, a sliding layer goes on to the pool's own layout, without the keys behind its window.
+        """
+        during = dict(self.pool.slots)
+        for window, slots in self.pool.slots.items():
+            starts, stops = np.array([slots.held[row][0][:2] for row in self.rows]).T
+            if window and (np.maximum(before - window + 1, 0) < starts).any():
+                raise DopeError(
+                    f"This cache was cut back by more than {_SPARE} tokens, and its sliding-window layers no "
+                    "longer hold those keys. Start a new cache, or keep a copy.deepcopy of the shorter one."
+                )
+            if (after > stops).any():
+                old, new = (
+                    np.maximum(starts, n - window - _SPARE) if window else starts for n in (before, after)
+                )
+                ends = after + (0 if window else after // 64)
+                during[window] = self.pool.slots[window] = self._laid_out(old, ends)
+                if (new - old).max() > _SPARE:
+                    self.pool.slots[window] = self._laid_out(new, ends)
+                self.graphs = None
+        return during
+
+    def select(self, rows: Sequence[int]) -> None:
+        """Keep these rows, in this order. One may be named many times."""
+        sources = {
+            Branch(row, np.empty(0, np.int32), 0, None): self.rows[old] for row, old in enumerate(rows)
+        }
+        self.rows, self.graphs, moved = list(sources), None, Memo()
+
+        def selected(slots: Slots) -> Slots:
+            starts, stops = np.array([slots.held[source][0][:2] for source in sources.values()]).T
+            return moved.of(slots, lambda: self._laid_out(starts, stops - _SPARE))
+
+        with torch.inference_mode():
+            for lane, (_, slots) in self.pool.lanes.items():
+                self.pool.move(lane, selected(slots), sources)
+        self.pool.slots = {window: selected(slots) for window, slots in self.pool.slots.items()}
+
+    def spans(self, before: Indices, after: Indices) -> list[Span]:
+        return list(map(Span, self.rows, before.tolist(), after.tolist()))
+
+    def _laid_out(self, starts: Any, stops: Any) -> Slots:
+        wanted = {
+            row: [(int(a), int(b) + _SPARE)] for row, a, b in zip(self.rows, starts, stops, strict=True)
+        }
+        slots = Slots(sum(stop - start for [(start, stop)] in wanted.values()))
+        slots.arrange(wanted)
+        return slots
 
 
 class BatchPass:
     """The `Attention` for new tokens, of which `real` [B, n] are not padding, after `before` [B] real ones.
 
-    The real tokens are encoded and read a chunk at a time, which bounds the float32 copies. Padding gets
-    zeros. The keys go into `lanes`; if that is None, each layer's are dropped as it ends.
-    `lengths` [B] are those of the whole sequences, by which `longrope` picks its frequencies.
+    The real tokens are encoded and read a chunk at a time, which bounds the memory. Padding gets zeros.
+    Each row has its own of `encodings`. Unless `keep`, each layer's keys are dropped as it ends.
     """
 
     def __init__(
-        self,
-        architecture: Architecture,
-        method: Method,
-        lanes: dict[LaneId, BatchKeys] | None,
-        real: Tensor,
-        before: Indices,
-        lengths: Indices,
+        self, encodings: list[Encoding], batch: Batch, keep: bool, real: Tensor, before: Indices
     ) -> None:
-        self._lanes, self._before, self._after = lanes, before, before + real.sum(1).numpy()
+        after = before + real.sum(1).numpy()
+        self._pool, self._slots, self._keep = batch.pool, batch.reserve(before, after), keep
+        self._rows, self._steps = (
+            len(real),
+            [
+                Step(encoding, batch.pool, chunk, slots=self._slots)
+                for encoding, spans in groupby(
+                    batch.spans(before, after), lambda span: encodings[span.branch.index]
+                )
+                for chunk in pack(spans, Limits.prefill_chunk)
+            ],
+        )
+        self._real, self._sent = None if real.all() else real.flatten().nonzero()[:, 0], Memo()
         self.layers_seen = 0
-        rows = [
-            Branch(row, np.empty(stop, np.int32), int(start), None)  # Only the number of tokens is read.
-            for row, (start, stop) in enumerate(zip(before, self._after, strict=True))
-        ]
-        self._chunks: list[_Chunk] = []
-        tokens, padded, first = real.flatten().nonzero()[:, 0], not real.all(), 0
-        for own, spans in _packed(architecture, rows, lengths):
-            some = slice(first, first := first + spans[-1].last)
-            self._chunks.append(_Chunk(own, method, spans, tokens[some] if padded else some))
 
     def __call__(self, layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
         self.layers_seen += 1
         if len(q) == len(k):
             return self._attend(layer, q, k, v)
         # Under `logits_to_keep`, Gemma 4 gives its last layers only the last queries of each row.
-        rows = len(self._before)
+        rows = self._rows
         dropped = (len(k) - len(q)) // rows
         whole = pad(q.unflatten(0, (rows, -1)), (0, 0, 0, 0, dropped, 0))
         return self._attend(layer, whole.flatten(0, 1), k, v).view(whole.shape)[:, dropped:].flatten(0, 1)
 
     def _attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        output, held = v.new_zeros(q.shape), {} if self._lanes is None else self._lanes
-        used: dict[LaneId, BatchKeys] = {}
+        output, first, lanes = v.new_zeros(q.shape), 0, []
+        real = None if self._real is None else self._sent.of(q.device, lambda: send(self._real, q.device))
         # Always in this mode, or a cache that was filled in it could not be added to outside it.
         with torch.inference_mode():
-            for chunk in self._chunks:
-                tokens = chunk.tokens(q.device)
-                lanes = chunk.encoder.lanes(layer, q[tokens], k[tokens], v[tokens])
-                for lane in (lane for lane in lanes if lane.id not in used):
-                    used[lane.id] = held[lane.id] = held.get(lane.id) or BatchKeys(lane, len(self._before))
-                    used[lane.id].reserve(self._before, self._after)
-                output[tokens] = join_heads(lanes, [chunk.attend(lane, used[lane.id]) for lane in lanes])
-            for keys in used.values():
-                keys.trim(self._after)
+            for step in self._steps:
+                some = slice(first, first := first + step.spans[-1].last)
+                tokens = some if real is None else real[some]
+                lanes = step.encoder.lanes(layer, q[tokens], k[tokens], v[tokens])
+                output[tokens] = step.attend(lanes)
+            for lane in lanes:
+                if self._keep:
+                    self._pool.of(lane, self._pool.slots[lane.form.window])
+                else:
+                    del self._pool.lanes[lane.id]
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (q, k, v))
         return _NoGradient.apply(output, q, k, v) if tracked else output
-
-
-def _packed(
-    architecture: Architecture, rows: list[Branch], lengths: Indices
-) -> Iterator[tuple[Architecture, list[Span]]]:
-    """Chunks of rows that take the same shipped frequencies, each with the architecture that has them."""
-    switch = architecture.switch
-    for long, group in groupby(rows, lambda row: switch is not None and bool(lengths[row.index] > switch)):
-        own = architecture if switch is None else architecture.shipped_at(switch + long)
-        for spans in pack(group, Limits.prefill_chunk):
-            yield own, spans
-
-
-class _Chunk:
-    """Some of a pass's real tokens. What it plans for one layer serves all that are laid out alike."""
-
-    def __init__(
-        self, architecture: Architecture, method: Method, spans: list[Span], tokens: Tensor | slice
-    ) -> None:
-        self._spans, self._tokens = spans, tokens
-        counts = [span.stop - span.start for span in spans]
-        self._rows = np.repeat([span.branch.index for span in spans], counts)
-        self._positions = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        self.encoder = Encoder(architecture, method, torch.from_numpy(self._positions))
-        self._page_readers = max(counts) if len(spans) > 1 and max(counts) <= _FEW_TOKENS else 0
-        self._slots: dict[object, tuple[Tensor, Tensor]] = {}
-        self._paged: dict[object, PagedAttention] = {}
-        self._reads: dict[object, list[Read]] = {}
-
-    def tokens(self, device: torch.device) -> Tensor | slice:
-        """Where they stand among the pass's B × n."""
-        if isinstance(self._tokens, Tensor):
-            self._tokens = self._tokens.to(device)
-        return self._tokens
-
-    def attend(self, lane: Lane, keys: BatchKeys) -> Tensor:
-        """Store the lane's keys and attend: [G, N, R, d]."""
-        layout = lane.kv.device, keys.origins.tobytes(), keys.slots
-        if layout not in self._slots:
-            slots = np.stack((self._rows, self._positions - keys.origins[self._rows]))
-            self._slots[layout] = tuple(torch.from_numpy(slots).to(lane.kv.device))  # type: ignore[assignment]
-        keys.write(*self._slots[layout], lane.kv)
-        total = self._as_pages(lane, keys, layout) if self._page_readers else self._by_row(lane, keys)
-        return with_sinks(total, lane)
-
-    def _by_row(self, lane: Lane, keys: BatchKeys) -> Partial:
-        if lane.regions not in self._reads:
-            self._reads[lane.regions] = [
-                read
-                for s in self._spans
-                for read in span_reads(s.branch, s.start, s.stop, s.first, lane.regions)
-            ]
-        total = nothing_seen(lane.queries[0])
-        run_reads(self._reads[lane.regions], lane, keys.read, total)
-        return total
-
-    def _as_pages(self, lane: Lane, keys: BatchKeys, layout: object) -> Partial:
-        """Each row is one page."""
-        if (key := (layout, *PagedAttention.key(lane))) not in self._paged:
-            readers = np.full((len(keys.origins), self._page_readers), -1)
-            for span in self._spans:
-                readers[span.branch.index, : span.last - span.first] = range(span.first, span.last)
-            pages = Pages(keys.slots, keys.origins, keys.origins, readers)
-            self._paged[key] = PagedAttention(pages, self._positions, lane)
-        return self._paged[key](lane, keys.pool)
 
 
 class _NoGradient(torch.autograd.Function):

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import DynamicCache, DynamicLayer, LinearAttentionCacheLayerMixin
 
-from dope_bench._engine.applied.keys import BatchKeys
-from dope_bench._engine.attention.encoding import LaneId
+from dope_bench._engine.applied.batch import Batch
 from dope_bench._errors import DopeError
 
 
@@ -16,12 +15,12 @@ class MethodCache(DynamicCache):
     """A `DynamicCache` whose attention layers stay empty. Layers with a state use theirs as they always do.
 
     The model hands `update` unrotated keys and gets them back, so that attention sees only the new tokens.
-    It then places them as the method says, and stores them in `lanes`.
+    It then places them as the method says, and stores them in `batch`.
     """
 
     method: str
     """The key of the method that placed the keys."""
-    lanes: dict[LaneId, BatchKeys]
+    batch: Batch | None
     in_pass: bool
     _columns: DynamicLayer
     """On the CPU, [B, 1, columns, 1]: whether each token is real, and its id. transformers crops it."""
@@ -37,7 +36,7 @@ class MethodCache(DynamicCache):
             )
         if not cache.get_seq_length():
             cache.__class__ = cls
-            vars(cache).update(method=method, lanes={}, in_pass=False, _columns=DynamicLayer())
+            vars(cache).update(method=method, batch=None, in_pass=False, _columns=DynamicLayer())
         elif (filler := getattr(cache, "method", "the stock model")) != method:
             raise DopeError(f"This cache was filled under {filler}, not under {method}. Start a new one.")
         return cast(Self, cache)
@@ -71,7 +70,7 @@ class MethodCache(DynamicCache):
 
     def reset(self) -> None:
         """Become a plain, empty cache again."""
-        for name in ("method", "lanes", "in_pass", "_columns"):
+        for name in ("method", "batch", "in_pass", "_columns"):
             delattr(self, name)
         super().reset()
         self.__class__ = DynamicCache  # type: ignore[assignment]
@@ -95,8 +94,7 @@ class MethodCache(DynamicCache):
             rows = choose(torch.arange(len(self.real)))
             for layer in (*self._stateful(), self._columns):
                 layer.reorder_cache(cast(torch.LongTensor, rows))
-            for keys in self.lanes.values():
-                keys.select(rows)
+            cast(Batch, self.batch).select(rows.tolist())
 
     def _stateful(self) -> list[Any]:
         return [layer for layer in self.layers if isinstance(layer, LinearAttentionCacheLayerMixin)]

@@ -8,7 +8,6 @@ from dope_bench._engine.applied.forward import CACHE_NAMES, AppliedForward
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.patch import evaluating
 from dope_bench._engine.model.support import refusing, unsupported
-from dope_bench._engine.model.watching import unwrap
 from dope_bench._engine.passes.verify import Probe
 
 log = logging.getLogger(__name__)
@@ -23,7 +22,7 @@ def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
     model, probe = engine.runner.model, Probe(engine.runner)
     ids = torch.nn.functional.pad(probe.ids, (_PADDING, 0), value=int(probe.ids[0, 0]))
     mask = (torch.arange(ids.shape[1], device=ids.device) >= _PADDING).long().unsqueeze(0)
-    forward = AppliedForward(unwrap(model), engine.architecture, probe.method)
+    forward = AppliedForward(engine.runner, probe.method)
     try:
         with refusing(model.config, "it fails with a method's keys in its cache"), evaluating(model):
             logits, cache, start = [], dict[str, object](), 0

@@ -1,41 +1,55 @@
 """Apply a method to one forward pass: rotate and denoise each layer's queries and keys."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
+from dope_bench._engine.memory import send
 from dope_bench._engine.model.architecture import Architecture, Layer
 from dope_bench._methods.api.base import Mask, Rewrite, Rope, Site
 from dope_bench._methods.api.region import Region
 from dope_bench._methods.method import Method
 from dope_bench._methods.rotation import Rotation, paired
 
+T = TypeVar("T")
 LaneId = tuple[int, bool]
 """A layer, and whether these are its rewritten heads."""
+Encoded = tuple[Tensor, Tensor]
+"""A lane's `queries` and `kv`."""
+Encode = Callable[[Tensor, Tensor, Tensor, Rotation, Rotation, Tensor], Encoded]
+
+
+class Form(NamedTuple):
+    """All that the plan of a lane's attention depends on: G key heads, each read by R query heads."""
+
+    window: int | None
+    regions: tuple[Region, ...]
+    copies: tuple[int, ...]
+    """For each region, which copy of the keys it reads."""
+    groups: int
+    repeats: int
+    width: int
+    softcap: float | None
+    device: torch.device
+    dtype: torch.dtype
 
 
 @dataclass(frozen=True)
 class Lane:
-    """Heads that attend together: G keys, each read by R query heads.
-
-    A layer has one lane for all its heads, and a second (R = 1) for those whose keys a denoiser rewrites.
-    """
+    """Heads that attend together: all those of a layer, or (R = 1) those whose keys a denoiser rewrites."""
 
     id: LaneId
-    queries: Sequence[Tensor]
-    """[G, N, R, d], scaled, for each region."""
+    form: Form
+    queries: Tensor
+    """[G, regions, N, R, d], scaled."""
     kv: Tensor
     """[C, G, N, d]: the keys in each of their placements, and last the values."""
-    window: int | None
-    regions: tuple[Region, ...]
-    heads: list[int] | None = None
-    copies: tuple[int, ...] = (0,)
-    """For each region, which of `kv` holds its keys."""
-    softcap: float | None = None
+    heads: Tensor | None = None
     sinks: Tensor | None = None
-    """[G, 1, R] logits that join the softmax and carry no value."""
+    """[G × R] logits that join the softmax and carry no value."""
 
 
 def is_placed(layer: Layer) -> bool:
@@ -43,117 +57,154 @@ def is_placed(layer: Layer) -> bool:
     return layer.attends and layer.rotates and layer.window is None
 
 
-class Encoder:
-    """Rotates and denoises queries and keys as a method says, for the N tokens of one forward pass."""
+def encode(q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor) -> Encoded:
+    """Rotate queries [N, H, d] and keys [N, G, d] for all their placements, and `pack` them."""
+    return pack(q_turn(q), k_turn(k), v, scale)
 
-    def __init__(self, architecture: Architecture, method: Method, positions: Tensor) -> None:
-        self.architecture, self.method, self.positions = architecture, method, positions
-        self._key_maps = method.key_maps
-        self._copies = tuple(self._key_maps.index(region.key) for region in method.regions)
-        self._stacks: dict[tuple[object, ...], Rotation] = {}
-        self._singles: dict[int, Rotation] = {}
-        self._by_position = method.query_scale(positions)
 
-    def rotation(
-        self, index: int, distance: int = 0, *, shipped: bool = False, side: str = "query"
-    ) -> Rotation:
-        """How the base method rotates a layer in region number `distance`; if `shipped`, the checkpoint."""
-        stack = self._stack(self.architecture.layers[index], side, shipped)
-        at = min(self._copies[distance] if side == "key" else distance, len(stack.cos) - 1)
-        single = Rotation(stack.cos[at], stack.sin[at], stack.interleaved)
-        return single if at else self._singles.setdefault(id(stack), single)
+def pack(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor) -> Encoded:
+    """From queries [regions, N, H, d], keys [placements, N, G, d], and each query's factor [N]."""
+    placements, tokens, groups, width = keys.shape
+    queries = queries.unflatten(2, (groups, -1)).permute(2, 0, 1, 3, 4)
+    kv = v.new_empty(placements + 1, groups, tokens, width)
+    torch.cat((keys, v[None]), out=kv.transpose(1, 2))
+    return torch.mul(queries, scale[:, None, None], out=v.new_empty(queries.shape)), kv
 
-    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
-        """From unrotated queries [N, H, d], keys and values [N, G, d]."""
-        layer = self.architecture.layers[index]
-        if layer.device != q.device:  # The model was moved, as a pipeline does to the one that it is given.
-            layer = replace(layer, device=q.device)
-        denoiser, hooks = self.method.denoiser, self.method._denoiser_hooks
-        if layer.rotates:
-            queries, keys = self._stack(layer, "query")(q), self._stack(layer, "key")(k)
-        else:
-            queries, keys = q[None], k[None]
-        heads = [head for number, head in self.method.heads if number == index and layer.rotates]
-        if heads and isinstance(denoiser, Mask):
-            bands = hooks.removed(denoiser, self._shipped(layer)).view(2, -1)
-            removed = paired(bands[0], bands[1], layer.interleaved)
-            zeroed = torch.zeros(q.shape[1:], dtype=torch.bool)
-            zeroed[heads, : len(removed)] = removed
-            queries.masked_fill_((zeroed & _turning(layer)).to(q.device), 0)
-        lanes = [self._lane(index, layer, queries, keys, v, None)]
-        if heads and isinstance(denoiser, Rewrite):
-            groups = [head * k.shape[1] // q.shape[1] for head in heads]
-            positions, turning = self.positions.to(q.device), _turning(layer).to(q.device)
 
-            def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
-                sites = (Site(index, heads, side, positions, region) for region in range(len(placements)))
-                changed = [
-                    hooks.rewritten(denoiser, raw, x, at) for x, at in zip(placements, sites, strict=True)
-                ]
-                return torch.where(turning, torch.stack(changed), placements)
+class Memo(dict[Hashable, Any]):
+    def of(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self:
+            self[key] = make()
+        return self[key]
 
-            if self.method.rewrites_by_region and is_placed(layer):
-                keys = keys[list(self._copies)]
-            own_queries = rewritten(q[:, heads], queries[:, :, heads], "query")
-            own_keys = rewritten(k[:, groups], keys[:, :, groups], "key")
-            lanes.append(self._lane(index, layer, own_queries, own_keys, v[:, groups], heads))
-        return lanes
 
-    def _lane(
-        self, index: int, layer: Layer, queries: Tensor, keys: Tensor, v: Tensor, heads: list[int] | None
-    ) -> Lane:
-        """From queries [regions, N, H, d] and keys [placements, N, G, d]."""
-        placements, tokens, groups, width = keys.shape
-        regions, copies = self.method.regions, self._copies
-        if not is_placed(layer):
-            regions, copies = (Region(0, layer.window),), (0,)
-        elif placements == len(regions):
-            copies = tuple(range(len(regions)))
-        # [G, N, R, d], so that any run of tokens is one stack of queries for each key head.
-        queries = queries.unflatten(2, (groups, -1)).transpose(1, 2)
-        grouped = torch.mul(queries, self._scale(layer), out=v.new_empty(queries.shape))
-        kv = v.new_empty(placements + 1, groups, tokens, width)
-        torch.cat((keys, v[None]), out=kv.transpose(1, 2))
-        sinks = None if layer.sinks is None else layer.sinks.to(v.device).float()[heads or slice(None)]
-        sinks = None if sinks is None else sinks.view(groups, 1, -1)
-        lane_id = (index, heads is not None)
-        return Lane(lane_id, grouped.unbind(), kv, layer.window, regions, heads, copies, layer.softcap, sinks)
+class Encoding:
+    """A method on a model: what stays the same from pass to pass, kept on the device that needs it."""
 
-    def _scale(self, layer: Layer) -> Tensor | float:
-        if not is_placed(layer):
-            return layer.scale
-        if self._by_position is None:
-            return layer.scale * self.method.logit_factor
-        self._by_position = self._by_position.to(layer.device)
-        return layer.scale * self._by_position[:, None, None]
+    def __init__(self, architecture: Architecture, method: Method, fused: Encode = encode) -> None:
+        self.architecture, self.method, self.encode = architecture, method, fused
+        self.key_maps = tuple(method.key_maps)
+        self.copies = tuple(self.key_maps.index(region.key) for region in method.regions)
+        self._constants = Memo()
 
-    def _stack(self, layer: Layer, side: str, shipped: bool = False) -> Rotation:
-        """The rotations of one side in all its placements, as one: [placements, N, 1, d]."""
-        method = self.method
-        shipped = shipped or not is_placed(layer) or not (method.rescales or method.moves_keys)
-        maps = self._key_maps if side == "key" else [region.query for region in method.regions]
-        maps = [None] if shipped else maps
-        key = (layer.kind, layer.device, layer.interleaved, shipped, *maps)
-        if key not in self._stacks:
-            rope = self._shipped(layer) if shipped else method.scale(self._shipped(layer))
-            each = [method._scaling_hooks.by_band(place, self.positions, len(rope.theta)) for place in maps]
-            positions = torch.stack(torch.broadcast_tensors(*each))
-            self._stacks[key] = Rotation.by_band(rope, positions.to(layer.device), layer.interleaved)
-        return self._stacks[key]
+    def rope(self, layer: Layer, shipped: bool, device: torch.device) -> Rope:
+        def make() -> Rope:
+            rope = self._shipped(layer) if shipped else self.method.scale(self._shipped(layer))
+            factor: Any = torch.as_tensor(rope.factor, dtype=torch.float32).to(device)
+            return replace(rope, theta=rope.theta.to(device), factor=factor)
+
+        return self._constants.of(("rope", layer.kind, shipped, device), make)
+
+    def chosen(self, index: int, device: torch.device) -> tuple[Tensor, Tensor]:
+        """A layer's denoised heads [heads], and which of their coordinates change [d]: some that rotate."""
+
+        def make() -> tuple[Tensor, Tensor]:
+            layer, denoiser = self.architecture.layers[index], self.method.denoiser
+            changed = torch.zeros(layer.width, dtype=torch.bool)
+            changed[list(layer.rotating)] = True
+            if isinstance(denoiser, Mask):
+                bands = self.method._denoiser_hooks.removed(denoiser, self._shipped(layer)).view(2, -1)
+                changed[: bands.numel()] &= paired(bands[0], bands[1], layer.interleaved)
+            return torch.tensor(self.heads(index), device=device), changed.to(device)
+
+        return self._constants.of(("chosen", index, device), make)
+
+    def heads(self, index: int) -> list[int]:
+        return [head for number, head in self.method.heads if number == index]
 
     def _shipped(self, layer: Layer) -> Rope:
         return self.architecture.shipped(layer.kind, self.method.target_length)
 
 
-def _turning(layer: Layer) -> Tensor:
-    """[width] booleans: the coordinates that rotate, which alone a denoiser may change."""
-    return torch.zeros(layer.width, dtype=torch.bool).index_fill_(0, torch.tensor(layer.rotating), True)
+class Encoder:
+    """Rotates and denoises queries and keys as a method says, for the N tokens of one forward pass."""
 
+    def __init__(self, encoding: Encoding, positions: Tensor) -> None:
+        self.encoding, self.positions = encoding, positions
+        self.architecture, self.method = encoding.architecture, encoding.method
+        self.inputs, self.derived = Memo(), Memo()
+        """What the pass sent to a device, by the arguments of `sent`; and what was computed from it there."""
 
-def join_heads(lanes: list[Lane], outputs: list[Tensor]) -> Tensor:
-    """Each lane's [G, N, R, d] → the layer's [N, H, d]."""
-    dtype = lanes[0].kv.dtype
-    joined = outputs[0].transpose(0, 1).to(dtype, memory_format=torch.contiguous_format).flatten(1, 2)
-    for lane, output in zip(lanes[1:], outputs[1:], strict=True):
-        joined[:, lane.heads] = output[:, :, 0].transpose(0, 1).to(dtype)
-    return joined
+    def sent(self, what: Any, device: torch.device) -> Tensor:
+        """The "positions", the queries' "scale", or for (maps, bands) the positions that each map gives."""
+
+        def make() -> Any:
+            if isinstance(what, str):
+                return self.positions if what == "positions" else self.method.query_scale(self.positions)
+            each = [self.method._scaling_hooks.by_band(place, self.positions, what[1]) for place in what[0]]
+            return torch.stack(torch.broadcast_tensors(*each))
+
+        return self.inputs.of((what, device), lambda: send(make(), device))
+
+    def rotation(self, index: int, *, shipped: bool = False, side: str = "query") -> Rotation:
+        """How the base method rotates a layer for the nearest keys; if `shipped`, how the checkpoint does."""
+        layer = self.architecture.layers[index]
+        stack = self._stack(layer, side, layer.device, shipped)
+        return self.derived.of(id(stack), lambda: Rotation(stack.cos[0], stack.sin[0], stack.interleaved))
+
+    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
+        """From unrotated queries [N, H, d], keys and values [N, G, d]."""
+        layer, denoiser = self.architecture.layers[index], self.method.denoiser
+        scale = self._scale(layer, q.device)
+        if not layer.rotates:
+            return [self._lane(index, *pack(q[None], k[None], v, scale))]
+        q_turn, k_turn = (self._stack(layer, side, q.device) for side in ("query", "key"))
+        lane = self._lane(index, *self.encoding.encode(q, k, v, q_turn, k_turn, scale))
+        if not self.encoding.heads(index):
+            return [lane]
+        heads, changed = self.encoding.chosen(index, q.device)
+        if isinstance(denoiser, Mask):
+            chosen = changed.new_zeros(q.shape[1]).index_fill_(0, heads, True)
+            lane.queries.masked_fill_(chosen.view(k.shape[1], 1, 1, -1, 1) & changed, 0)
+            return [lane]
+
+        def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
+            assert isinstance(denoiser, Rewrite)
+            site = Site(index, self.encoding.heads(index), side, self.sent("positions", q.device))
+            hooks, each = self.method._denoiser_hooks, enumerate(placements)
+            new = [hooks.rewritten(denoiser, raw, x, replace(site, region=region)) for region, x in each]
+            return torch.where(changed, torch.stack(new), placements)
+
+        groups = heads // lane.form.repeats
+        q, k, v = q.index_select(1, heads), k.index_select(1, groups), v.index_select(1, groups)
+        keys = k_turn(k)
+        if self.method.rewrites_by_region and is_placed(layer):
+            keys = keys[list(self.encoding.copies)]
+        own = pack(rewritten(q, q_turn(q), "query"), rewritten(k, keys, "key"), v, scale)
+        return [lane, self._lane(index, *own, heads)]
+
+    def _lane(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> Lane:
+        layer, regions, copies = self.architecture.layers[index], self.method.regions, self.encoding.copies
+        if not is_placed(layer):
+            regions, copies = (Region(0, layer.window),), (0,)
+        elif len(kv) - 1 == len(regions):
+            copies = tuple(range(len(regions)))
+        groups, _, _, repeats, width = queries.shape
+        form = Form(layer.window, regions, copies, groups, repeats, width, layer.softcap, kv.device, kv.dtype)
+        sinks = None if layer.sinks is None else layer.sinks.to(kv.device, torch.float32)
+        sinks = sinks if sinks is None or heads is None else sinks[heads]
+        return Lane((index, heads is not None), form, queries, kv, heads, sinks)
+
+    def _scale(self, layer: Layer, device: torch.device) -> Tensor:
+        """[N]: what multiplies each query."""
+
+        def make() -> Tensor:
+            if is_placed(layer) and self.method.logit_scale == "logn":
+                return layer.scale * self.sent("scale", device)
+            factor = layer.scale * (self.method.logit_factor if is_placed(layer) else 1)
+            return torch.full(self.positions.shape, factor, dtype=torch.float32, device=device)
+
+        return self.derived.of(("scale", layer.scale, is_placed(layer), device), make)
+
+    def _stack(self, layer: Layer, side: str, device: torch.device, shipped: bool = False) -> Rotation:
+        """The rotations of one side in all its placements, as one: [placements, N, 1, d]."""
+        method = self.method
+        shipped = shipped or not is_placed(layer) or not (method.rescales or method.moves_keys)
+        maps = self.encoding.key_maps if side == "key" else tuple(region.query for region in method.regions)
+        maps = (None,) if shipped else maps
+
+        def make() -> Rotation:
+            rope = self.encoding.rope(layer, shipped, device)
+            return Rotation.by_band(rope, self.sent((maps, len(rope.theta)), device), layer.interleaved)
+
+        return self.derived.of((layer.kind, device, layer.interleaved, shipped, maps), make)

@@ -7,10 +7,10 @@ output [B, H, n, d] and the float32 log-sum-exp of the logits [B, H, n].
 
 import logging
 import math
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,14 +55,6 @@ def nothing_seen(q: Tensor) -> Partial:
 
 def as_bias(visible: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.zeros_like(visible, dtype=dtype).masked_fill_(~visible, -math.inf)
-
-
-def band_bias(low: np.ndarray, high: np.ndarray, width: int, like: Tensor) -> Tensor:
-    """[..., width]: each query sees keys [low, high). One with none sees all: drop its result."""
-    bounds = np.stack((np.where(low < high, low, 0), np.where(low < high, high, width)))
-    first, last = torch.from_numpy(bounds).to(like.device).unsqueeze(-1)
-    keys = torch.arange(width, device=like.device)
-    return as_bias((keys >= first) & (keys < last), like.dtype)
 
 
 def blockwise(
@@ -118,16 +110,22 @@ def fused_kernels(device: torch.device, dtype: torch.dtype, biased: bool) -> lis
 
 @cache
 def choose_kernel(device: torch.device, dtype: torch.dtype, width: int, biased: bool) -> Kernel:
+    """Tried on the layouts that the engine uses: odd lengths, slices, shared keys, a long hidden prefix."""
+    samples = []
+    for n, m in ((37, 37), (3, 601), (1, 1)):
+        q, kv = sample_tensors(device, dtype, (2, n, 3, width), (2, 2, 1, m + 1, width))
+        k, v = kv[:, :, :, 1:].expand(-1, -1, 3, -1, -1)
+        first, last = torch.tensor([0, m * 9 // 10])[:, None, None], m - torch.arange(n)[:, None] % 2
+        visible = (torch.arange(m) >= first) & (torch.arange(m) < last)
+        bias = as_bias(visible[:, None].to(device), dtype) if biased else None
+        samples.append((q.transpose(1, 2), k, v, n == m and not biased, bias))
+
+    def results(kernel: Kernel) -> list[Tensor]:
+        return [tensor for arguments in samples for tensor in kernel(*arguments)]
+
     for kernel in fused_kernels(device, dtype, biased):
-        try:
-            if _matches_blockwise(kernel, device, dtype, width, biased):
-                return kernel
-            reason = "its result differs from the portable kernel's"
-        except (RuntimeError, AttributeError, TypeError) as error:
-            if is_out_of_memory(error):
-                raise
-            reason = str(error)
-        log.warning("Not using the %s attention kernel on %s: %s", kernel.__name__, device, reason)
+        if Check(kernel.__name__, partial(results, kernel), partial(results, blockwise)).passes():
+            return kernel
     return blockwise
 
 
@@ -137,28 +135,25 @@ def sample_tensors(device: torch.device, dtype: torch.dtype, *shapes: tuple[int,
     return [(torch.randn(shape, generator=generator) / 2).to(device, dtype) for shape in shapes]
 
 
-def agree(got: Partial, wanted: Partial, dtype: torch.dtype) -> bool:
-    """Whether two results differ by no more than rounding, that of TF32 included where it is switched on."""
-    tolerance = 0.03 if rounds_like(dtype).itemsize == 2 else 0.002
-    return all(
-        a.shape == b.shape and torch.allclose(a.float(), b.float(), rtol=0, atol=tolerance)
-        for a, b in zip(got, wanted, strict=True)
-    )
+class Check(NamedTuple):
+    """A fast way and the portable way to compute something from fixed inputs."""
 
+    name: str
+    fast: Callable[[], Sequence[Tensor]]
+    portable: Callable[[], Sequence[Tensor]]
 
-def _matches_blockwise(
-    kernel: Kernel, device: torch.device, dtype: torch.dtype, width: int, biased: bool
-) -> bool:
-    """Try the layouts that the engine uses: odd lengths, slices, shared keys, a long hidden prefix."""
-    for n, m in ((37, 37), (3, 601), (1, 1)):
-        q, kv = sample_tensors(device, dtype, (2, n, 3, width), (2, 2, 1, m + 1, width))
-        k, v = kv[:, :, :, 1:].expand(-1, -1, 3, -1, -1)
-        visible = torch.arange(m, device=device) >= torch.tensor([[0], [m * 9 // 10]], device=device)
-        visible = visible[:, None] & (
-            torch.arange(m, device=device) < m - torch.arange(n, device=device)[:, None] % 2
-        )
-        bias = as_bias(visible[:, None], dtype) if biased else None
-        arguments = (q.transpose(1, 2), k, v, n == m and not biased, bias)
-        if not agree(kernel(*arguments), blockwise(*arguments), dtype):
-            return False
-    return True
+    def passes(self) -> bool:
+        """Whether the fast way runs, and gives the same but for rounding, that of TF32 included."""
+        wanted = self.portable()
+        tolerance = 0.03 if rounds_like(wanted[0].dtype).itemsize == 2 else 0.002
+        try:
+            pairs = zip(self.fast(), wanted, strict=True)
+            if all(a.shape == b.shape and (a.float() - b.float()).abs().max() <= tolerance for a, b in pairs):
+                return True
+            reason = "its result differs from the portable path's"
+        except Exception as error:  # A missing compiler or an unknown device may raise anything.
+            if is_out_of_memory(error):
+                raise
+            reason = str(error).strip().partition("\n")[0] or type(error).__name__
+        log.warning("Not using %s on %s, which is slower without it: %s", self.name, wanted[0].device, reason)
+        return False

@@ -7,9 +7,8 @@ accumulator, though, and sigmoid(x) equals exp(x) to within a share exp(x). So e
 shifted far below zero, and only the weights are rounded, as they are in the fused kernel.
 """
 
-import logging
 import math
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
@@ -17,8 +16,6 @@ from torch.nn.functional import pad
 
 from dope_bench._engine.attention import kernels
 from dope_bench._engine.attention.kernels import Partial
-
-log = logging.getLogger(__name__)
 
 _QUERY_TILE = 256
 _PAIRS_PER_THREAD = 2**20
@@ -135,14 +132,7 @@ def _staircase(repeats: int) -> Tensor:
 def _is_usable() -> bool:
     if not suits_this_cpu():
         return False
-    try:
-        q, k, v = kernels.sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
-        got = attend(q.transpose(1, 2), k[:, 0], v[:, 0], causal=True)
-    except (RuntimeError, AttributeError) as error:
-        log.warning("Not using the oneDNN attention kernel: %s", error)
-        return False
-    out, lse = kernels.blockwise(q, k, v, True, None)
-    if got is None or not kernels.agree(got, (out.transpose(1, 2), lse.transpose(1, 2)), q.dtype):
-        log.warning("Not using the oneDNN attention kernel: its result differs from the portable kernel's")
-        return False
-    return True
+    q, k, v = kernels.sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
+    wanted = [x.transpose(1, 2) for x in kernels.blockwise(q, k, v, True, None)]
+    got = partial(attend, q.transpose(1, 2), k[:, 0], v[:, 0], causal=True)
+    return kernels.Check("oneDNN attention", lambda: got() or (), lambda: wanted).passes()

@@ -11,13 +11,13 @@ def attention_weights(lane: Lane, keys: Tensor) -> Tensor:
 
     The queries are those of the last Q of the N tokens. What a row lacks of 1 went to a learned sink.
     """
-    keys = keys.cpu().float()
-    (groups, count, heads, _), length = lane.queries[0].shape, keys.shape[2]
+    keys, form = keys.cpu().float(), lane.form
+    (groups, count, heads, _), length = lane.queries[:, 0].shape, keys.shape[2]
     logits, index = torch.full((groups, heads, count, length), -torch.inf), torch.arange(length)
-    for queries, region, copy in zip(lane.queries, lane.regions, lane.copies, strict=True):
+    for queries, region, copy in zip(lane.queries.unbind(1), form.regions, form.copies, strict=True):
         low, high = region.keys_of(index[-count:, None])
         products = torch.einsum("gqrd,gnd->grqn", queries.cpu().float(), keys[copy])
-        products = lane.softcap * (products / lane.softcap).tanh() if lane.softcap else products
+        products = form.softcap * (products / form.softcap).tanh() if form.softcap else products
         logits = torch.where((low <= index) & (index < high), products, logits)
     if lane.sinks is not None:
         logits = torch.cat((logits, lane.sinks.cpu().view(groups, heads, 1, 1).expand(-1, -1, count, 1)), -1)

@@ -3,8 +3,21 @@
 import math
 
 import numpy as np
+import torch
 
 from dope_bench._engine.tree import TokenIds
+
+_PASS_TOKENS_ON_CPU, _PASS_TOKENS = 24, 256
+"""A decoding pass has a fixed cost, for its calls and for reading the weights: that of so many tokens."""
+
+
+def draft_price(device: torch.device, rows: int) -> float:
+    """What checking a guess costs, as a share of what its token would cost in a pass of its own.
+
+    A row in a pass pays for its token, as much again to read its keys, and its share of the fixed cost.
+    Nothing is timed, so that a job takes the same course, and rounds alike, on every run.
+    """
+    return 1 / (2 + (_PASS_TOKENS_ON_CPU if device.type == "cpu" else _PASS_TOKENS) / rows)
 
 
 class Drafter:

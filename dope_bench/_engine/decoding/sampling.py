@@ -15,6 +15,7 @@ from torch import Tensor
 
 from dope_bench._engine.decoding import warpers
 from dope_bench._engine.decoding.requests import Generation, Sampling
+from dope_bench._engine.memory import send
 
 
 class Sampler:
@@ -74,7 +75,7 @@ class Sampler:
         self, logits: Tensor, rows: Sequence[int], replies: Sequence[list[int]], drafts: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         scores, (_, count, vocabulary) = logits.float().to(self._device), logits.shape
-        drafts = drafts.to(self._device, torch.long, non_blocking=self._device.type == "cuda")
+        drafts = self._send(drafts.long())
         live, length, prompt, places, news = self._news(rows, replies)
         steps = length[:, None] + torch.arange(count, device=self._device)
         if self._penalty is not None:
@@ -182,7 +183,7 @@ class Sampler:
         return self._send(draws)
 
     def _send(self, array: Any) -> Tensor:
-        return torch.from_numpy(array).to(self._device, non_blocking=self._device.type == "cuda")
+        return send(array, self._device)
 
 
 def _or_spare(indices: Tensor, spare: int) -> Tensor:

@@ -123,10 +123,16 @@ def is_silent(sin: object) -> bool:
 
 
 def _without_rotation(forward: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple[Tensor, Tensor]]:
+    forms: dict[str, tuple[torch.Size, torch.dtype, torch.device]] = {}
+
     def identity(x: Tensor, position_ids: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
-        # At position 0, so that a `dynamic` rotary module does not rescale its buffers.
-        cos, sin = forward(x, torch.zeros_like(position_ids), *args, **kwargs)
-        setattr(sin := torch.zeros_like(sin), _SILENT, True)
-        return torch.ones_like(cos), sin
+        # The module runs once for each size, as it may wait for the device. At position 0, so that a
+        # `dynamic` one does not rescale its buffers.
+        if (key := repr((x.dtype, x.device, position_ids.shape, args, kwargs))) not in forms:
+            cos, _ = forward(x, torch.zeros_like(position_ids), *args, **kwargs)
+            forms[key] = cos.shape, cos.dtype, cos.device
+        shape, dtype, device = forms[key]
+        setattr(sin := torch.zeros(shape, dtype=dtype, device=device), _SILENT, True)
+        return torch.ones_like(sin), sin
 
     return identity

@@ -28,12 +28,10 @@ from dope_bench._engine.model.watching import (
     is_rounded,
     watch,
 )
-from dope_bench._engine.tree import Branch
+from dope_bench._engine.tree import Branch, Span
 
 State = list[Tensor]
 """A module's state for a batch of sequences, the batch first in each tensor."""
-Stretch = tuple[Branch, int, int, int]
-"""Positions [start, stop) of a branch, and the row of the pass at which they begin."""
 Forward = Callable[..., Tensor]
 
 _CACHE_ARGUMENTS = ("cache", "cache_params", "past_key_values")
@@ -82,16 +80,14 @@ class States:
         self._kept: dict[Branch, dict[tuple[Mixer, int], State]] = defaultdict(dict)
         self._rows: dict[Mixer, tuple[list[Branch], State]] = {}
 
-    def mix(self, mixer: Mixer, forward: Forward, hidden: Tensor, runs: Sequence[Stretch]) -> Tensor:
+    def mix(self, mixer: Mixer, forward: Forward, hidden: Tensor, spans: Sequence[Span]) -> Tensor:
         """The module's output for a pass, [1, N, D] like `hidden`."""
-        branch, start, _, _ = runs[0]
-        if start >= branch.stop:
-            return self._decode(mixer, forward, hidden, [run[0] for run in runs], start == branch.stop)
-        return torch.cat([part for run in runs for part in self._prefill(mixer, forward, hidden, *run)], 1)
+        if spans[0].start >= spans[0].branch.stop:
+            return self._decode(mixer, forward, hidden, [span.branch for span in spans])
+        return torch.cat([part for span in spans for part in self._prefill(mixer, forward, hidden, *span)], 1)
 
     def keep(self, extents: Mapping[Branch, int]) -> None:
-        """Keep the states of each of these branches up to a position, and free all else."""
-        self._rows.clear()
+        """Of the states that prefill left, keep those of these branches up to a position."""
         for branch in self._kept.keys() - extents.keys():
             del self._kept[branch]
         for branch, states in self._kept.items():
@@ -115,17 +111,12 @@ class States:
                 self._kept[branch].pop((mixer, low), None)
             yield output
 
-    def _decode(
-        self, mixer: Mixer, forward: Forward, hidden: Tensor, branches: list[Branch], first: bool
-    ) -> Tensor:
-        if first:
-            each = [self._before(mixer, branch, branch.stop) for branch in branches]
+    def _decode(self, mixer: Mixer, forward: Forward, hidden: Tensor, branches: list[Branch]) -> Tensor:
+        before, state = self._rows.get(mixer, ([], []))
+        if before != branches:
+            rows = {branch: [tensor[row, None] for tensor in state] for row, branch in enumerate(before)}
+            each = [rows.get(branch) or self._before(mixer, branch, branch.stop) for branch in branches]
             state = [torch.cat(tensors) for tensors in zip(*each, strict=True)]
-        else:
-            before, state = self._rows[mixer]
-            if before != branches:
-                rows = {branch: row for row, branch in enumerate(before)}
-                state = [tensor[[rows[branch] for branch in branches]] for tensor in state]
         output, state = mixer.advance(forward, hidden.transpose(0, 1), state)
         self._rows[mixer] = branches, state
         return output.transpose(0, 1)

@@ -4,37 +4,27 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from itertools import count
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from dope_bench._engine.attention.cache import Cache
-from dope_bench._engine.attention.encoding import Encoder, Lane, join_heads
+from dope_bench._engine.attention.encoding import Encoder, Encoding, Lane
+from dope_bench._engine.cuda import fused, launch
+from dope_bench._engine.cuda.graphs import Graphs, can_capture
+from dope_bench._engine.memory import send
 from dope_bench._engine.model.architecture import describe
 from dope_bench._engine.model.patch import attending, patched, shadowed
-from dope_bench._engine.model.state import Forward, Mixer, Stretch
+from dope_bench._engine.model.state import Forward, Mixer, States
 from dope_bench._engine.model.watching import decoder_of, input_device
-from dope_bench._engine.passes.prefill import Chunk
 from dope_bench._engine.passes.shortcuts import Shortcuts
+from dope_bench._engine.passes.step import Step
 from dope_bench._engine.precision import overflow_advice
 from dope_bench._errors import DopeError
 from dope_bench._methods.method import Method
 
 Observer = Callable[[int, Tensor, Tensor, Encoder], None]
 """Sees (layer, unrotated queries [N, H, d], unrotated keys [N, G, d], the pass's encoder)."""
-
-
-class Step(Protocol):
-    cache: Cache
-
-    @property
-    def positions(self) -> Tensor: ...
-
-    @property
-    def runs(self) -> list[Stretch]: ...
-
-    def attend(self, lane: Lane, rows: list[int] | None) -> Tensor: ...
 
 
 class _Stored(Exception):  # noqa: N818 (it ends a pass early; nothing went wrong)
@@ -53,13 +43,13 @@ class Runner:
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
         self.mixing_layers = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """The number of layers in which tokens exchange information: by attention, or through a state."""
-        self._storing: Chunk | None = None
-        self._shortcuts = Shortcuts(model, self.architecture.rotary)
+        self._storing = False
+        self.shortcuts = Shortcuts(model, self.architecture.rotary)
 
     @contextmanager
     def active(self) -> Iterator[None]:
         """Passes run inside this block. Outside it the model is as it was found."""
-        with patched(self.model, self.architecture.rotary), self._shortcuts.taken(self.autocast is None):
+        with patched(self.model, self.architecture.rotary), self.shortcuts.taken(self.autocast is None):
             yield
 
     @contextmanager
@@ -68,60 +58,73 @@ class Runner:
         with shadowed(self, "architecture", self.architecture.shipped_at(length)):
             yield
 
-    def fill(self, method: Method, chunk: Chunk, observer: Observer | None = None) -> None:
-        """Cache a chunk's keys, values and states. With no logits to give, the pass stops early."""
+    def encoding(self, method: Method) -> Encoding:
+        return Encoding(self.architecture, method, fused.encode)
+
+    def graphs(self, method: Method) -> Graphs:
+        """For one pool. They capture nothing if a pass needs Python for more than its launches."""
+        device = input_device(self.model)
+        fits = launch.is_gpu(device) and not self.architecture.stateful and not method.rewrites_by_region
+        alone = fits and all(weight.device == device for weight in self.model.parameters())
+        return Graphs(device if alone and can_capture(list(self.model.modules())) else None)
+
+    def fill(self, step: Step, states: States, observer: Observer | None = None) -> None:
+        """Cache a step's keys, values and states. With no logits to give, the pass stops early."""
         with suppress(_Stored):
-            self._forward(method, chunk, chunk.tokens, partial(_store, chunk), [0], observer)
+            self._forward(step, states, partial(_store, step), [0], observer)
 
     @contextmanager
-    def keys_only(self, chunk: Chunk) -> Iterator[None]:
-        """A layer that runs inside this block only caches its keys and values for `chunk`, and then stops."""
-        with shadowed(self, "_storing", chunk), suppress(_Stored):
+    def keys_only(self) -> Iterator[None]:
+        """A layer that runs inside this block only caches its keys and values, and then stops."""
+        with shadowed(self, "_storing", True), suppress(_Stored):
             yield
 
-    def logits(self, method: Method, step: Step, tokens: Tensor, rows: list[int] | None = None) -> Tensor:
-        """[rows, vocabulary] in float32, for the sorted `rows` or else for all."""
-
-        def attend_last(lanes: list[Lane]) -> Tensor:
-            return join_heads(lanes, [step.attend(lane, rows) for lane in lanes])
-
+    def logits(self, step: Step, states: States, rows: list[int] | None = None) -> Tensor:
+        """[rows, vocabulary], for the sorted `rows` or else for all. Nothing here waits for the device."""
         with ExitStack() as stack:
             if rows is not None and self._last_mlp is not None:
                 stack.enter_context(
                     shadowed(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
                 )
             # Not a tensor: accelerate would move that to the first device, and the head is on the last.
-            logits = self._forward(method, step, tokens, attend_last, rows or 0)
-        return require_finite(logits[0].float(), f"under {method.key()}", self._overflow_advice(method))
+            return self._forward(step, states, partial(step.attend, rows=rows), rows or 0)[0]
+
+    def read(self, method: Method | None, values: Tensor, logits: Tensor) -> list[Any]:
+        """`values` [n], which come from `logits`, on the host. The same wait shows that those are finite."""
+        finite = torch.stack(logits.aminmax()).isfinite().all()
+        *found, is_finite = torch.cat((values, finite[None].to(values))).tolist()
+        if not is_finite:
+            raise DopeError(
+                f"The model gave non-finite logits (NaN or infinity) {f'under {method.key()}' if method else 'as loaded'}"
+                f", so no score would mean anything. {self._overflow_advice(method)}"
+            )
+        return found
 
     def _overflow_advice(self, method: Method | None = None) -> str:
         return overflow_advice(self.autocast or self.model.dtype, method)
 
     def _forward(
         self,
-        method: Method,
         step: Step,
-        tokens: Tensor,
+        states: States,
         attend_last: Callable[[list[Lane]], Tensor],
         keep: int | list[int],
         observer: Observer | None = None,
     ) -> Tensor:
         """Run the model. The last layer that mixes tokens attends by `attend_last`, which may skip rows."""
-        encoder, mixed = Encoder(self.architecture, method, step.positions), count(1)
+        mixed = count(1)
 
         def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
             if observer is not None:
-                observer(layer, q, k, encoder)
-            lanes = encoder.lanes(layer, q, k, v)
+                observer(layer, q, k, step.encoder)
+            lanes = step.encoder.lanes(layer, q, k, v)
             if next(mixed) == self.mixing_layers:
                 return attend_last(lanes)
-            if self._storing is not None:
-                return _store(self._storing, lanes)
-            return join_heads(lanes, [step.attend(lane, None) for lane in lanes])
+            return _store(step, lanes) if self._storing else step.attend(lanes)
 
         def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
             next(mixed)
-            return step.cache.states.mix(mixer, forward, hidden_states, step.runs)
+            return states.mix(mixer, forward, hidden_states, step.spans)
 
         device = input_device(self.model)
         with ExitStack() as stack:
@@ -132,26 +135,17 @@ class Runner:
                     shadowed(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
                 )
             return self.model(
-                input_ids=tokens.to(device).unsqueeze(0),
-                position_ids=encoder.positions.to(device).unsqueeze(0),
+                input_ids=step.sent("tokens", device).unsqueeze(0),
+                position_ids=step.encoder.sent("positions", device).unsqueeze(0),
                 use_cache=False,
                 logits_to_keep=keep,
             ).logits
 
 
-def _store(chunk: Chunk, lanes: list[Lane]) -> Tensor:
+def _store(step: Step, lanes: list[Lane]) -> Tensor:
     for lane in lanes:
-        chunk.store(lane)
+        step.store(lane)
     raise _Stored
-
-
-def require_finite(logits: Tensor, when: str, advice: str = "Check the weights and the dtype.") -> Tensor:
-    if not logits.sum().isfinite() and not logits.isfinite().all():
-        raise DopeError(
-            f"The model gave non-finite logits (NaN or infinity) {when}, so no score would mean anything. "
-            + advice
-        )
-    return logits
 
 
 def _only_on(rows: list[int], forward: Callable[..., Any]) -> Callable[..., Any]:
@@ -160,10 +154,11 @@ def _only_on(rows: list[int], forward: Callable[..., Any]) -> Callable[..., Any]
     def narrowed(hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
         if args or kwargs or hidden.dim() != 3:
             return forward(hidden, *args, **kwargs)
-        result = forward(hidden[:, rows])
+        wanted = send(rows, hidden.device)
+        result = forward(hidden[:, wanted])
         some, *routing = result if isinstance(result, tuple) else (result,)
         whole = some.new_zeros(1, hidden.shape[1], some.shape[2])
-        whole[:, rows] = some
+        whole[:, wanted.to(some.device)] = some
         return (whole, *routing) if isinstance(result, tuple) else whole
 
     return narrowed

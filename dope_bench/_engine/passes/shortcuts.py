@@ -1,5 +1,6 @@
 """Spare a stock model the calls that the engine can do without. Each shortcut is first tried on a sample."""
 
+import copy
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench._engine.attention.kernels import sample_tensors
+from dope_bench._engine.cuda import fused, launch
 from dope_bench._engine.model.patch import is_silent, is_stock, shadowed
 from dope_bench._engine.model.state import Forward
 
@@ -17,21 +19,23 @@ _ROTATE = "apply_rotary_pos_emb"
 
 
 class Shortcuts:
-    """A rotation by no angle is left out, and a plain RMS norm takes two calls in place of eight."""
+    """A rotation by no angle is left out, and plain RMS norms and SwiGLU gates take fewer calls."""
 
     def __init__(self, model: nn.Module, rotary: nn.Module) -> None:
-        self._home = sys.modules.get(type(rotary).__module__)
-        self._rotated = _left_unchanged(getattr(self._home, _ROTATE, None))
-        self._norms = [module for module in model.modules() if _is_plain_norm(module)]
+        self._home = type(rotary).__module__
+        self._rotated = _left_unchanged(getattr(sys.modules.get(self._home), _ROTATE, None))
+        self._forwards: dict[nn.Module, Forward] = {m: _norm for m in model.modules() if _is_plain_norm(m)}
+        self._forwards |= {module: _mlp for module in model.modules() if _is_plain_mlp(module)}
 
     @contextmanager
-    def taken(self, norms: bool) -> Iterator[None]:
+    def taken(self, modules: bool = True) -> Iterator[None]:
+        """Only where no gradient is wanted."""
         with ExitStack() as stack:
             if self._rotated:
-                rotate = partial(_rotate, getattr(self._home, _ROTATE), self._rotated)
-                stack.enter_context(shadowed(self._home, _ROTATE, rotate))
-            for norm in filter(is_stock, self._norms if norms else ()):
-                stack.enter_context(shadowed(norm, "forward", partial(_norm, norm)))
+                rotate = partial(_rotate, getattr(home := sys.modules[self._home], _ROTATE), self._rotated)
+                stack.enter_context(shadowed(home, _ROTATE, rotate))
+            for module in filter(is_stock, self._forwards if modules else ()):
+                stack.enter_context(shadowed(module, "forward", partial(self._forwards[module], module)))
             yield
 
 
@@ -56,6 +60,8 @@ def _norm(norm: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
     weight = norm.weight
     if args or kwargs or x.dtype != weight.dtype:
         return type(norm).forward(norm, x, *args, **kwargs)
+    if launch.is_gpu(x.device):  # One kernel, which rounds once where the stock norm rounds twice.
+        return torch.rms_norm(x, weight.shape, weight, norm.variance_epsilon)
     return weight * torch.rms_norm(x, weight.shape, None, norm.variance_epsilon)
 
 
@@ -67,4 +73,22 @@ def _is_plain_norm(module: Any) -> bool:
     with suppress(Exception), shadowed(module, "weight", weight), torch.no_grad():
         x[0, 0] *= module.variance_epsilon**0.5  # So small that it matters where epsilon is added.
         return torch.allclose(type(module).forward(module, x), _norm(module, x), rtol=1e-5, atol=0)
+    return False
+
+
+def _mlp(mlp: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+    if args or kwargs or mlp.act_fn._forward_hooks or mlp.gate_proj._forward_hooks:
+        return type(mlp).forward(mlp, x, *args, **kwargs)
+    return mlp.down_proj(fused.gate(mlp.gate_proj(x), mlp.up_proj(x)))
+
+
+def _is_plain_mlp(module: Any) -> bool:
+    """Tried with stand-ins for its projections, on values large enough to show any clamp."""
+    if set(module._modules) != {"gate_proj", "up_proj", "down_proj", "act_fn"}:
+        return False
+    trial, x = copy.copy(module), torch.linspace(-12, 12, 64).sinh().view(1, 2, 32)
+    parts = {"gate_proj": nn.LeakyReLU(0.5), "up_proj": nn.LeakyReLU(3), "down_proj": nn.Softshrink(1)}
+    trial._modules = module._modules | parts
+    with suppress(Exception), torch.no_grad():
+        return torch.allclose(type(module).forward(trial, x), _mlp(trial, x), rtol=1e-5, atol=0)
     return False

@@ -1,15 +1,15 @@
 """Log-likelihoods over a prefix tree, where one position's logits may serve many requests."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from dope_bench._engine.passes.prefill import Chunk
-from dope_bench._engine.tree import Branch, TokenIds, Tree
+from dope_bench._engine.memory import send
+from dope_bench._engine.tree import Branch, Span, TokenIds, Tree
 
 
 @dataclass(frozen=True)
@@ -35,34 +35,37 @@ class Tally:
         """An upper bound on the number of positions in `branches` that need logits."""
         return sum(stop - start for branch in branches for _, start, stop in self._wanted[branch])
 
-    def rows(self, chunk: Chunk) -> list[int]:
+    def rows(self, spans: list[Span]) -> list[int]:
         """The rows of a chunk that need logits."""
-        return sorted({row for _, _, rows in self._overlaps(chunk) for row in rows})
+        return sorted({row for _, _, rows in self._overlaps(spans) for row in rows})
 
-    def add(self, chunk: Chunk, rows: list[int], logits: Tensor) -> None:
-        """Take the logits [rows, vocabulary]. Adding a chunk twice changes nothing."""
-        normaliser, best = logits.logsumexp(-1), logits.argmax(-1)
-        for index, start, wanted in self._overlaps(chunk):
+    def add(
+        self,
+        spans: list[Span],
+        rows: list[int],
+        logits: Tensor,
+        read: Callable[[Tensor, Tensor], list[float]],
+    ) -> None:
+        """Take the logits [rows, vocabulary], and `read` what they give. Adding a chunk twice changes nothing."""
+        overlaps = self._overlaps(spans)
+        places = np.searchsorted(rows, [row for _, _, own in overlaps for row in own])
+        tokens = [self._requests[index].tokens[at + 1 : at + 1 + len(own)] for index, at, own in overlaps]
+        place, target = send(np.stack((places, np.concatenate(tokens))), logits.device)
+        logprobs = logits[place, target] - logits.logsumexp(-1)[place]
+        found = np.reshape(read(torch.cat((logprobs, logits.argmax(-1)[place] == target)), logits), (2, -1))
+        for index, start, own in overlaps:
             request = self._requests[index]
-            first = int(np.searchsorted(rows, wanted.start))
-            here = slice(first, first + len(wanted))
-            targets = torch.tensor(
-                request.tokens[start + 1 : start + 1 + len(wanted)], device=logits.device
-            ).long()
             offset = start + 1 - (len(request.tokens) - request.scored)
-            there = slice(offset, offset + len(wanted))
-            self._logprobs[index][there] = (
-                logits[here].gather(1, targets[:, None])[:, 0] - normaliser[here]
-            ).tolist()
-            self._greedy[index][there] = (best[here] == targets).tolist()
+            there = slice(offset, offset + len(own))
+            (self._logprobs[index][there], self._greedy[index][there]), found = np.split(found, [len(own)], 1)
 
     def result(self, index: int) -> tuple[float, bool]:
         return float(self._logprobs[index].sum()), bool(self._greedy[index].all())
 
-    def _overlaps(self, chunk: Chunk) -> list[tuple[int, int, range]]:
+    def _overlaps(self, spans: list[Span]) -> list[tuple[int, int, range]]:
         """(request, first position, rows) for each run of wanted positions in the chunk."""
         found = []
-        for span in chunk.spans:
+        for span in spans:
             for index, start, stop in self._wanted[span.branch]:
                 low, high = max(start, span.start), min(stop, span.stop)
                 if low < high:

@@ -10,15 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from dope_bench._engine.attention.cache import Cache
+from dope_bench._engine.attention.pool import Pool, Slots
 from dope_bench._engine.model.patch import evaluating, implemented
+from dope_bench._engine.model.state import States
 from dope_bench._engine.model.support import refusing, unsupported
 from dope_bench._engine.model.watching import is_quantised, is_rounded, probe_tokens
 from dope_bench._engine.passes import switching
-from dope_bench._engine.passes.prefill import Chunk, Span
-from dope_bench._engine.passes.runner import Runner, require_finite
+from dope_bench._engine.passes.runner import Runner
+from dope_bench._engine.passes.step import Step
 from dope_bench._engine.passes.tally import Scoring
-from dope_bench._engine.tree import build_tree
+from dope_bench._engine.tree import Span, build_tree
 from dope_bench._errors import unknown
 from dope_bench._methods.method import Method
 
@@ -85,10 +86,13 @@ class Probe:
         cut, found = self.length // 2 + 1, []
         _ = self._logits  # A fault of the model itself is named first.
 
-        def run(first: Chunk, second: Chunk) -> None:
-            self.runner.fill(self.method, first)
-            rows = list(range(1, self.length - cut))
-            found.append(self.runner.logits(self.method, second, second.tokens, rows))
+        def run(states: States, first: Step, second: Step) -> None:
+            self.runner.fill(first, states)
+            found.append(
+                self._finite(
+                    self.runner.logits(second, states, list(range(1, self.length - cut))), self.method
+                )
+            )
 
         self._in_chunks([cut], run)
         return self.gap_of(found[0])
@@ -100,7 +104,11 @@ class Probe:
 
     @cached_property
     def _logits(self) -> Tensor:
-        return require_finite(self._stock().float(), "as loaded", self.runner._overflow_advice())
+        return self._finite(self._stock())
+
+    def _finite(self, logits: Tensor, method: Method | None = None) -> Tensor:
+        self.runner.read(method, logits.new_empty(0), logits)
+        return logits.float()
 
     def fault(self) -> str | None:
         """Where the gap arises, or None if rounding explains it.
@@ -126,8 +134,8 @@ class Probe:
                 run()
             return [_usual_gap(torch.cat(got, -2), stock) for got, stock in zip(outputs, wanted, strict=True)]
 
-        def ours(*chunks: Chunk) -> None:
-            logits.extend(self.runner.logits(self.method, chunk, chunk.tokens) for chunk in chunks)
+        def ours(states: States, *steps: Step) -> None:
+            logits.extend(self._finite(self.runner.logits(step, states), self.method) for step in steps)
 
         with self._swapping(note):
             stock, logits = self._stock(), list[Tensor]()
@@ -145,11 +153,17 @@ class Probe:
             return self.model(input_ids=self.ids, position_ids=positions, use_cache=False).logits[0]
 
     def _in_chunks(self, cuts: list[int], run: Callable[..., None]) -> None:
-        (branch,), cache = build_tree([self.ids[0].tolist()]).branches, Cache()
-        chunks = [Chunk([Span(branch, *ends, 0)], cache) for ends in pairwise([0, *cuts, self.length])]
+        (branch,), slots = build_tree([self.ids[0].tolist()]).branches, Slots(self.length)
+        slots.arrange({branch: [(0, self.length)]})
+        pool = Pool({layer.window: slots for layer in self.runner.architecture.layers})
+
+        def compute(*_: Any) -> None:
+            encoding, ends = self.runner.encoding(self.method), pairwise([0, *cuts, self.length])
+            run(States(), *(Step(encoding, pool, [Span(branch, a, b)], branch.tokens[a:b]) for a, b in ends))
+
         request = Scoring(branch.tokens[[*range(self.length), 0]], 1)
         with self.runner.active():
-            switching.serve(self.runner, lambda *_: run(*chunks), self.method, [request], lambda *_: None)
+            switching.serve(self.runner, compute, self.method, [request], lambda *_: None)
 
     @contextmanager
     def _swapping(self, swap: Swap) -> Iterator[None]:

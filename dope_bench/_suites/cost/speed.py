@@ -9,7 +9,7 @@ from typing import Self
 import torch
 from torch import nn
 
-from dope_bench._engine.attention.reads import attend_grouped
+from dope_bench._engine.attention.portable import attend_grouped
 from dope_bench._engine.cpu import linears
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import unknown
@@ -80,10 +80,7 @@ class Speed:
         )
         return cls(
             matmul=matmul,
-            attention=4
-            * q.numel()
-            * k.shape[1]
-            / _seconds(lambda: next(attend_grouped(q, k, k, False, None))[0]),
+            attention=4 * q.numel() * k.shape[1] / _seconds(lambda: attend_grouped(q, k, k, False, None)[0]),
             memory=_STREAMED_BYTES / _seconds(stream.sum),
             call=_seconds(lambda: small(x.new_ones(1, 8))) / len(small),
         )

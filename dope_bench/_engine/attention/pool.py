@@ -1,0 +1,107 @@
+"""The KV cache: one flat run of slots for each lane, in which every sequence holds a few ranges."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from dope_bench._engine.attention.encoding import Lane, LaneId
+from dope_bench._engine.tree import Branch
+
+Indices = NDArray[np.int64]
+Range = tuple[int, int]
+Segment = tuple[int, int, int]
+"""Positions [start, stop), and the shift that turns a position into its slot."""
+
+
+class Slots:
+    """Which positions of which branches lie in which of `size` slots. Layers with one window share this."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self.held: dict[Branch, list[Segment]] = {}
+        self._seen: dict[Branch, Indices] = {}
+
+    def arrange(self, wanted: Mapping[Branch, Sequence[Range]]) -> None:
+        """Hold these disjoint ranges of positions, and free all else. Those held before stay where they are."""
+        self._seen = {}
+        self.held = {
+            branch: [part for one in ranges for part in _within(self.held.get(branch, ()), *one)]
+            for branch, ranges in wanted.items()
+        }
+        taken = ((start + shift, stop + shift) for held in self.held.values() for start, stop, shift in held)
+        holes = [(stop - start, start) for start, stop in _gaps(taken, 0, self.size)]
+        for branch, ranges in wanted.items():
+            held = self.held[branch]
+            for start, stop in [gap for one in ranges for gap in _gaps((s[:2] for s in held), *one)]:
+                while start < stop:  # The smallest hole that takes it whole, or else the largest.
+                    hole = min((hole for hole in holes if hole[0] >= stop - start), default=max(holes))
+                    count = min(hole[0], stop - start)
+                    held.append((start, start + count, hole[1] - start))
+                    holes.remove(hole)
+                    holes += [(hole[0] - count, hole[1] + count)] if count < hole[0] else []
+                    start += count
+
+    def seen_by(self, branch: Branch) -> Indices:
+        """[segments, 3]: what a branch's sequence has in the pool, its ancestors' part included."""
+        if branch not in self._seen:
+            pieces = branch.pieces(0, branch.start)
+            shared = [part for owner, *own in pieces for part in _within(self.held[owner], *own)]
+            self._seen[branch] = np.array(shared + self.held[branch], np.int64).reshape(-1, 3)
+        return self._seen[branch]
+
+
+def _within(segments: Iterable[Segment], low: int, high: int) -> list[Segment]:
+    clipped = ((max(start, low), min(stop, high), shift) for start, stop, shift in segments)
+    return [segment for segment in clipped if segment[0] < segment[1]]
+
+
+def _gaps(ranges: Iterable[Range], low: int, high: int) -> Iterator[Range]:
+    """The parts of [low, high) that none of `ranges` covers."""
+    for start, stop in (*sorted(ranges), (high, high)):
+        if low < min(start, high):
+            yield low, min(start, high)
+        low = max(low, stop)
+
+
+class Pool:
+    """Keys and values. A lane's tensor is made at first use, with the device and dtype of its keys."""
+
+    def __init__(self, slots: dict[int | None, Slots]) -> None:
+        self.slots = slots
+        """By window."""
+        self.lanes: dict[LaneId, tuple[Tensor, Slots]] = {}
+
+    def of(self, lane: Lane, slots: Slots) -> Tensor:
+        """[C, G, size + 1, d], laid out as `slots` says. The last slot takes the keys of padding."""
+        if lane.id not in self.lanes:
+            self.lanes[lane.id] = _empty(lane.kv, slots), slots
+        elif self.lanes[lane.id][1] is not slots:
+            self.move(lane.id, slots)
+        return self.lanes[lane.id][0]
+
+    def move(self, lane: LaneId, slots: Slots, sources: Mapping[Branch, Branch] | None = None) -> None:
+        """Copy a lane into another layout. Each branch there gets its own keys, or those of its source."""
+        old, before = self.lanes[lane]
+        new = _empty(old, slots)
+        for branch, segments in slots.held.items():
+            for low, high, to in segments:
+                for start, stop, at in _within(
+                    before.held[sources[branch] if sources else branch], low, high
+                ):
+                    new[:, :, start + to : stop + to] = old[:, :, start + at : stop + at]
+        self.lanes[lane] = new, slots
+
+    @property
+    def nbytes(self) -> int:
+        return sum(tensor.nbytes for tensor, _ in self.lanes.values())
+
+
+def _empty(like: Tensor, slots: Slots) -> Tensor:
+    """A CPU reads a head's keys fastest in a row. cuDNN would plan anew for each stride between heads."""
+    copies, groups, _, width = like.shape
+    order = (0, 1, 2, 3) if like.is_cpu else (0, 2, 1, 3)
+    shape = (copies, groups, slots.size + 1, width)
+    return torch.empty_permuted(shape, order, dtype=like.dtype, device=like.device)

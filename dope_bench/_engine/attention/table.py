@@ -1,0 +1,95 @@
+"""A pass's attention as a table: which queries read which slots of the pool.
+
+An entry is one query, rotated for one region, on one range of slots. An item is the entries on one segment
+of the pool, which are computed together. A token's entries are then merged by log-sum-exp. Shared prefixes,
+regions, windows and drafts are all just entries.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dope_bench._engine.attention.pool import Indices, Slots
+from dope_bench._engine.tree import Span
+from dope_bench._methods.api.region import Region
+
+
+@dataclass(frozen=True)
+class Table:
+    entries: Indices
+    """[E, 3]: the query, numbered region × `tokens` + token, and its slots [low, high)."""
+    firsts: Indices
+    """The first entry of each item."""
+    tokens: int
+
+    @classmethod
+    def of(cls, items: Sequence[Indices], tokens: int) -> Self:
+        counts = np.array([len(item) for item in items], np.int64)
+        return cls(np.concatenate([np.empty((0, 3), np.int64), *items]), counts.cumsum() - counts, tokens)
+
+    @property
+    def counts(self) -> Indices:
+        return np.append(self.firsts[1:], len(self.entries)) - self.firsts
+
+    def items(self) -> list[Indices]:
+        return np.split(self.entries, self.firsts[1:]) if len(self.firsts) else []
+
+    def extents(self) -> tuple[Indices, Indices]:
+        """Each item's first slot, and the one past its last."""
+        _, low, high = self.entries.T
+        return np.minimum.reduceat(low, self.firsts), np.maximum.reduceat(high, self.firsts)
+
+
+class Reads:
+    """Pairs each token of a pass with each segment that its sequence has in the pool."""
+
+    def __init__(self, spans: Sequence[Span], positions: Indices, slots: Slots) -> None:
+        seen = [slots.seen_by(span.branch) for span in spans]
+        segments, readers = np.concatenate(seen), np.arange(len(spans)).repeat([len(own) for own in seen])
+        order = np.argsort(segments[:, 0] + segments[:, 2], kind="stable")
+        firsts, counts = np.array([(span.first, span.stop - span.start) for span in spans])[readers[order]].T
+        self._positions, self._token = positions, ranges(firsts, counts)
+        self._start, self._stop, self._shift = segments[order].repeat(counts, 0).T
+        own = positions[self._token]
+        holds = (self._start <= own) & (own < self._stop)
+        self.slots: Indices = np.full(len(positions), slots.size)
+        """Where each token's own key goes."""
+        self.slots[self._token[holds]] = (own + self._shift)[holds]
+
+    def table(self, regions: Sequence[Region], rows: Sequence[int] | None = None) -> Table:
+        """For all tokens, or only for those in `rows`."""
+        count, wanted = len(self._positions), True if rows is None else np.isin(self._token, rows)
+        entries, firsts, total = [], [], 0
+        for number, region in enumerate(regions):
+            low, high = region.keys_of(self._positions[self._token])
+            low, high = np.maximum(low, self._start), np.minimum(high, self._stop)
+            kept = (low < high) & wanted
+            each = self._token + number * count, low + self._shift, high + self._shift
+            entries.append(np.stack(each, 1)[kept])
+            firsts.append(total + np.flatnonzero(np.diff((self._start + self._shift)[kept], prepend=-1)))
+            total += len(entries[-1])
+        return Table(np.concatenate(entries), np.concatenate(firsts), count)
+
+
+def ranges(starts: Indices, counts: Indices) -> Indices:
+    """`arange(start, start + count)` for each pair, joined."""
+    return np.arange(counts.sum()) + (starts + counts - counts.cumsum()).repeat(counts)
+
+
+def clipped(item: Indices, start: int, stop: int) -> Indices:
+    """An item's entries on slots [start, stop) alone, without those that have none there."""
+    item = np.column_stack((item[:, 0], item[:, 1:].clip(start, stop)))
+    return item[item[:, 1] < item[:, 2]]
+
+
+def by_token(queries: Indices, tokens: int) -> Indices:
+    """[tokens, most]: where each token's queries stand in `queries`, padded with −1. Negative ones are skipped."""
+    places = np.flatnonzero(queries >= 0)
+    places = places[np.argsort(queries[places] % tokens, kind="stable")]
+    owners = queries[places] % tokens
+    rank = np.arange(len(owners)) - np.searchsorted(owners, owners)
+    table = np.full((tokens, rank.max() + 1), -1)
+    table[owners, rank] = places
+    return table

@@ -1,0 +1,142 @@
+"""Small passes as CUDA graphs, since Python takes longer to launch their kernels than the GPU to run them."""
+
+import logging
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from dope_bench._engine.cuda import launch
+from dope_bench._engine.memory import is_out_of_memory
+from dope_bench._engine.model.watching import distance
+
+log = logging.getLogger(__name__)
+
+MOST_TOKENS = 1024
+"""A larger pass keeps the device busy without a graph."""
+_EAGER_PASSES = 2
+"""A capture costs about as much as three passes, so a size must come up more often than this."""
+_TOLERANCE = 0.02
+"""A replay runs the kernels of the pass that it is checked against. Only atomic sums may differ."""
+
+
+class _Unfit(Exception):  # noqa: N818 (the pass is right as it is)
+    pass
+
+
+@dataclass(frozen=True)
+class _Graph:
+    replay: Callable[[], None]
+    step: Any
+    """The step that was captured. Later ones are copied over its inputs."""
+    output: Tensor
+
+
+def can_capture(modules: Sequence[nn.Module]) -> bool:
+    """A replay runs no Python, so it would skip hooks: the user's, or those that move a layer's weights."""
+    hooked = (m._forward_hooks or m._forward_pre_hooks or "_hf_hook" in vars(m) for m in modules)
+    return not (nn.modules.module._global_forward_hooks or any(hooked))
+
+
+class Graphs:
+    """A graph for each size of `Step` on one pool, under one method. It lives no longer than that pool."""
+
+    def __init__(self, device: torch.device | None) -> None:
+        self.device = device
+        """None if no pass is to be captured."""
+        self._graphs: dict[int, _Graph] = {}
+        self._passes: Counter[int] = Counter()
+        self._memory: Any = None
+        self.replays, self.refusal = 0, ""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of a cache has a pool of its own, and so starts with no graph."""
+        return Graphs, (self.device,)
+
+    def has_one_for(self, step: Any) -> bool:
+        return _size(step) in self._graphs
+
+    def run(
+        self, step: Any, forward: Callable[[Any], Tensor], setting: Callable[[], Any] = nullcontext
+    ) -> Tensor:
+        """`forward(step)`, which has a row for each token. The next pass may overwrite it.
+
+        `setting` gives the context that `forward` needs, which a replay does without.
+        """
+        count, size = len(step.tokens), _size(step)
+        self._passes[size] += 1
+        eager = self.device is None or size > MOST_TOKENS or self._passes[size] <= _EAGER_PASSES
+        if graph := self._graphs.get(size):
+            step.pad(size, graph.step)
+            held, new = graph.step.inputs(graph.step), step.inputs(graph.step)
+            if [tensor.shape for tensor in held] == [tensor.shape for tensor in new]:
+                torch._foreach_copy_(held, new)
+                graph.replay()
+                self.replays += 1
+                return graph.output[:count]
+        elif not eager:
+            step.pad(size, None)
+        with setting():
+            return forward(step) if eager else self._capture(size, step, forward)[:count]
+
+    def _capture(self, size: int, step: Any, forward: Callable[[Any], Tensor]) -> Tensor:
+        """Run the pass, and keep a graph of it if that gives the same. A pass may be run any number of times."""
+        wanted = forward(step)  # It compiles kernels, and sends the inputs.
+        step.encoder.derived.clear()
+        try:
+            if not step.is_tiled:
+                raise _Unfit("its attention is planned on the host")
+            if not self._graphs:
+                with _without_waits():
+                    forward(step)
+                step.encoder.derived.clear()
+            replay, output = self._record(partial(forward, step))
+            replay()
+            if distance(output, wanted) > _TOLERANCE:
+                raise _Unfit("its replay gives another result")
+            self._graphs[size] = _Graph(replay, step, output)
+        except Exception as error:  # Model code may raise anything under a capture.
+            if is_out_of_memory(error):
+                raise
+            self.device, self._graphs, self.refusal = None, {}, str(error).strip().partition("\n")[0]
+            log.warning("Not using CUDA graphs, so decoding is slower: %s", self.refusal)
+        return wanted
+
+    def _record(self, work: Callable[[], Tensor]) -> tuple[Callable[[], None], Tensor]:
+        """As `torch.cuda.graph`, but with no garbage collection, which takes longer than the capture."""
+        with torch.cuda.device(self.device):
+            graph, self._memory = torch.cuda.CUDAGraph(), self._memory or torch.cuda.graph_pool_handle()
+            torch.cuda.synchronize()
+            with torch.cuda.stream(launch.side_stream(self.device)):
+                graph.capture_begin(self._memory, capture_error_mode="thread_local")
+                try:
+                    return graph.replay, work()
+                finally:
+                    graph.capture_end()
+
+
+def _size(step: Any) -> int:
+    """The tokens that a step is padded to. Up to 128 cost little more than one, which reads all the weights."""
+    count = len(step.tokens)
+    return max(launch.power_of_2(count), 8) if count <= 128 else -(-count // 128) * 128
+
+
+@contextmanager
+def _without_waits() -> Iterator[None]:
+    """Raise if the block waits for the device. In a capture that would leave CUDA in a state of error."""
+    before = torch.cuda.get_sync_debug_mode()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        torch.cuda.set_sync_debug_mode("warn")
+        try:
+            yield
+        finally:
+            torch.cuda.set_sync_debug_mode(before)
+    if any("called a synchronizing" in str(warning.message) for warning in caught):
+        raise _Unfit("the model waits for the device in the middle of a pass")

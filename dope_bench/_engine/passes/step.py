@@ -1,0 +1,84 @@
+"""One forward pass over the pool: its tokens, and the attention of each layer.
+
+Prefill, decoding and `apply` differ only in the spans that they put into a step.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from dope_bench._engine.attention.encoding import Encoder, Encoding, Form, Lane, Memo
+from dope_bench._engine.attention.pool import Pool, Slots
+from dope_bench._engine.attention.portable import Loop
+from dope_bench._engine.attention.table import Reads, ranges
+from dope_bench._engine.cuda import tiles
+from dope_bench._engine.memory import send
+from dope_bench._engine.tree import Span
+
+
+class Step:
+    """The tokens of `spans`, whose ids are `tokens`. They lie in the pool as `slots` says, or else its own."""
+
+    def __init__(
+        self,
+        encoding: Encoding,
+        pool: Pool,
+        spans: Sequence[Span],
+        tokens: Any = (),
+        slots: Mapping[int | None, Slots] | None = None,
+    ) -> None:
+        self.pool, self.spans, self._slots = pool, spans, slots or pool.slots
+        self.tokens = np.asarray(tokens, np.int64)
+        self._positions = ranges(*np.array([(span.start, span.stop - span.start) for span in spans]).T)
+        self.encoder = Encoder(encoding, torch.from_numpy(self._positions))
+        self._like: Step | None = None
+        self._reads, self._sent = Memo(), Memo()
+        self.plans: dict[tuple[Form, bool], Loop | tiles.Tiles] = {}
+
+    def pad(self, size: int, like: "Step | None") -> None:
+        """Before any use: add tokens that attend to nothing, and give the tables room, as `like` has it."""
+        padding = np.zeros(size - len(self.tokens), np.int64)
+        self.tokens, self._positions = np.append(self.tokens, padding), np.append(self._positions, padding)
+        self.encoder.positions, self._like = torch.from_numpy(self._positions), like or self
+
+    def inputs(self, like: "Step") -> list[Tensor]:
+        """Every tensor that goes to the device in a pass such as `like`, which has run."""
+        sent = [self.sent(*key) for key in like._sent] + [self.encoder.sent(*k) for k in like.encoder.inputs]
+        plans = (self._plan(form) for form, _ in like.plans)
+        return sent + [tensor for plan in plans if isinstance(plan, tiles.Tiles) for tensor in plan.inputs]
+
+    @property
+    def is_tiled(self) -> bool:
+        """Whether `inputs` are all that tells this pass from others of its size."""
+        return all(isinstance(plan, tiles.Tiles) for plan in self.plans.values())
+
+    def sent(self, what: Any, device: torch.device) -> Tensor:
+        """The "tokens", or for a window the slots that their keys go to."""
+        return self._sent.of(
+            (what, device), lambda: send(self.tokens if what == "tokens" else self._of(what).slots, device)
+        )
+
+    def store(self, lane: Lane) -> Tensor:
+        """Put the lane's keys and values into its part of the pool, and return that."""
+        window, device = lane.form.window, lane.form.device
+        return self.pool.of(lane, self._slots[window]).index_copy_(2, self.sent(window, device), lane.kv)
+
+    def attend(self, lanes: list[Lane], rows: Sequence[int] | None = None) -> Tensor:
+        """Store a layer's keys and attend: [N, H, d]. If `rows` is given, other rows hold anything."""
+        output, *others = (self._plan(lane.form, rows)(lane, self.store(lane)) for lane in lanes)
+        for lane, own in zip(lanes[1:], others, strict=True):
+            output.index_copy_(1, lane.heads, own)  # type: ignore[arg-type]
+        return output
+
+    def _of(self, window: int | None) -> Reads:
+        return self._reads.of(window, lambda: Reads(self.spans, self._positions, self._slots[window]))
+
+    def _plan(self, form: Form, rows: Sequence[int] | None = None) -> Loop | tiles.Tiles:
+        if (key := (form, rows is None)) not in self.plans:
+            table = self._of(form.window).table(form.regions, rows)
+            room = self._like and getattr(self._like.plans.get(key), "room", tiles.LEAST_ROOM)
+            self.plans[key] = tiles.plan(table, form, room) or Loop(table, form)
+        return self.plans[key]
