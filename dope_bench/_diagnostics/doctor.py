@@ -56,9 +56,11 @@ def _table(title: str, trials: Iterable[Trial], say: Say) -> int:
             outcome = trial.run()
             passed, cells = outcome.error <= trial.limit, _figures(outcome, trial.limit)
             reason, used = "its result differs", True
+        except NotUsed as refusal:
+            passed, cells, reason, used = False, " | | |", _brief(refusal), False
         except Exception as error:  # Whatever goes wrong is what the report is for.
             passed, cells, reason = False, " | | |", f"{type(error).__name__}: {_brief(error)}"
-            used = not isinstance(error, NotUsed)
+            used = True
         fault = not passed and used and trial.is_used()
         result = "ok" if passed else f"{'**FAILED**' if fault else 'not used'}: {reason}"
         say(f"| {trial.name} | {str(trial.dtype).removeprefix('torch.')} | {result} | {cells} |")

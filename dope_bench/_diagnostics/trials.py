@@ -95,7 +95,7 @@ def kernel_trials(device: torch.device, dtype: torch.dtype) -> Iterator[Trial]:
 
 
 def _gpu_trials(device: torch.device, dtype: torch.dtype) -> Iterator[Trial]:
-    checks: dict[str, tuple[Any, ...]] = {"gate": (fused.gate_check,)}
+    checks: dict[str, tuple[Any, ...]] = {"norm": (fused.norm_check, 4096), "gate": (fused.gate_check,)}
     for width in (64, 128):
         checks[f"rotation, d = {width}"] = fused.encode_check, 2, width, width, False
         for tiling in filter(

@@ -1,6 +1,7 @@
 """The fast path against the dense reference: on a GPU, and on a CPU through Triton's interpreter."""
 
 import logging
+import warnings
 from contextlib import nullcontext
 from functools import cache
 
@@ -93,7 +94,12 @@ def test_families_that_differ_from_llama(family):
 @pytest.mark.parametrize("base", ["dynamic_ntk", "dca", "self_extend"])
 def test_long_prompts_in_half_precision(base, dtype, made, monkeypatch, caplog):
     """Long enough for cuDNN. The gap is held against that of the portable path, which rounds as much."""
-    sizes = {"max_position_embeddings": 4096, "head_dim": 64, "initializer_range": 0.1}
+    sizes = {
+        "max_position_embeddings": 4096,
+        "head_dim": 64,
+        "num_attention_heads": 8,
+        "initializer_range": 0.1,
+    }
     model, arguments = tiny_model(**sizes).to(dtype).float(), {"method": "dope_gaussian", "base": base}
     method, text = method_for(model, 9000, **arguments), random_tokens(0, 6500)
     wanted = Dense(tiny_model(**sizes), 9000, heads=HEADS, **arguments).logits(text)[-13:-1]
@@ -140,6 +146,7 @@ def test_a_model_over_two_devices(name):
 
 @pytest.mark.gpu
 def test_a_pass_waits_for_the_device_once(recwarn):
+    warnings.simplefilter("always")
     model, engine = on_gpu("llama")
     method = method_for(model, T, method="dope_gaussian", base="dca")
 
@@ -202,7 +209,13 @@ def interpreted(monkeypatch):
 
     for owner, names in {
         launch: {"is_gpu": bool, "processors": lambda _: 8, "shared_bytes": lambda _: 2**16},
-        tiles: {"suits_cudnn": lambda *_: True, "cudnn": cudnn, "_RECTANGLE": 8, "_FEWEST_KEYS": 8},
+        tiles: {
+            "suits_cudnn": lambda *_: True,
+            "cudnn": cudnn,
+            "_RECTANGLE": 8,
+            "_FEWEST_KEYS": 8,
+            "_FEWEST_HEADS": 2,
+        },
         graphs: {"_without_waits": nullcontext},
         graphs.Graphs: {"_record": record, "run": run},
     }.items():
@@ -268,4 +281,4 @@ def test_a_part_that_fails_its_check_gives_way(fault, request, made, monkeypatch
     dense, method = Dense(model, T, "dca"), method_for(model, T, method="dca")
     with caplog.at_level(logging.WARNING):
         assert_decodes_like(dense.logits, engine, method, [random_tokens(0, 3)], [5])
-    assert not made[-1].replays and len(gave_way(caplog)) == (1 if fault == "stale replay" else 4)
+    assert not made[-1].replays and len(gave_way(caplog)) == (1 if fault == "stale replay" else 5)

@@ -152,7 +152,9 @@ def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
 
     table = reads.table(regions)
     rectangles, rest = tiles._rectangles(table)
-    large = [(query, w.start, w.stop) for own, widths in rectangles for w in widths for query in own]
+    large = [
+        (query, keys.start, keys.stop) for own, keys in rectangles for query in range(own.start, own.stop)
+    ]
     for entries in (
         table.entries,
         np.concatenate([piece for item in table.items() for piece in portable.cut(item)]),

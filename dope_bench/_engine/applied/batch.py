@@ -128,11 +128,11 @@ class BatchPass:
             for step in self._steps:
                 some = slice(first, first := first + step.spans[-1].last)
                 tokens = some if real is None else real[some]
-                lanes = step.encoder.lanes(layer, q[tokens], k[tokens], v[tokens])
+                lanes = step.lanes(layer, q[tokens], k[tokens], v[tokens])
                 output[tokens] = step.attend(lanes)
             for lane in lanes:
                 if self._keep:
-                    self._pool.of(lane, self._pool.slots[lane.form.window])
+                    self._pool.move(lane.id, self._pool.slots[lane.form.window])
                 else:
                     del self._pool.lanes[lane.id]
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (q, k, v))

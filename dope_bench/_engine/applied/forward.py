@@ -122,7 +122,7 @@ class AppliedForward:
         if cache is not None and cache.get_seq_length() and len(past := cache.real) != len(tokens):
             raise inputs.refusal(f"add {len(tokens)} rows to a cache of {len(past)}", "Start a new cache.")
         real = inputs.real_tokens(arguments.get("attention_mask"), past, tokens.shape[1])
-        lengths = real.sum(1).numpy()
+        lengths = inputs.lengths_of(real)
         if lengths.max() > self._method.target_length:
             raise DopeError(
                 f"A sequence of {lengths.max():,} tokens is over the target_length of "
@@ -134,7 +134,7 @@ class AppliedForward:
         positions = inputs.positions_of(real, tokens.shape[1], arguments.get("position_ids"))
         if arguments.get("position_ids") is None:
             arguments["position_ids"] = positions.to(input_device(self._model))
-        if cache is not None and past.shape[1] and self._crosses_switch(past.sum(1).numpy(), lengths):
+        if cache is not None and past.shape[1] and self._crosses_switch(inputs.lengths_of(past), lengths):
             self._fill_again(cache, real[:, : past.shape[1]], lengths)
         run = partial(self._pass, partial(forward, **arguments), cache, real, tokens, lengths)
         if not (whole and cache is not None and past.shape[1] and self._can_replay(arguments, real)):
@@ -163,7 +163,12 @@ class AppliedForward:
         stock = arguments.get("return_dict") is not False and not self._model.config.output_hidden_states
         plain = stock and isinstance(arguments.get("logits_to_keep", 0), int) and not self._encodings[1:]
         modes = torch.is_grad_enabled() or torch.is_autocast_enabled(ids.device.type)
-        return plain and not modes and bool(real[:, -ids.shape[1] :].all()) and can_capture(self._modules)
+        return (
+            plain
+            and not modes
+            and bool(real.numpy()[:, -ids.shape[1] :].all())
+            and can_capture(self._modules)
+        )
 
     def _replayed(self, cache: MethodCache, tokens: Tensor, lengths: Indices) -> Tensor | None:
         """[B, n, V] from the engine's own decoding pass, or None if that cannot be a CUDA graph."""
@@ -228,7 +233,7 @@ class AppliedForward:
         layers, switch = self._architecture.layers, self._architecture.switch
         batch = getattr(cache, "batch", None) or Batch(len(real), {layer.window for layer in layers})
         encodings = [self._encodings[switch is not None and bool(length > switch)] for length in lengths]
-        attention = BatchPass(encodings, batch, cache is not None, new, past.sum(1).numpy())
+        attention = BatchPass(encodings, batch, cache is not None, new, inputs.lengths_of(past))
         with routed(self._model, self._architecture.rotary), attending(attention), ExitStack() as stack:
             if cache is not None:
                 cache.batch = batch

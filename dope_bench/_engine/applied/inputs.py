@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from dope_bench._engine.attention.pool import Indices
 from dope_bench._errors import DopeError
 
 _TEXT_INPUTS = (
@@ -56,8 +58,8 @@ def real_tokens(mask: Any, past: Tensor, count: int) -> Tensor:
             f"take an attention_mask {given}",
             f"Give one of {[rows, columns + count]}, with 0 for padding, for the cached and the new tokens.",
         )
-    real = mask.to("cpu", torch.bool, copy=True)
-    if not torch.equal(kept := real[:, :columns], past) and not torch.equal(
+    real = mask.bool().to("cpu", copy=True)
+    if not np.array_equal((kept := real[:, :columns]).numpy(), past.numpy()) and not torch.equal(
         kept, past & (past.cumsum(1) <= kept.sum(1, keepdim=True))
     ):
         raise refusal(
@@ -66,16 +68,21 @@ def real_tokens(mask: Any, past: Tensor, count: int) -> Tensor:
     return real
 
 
+def lengths_of(real: Tensor) -> Indices:
+    """[B]. This runs before each token of a reply, and numpy counts a long row far faster than torch sums it."""
+    return np.array([np.count_nonzero(row) for row in real.numpy()])
+
+
 def positions_of(real: Tensor, count: int, given: Tensor | None) -> Tensor:
     """[B, count]: each new token's position, from its row's first real token. `given` must agree."""
-    new = real[:, -count:]
-    positions = (real.sum(1, keepdim=True) - new.sum(1, keepdim=True) + new.cumsum(1) - 1).clamp(min=0)
-    if given is not None and (given.shape[-1] != count or ((given.cpu() != positions) & new).any()):
+    new = real.numpy()[:, -count:]
+    positions = np.maximum(lengths_of(real[:, :-count])[:, None] + new.cumsum(1) - 1, 0)
+    if given is not None and (given.shape[-1] != count or ((given.cpu().numpy() != positions) & new).any()):
         raise refusal(
             "take position_ids that do not count each row's real tokens from 0",
             "Leave them out, give one sequence to a row, and for `generate` pad on the left.",
         )
-    return positions
+    return torch.from_numpy(positions)
 
 
 def require_unbroken(real: Tensor) -> None:

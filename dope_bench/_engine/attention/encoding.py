@@ -17,9 +17,11 @@ from dope_bench._methods.rotation import Rotation, paired
 T = TypeVar("T")
 LaneId = tuple[int, bool]
 """A layer, and whether these are its rewritten heads."""
-Encoded = tuple[Tensor, Tensor]
-"""A lane's `queries` and `kv`."""
-Encode = Callable[[Tensor, Tensor, Tensor, Rotation, Rotation, Tensor], Encoded]
+Target = tuple[Tensor, Tensor]
+"""Where keys and values go: a tensor [C, G, slots, d], and each token's slot [N]."""
+Store = Callable[[LaneId, int | None, int, Tensor], Target]
+"""(lane, window, C, its values [N, G, d]) → its target."""
+Encode = Callable[[Tensor, Tensor, Tensor, Rotation, Rotation, Tensor, Target], Tensor]
 
 
 class Form(NamedTuple):
@@ -46,7 +48,7 @@ class Lane:
     queries: Tensor
     """[G, regions, N, R, d], scaled."""
     kv: Tensor
-    """[C, G, N, d]: the keys in each of their placements, and last the values."""
+    """[C, G, slots, d]: the keys in each of their placements, and last the values."""
     heads: Tensor | None = None
     sinks: Tensor | None = None
     """[G × R] logits that join the softmax and carry no value."""
@@ -57,18 +59,24 @@ def is_placed(layer: Layer) -> bool:
     return layer.attends and layer.rotates and layer.window is None
 
 
-def encode(q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor) -> Encoded:
+def encode(
+    q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor, target: Target
+) -> Tensor:
     """Rotate queries [N, H, d] and keys [N, G, d] for all their placements, and `pack` them."""
-    return pack(q_turn(q), k_turn(k), v, scale)
+    return pack(q_turn(q), k_turn(k), v, scale, target)
 
 
-def pack(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor) -> Encoded:
-    """From queries [regions, N, H, d], keys [placements, N, G, d], and each query's factor [N]."""
-    placements, tokens, groups, width = keys.shape
-    queries = queries.unflatten(2, (groups, -1)).permute(2, 0, 1, 3, 4)
-    kv = v.new_empty(placements + 1, groups, tokens, width)
-    torch.cat((keys, v[None]), out=kv.transpose(1, 2))
-    return torch.mul(queries, scale[:, None, None], out=v.new_empty(queries.shape)), kv
+def pack(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor, target: Target) -> Tensor:
+    """Store keys [C − 1, N, G, d] and values. Queries [regions, N, H, d] become a lane's, by `scale` [N]."""
+    kv = torch.cat((keys, v[None]), out=v.new_empty(len(keys) + 1, *v.shape))
+    target[0].index_copy_(2, target[1], kv.transpose(1, 2))
+    queries = queries.unflatten(2, (v.shape[1], -1)).permute(2, 0, 1, 3, 4)
+    return torch.mul(queries, scale[:, None, None], out=v.new_empty(queries.shape))
+
+
+def apart(lane: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+    """A `Store` that gives these tokens a tensor of their own."""
+    return v.new_empty(copies, *v.transpose(0, 1).shape), torch.arange(len(v), device=v.device)
 
 
 class Memo(dict[Hashable, Any]):
@@ -142,14 +150,17 @@ class Encoder:
         stack = self._stack(layer, side, layer.device, shipped)
         return self.derived.of(id(stack), lambda: Rotation(stack.cos[0], stack.sin[0], stack.interleaved))
 
-    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
+    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor, store: Store = apart) -> list[Lane]:
         """From unrotated queries [N, H, d], keys and values [N, G, d]."""
         layer, denoiser = self.architecture.layers[index], self.method.denoiser
         scale = self._scale(layer, q.device)
+        target = store(
+            (index, False), layer.window, 1 + len(self.encoding.key_maps) if is_placed(layer) else 2, v
+        )
         if not layer.rotates:
-            return [self._lane(index, *pack(q[None], k[None], v, scale))]
+            return [self._lane(index, pack(q[None], k[None], v, scale, target), target[0])]
         q_turn, k_turn = (self._stack(layer, side, q.device) for side in ("query", "key"))
-        lane = self._lane(index, *self.encoding.encode(q, k, v, q_turn, k_turn, scale))
+        lane = self._lane(index, self.encoding.encode(q, k, v, q_turn, k_turn, scale, target), target[0])
         if not self.encoding.heads(index):
             return [lane]
         heads, changed = self.encoding.chosen(index, q.device)
@@ -170,8 +181,9 @@ class Encoder:
         keys = k_turn(k)
         if self.method.rewrites_by_region and is_placed(layer):
             keys = keys[list(self.encoding.copies)]
-        own = pack(rewritten(q, q_turn(q), "query"), rewritten(k, keys, "key"), v, scale)
-        return [lane, self._lane(index, *own, heads)]
+        target = store((index, True), layer.window, 1 + len(keys), v)
+        queries = pack(rewritten(q, q_turn(q), "query"), rewritten(k, keys, "key"), v, scale, target)
+        return [lane, self._lane(index, queries, target[0], heads)]
 
     def _lane(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> Lane:
         layer, regions, copies = self.architecture.layers[index], self.method.regions, self.encoding.copies

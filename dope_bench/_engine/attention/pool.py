@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from dope_bench._engine.attention.encoding import Lane, LaneId
+from dope_bench._engine.attention.encoding import LaneId
 from dope_bench._engine.tree import Branch
 
 Indices = NDArray[np.int64]
@@ -74,18 +74,22 @@ class Pool:
         """By window."""
         self.lanes: dict[LaneId, tuple[Tensor, Slots]] = {}
 
-    def of(self, lane: Lane, slots: Slots) -> Tensor:
+    def of(self, lane: LaneId, slots: Slots, copies: int, values: Tensor) -> Tensor:
         """[C, G, size + 1, d], laid out as `slots` says. The last slot takes the keys of padding."""
-        if lane.id not in self.lanes:
-            self.lanes[lane.id] = _empty(lane.kv, slots), slots
-        elif self.lanes[lane.id][1] is not slots:
-            self.move(lane.id, slots)
-        return self.lanes[lane.id][0]
+        if lane not in self.lanes:
+            self.lanes[lane] = (
+                _empty(values, (copies, values.shape[1], slots.size + 1, values.shape[2])),
+                slots,
+            )
+        self.move(lane, slots)
+        return self.lanes[lane][0]
 
     def move(self, lane: LaneId, slots: Slots, sources: Mapping[Branch, Branch] | None = None) -> None:
         """Copy a lane into another layout. Each branch there gets its own keys, or those of its source."""
         old, before = self.lanes[lane]
-        new = _empty(old, slots)
+        if before is slots:
+            return
+        new = _empty(old, (*old.shape[:2], slots.size + 1, old.shape[3]))
         for branch, segments in slots.held.items():
             for low, high, to in segments:
                 for start, stop, at in _within(
@@ -99,9 +103,7 @@ class Pool:
         return sum(tensor.nbytes for tensor, _ in self.lanes.values())
 
 
-def _empty(like: Tensor, slots: Slots) -> Tensor:
+def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """A CPU reads a head's keys fastest in a row. cuDNN would plan anew for each stride between heads."""
-    copies, groups, _, width = like.shape
     order = (0, 1, 2, 3) if like.is_cpu else (0, 2, 1, 3)
-    shape = (copies, groups, slots.size + 1, width)
     return torch.empty_permuted(shape, order, dtype=like.dtype, device=like.device)

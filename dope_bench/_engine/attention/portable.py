@@ -77,9 +77,9 @@ class Loop:
         self._calls.append(_Call(len(pieces), slice(first, first + query.size), copy, keys, causal, bias))
         return np.where(number < counts, query, -1).ravel()
 
-    def __call__(self, lane: Lane, pool: Tensor) -> Tensor:
+    def __call__(self, lane: Lane) -> Tensor:
         """The lane's attention, [N, H, d]."""
-        queries, copies, parts = lane.queries.flatten(1, 2), pool.unbind(), []
+        queries, copies, parts = lane.queries.flatten(1, 2), lane.kv.unbind(), []
         queries = queries if self._whole else queries.index_select(1, self._queries)
         for call in self._calls:
             q, k, v = queries[:, call.queries], copies[call.copy], copies[-1]
@@ -97,8 +97,10 @@ class Loop:
                 )
         outs, lses = (torch.cat(each, 1) if each[1:] else each[0] for each in zip(*parts, strict=True))
         if self._whole and lane.sinks is None:
-            return outs.transpose(0, 1).to(pool.dtype, memory_format=torch.contiguous_format).flatten(1, 2)
-        return self._merged(outs, lses, lane.sinks).to(pool.dtype)
+            return (
+                outs.transpose(0, 1).to(lane.form.dtype, memory_format=torch.contiguous_format).flatten(1, 2)
+            )
+        return self._merged(outs, lses, lane.sinks).to(lane.form.dtype)
 
     def _merged(self, outs: Tensor, lses: Tensor, sinks: Tensor | None) -> Tensor:
         lses = lses.flatten()[self._places].masked_fill_(self._absent, NOTHING)

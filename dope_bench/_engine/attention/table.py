@@ -7,6 +7,7 @@ regions, windows and drafts are all just entries.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -29,9 +30,9 @@ class Table:
         counts = np.array([len(item) for item in items], np.int64)
         return cls(np.concatenate([np.empty((0, 3), np.int64), *items]), counts.cumsum() - counts, tokens)
 
-    @property
+    @cached_property
     def counts(self) -> Indices:
-        return np.append(self.firsts[1:], len(self.entries)) - self.firsts
+        return np.concatenate((self.firsts[1:], [len(self.entries)])) - self.firsts
 
     def items(self) -> list[Indices]:
         return np.split(self.entries, self.firsts[1:]) if len(self.firsts) else []
@@ -60,20 +61,22 @@ class Reads:
 
     def table(self, regions: Sequence[Region], rows: Sequence[int] | None = None) -> Table:
         """For all tokens, or only for those in `rows`."""
-        count, wanted = len(self._positions), True if rows is None else np.isin(self._token, rows)
-        entries, firsts, total = [], [], 0
-        for number, region in enumerate(regions):
-            low, high = region.keys_of(self._positions[self._token])
-            low, high = np.maximum(low, self._start), np.minimum(high, self._stop)
-            kept = (low < high) & wanted
-            each = self._token + number * count, low + self._shift, high + self._shift
-            entries.append(np.stack(each, 1)[kept])
-            firsts.append(total + np.flatnonzero(np.diff((self._start + self._shift)[kept], prepend=-1)))
-            total += len(entries[-1])
-        return Table(np.concatenate(entries), np.concatenate(firsts), count)
+        count, bounds = (
+            len(self._positions),
+            np.array([region.keys_of(self._positions) for region in regions]),
+        )
+        low, high = (
+            np.maximum(bounds[:, 0, self._token], self._start),
+            np.minimum(bounds[:, 1, self._token], self._stop),
+        )
+        region, pair = kept = np.nonzero((low < high) & (rows is None or np.isin(self._token, rows)))
+        shift = self._shift[pair]
+        entries = np.array((region * count + self._token[pair], low[kept] + shift, high[kept] + shift)).T
+        item = (self._start[pair] + shift) * len(regions) + region
+        return Table(entries, np.concatenate(([True], item[1:] != item[:-1])).nonzero()[0], count)
 
 
-def ranges(starts: Indices, counts: Indices) -> Indices:
+def ranges(starts: Indices | int, counts: Indices) -> Indices:
     """`arange(start, start + count)` for each pair, joined."""
     return np.arange(counts.sum()) + (starts + counts - counts.cumsum()).repeat(counts)
 

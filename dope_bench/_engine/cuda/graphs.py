@@ -4,16 +4,19 @@ import logging
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 from dope_bench._engine.cuda import launch
 from dope_bench._engine.memory import is_out_of_memory
+from dope_bench._engine.model.patch import is_stock, shadowed
 from dope_bench._engine.model.watching import distance
 
 log = logging.getLogger(__name__)
@@ -22,6 +25,7 @@ MOST_TOKENS = 1024
 """A larger pass keeps the device busy without a graph."""
 _EAGER_PASSES = 2
 """A capture costs about as much as three passes, so a size must come up more often than this."""
+_SIBLINGS = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"))
 _TOLERANCE = 0.02
 """A replay runs the kernels of the pass that it is checked against. Only atomic sums may differ."""
 
@@ -30,12 +34,25 @@ class _Unfit(Exception):  # noqa: N818 (the pass is right as it is)
     pass
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Graph:
     replay: Callable[[], None]
     step: Any
     """The step that was captured. Later ones are copied over its inputs."""
     output: Tensor
+    spans: Any = None
+    """Those of the step that its inputs hold now."""
+
+    def load(self, step: Any) -> bool:
+        """Take all of a step but its tokens, unless its tables need more room."""
+        if step.spans != self.spans:
+            step.pad(len(self.step.tokens), self.step)
+            held, new = self.step.inputs(self.step), step.inputs(self.step)
+            if [tensor.shape for tensor in held] != [tensor.shape for tensor in new]:
+                return False
+            torch._foreach_copy_(held, new)
+            self.spans = step.spans
+        return True
 
 
 def can_capture(modules: Sequence[nn.Module]) -> bool:
@@ -47,8 +64,8 @@ def can_capture(modules: Sequence[nn.Module]) -> bool:
 class Graphs:
     """A graph for each size of `Step` on one pool, under one method. It lives no longer than that pool."""
 
-    def __init__(self, device: torch.device | None) -> None:
-        self.device = device
+    def __init__(self, device: torch.device | None, modules: Sequence[nn.Module] = ()) -> None:
+        self._modules, self.device = modules, device
         """None if no pass is to be captured."""
         self._graphs: dict[int, _Graph] = {}
         self._passes: Counter[int] = Counter()
@@ -72,15 +89,14 @@ class Graphs:
         count, size = len(step.tokens), _size(step)
         self._passes[size] += 1
         eager = self.device is None or size > MOST_TOKENS or self._passes[size] <= _EAGER_PASSES
-        if graph := self._graphs.get(size):
-            step.pad(size, graph.step)
-            held, new = graph.step.inputs(graph.step), step.inputs(graph.step)
-            if [tensor.shape for tensor in held] == [tensor.shape for tensor in new]:
-                torch._foreach_copy_(held, new)
-                graph.replay()
-                self.replays += 1
-                return graph.output[:count]
-        elif not eager:
+        if (graph := self._graphs.get(size)) and graph.load(step):
+            graph.step.sent("tokens", self.device)[:count].copy_(torch.from_numpy(step.tokens[:count]), True)
+            graph.replay()
+            self.replays += 1
+            if following := step.following():  # It is planned while the device works.
+                graph.load(following)
+            return graph.output[:count]
+        if not (graph or eager):
             step.pad(size, None)
         with setting():
             return forward(step) if eager else self._capture(size, step, forward)[:count]
@@ -113,7 +129,7 @@ class Graphs:
         with torch.cuda.device(self.device):
             graph, self._memory = torch.cuda.CUDAGraph(), self._memory or torch.cuda.graph_pool_handle()
             torch.cuda.synchronize()
-            with torch.cuda.stream(launch.side_stream(self.device)):
+            with torch.cuda.stream(launch.side_stream(self.device, 0)), _side_by_side(self._modules):
                 graph.capture_begin(self._memory, capture_error_mode="thread_local")
                 try:
                     return graph.replay, work()
@@ -125,6 +141,38 @@ def _size(step: Any) -> int:
     """The tokens that a step is padded to. Up to 128 cost little more than one, which reads all the weights."""
     count = len(step.tokens)
     return max(launch.power_of_2(count), 8) if count <= 128 else -(-count // 128) * 128
+
+
+@contextmanager
+def _side_by_side(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Run projections of one input on parallel streams. Alone, a narrow one leaves most of the device idle."""
+    ready: dict[nn.Module, tuple[Tensor, Tensor]] = {}
+
+    def project(layer: nn.Linear, others: list[nn.Linear], x: Tensor) -> Tensor:
+        given, output = ready.pop(layer, (None, x))
+        if given is x:
+            return output
+        main, streams = (
+            torch.cuda.current_stream(),
+            [launch.side_stream(x.device, 1 + n) for n in range(len(others))],
+        )
+        for other, stream in zip(others, streams, strict=True):
+            stream.wait_stream(main)
+            with torch.cuda.stream(stream):
+                ready[other] = x, linear(x, other.weight, other.bias)
+        output = linear(x, layer.weight, layer.bias)
+        for stream in streams:
+            main.wait_stream(stream)
+        return output
+
+    with ExitStack() as stack:
+        for module, names in product(modules, _SIBLINGS):
+            layers: list[Any] = [module._modules.get(name) for name in names]
+            if all(type(layer) is nn.Linear and is_stock(layer) for layer in layers):
+                for layer in layers:
+                    others = layers[1:] if layer is layers[0] else []
+                    stack.enter_context(shadowed(layer, "forward", partial(project, layer, others)))
+        yield
 
 
 @contextmanager

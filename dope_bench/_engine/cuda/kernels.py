@@ -25,40 +25,41 @@ def _rotated(x, live, cos, sin, column, turning: tl.constexpr, interleaved: tl.c
 
 @triton.jit(do_not_specialize=["tokens", "regions", "copies"])
 def encode(
-    q, k, v, q_cos, q_sin, k_cos, k_sin, scale, queries, kv, tokens, regions, copies,
-    q_token, q_head, k_token, k_head, v_token, v_head,
+    q, k, v, q_cos, q_sin, k_cos, k_sin, scale, queries, pool, slots, tokens, regions, copies,
+    q_token, q_head, k_token, k_head, v_token, v_head, copy_stride, head_stride, slot_stride,
     repeats: tl.constexpr, width: tl.constexpr, turning: tl.constexpr, interleaved: tl.constexpr,
     rows: tl.constexpr, columns: tl.constexpr,
 ):  # fmt: skip
-    """One token and key head → `queries` [G, regions, N, R, d] and `kv` [copies + 1, N, G, d]."""
-    token, group, groups = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.num_programs(1)
+    """One token and key head → `queries` [G, regions, N, R, d] and its slot of `pool`."""
+    token, group = tl.program_id(0).to(tl.int64), tl.program_id(1).to(tl.int64)
     row, column = tl.arange(0, rows)[:, None], tl.arange(0, columns)[None, :]
     inside = column < width
-    q += token * q_token + (group * repeats + row).to(tl.int64) * q_head
+    q += token * q_token + (group * repeats + row) * q_head
     for region in range(regions):
         at, live = (region * tokens + token) * turning, inside & (row < repeats)
         x = _rotated(q, live, q_cos + at, q_sin + at, column, turning, interleaved) * tl.load(scale + token)
         place = ((group * regions + region) * tokens + token) * repeats + row
         tl.store(queries + place * width + column, x, live)
-    k += token * k_token + group.to(tl.int64) * k_head
-    kv += (token * groups + group) * width + column
+    k += token * k_token + group * k_head
+    pool += tl.load(slots + token) * slot_stride + group * head_stride + column
     for copy in range(copies):
         at = (copy * tokens + token) * turning
         y = _rotated(k, inside, k_cos + at, k_sin + at, column, turning, interleaved)
-        tl.store(kv + copy * tokens * groups * width, y, inside)
-    value = tl.load(v + token * v_token + group.to(tl.int64) * v_head + column, inside)
-    tl.store(kv + copies * tokens * groups * width, value, inside)
+        tl.store(pool, y, inside)
+        pool += copy_stride
+    value = tl.load(v + token * v_token + group * v_head + column, inside)
+    tl.store(pool, value, inside)
 
 
 @triton.jit
 def _block(
     q, keys, values, slot, stop, low, high, inside, stride, out, top, total,
-    masked: tl.constexpr, softcap: tl.constexpr, precision: tl.constexpr,
+    masked: tl.constexpr, softcap: tl.constexpr,
 ):  # fmt: skip
-    """Fold the keys in `slot` into a running softmax, in base 2."""
+    """Fold the keys in `slot` into a running softmax, in base 2. In float32, tf32x3 keeps nearly all digits."""
     held = inside & (slot < stop)[:, None] if masked else inside
     at = slot.to(tl.int64)[:, None] * stride
-    logits = tl.dot(q, tl.trans(tl.load(keys + at, held, 0.0)), input_precision=precision)
+    logits = tl.dot(q, tl.trans(tl.load(keys + at, held, 0.0)), input_precision="tf32x3")
     if softcap > 0:
         logits = softcap * (2 * tl.sigmoid(logits * (2 / softcap)) - 1)
     if masked:
@@ -67,21 +68,23 @@ def _block(
     new_top = tl.maximum(top, tl.max(logits, 1) * _LOG2_E)
     weights, decay = tl.exp2(logits * _LOG2_E - new_top[:, None]), tl.exp2(top - new_top)
     v = tl.load(values + at, held, 0.0)
-    out = tl.dot(weights.to(v.dtype), v, out * decay[:, None], input_precision=precision)
+    out = tl.dot(weights.to(v.dtype), v, out * decay[:, None], input_precision="tf32x3")
     return out, new_top, total * decay + tl.sum(weights, 1)
 
 
-@triton.jit(do_not_specialize=["query_count", "part_count", "value_copy"])
+@triton.jit(
+    do_not_specialize=["query_count", "part_count", "value_copy"], do_not_specialize_on_alignment=["entries"]
+)
 def attend(
     queries, pool, tiles, entries, outs, lses, query_count, part_count, value_copy,
     copy_stride, head_stride, slot_stride,
     groups: tl.constexpr, repeats: tl.constexpr, width: tl.constexpr, softcap: tl.constexpr,
-    precision: tl.constexpr, rows: tl.constexpr, block: tl.constexpr, columns: tl.constexpr,
+    rows: tl.constexpr, block: tl.constexpr, columns: tl.constexpr,
 ):  # fmt: skip
     """One tile and key head. A tile is (first entry, count, copy of the keys); an entry, (query, low, high)."""
     tiles += 3 * (tl.program_id(0) // groups)
     group, count = (tl.program_id(0) % groups).to(tl.int64), tl.load(tiles + 1)
-    if count == 0:
+    if count < 1:
         return
     row, column = tl.arange(0, rows), tl.arange(0, columns)[None, :]
     entry, live, inside = tl.load(tiles) + row // repeats, row // repeats < count, column < width
@@ -102,13 +105,13 @@ def attend(
     for number in range(before, before + clear):
         out, top, total = _block(
             q, keys, values, slots + number * block, stop, low, high, inside, slot_stride, out, top, total,
-            False, softcap, precision,
+            False, softcap,
         )  # fmt: skip
     for number in range(tl.cdiv(stop - start, block) - clear):
         slot = slots + (number + tl.where(number < before, 0, clear)) * block
         out, top, total = _block(
             q, keys, values, slot, stop, low, high, inside, slot_stride, out, top, total,
-            True, softcap, precision,
+            True, softcap,
         )  # fmt: skip
     place = (group * part_count + entry) * repeats + row % repeats
     total = tl.where(total == 0, 1.0, total)  # Splitting a tile can leave an entry with no keys.
@@ -116,7 +119,7 @@ def attend(
     tl.store(lses + place, (top + tl.log2(total)) / _LOG2_E, live)
 
 
-@triton.jit(do_not_specialize=["part_count", "most"])
+@triton.jit(do_not_specialize=["part_count", "most"], do_not_specialize_on_alignment=["parts"])
 def merge(
     outs, lses, parts, sinks, merged, part_count, most,
     repeats: tl.constexpr, width: tl.constexpr, block: tl.constexpr, columns: tl.constexpr,
@@ -141,6 +144,16 @@ def merge(
         top, total = new_top, total * decay + tl.sum(weights)
     place = token * tl.num_programs(1) + head
     tl.store(merged + place * width + column, out / tl.where(total == 0, 1.0, total), column < width)
+
+
+@triton.jit
+def norm(x, weight, out, epsilon, width: tl.constexpr, columns: tl.constexpr):
+    """The RMS norm of one row. As in transformers, it is rounded before the weight multiplies it."""
+    column = tl.arange(0, columns)
+    at, inside = tl.program_id(0).to(tl.int64) * width + column, column < width
+    row, factor = tl.load(x + at, inside, 0.0).to(tl.float32), tl.load(weight + column, inside)
+    unit = (row * tl.rsqrt(tl.sum(row * row) / width + epsilon)).to(factor.dtype)
+    tl.store(out + at, unit * factor, inside)
 
 
 @triton.jit

@@ -46,6 +46,6 @@ def run(kernel: str, grid: Sequence[int], first: Tensor, *arguments: Any, **opti
 
 
 @cache
-def side_stream(device: torch.device) -> Any:
-    """For captures. One serves them all, since cuBLAS keeps a workspace for each stream."""
+def side_stream(device: torch.device, number: int) -> Any:
+    """The same few serve all captures, since cuBLAS keeps a workspace for each stream."""
     return torch.cuda.Stream(device)

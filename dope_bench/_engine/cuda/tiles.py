@@ -17,11 +17,13 @@ from dope_bench._engine.cuda import launch
 from dope_bench._engine.memory import send
 
 _RECTANGLE = 2048
-"""cuDNN plans each new shape slowly. So it gets this many queries, on this many keys times a power of 2."""
+"""cuDNN takes 45 ms to plan each new shape. So it gets this many queries, on a multiple of this many keys."""
+_FEWEST_HEADS = 8
+"""cuDNN does not split its keys, so with fewer heads it would leave most of the device idle."""
 _FEWEST_KEYS = 256
 """A tile is split along its keys to keep the device busy, but into no shorter parts than this."""
-_MANY_QUERIES = 256
-"""From this many queries for each key head, a pass is bound by arithmetic, and takes larger tiles."""
+_MANY_TOKENS = 1024
+"""A pass with more is bound by arithmetic, and takes larger tiles."""
 
 Room = tuple[int, int, int]
 """The tiles, the entries and the entries of one token that a plan's tensors have room for."""
@@ -46,17 +48,15 @@ def plan(table: Table, form: Form, room: Room | None = None) -> "Tiles | None":
     """None where the kernel cannot run. With `room`, the plan's shapes seldom change, as a graph needs."""
     if not launch.is_gpu(form.device):
         return None
-    sizes = form.device, form.dtype, form.groups, form.repeats, form.width, form.softcap
-    tiling = tiling_for(
-        form.device, form.dtype, form.repeats, form.width, table.tokens * form.repeats >= _MANY_QUERIES
-    )
-    if tiling is None or not launch.passes(tiles_check, *sizes, tiling):
+    where = form.device, form.dtype
+    tiling = tiling_for(*where, form.repeats, form.width, table.tokens > _MANY_TOKENS)
+    if not tiling or not launch.passes(
+        tiles_check, *where, form.groups, form.repeats, form.width, form.softcap, tiling
+    ):
         return None
-    large = room is None and table.tokens >= _RECTANGLE and not form.softcap
-    suits = large and suits_cudnn(form.device, form.dtype, form.width)
-    return Tiles(
-        table, form, tiling, room, suits and launch.passes(cudnn_check, form.device, form.dtype, form.width)
-    )
+    large = table.tokens >= _RECTANGLE and form.groups * form.repeats >= _FEWEST_HEADS
+    suits = large and room is None and not form.softcap and suits_cudnn(*where, form.width)
+    return Tiles(table, form, tiling, room, suits and launch.passes(cudnn_check, *where, form.width))
 
 
 class Tiles:
@@ -68,82 +68,78 @@ class Tiles:
         self._form, self._tiling = form, tiling
         rectangles, table = _rectangles(table) if cudnn else ([], table)
         programs = launch.processors(form.device) * (2 if tiling.warps <= 4 else 1)
-        tiles, entries = _tiled(table, tiling.rows // form.repeats, max(programs // form.groups, 1))
-        copies = np.array(form.copies)[entries[tiles[:, 0], 0] // table.tokens]
-        queries, self._rectangles = [entries[:, 0]], []
-        for own, widths in rectangles:
-            copy, sent = form.copies[own[0] // table.tokens], send(own, form.device)
-            self._rectangles.append((sent, copy, widths))
-            queries += [own] * len(widths)
-        parts = by_token(np.concatenate(queries), table.tokens)
-        needed = len(tiles), sum(map(len, queries)), parts.shape[1]
+        tiles, entries = _tiled(table, tiling.rows // form.repeats, max(programs // form.groups - 2, 1))
+        tiles[:, 2] = np.array(form.copies)[entries[tiles[:, 0], 0] // table.tokens]
+        queries = np.concatenate([entries[:, 0], *(np.arange(own.start, own.stop) for own, _ in rectangles)])
+        parts = by_token(queries, table.tokens)
+        needed = len(tiles), len(queries), parts.shape[1]
         self.room = needed if room is None else tuple(map(max, room, map(launch.power_of_2, needed)))
-        self._tiled = len(entries)
-        tables = np.column_stack((tiles, copies)), entries, parts
-        shapes = (self.room[0], 3), (self.room[1], 3), (table.tokens, self.room[2])
-        padded = [np.full(shape, fill, np.int32) for shape, fill in zip(shapes, (0, 0, -1), strict=True)]
-        for whole, part in zip(padded, tables, strict=True):
-            whole[: len(part), : part.shape[1]] = part
-        self.inputs = [send(whole, form.device) for whole in padded]
+        self._rectangles, self._tiled, self._tokens = rectangles, len(entries), table.tokens
+        # One copy to the device: the tiles, the entries, and each token's parts. −1 pads them all.
+        self._sizes = [3 * self.room[0], 3 * self.room[1], table.tokens * self.room[2]]
+        whole = np.full(sum(self._sizes), -1, np.int32)
+        whole[: tiles.size], whole[self._sizes[0] :][: entries.size] = tiles.ravel(), entries.ravel()
+        whole[-self._sizes[2] :].reshape(table.tokens, -1)[:, : parts.shape[1]] = parts
+        self.sent = send(whole, form.device)
 
-    def __call__(self, lane: Lane, pool: Tensor) -> Tensor:
+    def __call__(self, lane: Lane) -> Tensor:
         """The lane's attention, [N, H, d]."""
-        (tiles, entries, parts), (rows, block, warps, stages) = self.inputs, self._tiling
-        groups, repeats, width, softcap = self._form[3:7]
+        (tiles, entries, parts), pool = self.sent.split(self._sizes), lane.kv
+        (groups, repeats, width, softcap), (rows, block, warps, stages) = self._form[3:7], self._tiling
         queries, columns = lane.queries.flatten(1, 2), max(launch.power_of_2(width), 16)
-        outs = queries.new_empty(groups, len(entries), repeats, width)
+        outs = queries.new_empty(groups, self.room[1], repeats, width)
         lses = queries.new_empty(outs.shape[:3], dtype=torch.float32)
         launch.run(
-            "attend", (len(tiles) * groups,), queries, pool, tiles, entries, outs, lses,
-            queries.shape[1], len(entries), len(pool) - 1, *pool.stride()[:3], groups, repeats, width,
-            float(softcap or 0), "tf32x3", rows, block, columns, num_warps=warps, num_stages=stages,
+            "attend", (self.room[0] * groups,), queries, pool, tiles, entries, outs, lses,
+            queries.shape[1], self.room[1], len(pool) - 1, *pool.stride()[:3], groups, repeats, width,
+            float(softcap or 0), rows, block, columns, num_warps=warps, num_stages=stages,
         )  # fmt: skip
         first = self._tiled
-        for own, copy, widths in self._rectangles:
-            q = queries.index_select(1, own)
-            for keys in widths:
-                some = slice(first, first := first + len(own))
-                outs[:, some], lses[:, some] = cudnn(q, pool[copy, :, keys], pool[-1, :, keys])
-        merged, many = queries.new_empty(len(parts), groups * repeats, width), len(parts) < _RECTANGLE // 32
+        for own, keys in self._rectangles:
+            some, copy = (
+                slice(first, first := first + _RECTANGLE),
+                self._form.copies[own.start // self._tokens],
+            )
+            outs[:, some], lses[:, some] = cudnn(
+                queries[:, own].contiguous(), pool[copy, :, keys], pool[-1, :, keys]
+            )
+        merged, few = queries.new_empty(self._tokens, groups * repeats, width), self._tokens <= 16
         launch.run(
-            "merge", merged.shape[:2], outs, lses, parts, lane.sinks, merged, len(entries), parts.shape[1],
-            repeats, width, 32 if many else 4, columns, num_warps=4 if many else 1,
+            "merge", merged.shape[:2], outs, lses, parts, lane.sinks, merged, *self.room[1:],
+            repeats, width, 32 if few else 4, columns, num_warps=4 if few else 1,
         )  # fmt: skip
         return merged
 
 
 def _tiled(table: Table, size: int, wanted: int) -> tuple[Indices, Indices]:
-    """Tiles [T, 2] of up to `size` entries, as (first, count), the longest first; and those entries.
+    """Tiles [T, 3] of up to `size` entries, as (first, count, keys), the longest first; and those entries.
 
-    Where there are fewer than `wanted` tiles' worth of equal work, long ones are split along their keys.
+    A tile with more than one part in `wanted` of the work is split along its keys.
     """
     counts = -(-table.counts // size)
-    firsts = table.firsts.repeat(counts) + size * ranges(0 * counts, counts)
-    table = Table(table.entries, firsts, table.tokens)
+    table = Table(table.entries, table.firsts.repeat(counts) + size * ranges(0, counts), table.tokens)
     start, stop = table.extents()
-    splits = -((start - stop) // max(-((start - stop).sum() // wanted), _FEWEST_KEYS))
-    keys = (-((start - stop) // splits)).repeat(splits)
-    start, counts = start.repeat(splits) + keys * ranges(0 * splits, splits), table.counts.repeat(splits)
-    entries = table.entries[ranges(firsts.repeat(splits), counts)]
-    entries[:, 1:] = entries[:, 1:].clip(
-        start.repeat(counts)[:, None], (start + keys).repeat(counts)[:, None]
-    )
-    return np.column_stack((counts.cumsum() - counts, counts))[np.argsort(-keys, kind="stable")], entries
+    splits = np.maximum((stop - start) // max((stop - start).sum() // wanted, _FEWEST_KEYS), 1)
+    keys, counts = (-((start - stop) // splits)).repeat(splits), table.counts.repeat(splits)
+    start = start.repeat(splits) + keys * ranges(0, splits)
+    entries = table.entries[ranges(table.firsts.repeat(splits), counts)]
+    np.maximum(entries[:, 1], start.repeat(counts), out=entries[:, 1])
+    np.minimum(entries[:, 2], (start + keys).repeat(counts), out=entries[:, 2])
+    return np.array((counts.cumsum() - counts, counts, keys)).T[np.argsort(-keys, kind="stable")], entries
 
 
-def _rectangles(table: Table) -> tuple[list[tuple[Indices, list[slice]]], Table]:
-    """Runs of queries, each with ranges of slots that all of them see; and the table of what is left."""
+def _rectangles(table: Table) -> tuple[list[tuple[slice, slice]], Table]:
+    """Runs of queries, each with a range of slots that all of them see; and the table of what is left."""
     found, rest = [], []
     for item in table.items():
         for run in np.split(item, range(_RECTANGLE, len(item), _RECTANGLE)):
-            start, widths = int(run[:, 1].max()), list[slice]()
-            stop, count = start, (int(run[:, 2].min()) - start) // _RECTANGLE
-            while len(run) == _RECTANGLE and count > 0:
-                step = 1 << count.bit_length() - 1
-                widths.append(slice(stop, stop := stop + step * _RECTANGLE))
-                count -= step
-            found += [(run[:, 0].copy(), widths)] if widths else []
-            rest += [clipped(run, 0, start), clipped(run, stop, 2**31)] if widths else [run]
+            first, start = int(run[0, 0]), int(run[:, 1].max())
+            stop = start + (int(run[:, 2].min()) - start) // _RECTANGLE * _RECTANGLE
+            if start < stop and len(run) == _RECTANGLE == run[-1, 0] + 1 - first:
+                found.append((slice(first, first + _RECTANGLE), slice(start, stop)))
+                rest += [clipped(run, 0, start), clipped(run, stop, 2**31)]
+            else:
+                rest.append(run)
     return found, Table.of([item for item in rest if len(item)], table.tokens)
 
 
@@ -199,7 +195,7 @@ def tiles_check(
     items = [np.column_stack((number, 0 * number + 1, 680 + number))]
     items += [np.column_stack((20 + number, 2 * number, 2 * number + 150))]
     items += [np.array([[token, 9 * token, 9 * token + keys]]) for token, keys in product((0, 7), (1, 65))]
-    table, given = Table.of(items, 20), (Lane((0, False), form, queries, pool), pool.transpose(1, 2))
+    table, lane = Table.of(items, 20), Lane((0, False), form, queries, pool.transpose(1, 2))
     return Check(
-        "Triton attention", lambda: [Tiles(table, form, tiling)(*given)], lambda: [Loop(table, form)(*given)]
+        "Triton attention", lambda: [Tiles(table, form, tiling)(lane)], lambda: [Loop(table, form)(lane)]
     )

@@ -66,12 +66,13 @@ class Runner:
         device = input_device(self.model)
         fits = launch.is_gpu(device) and not self.architecture.stateful and not method.rewrites_by_region
         alone = fits and all(weight.device == device for weight in self.model.parameters())
-        return Graphs(device if alone and can_capture(list(self.model.modules())) else None)
+        modules = list(self.model.modules())
+        return Graphs(device if alone and can_capture(modules) else None, modules)
 
     def fill(self, step: Step, states: States, observer: Observer | None = None) -> None:
         """Cache a step's keys, values and states. With no logits to give, the pass stops early."""
         with suppress(_Stored):
-            self._forward(step, states, partial(_store, step), [0], observer)
+            self._forward(step, states, _stop, [0], observer)
 
     @contextmanager
     def keys_only(self) -> Iterator[None]:
@@ -117,10 +118,10 @@ class Runner:
         def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
             if observer is not None:
                 observer(layer, q, k, step.encoder)
-            lanes = step.encoder.lanes(layer, q, k, v)
+            lanes = step.lanes(layer, q, k, v)
             if next(mixed) == self.mixing_layers:
                 return attend_last(lanes)
-            return _store(step, lanes) if self._storing else step.attend(lanes)
+            return _stop(lanes) if self._storing else step.attend(lanes)
 
         def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
             next(mixed)
@@ -142,9 +143,7 @@ class Runner:
             ).logits
 
 
-def _store(step: Step, lanes: list[Lane]) -> Tensor:
-    for lane in lanes:
-        step.store(lane)
+def _stop(lanes: list[Lane]) -> Tensor:
     raise _Stored
 
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench._engine.attention.kernels import sample_tensors
-from dope_bench._engine.cuda import fused, launch
+from dope_bench._engine.cuda import fused
 from dope_bench._engine.model.patch import is_silent, is_stock, shadowed
 from dope_bench._engine.model.state import Forward
 
@@ -60,9 +60,7 @@ def _norm(norm: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
     weight = norm.weight
     if args or kwargs or x.dtype != weight.dtype:
         return type(norm).forward(norm, x, *args, **kwargs)
-    if launch.is_gpu(x.device):  # One kernel, which rounds once where the stock norm rounds twice.
-        return torch.rms_norm(x, weight.shape, weight, norm.variance_epsilon)
-    return weight * torch.rms_norm(x, weight.shape, None, norm.variance_epsilon)
+    return fused.norm(x, weight, norm.variance_epsilon)
 
 
 def _is_plain_norm(module: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from dope_bench._engine.attention.encoding import Encoder, Encoding, Form, Lane, Memo
+from dope_bench._engine.attention.encoding import Encoder, Encoding, Form, Lane, LaneId, Memo, Target
 from dope_bench._engine.attention.pool import Pool, Slots
 from dope_bench._engine.attention.portable import Loop
 from dope_bench._engine.attention.table import Reads, ranges
@@ -44,11 +44,20 @@ class Step:
         self.tokens, self._positions = np.append(self.tokens, padding), np.append(self._positions, padding)
         self.encoder.positions, self._like = torch.from_numpy(self._positions), like or self
 
+    def following(self) -> "Step | None":
+        """If each row decodes one token, the step in which all go on with another."""
+        length = self.encoder.method.target_length
+        if not all(branch.stop <= start == stop - 1 < length - 1 for branch, start, stop, _ in self.spans):
+            return None
+        spans = [Span(branch, stop, stop + 1, first) for branch, _, stop, first in self.spans]
+        return Step(self.encoder.encoding, self.pool, spans, [0] * len(spans))
+
     def inputs(self, like: "Step") -> list[Tensor]:
-        """Every tensor that goes to the device in a pass such as `like`, which has run."""
-        sent = [self.sent(*key) for key in like._sent] + [self.encoder.sent(*k) for k in like.encoder.inputs]
+        """All but the tokens that goes to the device in a pass such as `like`, which has run."""
+        sent = [self.sent(*key) for key in like._sent if key[0] != "tokens"]
+        sent += [self.encoder.sent(*key) for key in like.encoder.inputs]
         plans = (self._plan(form) for form, _ in like.plans)
-        return sent + [tensor for plan in plans if isinstance(plan, tiles.Tiles) for tensor in plan.inputs]
+        return sent + [plan.sent for plan in plans if isinstance(plan, tiles.Tiles)]
 
     @property
     def is_tiled(self) -> bool:
@@ -61,17 +70,19 @@ class Step:
             (what, device), lambda: send(self.tokens if what == "tokens" else self._of(what).slots, device)
         )
 
-    def store(self, lane: Lane) -> Tensor:
-        """Put the lane's keys and values into its part of the pool, and return that."""
-        window, device = lane.form.window, lane.form.device
-        return self.pool.of(lane, self._slots[window]).index_copy_(2, self.sent(window, device), lane.kv)
+    def lanes(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
+        """Encode a layer's queries and keys, and put the keys and values into the pool."""
+        return self.encoder.lanes(layer, q, k, v, self._target)
 
     def attend(self, lanes: list[Lane], rows: Sequence[int] | None = None) -> Tensor:
-        """Store a layer's keys and attend: [N, H, d]. If `rows` is given, other rows hold anything."""
-        output, *others = (self._plan(lane.form, rows)(lane, self.store(lane)) for lane in lanes)
+        """[N, H, d]. If `rows` is given, other rows hold anything."""
+        output, *others = (self._plan(lane.form, rows)(lane) for lane in lanes)
         for lane, own in zip(lanes[1:], others, strict=True):
             output.index_copy_(1, lane.heads, own)  # type: ignore[arg-type]
         return output
+
+    def _target(self, lane: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+        return self.pool.of(lane, self._slots[window], copies, v), self.sent(window, v.device)
 
     def _of(self, window: int | None) -> Reads:
         return self._reads.of(window, lambda: Reads(self.spans, self._positions, self._slots[window]))

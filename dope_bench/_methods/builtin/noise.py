@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ def standard_normal(
     Each value is a hash of its own coordinates, so no generator state ties it to batch, chunk or device.
     """
     device = positions.device
-    streams = torch.tensor([_stream(seed, layer, head, side) for head in heads], device=device)
+    streams = torch.stack([_stream(device, seed, layer, head, side) for head in heads])
     counter = positions[:, None, None] * width + torch.arange(width, device=device)
     state = counter * _STEP + streams[:, None]
     for shift, multiplier in _ROUNDS:
@@ -30,8 +31,11 @@ def standard_normal(
     return uniform.erfinv_().mul_(math.sqrt(2))
 
 
-def _stream(*key: object) -> int:
-    return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:8], "little", signed=True)
+@cache
+def _stream(device: torch.device, *key: object) -> Tensor:
+    """Kept on its device, since a copy from the host cannot be part of a CUDA graph."""
+    digest = hashlib.sha256(repr(key).encode()).digest()
+    return torch.tensor(int.from_bytes(digest[:8], "little", signed=True), device=device)
 
 
 def _shift_right(x: Tensor, bits: int) -> Tensor:
