@@ -47,7 +47,7 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 
     After a short shared start, each row has 300 to 600 tokens of its own, and the training length is 256.
     """
-    from dope_bench.settings import METHODS
+    from dope_bench._methods.settings import METHODS
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
 
@@ -78,7 +78,7 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 @contextmanager
 def watched(weigh: bool) -> Iterator[dict[str, Any]]:
     """`rows` gets each reply's tokens, passes and copied share; if `weigh`, `cache_bytes` is taken too."""
-    from dope_bench.engine.engine import Generation
+    from dope_bench._engine.decoding.requests import Generation
 
     seen: dict[str, Any] = {"rows": []}
     if not (take := getattr(Generation, "take", None)):  # A release without drafts.

@@ -11,12 +11,16 @@ from torch import Tensor
 from dope_bench._engine.attention.kernels import Check
 
 
+@cache
 def is_gpu(device: torch.device) -> bool:
-    return device.type == "cuda"
+    """Whether it is NVIDIA's, from Ampere on. Triton does not use the tensor cores of older ones."""
+    return (
+        device.type == "cuda" and not torch.version.hip and torch.cuda.get_device_capability(device) >= (8, 0)
+    )
 
 
 def is_hopper_or_later(device: torch.device) -> bool:
-    return torch.version.hip is None and torch.cuda.get_device_capability(device) >= (9, 0)
+    return torch.cuda.get_device_capability(device) >= (9, 0)
 
 
 @cache
