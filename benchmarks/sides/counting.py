@@ -47,11 +47,11 @@ def decoding_pass(layers: int, method: str | None, generation: dict[str, Any], r
 
     After a short shared start, each row has 300 to 600 tokens of its own, and the training length is 256.
     """
-    from dope_bench._methods.settings import METHODS
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
 
     from dope_bench import DopeLM
+    from dope_bench._methods.settings import METHODS
     from tests.tiny import tiny_model, tiny_tokenizer
 
     if method and method not in METHODS:

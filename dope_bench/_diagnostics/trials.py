@@ -251,7 +251,7 @@ def _replayed(engine: Engine) -> list[Tensor]:
     ):
         logits = _logits(method, engine)
     if engine.architecture.layers[0].device != CPU and not graphs.replays:
-        raise NotUsed(graphs.refusal or "no pass was captured")
+        raise NotUsed("; ".join(engine.runner.graph_refusals) or "no pass was captured")
     return logits
 
 

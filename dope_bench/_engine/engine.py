@@ -4,34 +4,28 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from dope_bench._engine.cpu import heap, linears
-from dope_bench._engine.decoding.generation import Decoder
 from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.job import Job, Request
 from dope_bench._engine.memory import GIB
 from dope_bench._engine.model.patch import shadowed
 from dope_bench._engine.passes import switching
 from dope_bench._engine.passes.runner import Observer, Runner
 from dope_bench._engine.passes.step import Step
-from dope_bench._engine.passes.tally import Scoring, Tally
+from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.passes.verify import compare_with_stock
 from dope_bench._engine.reuse import LayerOutputs
 from dope_bench._engine.schedule import Limits, Schedule
-from dope_bench._engine.tree import Branch, Span, TokenIds, build_tree, tokens_of
+from dope_bench._engine.tree import TokenIds, build_tree, tokens_of
 from dope_bench._methods.method import Method
 
 log = logging.getLogger(__name__)
 
-_LOGITS_AT_ONCE = 2**27
-
-
-Request = Generation | Scoring
 OnProgress = Callable[[int], None]
 
 
@@ -79,64 +73,18 @@ class Engine:
         switching.serve(self.runner, self._serve, method, requests, done)
 
     def _serve(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
-        generations = {n: request for n, request in enumerate(requests) if isinstance(request, Generation)}
         # A prompt's last token is the first to be decoded, so its prefill needs no logits at all.
         inputs = [(r.known if isinstance(r, Generation) else r.tokens)[:-1] for r in requests]
         budgets = [r.budget if isinstance(r, Generation) else 0 for r in requests]
-        scorings = [Scoring(r.known, 0) if isinstance(r, Generation) else r for r in requests]
-        runner, encoding, read = self.runner, self.runner.encoding(method), partial(self.runner.read, method)
-        most = max(_LOGITS_AT_ONCE // self.architecture.shape.vocabulary, 1)
-        # A draft that fails must leave no trace, and a layer's state cannot be turned back.
-        drafts = 0 if self.architecture.stateful else self.limits.draft_tokens
-
-        def work(
-            schedule: Schedule, progress: OnProgress, reusing: Callable[[list[Span]], Any] | None
-        ) -> None:
-            graphs, logits = runner.graphs(method), partial(runner.logits, states=schedule.states)
-
-            def forward(spans: list[Span], tokens: Any) -> Tensor:
-                return graphs.run(Step(encoding, schedule.pool, spans, tokens), logits)
-
-            def prefill(spans: list[Span]) -> None:
-                step = Step(encoding, schedule.pool, spans, tokens_of(spans))
-                with reusing(spans) if reusing else nullcontext():
-                    if rows := tally.rows(spans):
-                        tally.add(spans, rows, logits(step, rows=rows).float(), read)
-                    elif not reusing and graphs.has_one_for(step):
-                        graphs.run(step, logits)
-                    else:
-                        runner.fill(step, schedule.states)
-                progress(spans[-1].last)
-
-            def finish(branch: Branch, result: Any) -> None:
-                schedule.finish(branch)
-                done(branch.index, result)
-
-            decoder = Decoder(forward, read, self.architecture.layers[0].device, drafts, progress)
-            while (batch := schedule.admit()) or schedule.running:
-                if not batch:
-                    for branch, reply in decoder.step(list(islice(schedule.running, schedule.rows)), most):
-                        finish(branch, reply)
-                    continue
-                for spans in schedule.chunks(
-                    min(schedule.chunk, most if tally.count(batch) > most else 2**31)
-                ):
-                    prefill(spans)
-                decoder.add(
-                    {branch: generations[branch.index] for branch in batch if branch.index in generations}
-                )
-                for branch in (branch for branch in batch if branch.index not in generations):
-                    finish(branch, tally.result(branch.index))
-
         with (
-            self._job("Generating" if generations else "Scoring", method, inputs, budgets) as (
+            self._job("Generating" if any(budgets) else "Scoring", method, inputs, budgets) as (
                 schedule,
                 progress,
             ),
             self._outputs.job(method, schedule) if self._outputs else nullcontext() as reusing,
         ):
-            tally = Tally(scorings, schedule.tree)
-            schedule.run(partial(work, schedule, progress, reusing))
+            job = Job(self.runner, method, requests, schedule, progress, reusing)
+            schedule.run(partial(job.run, self.limits.draft_tokens, done))
 
     def observe(
         self,

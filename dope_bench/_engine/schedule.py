@@ -50,8 +50,10 @@ class Schedule:
         self, architecture: Architecture, method: Method, limits: Limits, tree: Tree, budgets: list[int]
     ) -> None:
         self.architecture, self.tree, self.budgets = architecture, tree, budgets
-        self.chunk, self.rows = limits.prefill_chunk, limits.max_rows
-        self._waiting = dict.fromkeys(tree.branches)
+        self.chunk, self.rows, self._tokens = limits.prefill_chunk, limits.max_rows, tree.size
+        self._waiting, self._full = dict.fromkeys(tree.branches), False
+        self._filled: dict[Branch, int] = {}
+        """The position up to which each branch in the pool has been prefilled."""
         self.running: dict[Branch, None] = {}
         """Admitted and unfinished. The first `rows` of them decode, and the rest wait for a place."""
         by_window = _token_bytes(architecture, method)
@@ -125,11 +127,9 @@ class Schedule:
     def _empty_pool(self) -> None:
         spare, extra = self.most_bytes - self.least_bytes, self._all - self._least
         self._room = self._least + (extra * min(spare / max(extra @ self._bytes, 1), 1)).astype(np.int64)
-        passing = [min(self.chunk + window, self.tree.size) if window else 0 for window in self._windows]
-        sizes = zip(self._windows, self._room[:-1] + passing, strict=True)
+        sizes = zip(self._windows, self._room[:-1], strict=True)
         self.pool, self.states = Pool({window: Slots(int(size)) for window, size in sizes}), States()
-        self._filled: dict[Branch, int] = {}
-        self._waiting, self.running, self._full = self.running | self._waiting, {}, False
+        self._waiting, self.running, self._filled, self._full = self.running | self._waiting, {}, {}, False
 
     def _held(self, branches: Iterable[Branch], window: int | None) -> dict[Branch, list[Range]]:
         """The positions to keep while these run: in a sliding layer, a window before each fork and reply."""
@@ -143,8 +143,9 @@ class Schedule:
     def _need(self, branches: list[Branch]) -> Indices:
         held = [self._held(branches, window) for window in self._windows]
         slots = [sum(stop - start for ranges in own.values() for start, stop in ranges) for own in held]
+        passing = [min(self.chunk + window, self._tokens) if window else 0 for window in self._windows]
         states = sum(1 + len(branch.forks) for branch in held[0]) + 2 * len(branches)
-        return np.array([*slots, states * self.architecture.stateful])
+        return np.array([*np.add(slots, passing), states * self.architecture.stateful])
 
     def _budget(self, max_cache_gb: float | None) -> int:
         need = f"One prompt needs {self.least_bytes / GIB:.3g} GiB of cache"

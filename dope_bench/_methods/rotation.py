@@ -32,7 +32,7 @@ class Rotation:
 
     def __call__(self, x: Tensor) -> Tensor:
         """[N, heads, width] → [..., N, heads, width], float32. Coordinates past the first d stay."""
-        width = self.cos.shape[-1]
+        x, width = x.float(), self.cos.shape[-1]
         if x.shape[-1] > width:
             turned = self(x[..., :width])
             return torch.cat((turned, x[..., width:].expand(*turned.shape[:-1], -1)), -1)

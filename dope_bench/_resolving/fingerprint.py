@@ -33,7 +33,7 @@ def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
     """
     checksum, size = hashlib.sha256(), 0
     for part in _parts(model, autocast):
-        checksum.update(part if isinstance(part, bytes) else _sums(part).cpu().numpy())
+        checksum.update(part if isinstance(part, bytes) else _sums(part).cpu().numpy().data)
         size += len(part)
     key, stored = checksum.hexdigest()[:32], size >= _STORED_FROM
     path = cache_dir() / "fingerprints" / f"{key}.v1"
@@ -43,7 +43,7 @@ def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
     if key not in _known:
         digest = hashlib.sha256()
         for part in _parts(model, autocast):
-            digest.update(part if isinstance(part, bytes) else part.cpu().numpy())
+            digest.update(part if isinstance(part, bytes) else part.cpu().numpy().data)
         _known[key] = digest.hexdigest()[:16]
         with suppress(DopeError):
             if stored:

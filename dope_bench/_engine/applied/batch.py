@@ -11,7 +11,6 @@ from torch.nn.functional import pad
 
 from dope_bench._engine.attention.encoding import Encoding, Memo
 from dope_bench._engine.attention.pool import Indices, Pool, Slots
-from dope_bench._engine.cuda.graphs import Graphs
 from dope_bench._engine.memory import send
 from dope_bench._engine.passes.step import Step
 from dope_bench._engine.schedule import Limits
@@ -28,15 +27,11 @@ class Batch:
     def __init__(self, rows: int, windows: set[int | None]) -> None:
         self.rows = [Branch(row, np.empty(0, np.int32), 0, None) for row in range(rows)]
         self.pool = Pool({window: self._laid_out([0] * rows, [0] * rows) for window in windows})
-        self.graphs: Graphs | None = None
-        """They hold the pool's addresses, so they go whenever that moves."""
-        self.owner: Encoding | None = None
-        """The encoding that the graphs were made for. A cache can outlive it, and pass to another model."""
 
     def reserve(self, before: Indices, after: Indices) -> dict[int | None, Slots]:
         """Make room for the rows to grow between these lengths. Returns the layouts for that pass.
 
-        After a long pass, a sliding layer goes on to the pool's own layout, without the keys behind its window.
+        After a long pass, a sliding layer moves on to the pool's own, without the keys behind its window.
         """
         during = dict(self.pool.slots)
         for window, slots in self.pool.slots.items():
@@ -54,7 +49,6 @@ class Batch:
                 during[window] = self.pool.slots[window] = self._laid_out(old, ends)
                 if (new - old).max() > _SPARE:
                     self.pool.slots[window] = self._laid_out(new, ends)
-                self.graphs = None
         return during
 
     def select(self, rows: Sequence[int]) -> None:
@@ -62,7 +56,7 @@ class Batch:
         sources = {
             Branch(row, np.empty(0, np.int32), 0, None): self.rows[old] for row, old in enumerate(rows)
         }
-        self.rows, self.graphs, moved = list(sources), None, Memo()
+        self.rows, moved = list(sources), Memo()
 
         def selected(slots: Slots) -> Slots:
             starts, stops = np.array([slots.held[source][0][:2] for source in sources.values()]).T

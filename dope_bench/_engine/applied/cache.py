@@ -10,6 +10,9 @@ from transformers.cache_utils import DynamicCache, DynamicLayer, LinearAttention
 from dope_bench._engine.applied.batch import Batch
 from dope_bench._errors import DopeError
 
+CACHE_NAMES = ("cache", "past_key_values")
+"""What transformers calls the argument, now and before."""
+
 
 class MethodCache(DynamicCache):
     """A `DynamicCache` whose attention layers stay empty. Layers with a state use theirs as they always do.

@@ -7,26 +7,22 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from contextvars import ContextVar
 from functools import partial, update_wrapper
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import DynamicCache
-from transformers.utils import ModelOutput
 
 from dope_bench._engine.applied import inputs
 from dope_bench._engine.applied.batch import Batch, BatchPass
-from dope_bench._engine.applied.cache import MethodCache
+from dope_bench._engine.applied.cache import CACHE_NAMES, MethodCache
+from dope_bench._engine.applied.replay import Replays
 from dope_bench._engine.attention.encoding import Encoding
 from dope_bench._engine.attention.pool import Indices
 from dope_bench._engine.cuda import launch
-from dope_bench._engine.cuda.graphs import MOST_TOKENS, can_capture
 from dope_bench._engine.model.patch import attending, is_routed, routed, shadowed
-from dope_bench._engine.model.state import States
 from dope_bench._engine.model.watching import decoder_of, input_device, unwrap
 from dope_bench._engine.passes.runner import Runner
-from dope_bench._engine.passes.step import Step
-from dope_bench._engine.tree import pack
 from dope_bench._errors import DopeError
 from dope_bench._methods.method import Method
 
@@ -34,15 +30,11 @@ log = logging.getLogger(__name__)
 
 Forward = Callable[..., Any]
 
-CACHE_NAMES = ("cache", "past_key_values")
-"""What transformers calls the argument, now and before."""
-_REPLAYED = {*CACHE_NAMES, "input_ids", "attention_mask", "position_ids", "cache_position"}
-_REPLAYED |= {"use_cache", "return_dict", "logits_to_keep"}
-"""The arguments that a CUDA graph can honour."""
 _HELD = "_dope_bench_method"
 _LOCKS: dict[int, threading.RLock] = {}
 """By the id of a configuration. A pass changes that, so the threads that share it take turns."""
 _running: ContextVar[object] = ContextVar("running", default=None)
+_replays: ContextVar[Replays | None] = ContextVar("replays", default=None)
 
 
 class AppliedForward:
@@ -51,14 +43,12 @@ class AppliedForward:
     def __init__(self, runner: Runner, method: Method) -> None:
         self._runner, self._architecture, self._method = runner, runner.architecture, method
         self._model = model = unwrap(runner.model)
-        self._key, self._decoder, self._modules = method.key(), decoder_of(model), list(model.modules())
+        self._key, self._decoder = method.key(), decoder_of(model)
         self._encodings = [runner.encoding(method)]
         """Under `longrope` there are two: for the rows up to its switch, and for those past it."""
         if (switch := self._architecture.switch) is not None:
             shipped = map(self._architecture.shipped_at, (switch, switch + 1))
             self._encodings = [Encoding(own, method, self._encodings[0].encode) for own in shipped]
-        self._plain_output: Callable[..., Any] | None = None
-        """The class of the model's output, once a call has shown that it has only logits and a cache."""
         self._wrapped: list[tuple[nn.Module, str, Forward, Forward | None]] = []
         """A module, the name of its method, our wrapper, and any attribute of that name that it had."""
         for module in dict.fromkeys((model, model.base_model, self._decoder)):
@@ -66,6 +56,8 @@ class AppliedForward:
                 module, "forward", partial(self._call, module.forward, _parameters(module), module is model)
             )
         self._wrap(model, "save_pretrained", partial(self._save, model.save_pretrained))
+        if model.can_generate():
+            self._wrap(model, "generate", partial(self._generate, model.generate))
         vars(model)[_HELD] = self._key
 
     @staticmethod
@@ -87,6 +79,14 @@ class AppliedForward:
         """`generate` reads the signature. A partial, unlike a closure, follows a deep copy of the model."""
         self._wrapped.append((module, name, wrapper, vars(module).get(name)))
         vars(module)[name] = update_wrapper(wrapper, getattr(module, name))
+
+    def _generate(self, generate: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        fits = launch.is_gpu(input_device(self._model)) and self._architecture.switch is None
+        token = _replays.set(Replays(self._runner, self._encodings[0]) if fits else None)
+        try:
+            return generate(*args, **kwargs)
+        finally:
+            _replays.reset(token)
 
     def _save(self, save: Forward, /, *args: Any, **kwargs: Any) -> Any:
         if self._wrapped:
@@ -137,56 +137,10 @@ class AppliedForward:
         if cache is not None and past.shape[1] and self._crosses_switch(inputs.lengths_of(past), lengths):
             self._fill_again(cache, real[:, : past.shape[1]], lengths)
         run = partial(self._pass, partial(forward, **arguments), cache, real, tokens, lengths)
-        if not (whole and cache is not None and past.shape[1] and self._can_replay(arguments, real)):
-            return run()
-        name = next(name for name in CACHE_NAMES if arguments.get(name) is cache)
-        if self._plain_output and (logits := self._replayed(cache, tokens, lengths)) is not None:
-            cache.record(real, tokens)
-            return self._plain_output(
-                logits=logits[:, -arguments.get("logits_to_keep", 0) :], **{name: cache}
-            )
-        if isinstance(output := run(), ModelOutput) and set(output) == {"logits", name}:
-            self._plain_output = type(output)
-        return output
-
-    def _can_replay(self, arguments: dict[str, Any], real: Tensor) -> bool:
-        """Whether a call asks only for the logits of a few real tokens, as those of `generate` do."""
-        given = {name for name, value in arguments.items() if value is not None and value is not False}
-        ids = arguments.get("input_ids")
-        if (
-            ids is None
-            or not launch.is_gpu(ids.device)
-            or ids.numel() > MOST_TOKENS
-            or not given <= _REPLAYED
-        ):
-            return False
-        stock = arguments.get("return_dict") is not False and not self._model.config.output_hidden_states
-        plain = stock and isinstance(arguments.get("logits_to_keep", 0), int) and not self._encodings[1:]
-        modes = torch.is_grad_enabled() or torch.is_autocast_enabled(ids.device.type)
-        return (
-            plain
-            and not modes
-            and bool(real.numpy()[:, -ids.shape[1] :].all())
-            and can_capture(self._modules)
-        )
-
-    def _replayed(self, cache: MethodCache, tokens: Tensor, lengths: Indices) -> Tensor | None:
-        """[B, n, V] from the engine's own decoding pass, or None if that cannot be a CUDA graph."""
-        batch, before = cast(Batch, cache.batch), lengths - tokens.shape[1]
-        if batch.owner is not self._encodings[0] or batch.graphs is None:
-            batch.owner, batch.graphs = self._encodings[0], self._runner.graphs(self._method)
-        graphs = batch.graphs
-        if graphs.device is None or batch.reserve(before, lengths) != batch.pool.slots or not batch.graphs:
-            return None
-
-        def forward(step: Step) -> Tensor:
-            return self._runner.logits(step, States())
-
-        [spans] = pack(batch.spans(before, lengths), tokens.numel())
-        step = Step(self._encodings[0], batch.pool, spans, tokens.flatten())
-        with torch.inference_mode():
-            logits = graphs.run(step, forward, self._runner.active)
-        return logits.clone().unflatten(0, tokens.shape)
+        replays = _replays.get()
+        if whole and replays and replays.runner is self._runner and cache is not None and past.shape[1]:
+            return replays.run(run, arguments, cache, real, tokens)
+        return run()
 
     def _cache(self, names: list[str], arguments: dict[str, Any]) -> MethodCache | None:
         """The cache that the model is given. If it would make one itself, it is given one."""

@@ -69,7 +69,7 @@ def real_tokens(mask: Any, past: Tensor, count: int) -> Tensor:
 
 
 def lengths_of(real: Tensor) -> Indices:
-    """[B]. This runs before each token of a reply, and numpy counts a long row far faster than torch sums it."""
+    """[B]. This runs for each token of a reply, and numpy counts a long row far faster than torch."""
     return np.array([np.count_nonzero(row) for row in real.numpy()])
 
 

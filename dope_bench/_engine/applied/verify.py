@@ -4,7 +4,8 @@ import logging
 
 import torch
 
-from dope_bench._engine.applied.forward import CACHE_NAMES, AppliedForward
+from dope_bench._engine.applied.cache import CACHE_NAMES
+from dope_bench._engine.applied.forward import AppliedForward
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.patch import evaluating
 from dope_bench._engine.model.support import refusing, unsupported

@@ -79,7 +79,7 @@ def apart(lane: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
     return v.new_empty(copies, *v.transpose(0, 1).shape), torch.arange(len(v), device=v.device)
 
 
-class Memo(dict[Hashable, Any]):
+class Memo(dict[Any, Any]):
     def of(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self:
             self[key] = make()

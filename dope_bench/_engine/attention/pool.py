@@ -25,7 +25,7 @@ class Slots:
         self._seen: dict[Branch, Indices] = {}
 
     def arrange(self, wanted: Mapping[Branch, Sequence[Range]]) -> None:
-        """Hold these disjoint ranges of positions, and free all else. Those held before stay where they are."""
+        """Hold these disjoint ranges of positions, and free all else. What was held does not move."""
         self._seen = {}
         self.held = {
             branch: [part for one in ranges for part in _within(self.held.get(branch, ()), *one)]

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import torch
@@ -25,14 +26,22 @@ _FEW_QUERIES, _GATHERED_BYTES = 32, 2**17
 
 @dataclass(frozen=True)
 class _Call:
-    """`batch` items with equal numbers of queries."""
+    """`batch` pieces with equal numbers of queries."""
 
     batch: int
     queries: slice
     copy: int
-    slots: slice | Tensor
+    slots: Tensor | range
+    """Those to gather, or a range that is read in place, in which the pieces start a step apart."""
     causal: bool
     bias: Tensor | None
+
+    def read(self, keys: Tensor) -> Tensor:
+        """[G, slots, d] → [batch, G, m, d]."""
+        if isinstance(slots := self.slots, Tensor):
+            return keys.index_select(1, slots).unflatten(1, (self.batch, -1)).transpose(0, 1)
+        width = slots.stop - slots.start - (self.batch - 1) * slots.step
+        return keys[:, slots.start : slots.stop].unfold(1, width, slots.step).permute(1, 0, 3, 2)
 
 
 class Loop:
@@ -47,9 +56,9 @@ class Loop:
             if len(piece) <= _FEW_QUERIES and keys * key_bytes <= _GATHERED_BYTES:
                 small[copy, (len(piece) > 1) + (len(piece) > 4), (keys // 32).bit_length()].append(piece)
             else:
-                large.append((copy, [piece]))
-        batches = [*large, *((key[0], pieces) for key, pieces in small.items())]
-        queries = np.concatenate([self._add(copy, pieces) for copy, pieces in batches])
+                large.append((copy, _for_threads(piece, form)))
+        gathered = [self._add(key[0], pieces, True) for key, pieces in small.items()]
+        queries = np.concatenate(gathered + [self._add(copy, pieces, False) for copy, pieces in large])
         self._queries, parts = send(queries.clip(0), form.device), by_token(queries, table.tokens)
         self._whole = np.array_equal(queries, np.arange(table.tokens))
         group, head = np.arange(form.groups)[:, None, None], np.arange(form.repeats)[:, None]
@@ -57,7 +66,7 @@ class Loop:
         self._places = send(places.reshape(table.tokens, -1, parts.shape[1]), form.device)
         self._absent = send(parts[:, None] < 0, form.device)
 
-    def _add(self, copy: int, pieces: list[Indices]) -> Indices:
+    def _add(self, copy: int, pieces: list[Indices], gather: bool) -> Indices:
         """Plan one call, and return its queries. Shorter pieces are padded, with −1 for the query."""
         counts, form = np.array([len(piece) for piece in pieces])[:, None], self._form
         number = np.arange(counts.max())
@@ -71,8 +80,8 @@ class Loop:
                 (low[..., None] <= slots[:, None]) & (slots[:, None] < high[..., None]), form.device
             )
             bias = as_bias(visible, form.dtype).repeat_interleave(form.repeats, 1)[:, None]
-        alone = slice(int(start[0, 0]), int(stop[0, 0]))
-        keys = send(np.minimum(slots, stop - 1).ravel(), form.device) if pieces[1:] else alone
+        in_place = range(int(start[0, 0]), int(stop[-1, 0]), int(np.ptp(start[:2])) or 1)
+        keys = send(np.minimum(slots, stop - 1).ravel(), form.device) if gather else in_place
         first = self._calls[-1].queries.stop if self._calls else 0
         self._calls.append(_Call(len(pieces), slice(first, first + query.size), copy, keys, causal, bias))
         return np.where(number < counts, query, -1).ravel()
@@ -82,19 +91,13 @@ class Loop:
         queries, copies, parts = lane.queries.flatten(1, 2), lane.kv.unbind(), []
         queries = queries if self._whole else queries.index_select(1, self._queries)
         for call in self._calls:
-            q, k, v = queries[:, call.queries], copies[call.copy], copies[-1]
-            if isinstance(call.slots, slice):
-                k, v = k[:, call.slots], v[:, call.slots]
-            else:
-                k, v = k.index_select(1, call.slots), v.index_select(1, call.slots)
+            q, (k, v) = queries[:, call.queries], map(call.read, (copies[call.copy], copies[-1]))
             if call.bias is None and call.batch == 1:
-                parts.append(attend_grouped(q, k, v, call.causal, lane.form.softcap))
-            else:
-                batched = (x.view(len(x), call.batch, -1, x.shape[-1]).transpose(0, 1) for x in (q, k, v))
-                out, lse = attend(*batched, bias=call.bias, softcap=lane.form.softcap)
-                parts.append(
-                    (out.transpose(0, 1).reshape(q.shape), lse.transpose(0, 1).reshape(q.shape[:-1]))
-                )
+                parts.append(attend_grouped(q, k[0], v[0], call.causal, lane.form.softcap))
+                continue
+            batched = q.view(len(q), call.batch, -1, q.shape[-1]).transpose(0, 1)
+            out, lse = attend(batched, k, v, bias=call.bias, softcap=lane.form.softcap)
+            parts.append((out.transpose(0, 1).reshape(q.shape), lse.transpose(0, 1).reshape(q.shape[:-1])))
         outs, lses = (torch.cat(each, 1) if each[1:] else each[0] for each in zip(*parts, strict=True))
         if self._whole and lane.sinks is None:
             return (
@@ -119,16 +122,29 @@ def cut(item: Indices) -> Iterator[Indices]:
         return
     _, low, high = item.T
     start, stop, common = low.min(), high.max(), (low.max(), high.min())
-    if len(item) * (stop - start) <= _NARROW**2 or common == (start, stop) or _is_causal(item):
+    small = len(item) * (stop - start) <= _NARROW**2
+    if common == (start, stop) or _is_causal(item):
         yield item
-    elif common[1] - common[0] >= _NARROW:
+    elif common[1] - common[0] >= _NARROW and (len(item) > _FEW_QUERIES // 2 or not small):
         for bounds in (common, (start, common[0]), (common[1], stop)):
             yield from cut(clipped(item, *bounds))
+    elif small:
+        yield item
     else:  # In two: near the middle, and if possible where the bounds change their course.
         turns = np.flatnonzero(np.diff(item[:, 1:], 2, axis=0).any(1)) + 1
         middle = turns[np.abs(turns - len(item) // 2).argmin()] if len(turns) else math.ceil(len(item) / 2)
         yield from cut(item[:middle])
         yield from cut(item[middle:])
+
+
+def _for_threads(piece: Indices, form: Form) -> list[Indices]:
+    """torch's CPU kernel gives each head of a few queries to one thread. Split keys keep all busy."""
+    start, stop, threads = piece[:, 1].min(), piece[:, 2].max(), torch.get_num_threads()
+    count = min(threads // math.gcd(threads, form.groups), (stop - start) // _NARROW)
+    if count < 2 or len(piece) > _FEW_QUERIES // 2 or piece[:, 1].max() > start:
+        return [piece]
+    edges = [*(start + (stop - start) // count * np.arange(count)), stop]
+    return [clipped(piece, *bounds) for bounds in pairwise(edges)]
 
 
 def _is_causal(item: Indices) -> bool:

@@ -88,7 +88,7 @@ def clipped(item: Indices, start: int, stop: int) -> Indices:
 
 
 def by_token(queries: Indices, tokens: int) -> Indices:
-    """[tokens, most]: where each token's queries stand in `queries`, padded with −1. Negative ones are skipped."""
+    """[tokens, most]: where each token's queries stand in `queries`. Both are padded with −1."""
     places = np.flatnonzero(queries >= 0)
     places = places[np.argsort(queries[places] % tokens, kind="stable")]
     owners = queries[places] % tokens

@@ -1,4 +1,4 @@
-"""Rotation, the RMS norm and the MLP's gate as one kernel each. Where that cannot run, the portable function does."""
+"""Rotation, the RMS norm and the MLP's gate as one kernel each, or else in the portable way."""
 
 from functools import partial
 

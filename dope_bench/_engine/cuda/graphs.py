@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
@@ -55,26 +55,24 @@ class _Graph:
         return True
 
 
-def can_capture(modules: Sequence[nn.Module]) -> bool:
-    """A replay runs no Python, so it would skip hooks: the user's, or those that move a layer's weights."""
-    hooked = (m._forward_hooks or m._forward_pre_hooks or "_hf_hook" in vars(m) for m in modules)
-    return not (nn.modules.module._global_forward_hooks or any(hooked))
+def can_capture(model: nn.Module, device: torch.device) -> bool:
+    """A graph stays on one device. It runs no Python, so it would skip hooks, accelerate's included."""
+    hooked = (m._forward_hooks or m._forward_pre_hooks or "_hf_hook" in vars(m) for m in model.modules())
+    alone = launch.is_gpu(device) and all(weight.device == device for weight in model.parameters())
+    return alone and not (nn.modules.module._global_forward_hooks or any(hooked))
 
 
 class Graphs:
-    """A graph for each size of `Step` on one pool, under one method. It lives no longer than that pool."""
+    """A graph for each size of `Step`, on one pool and under one method. With no `device` there are none.
 
-    def __init__(self, device: torch.device | None, modules: Sequence[nn.Module] = ()) -> None:
-        self._modules, self.device = modules, device
-        """None if no pass is to be captured."""
+    If a capture shows that the model allows none, the reason is added to `refusals`.
+    """
+
+    def __init__(self, device: torch.device | None, model: nn.Module, refusals: list[str]) -> None:
+        self.device, self._model, self._refusals, self.replays = device, model, refusals, 0
         self._graphs: dict[int, _Graph] = {}
         self._passes: Counter[int] = Counter()
         self._memory: Any = None
-        self.replays, self.refusal = 0, ""
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of a cache has a pool of its own, and so starts with no graph."""
-        return Graphs, (self.device,)
 
     def has_one_for(self, step: Any) -> bool:
         return _size(step) in self._graphs
@@ -102,7 +100,7 @@ class Graphs:
             return forward(step) if eager else self._capture(size, step, forward)[:count]
 
     def _capture(self, size: int, step: Any, forward: Callable[[Any], Tensor]) -> Tensor:
-        """Run the pass, and keep a graph of it if that gives the same. A pass may be run any number of times."""
+        """Run the pass, and keep a graph of it if that gives the same. Running a pass again is harmless."""
         wanted = forward(step)  # It compiles kernels, and sends the inputs.
         step.encoder.derived.clear()
         try:
@@ -120,8 +118,9 @@ class Graphs:
         except Exception as error:  # Model code may raise anything under a capture.
             if is_out_of_memory(error):
                 raise
-            self.device, self._graphs, self.refusal = None, {}, str(error).strip().partition("\n")[0]
-            log.warning("Not using CUDA graphs, so decoding is slower: %s", self.refusal)
+            self.device, self._graphs = None, {}
+            self._refusals.append(str(error).strip().partition("\n")[0])
+            log.warning("Not using CUDA graphs, so decoding is slower: %s", self._refusals[-1])
         return wanted
 
     def _record(self, work: Callable[[], Tensor]) -> tuple[Callable[[], None], Tensor]:
@@ -129,7 +128,7 @@ class Graphs:
         with torch.cuda.device(self.device):
             graph, self._memory = torch.cuda.CUDAGraph(), self._memory or torch.cuda.graph_pool_handle()
             torch.cuda.synchronize()
-            with torch.cuda.stream(launch.side_stream(self.device, 0)), _side_by_side(self._modules):
+            with torch.cuda.stream(launch.side_stream(self.device, 0)), _side_by_side(self._model):
                 graph.capture_begin(self._memory, capture_error_mode="thread_local")
                 try:
                     return graph.replay, work()
@@ -138,14 +137,14 @@ class Graphs:
 
 
 def _size(step: Any) -> int:
-    """The tokens that a step is padded to. Up to 128 cost little more than one, which reads all the weights."""
+    """The tokens that a step is padded to. Up to 128 cost little more than one."""
     count = len(step.tokens)
     return max(launch.power_of_2(count), 8) if count <= 128 else -(-count // 128) * 128
 
 
 @contextmanager
-def _side_by_side(modules: Sequence[nn.Module]) -> Iterator[None]:
-    """Run projections of one input on parallel streams. Alone, a narrow one leaves most of the device idle."""
+def _side_by_side(model: nn.Module) -> Iterator[None]:
+    """Run projections of one input on parallel streams. Alone, a narrow one leaves the device half idle."""
     ready: dict[nn.Module, tuple[Tensor, Tensor]] = {}
 
     def project(layer: nn.Linear, others: list[nn.Linear], x: Tensor) -> Tensor:
@@ -166,7 +165,7 @@ def _side_by_side(modules: Sequence[nn.Module]) -> Iterator[None]:
         return output
 
     with ExitStack() as stack:
-        for module, names in product(modules, _SIBLINGS):
+        for module, names in product(model.modules(), _SIBLINGS):
             layers: list[Any] = [module._modules.get(name) for name in names]
             if all(type(layer) is nn.Linear and is_stock(layer) for layer in layers):
                 for layer in layers:

@@ -81,7 +81,7 @@ def attend(
     groups: tl.constexpr, repeats: tl.constexpr, width: tl.constexpr, softcap: tl.constexpr,
     rows: tl.constexpr, block: tl.constexpr, columns: tl.constexpr,
 ):  # fmt: skip
-    """One tile and key head. A tile is (first entry, count, copy of the keys); an entry, (query, low, high)."""
+    """One tile and key head. A tile is (first entry, count, copy of the keys). Entries are a `Table`'s."""
     tiles += 3 * (tl.program_id(0) // groups)
     group, count = (tl.program_id(0) % groups).to(tl.int64), tl.load(tiles + 1)
     if count < 1:

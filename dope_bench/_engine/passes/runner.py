@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from dope_bench._engine.attention.encoding import Encoder, Encoding, Lane
-from dope_bench._engine.cuda import fused, launch
+from dope_bench._engine.cuda import fused
 from dope_bench._engine.cuda.graphs import Graphs, can_capture
 from dope_bench._engine.memory import send
 from dope_bench._engine.model.architecture import describe
@@ -43,7 +43,7 @@ class Runner:
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
         self.mixing_layers = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """The number of layers in which tokens exchange information: by attention, or through a state."""
-        self._storing = False
+        self._storing, self.graph_refusals = False, list[str]()
         self.shortcuts = Shortcuts(model, self.architecture.rotary)
 
     @contextmanager
@@ -64,10 +64,10 @@ class Runner:
     def graphs(self, method: Method) -> Graphs:
         """For one pool. They capture nothing if a pass needs Python for more than its launches."""
         device = input_device(self.model)
-        fits = launch.is_gpu(device) and not self.architecture.stateful and not method.rewrites_by_region
-        alone = fits and all(weight.device == device for weight in self.model.parameters())
-        modules = list(self.model.modules())
-        return Graphs(device if alone and can_capture(modules) else None, modules)
+        unfit = self.graph_refusals or self.architecture.stateful or method.rewrites_by_region
+        return Graphs(
+            device if not unfit and can_capture(self.model, device) else None, self.model, self.graph_refusals
+        )
 
     def fill(self, step: Step, states: States, observer: Observer | None = None) -> None:
         """Cache a step's keys, values and states. With no logits to give, the pass stops early."""
@@ -96,8 +96,9 @@ class Runner:
         *found, is_finite = torch.cat((values, finite[None].to(values))).tolist()
         if not is_finite:
             raise DopeError(
-                f"The model gave non-finite logits (NaN or infinity) {f'under {method.key()}' if method else 'as loaded'}"
-                f", so no score would mean anything. {self._overflow_advice(method)}"
+                f"The model gave non-finite logits (NaN or infinity) "
+                f"{f'under {method.key()}' if method else 'as loaded'}, so no score would mean anything. "
+                + self._overflow_advice(method)
             )
         return found
 

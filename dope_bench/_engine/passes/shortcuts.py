@@ -25,7 +25,7 @@ class Shortcuts:
         self._home = type(rotary).__module__
         self._rotated = _left_unchanged(getattr(sys.modules.get(self._home), _ROTATE, None))
         self._forwards: dict[nn.Module, Forward] = {m: _norm for m in model.modules() if _is_plain_norm(m)}
-        self._forwards |= {module: _mlp for module in model.modules() if _is_plain_mlp(module)}
+        self._forwards.update(dict.fromkeys(filter(_is_plain_mlp, model.modules()), _mlp))
 
     @contextmanager
     def taken(self, modules: bool = True) -> Iterator[None]:

@@ -20,7 +20,7 @@ from dope_bench._engine.tree import Span
 
 
 class Step:
-    """The tokens of `spans`, whose ids are `tokens`. They lie in the pool as `slots` says, or else its own."""
+    """The tokens of `spans`, whose ids are `tokens`. `slots` may replace the pool's own layout."""
 
     def __init__(
         self,
@@ -90,6 +90,6 @@ class Step:
     def _plan(self, form: Form, rows: Sequence[int] | None = None) -> Loop | tiles.Tiles:
         if (key := (form, rows is None)) not in self.plans:
             table = self._of(form.window).table(form.regions, rows)
-            room = self._like and getattr(self._like.plans.get(key), "room", tiles.LEAST_ROOM)
+            room = getattr(self._like.plans.get(key), "room", tiles.LEAST_ROOM) if self._like else None
             self.plans[key] = tiles.plan(table, form, room) or Loop(table, form)
         return self.plans[key]

@@ -46,7 +46,7 @@ class Tally:
         logits: Tensor,
         read: Callable[[Tensor, Tensor], list[float]],
     ) -> None:
-        """Take the logits [rows, vocabulary], and `read` what they give. Adding a chunk twice changes nothing."""
+        """Take the logits [rows, vocabulary]. Adding a chunk twice changes nothing."""
         overlaps = self._overlaps(spans)
         places = np.searchsorted(rows, [row for _, _, own in overlaps for row in own])
         tokens = [self._requests[index].tokens[at + 1 : at + 1 + len(own)] for index, at, own in overlaps]
