@@ -9,13 +9,12 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import applied, breakdown, calls, gpu, memory, overhead, peers
+from benchmarks import applied, breakdown, gpu, memory, overhead, peers
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
 from dope_bench._engine.processor import processor_of
 
 SECTIONS = {
-    "calls": calls.report,
     "peers": peers.report,
     "methods": overhead.far_keys,
     "denoisers": overhead.denoisers,

@@ -10,8 +10,7 @@ from benchmarks.sides.worker import instances
 from dope_bench import DopeLM
 
 PARTS = {
-    "attention in prefill": {("prefill.py", "attend")},
-    "attention in decoding": {("decode.py", "attend")},
+    "attention": {("step.py", "attend")},
     "linear layers": {("linear.py", "forward"), ("linears.py", "_forward")},
 }
 """The functions, by file and name, whose cumulative time makes up each part."""
@@ -26,7 +25,10 @@ def report(bench: Bench) -> None:
         profile.runcall(lm.generate_until, requests)
         total = time.perf_counter() - start
         spent = [_cumulative(profile, functions) for functions in PARTS.values()]
-        spent += [total - sum(spent), _cumulative(profile, {("generation.py", "decode")})]
+        spent += [
+            total - sum(spent),
+            _cumulative(profile, {("job.py", "run")}) - _cumulative(profile, {("job.py", "_prefill")}),
+        ]
         bench.row(work, f"{total:.1f}", *(f"{part / total:.0%}" for part in spent))
 
 

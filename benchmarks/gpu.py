@@ -23,6 +23,8 @@ from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.memory import GIB, release
 from dope_bench._engine.model.shape import Shape
 from dope_bench._engine.processor import processor_of
+from dope_bench._suites.cost.speed import Gpu, Speed
+from dope_bench._suites.cost.workload import Prompt
 
 LINEAR, ATTENTION, MEMORY = 750e12, 650e12, 3e12
 """The limit: the FLOP/s and bytes/s that an H100's best kernels reach."""
@@ -125,7 +127,10 @@ def report(bench: Bench) -> None:
     )
     bench.header("side", *columns)
     shape, stock = lm.engine.architecture.shape, Times(*np.median(one["hf"], 0))
-    rows = {"the limit": _limit(shape, length, shared)}
+    rows = {
+        "the limit": _limit(shape, length, shared),
+        "--dry-run --gpu h100": estimate(shape, length, shared),
+    }
     rows |= {name: (Times(*np.median(one[name], 0)), many[name] and median(many[name])) for name in sides}
     for name, (times, batch) in rows.items():
         first = f"{times.first:.2f}", f"{times.first / stock.first:.2f}×"
@@ -144,6 +149,16 @@ def _limit(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
     batch = (shape.weight_bytes + shape.cache_bytes(_ROWS * _OWN)) / MEMORY
     batch += _ROWS * (shape.flops(shared, shared + 1) - linear / length) / ATTENTION
     return Times(prefill, read / MEMORY, read + shape.hidden * shape.vocabulary * shape.dtype_bytes), batch
+
+
+def estimate(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
+    """What a dry run counts for the same work."""
+    speed = Speed.published(Gpu.named("h100"), torch.bfloat16)
+    one, many = (
+        speed.decode(shape, prompts, len(prompts)) + speed.host(shape, 0, 0, 1)
+        for prompts in ([Prompt(length, 0, 1)], [Prompt(shared + _OWN, shared, 1)] * _ROWS)
+    )
+    return Times(speed.prefill(shape, 0, length), one, _limit(shape, length, shared)[0].peak), many
 
 
 def _profile(bench: Bench, title: str, work: Callable[..., object], skipped: int, tokens: int) -> None:

@@ -135,12 +135,6 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def counting_side(settings: Json) -> Callable[[Json], Json]:
-    import counting
-
-    return lambda job: counting.decoding_pass(**settings, **job)
-
-
 def main() -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)

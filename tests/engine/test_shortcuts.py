@@ -10,7 +10,7 @@ import pytest
 import torch
 from transformers.models.gemma3.modeling_gemma3 import Gemma3RMSNorm
 from transformers.models.llama import modeling_llama
-from transformers.models.llama.modeling_llama import LlamaRMSNorm, apply_rotary_pos_emb
+from transformers.models.llama.modeling_llama import LlamaMLP, LlamaRMSNorm, apply_rotary_pos_emb
 
 from dope_bench._engine.decoding.requests import Generation
 from dope_bench._engine.passes import shortcuts
@@ -28,6 +28,7 @@ def test_the_logits_are_the_same_without_the_shortcuts(monkeypatch, dtype):
     short = engine_for(model)
     monkeypatch.setattr(shortcuts, "_left_unchanged", lambda _: 0)
     monkeypatch.setattr(shortcuts, "_is_plain_norm", lambda _: False)
+    monkeypatch.setattr(shortcuts, "_is_plain_mlp", lambda _: False)
     whole, rotate, norm = engine_for(model), Mock(wraps=modeling_llama.rotate_half), Mock(wraps=torch.rsqrt)
     monkeypatch.setattr(modeling_llama, "rotate_half", rotate)
     monkeypatch.setattr(torch, "rsqrt", norm)
@@ -66,6 +67,20 @@ def test_a_norm_that_does_anything_else_is_kept():
 
     assert shortcuts._is_plain_norm(LlamaRMSNorm(16))
     assert not any(shortcuts._is_plain_norm(kind(16)) for kind in (Shifted, EpsilonOutside, Gemma3RMSNorm))
+
+
+def test_an_mlp_that_does_anything_else_is_kept():
+    class Clamped(LlamaMLP):
+        def forward(self, x):
+            return self.down_proj(self.act_fn(self.gate_proj(x).clamp(max=7)) * self.up_proj(x))
+
+    class Swapped(LlamaMLP):
+        def forward(self, x):
+            return self.down_proj(self.act_fn(self.up_proj(x)) * self.gate_proj(x))
+
+    config = tiny_model().config
+    others = Clamped(config), Swapped(config), LlamaMLP(tiny_model(hidden_act="gelu").config)
+    assert shortcuts._is_plain_mlp(LlamaMLP(config)) and not any(map(shortcuts._is_plain_mlp, others))
 
 
 CHURN = """

@@ -56,7 +56,7 @@ def _block(
     q, keys, values, slot, stop, low, high, inside, stride, out, top, total,
     masked: tl.constexpr, softcap: tl.constexpr,
 ):  # fmt: skip
-    """Fold the keys in `slot` into a running softmax, in base 2. In float32, tf32x3 keeps nearly all digits."""
+    """Fold the keys in `slot` into a running softmax, in base 2. tf32x3 is nearly as exact as float32."""
     held = inside & (slot < stop)[:, None] if masked else inside
     at = slot.to(tl.int64)[:, None] * stride
     logits = tl.dot(q, tl.trans(tl.load(keys + at, held, 0.0)), input_precision="tf32x3")

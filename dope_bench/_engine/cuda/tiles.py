@@ -55,8 +55,9 @@ def plan(table: Table, form: Form, room: Room | None = None) -> "Tiles | None":
     ):
         return None
     large = table.tokens >= _RECTANGLE and form.groups * form.repeats >= _FEWEST_HEADS
-    suits = large and room is None and not form.softcap and suits_cudnn(*where, form.width)
-    return Tiles(table, form, tiling, room, suits and launch.passes(cudnn_check, *where, form.width))
+    return Tiles(
+        table, form, tiling, room, large and not room and not form.softcap and uses_cudnn(*where, form.width)
+    )
 
 
 class Tiles:
@@ -154,6 +155,10 @@ def cudnn(q: Tensor, k: Tensor, v: Tensor) -> Partial:
 def suits_cudnn(device: torch.device, dtype: torch.dtype, width: int) -> bool:
     """Before Hopper, cuDNN has no kernel that is worth its plans."""
     return dtype.itemsize == 2 and width <= 128 and launch.is_hopper_or_later(device)
+
+
+def uses_cudnn(device: torch.device, dtype: torch.dtype, width: int) -> bool:
+    return suits_cudnn(device, dtype, width) and launch.passes(cudnn_check, device, dtype, width)
 
 
 def cudnn_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:

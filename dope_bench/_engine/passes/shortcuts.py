@@ -24,8 +24,8 @@ class Shortcuts:
     def __init__(self, model: nn.Module, rotary: nn.Module) -> None:
         self._home = type(rotary).__module__
         self._rotated = _left_unchanged(getattr(sys.modules.get(self._home), _ROTATE, None))
-        self._forwards: dict[nn.Module, Forward] = {m: _norm for m in model.modules() if _is_plain_norm(m)}
-        self._forwards.update(dict.fromkeys(filter(_is_plain_mlp, model.modules()), _mlp))
+        ways: list[tuple[Forward, Any]] = [(_norm, _is_plain_norm), (_mlp, _is_plain_mlp)]
+        self._forwards = {module: way for way, suits in ways for module in model.modules() if suits(module)}
 
     @contextmanager
     def taken(self, modules: bool = True) -> Iterator[None]:

@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
@@ -11,16 +12,18 @@ from torch import nn
 
 from dope_bench._engine.attention.portable import attend_grouped
 from dope_bench._engine.cpu import linears
+from dope_bench._engine.cuda import launch, tiles
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import unknown
 from dope_bench._suites.cost.workload import Prompt
 
 _SECONDS = 0.1
 _STREAMED_BYTES = 2**28  # more than a processor's cache holds
-_CALLS_A_LAYER = 80  # tensor calls in one pass, roughly: see `python -m benchmarks calls`
-# What is assumed of a GPU that is not here: the shares of its published rates that real kernels reach, and
-# the seconds in which the host makes one tensor call.
-MATMUL_SHARE, ATTENTION_SHARE, MEMORY_SHARE, CALL_SECONDS = 0.6, 0.35, 0.7, 10e-6
+_CALLS_A_LAYER = 80  # tensor calls in one pass, roughly
+# What is assumed of a GPU that is not here: the shares of its published rates that the engine reaches, and
+# the seconds in which the host makes one tensor call. They fit `python -m benchmarks gpu` on an H100.
+MATMUL_SHARE, ATTENTION_SHARE, MEMORY_SHARE, CALL_SECONDS = 0.65, 0.6, 0.78, 10e-6
+REPLAY_SECONDS = 0.5e-3  # of the host, for a decoding pass that is a CUDA graph
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,7 @@ class Speed:
     attention: float
     memory: float
     call: float = CALL_SECONDS
+    graphs: bool = True
 
     @classmethod
     def published(cls, gpu: Gpu, dtype: torch.dtype) -> Self:
@@ -78,11 +82,17 @@ class Speed:
         small = nn.Sequential(*(nn.SiLU(), nn.RMSNorm(8, device=device, dtype=dtype)) * 50).requires_grad_(
             False
         )
+        attend = partial(attend_grouped, causal=False, softcap=None)
+        on_cudnn = launch.is_gpu(device) and tiles.uses_cudnn(device, dtype, shape.width)
         return cls(
             matmul=matmul,
-            attention=4 * q.numel() * k.shape[1] / _seconds(lambda: attend_grouped(q, k, k, False, None)[0]),
+            attention=4
+            * q.numel()
+            * k.shape[1]
+            / _seconds(lambda: (tiles.cudnn if on_cudnn else attend)(q, k, k)[0]),
             memory=_STREAMED_BYTES / _seconds(stream.sum),
             call=_seconds(lambda: small(x.new_ones(1, 8))) / len(small),
+            graphs=launch.is_gpu(device),
         )
 
     def prefill(self, shape: Shape, start: int, stop: int) -> float:
@@ -97,9 +107,17 @@ class Speed:
         )
         return read / self.memory + sum(self.prefill(shape, p.length, p.length + p.new) for p in prompts)
 
-    def host(self, shape: Shape, passes: int) -> float:
-        """Seconds of Python for some forward passes. The calls of a pass do not depend on its rows."""
-        return passes * shape.layers * _CALLS_A_LAYER * self.call
+    def host(self, shape: Shape, chunks: int, prefill: float, passes: int) -> float:
+        """The seconds that Python adds to decoding, and to `chunks` that take the device `prefill` seconds.
+
+        A GPU works while the host makes the next calls, and replays a decoding pass with none.
+        """
+        calls = shape.layers * _CALLS_A_LAYER * self.call
+        return (
+            max(chunks * calls - prefill, 0) + passes * REPLAY_SECONDS
+            if self.graphs
+            else (chunks + passes) * calls
+        )
 
 
 def steps(prompts: list[Prompt], rows: int) -> int:
