@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from lm_eval.models.huggingface import HFLM
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig
 
 from benchmarks.common import Bench, Work, job_of
@@ -103,6 +104,7 @@ def report(bench: Bench) -> None:
     long = [ids[: length - passes]]
     shots = [np.append(ids[:shared], own) for own in ids[length - passes :].reshape(_ROWS, _OWN)]
     sides = {"hf": partial(_generate, model, None, length)}
+    sides["hf, without cuDNN"] = sdpa_kernel(SDPBackend.FLASH_ATTENTION)(sides["hf"])
     sides |= {name: partial(_engine, lm, name, length) for name in METHODS}
     sides |= {
         f"apply, {name}": partial(_generate, model, name, length) for name in ("dynamic_ntk", *METHODS[-2:])
@@ -111,6 +113,7 @@ def report(bench: Bench) -> None:
         print("cold", name, sides[name](long, 5), flush=True)
     one, many = defaultdict(list), defaultdict(list)
     for _ in range(bench.args.repeats):
+        long = [long[0][passes:]]  # A length that is new to cuDNN at each token, as in a real reply.
         for name, side in sides.items():
             one[name].append(side(long, passes))
             if name in METHODS:
@@ -175,10 +178,13 @@ def _profile(bench: Bench, title: str, work: Callable[..., object], skipped: int
 
 
 def tasks(bench: Bench) -> None:
-    """Whole tasks at the default settings, tokenising included. `hf` is timed on one batch, and scaled."""
+    """Whole tasks at the default settings, tokenising included.
+
+    `hf` is timed on two batches. The second, for which cuDNN has made its plans, stands for all the rest.
+    """
     model, tokenizer = llama_8b(bench.args.smoke), AutoTokenizer.from_pretrained(bench.model)
-    works = {Work("nih_noisy_64k", 10, 50): (1,), Work("micl_math_skip_16k", 100, 128): (4, 16)}
-    works = {Work("nih_noisy_1k", 2, 4): (1, 2)} if bench.args.smoke else works
+    works = {Work("nih_noisy_64k", 10, 50): (1,), Work("micl_math_skip_16k", 100, 128): (8, 16)}
+    works = {Work("nih_noisy_1k", 4, 4): (1, 2)} if bench.args.smoke else works
     lm = DopeLM(model, tokenizer=tokenizer, method="dynamic_ntk")
     lm.engine.quiet, _ = True, lm.model_id
     bench.header("work", "side", "seconds", "over dope")
@@ -188,9 +194,10 @@ def tasks(bench: Bench) -> None:
         bench.row(work, "dope", f"{ours:.1f}", "")
         for size in batch_sizes:
             stock = HFLM(model, tokenizer=tokenizer, batch_size=size, max_length=2**17)
-            some = requests[: max(size, bench.args.hf_prompts)]
+            batches = requests[:size], requests[size : 2 * size]
             try:
-                seconds = _seconds(partial(stock.generate_until, some, True)) * len(requests) / len(some)
+                first, second = (_seconds(partial(stock.generate_until, some, True)) for some in batches)
+                seconds = first + second * (len(requests) / size - 1)
                 bench.row("", f"hf, batch size {size}", f"{seconds:.1f}", f"{seconds / ours:.1f}×")
             except torch.OutOfMemoryError:
                 bench.row("", f"hf, batch size {size}", "out of memory", "")

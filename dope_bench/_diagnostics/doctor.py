@@ -38,7 +38,9 @@ def examine(device_name: str | None, dtypes: Sequence[str] | None, say: Say) -> 
         kernels = _table("kernel", (t for dtype in types for t in kernel_trials(device, dtype)), say)
         methods = _table("method", method_trials(device, types), say)
     say("")
-    say("Errors are relative to the portable path. For a method, that is plain float32 operations on the CPU.")
+    say(
+        "Errors are relative to the portable path. For a method, that is plain float32 operations on the CPU."
+    )
     if torch.float32 in types and (like := rounds_like(torch.float32)) != torch.float32:
         say(f"torch is set to round float32 products, as TF32 does, so float32 has the limits of {like}.")
     if kernels + methods:

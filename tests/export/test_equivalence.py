@@ -40,7 +40,9 @@ def assert_export_matches(folder, with_code=False, **model_args):
     model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
     export_model(folder / "export", with_code=with_code, **model_args)
     reply, score = answers(DopeLM(**model_args))
-    served = answers(HFLM(str(folder / "export"), dtype="float32", device="cpu", trust_remote_code=with_code))
+    # In older releases of transformers, only eager attention caps the logits.
+    stock = {"dtype": "float32", "device": "cpu", "attn_implementation": "eager"}
+    served = answers(HFLM(str(folder / "export"), trust_remote_code=with_code, **stock))
     assert served == (reply, pytest.approx(score, abs=2e-3))
 
 

@@ -101,7 +101,7 @@ class Encoding:
             factor: Any = torch.as_tensor(rope.factor, dtype=torch.float32).to(device)
             return replace(rope, theta=rope.theta.to(device), factor=factor)
 
-        return self._constants.of(("rope", layer.kind, shipped, device), make)
+        return self._constants.of((Rope, layer.kind, shipped, device), make)
 
     def chosen(self, index: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """A layer's denoised heads [heads], and which of their coordinates change [d]: some that rotate."""
@@ -115,7 +115,7 @@ class Encoding:
                 changed[: bands.numel()] &= paired(bands[0], bands[1], layer.interleaved)
             return torch.tensor(self.heads(index), device=device), changed.to(device)
 
-        return self._constants.of(("chosen", index, device), make)
+        return self._constants.of((index, device), make)
 
     def heads(self, index: int) -> list[int]:
         return [head for number, head in self.method.heads if number == index]
