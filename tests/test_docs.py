@@ -7,8 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import transformers
 from lm_eval.__main__ import cli_evaluate
 from lm_eval.tasks import TaskManager
+from packaging.version import Version
 
 from dope_bench import _assets as assets
 from dope_bench import cli
@@ -52,6 +54,8 @@ def with_pairs(words, flag, **pairs):
 def scaled_down(words, model):
     words = [re.sub(PUBLISHED, str(model), word) for word in words]
     words = [word.replace("target_length=64k", "target_length=2k") for word in words]
+    if Version(transformers.__version__) < Version("5.27"):  # With no GPU, it would load no weights at all.
+        words = [word.replace(",parallelize=True", "") for word in words]
     mixed = "mixed" in " ".join(words)
     if words[0] == "lm_eval" or words[:2] == ["dope-bench", "run"]:
         many_shot = re.search(r"micl|many-shot|demo|table[24]", " ".join(words))

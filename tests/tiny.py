@@ -72,7 +72,7 @@ TRAITS = {
             "hidden_size_per_layer_input": 8,
         },
     ),
-    "qwen3_5": ("Qwen3_5TextConfig", _LINEAR),
+    "qwen3_5": ("Qwen3_5TextConfig", _LINEAR | {"partial_rotary_factor": 0.5}),
     "qwen3_next": (
         "Qwen3NextConfig",
         _LINEAR

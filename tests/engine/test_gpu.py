@@ -4,6 +4,7 @@ import logging
 import warnings
 from contextlib import nullcontext
 from functools import cache
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from accelerate import dispatch_model
 from dope_bench import apply
 from dope_bench._engine.attention.kernels import blockwise
 from dope_bench._engine.cuda import graphs, launch, tiles
-from dope_bench._engine.decoding.requests import Generation
+from dope_bench._engine.decoding.requests import Generation, Sampling
 from dope_bench._engine.passes.runner import Runner
 from dope_bench._engine.passes.tally import Scoring
 from dope_bench._methods.settings import METHODS
@@ -128,6 +129,45 @@ def test_apply_replays_its_decoding_passes(family, made, caplog):
     with apply(model.cuda(), method="self_extend", train_length=32, target_length=512):
         assert_follows(reference, generate(model, inputs, 300), inputs, 2e-3)
     assert sum(own.replays for own in made) > 280 and not gave_way(caplog)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize(
+    "options",
+    [{"num_beams": 2}, {"do_sample": True}, {"prompt_lookup_num_tokens": 3, "eos_token_id": 1}],
+    ids=str,
+)
+def test_ways_of_decoding_under_apply_match_stock(options):
+    model, ids, outputs = tiny_model().cuda(), torch.tensor([[5, 6, 7, 8] * 9]).cuda(), []
+    for applied in (False, True):
+        if applied:
+            apply(model, method="self_extend", group_size=1, window=9, target_length=128)  # It moves nothing.
+        torch.manual_seed(0)
+        outputs.append(generate(model, {"input_ids": ids}, 30, **options).sequences)
+    assert torch.equal(*outputs)
+
+
+@pytest.mark.gpu
+def test_penalties_and_draws_are_the_cpus(made):
+    (model, engine), found = on_gpu("llama"), ({}, {})
+    sampling = Sampling(repetition_penalty=1.2, no_repeat_ngram_size=3, seed=1, top_k=5)
+    requests = [Generation(prompt, 12, lambda _: False, sampling=sampling) for prompt in related_prompts()]
+    for own, replies in zip((engine_for(model), engine), found, strict=True):
+        own.generate(method_for(model, T, method="dca"), requests, replies.__setitem__)
+    assert found[0] == found[1] and made[-1].replays
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_without_a_compiler_torchs_own_kernels_give_the_same(dtype, monkeypatch, caplog):
+    model = tiny_model(initializer_range=0.1, max_position_embeddings=300)
+    job = method_for(model, 900, method="dope_gaussian", base="self_extend"), related_prompts(800), [1] * 9
+    wanted = torch.cat(decode(engine_for(model), *job)[1])
+    monkeypatch.setattr(launch, "passes", cache(launch.passes.__wrapped__))
+    monkeypatch.setattr(launch, "run", Mock(side_effect=RuntimeError("Failed to find C compiler")))
+    got = torch.cat(decode(engine_for(model.to("cuda", dtype)), *job)[1]).cpu()
+    assert (got - wanted).norm() < (1e-4 if dtype == torch.float32 else 0.04) * wanted.norm()
+    assert all("C compiler" in message for message in gave_way(caplog)) and gave_way(caplog)
 
 
 @pytest.mark.gpu

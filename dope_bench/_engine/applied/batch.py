@@ -25,7 +25,7 @@ class Batch:
     """A pool with one branch for each row, stored by position, so that padding leaves no gaps."""
 
     def __init__(self, rows: int, windows: set[int | None]) -> None:
-        self.rows = [Branch(row, np.empty(0, np.int32), 0, None) for row in range(rows)]
+        self.rows = list(map(_row, range(rows)))
         self.pool = Pool({window: self._laid_out([0] * rows, [0] * rows) for window in windows})
 
     def reserve(self, before: Indices, after: Indices) -> dict[int | None, Slots]:
@@ -53,9 +53,7 @@ class Batch:
 
     def select(self, rows: Sequence[int]) -> None:
         """Keep these rows, in this order. One may be named many times."""
-        sources = {
-            Branch(row, np.empty(0, np.int32), 0, None): self.rows[old] for row, old in enumerate(rows)
-        }
+        sources = {_row(row): self.rows[old] for row, old in enumerate(rows)}
         self.rows, moved = list(sources), Memo()
 
         def selected(slots: Slots) -> Slots:
@@ -79,6 +77,11 @@ class Batch:
         return slots
 
 
+def _row(number: int) -> Branch:
+    """It shares nothing, and its tokens are the caller's to keep."""
+    return Branch(number, np.empty(0, np.int32), 0, None)
+
+
 class BatchPass:
     """The `Attention` for new tokens, of which `real` [B, n] are not padding, after `before` [B] real ones.
 
@@ -91,16 +94,10 @@ class BatchPass:
     ) -> None:
         after = before + real.sum(1).numpy()
         self._pool, self._slots, self._keep = batch.pool, batch.reserve(before, after), keep
-        self._rows, self._steps = (
-            len(real),
-            [
-                Step(encoding, batch.pool, chunk, slots=self._slots)
-                for encoding, spans in groupby(
-                    batch.spans(before, after), lambda span: encodings[span.branch.index]
-                )
-                for chunk in pack(spans, Limits.prefill_chunk)
-            ],
-        )
+        self._rows, self._steps = len(real), list[Step]()
+        for encoding, spans in groupby(batch.spans(before, after), lambda span: encodings[span.branch.index]):
+            chunks = pack(spans, Limits.prefill_chunk)
+            self._steps += (Step(encoding, batch.pool, chunk, slots=self._slots) for chunk in chunks)
         self._real, self._sent = None if real.all() else real.flatten().nonzero()[:, 0], Memo()
         self.layers_seen = 0
 
@@ -109,9 +106,8 @@ class BatchPass:
         if len(q) == len(k):
             return self._attend(layer, q, k, v)
         # Under `logits_to_keep`, Gemma 4 gives its last layers only the last queries of each row.
-        rows = self._rows
-        dropped = (len(k) - len(q)) // rows
-        whole = pad(q.unflatten(0, (rows, -1)), (0, 0, 0, 0, dropped, 0))
+        dropped = (len(k) - len(q)) // self._rows
+        whole = pad(q.unflatten(0, (self._rows, -1)), (0, 0, 0, 0, dropped, 0))
         return self._attend(layer, whole.flatten(0, 1), k, v).view(whole.shape)[:, dropped:].flatten(0, 1)
 
     def _attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:

@@ -76,10 +76,8 @@ class Loop:
         slots, bias = start + np.arange((stop - start).max()), None
         causal = len(pieces) == 1 and _is_causal(pieces[0])
         if not causal and ((low > start) | (high <= slots[:, -1:])).any():
-            visible = send(
-                (low[..., None] <= slots[:, None]) & (slots[:, None] < high[..., None]), form.device
-            )
-            bias = as_bias(visible, form.dtype).repeat_interleave(form.repeats, 1)[:, None]
+            visible = (low[..., None] <= slots[:, None]) & (slots[:, None] < high[..., None])
+            bias = as_bias(send(visible, form.device), form.dtype).repeat_interleave(form.repeats, 1)[:, None]
         in_place = range(int(start[0, 0]), int(stop[-1, 0]), int(np.ptp(start[:2])) or 1)
         keys = send(np.minimum(slots, stop - 1).ravel(), form.device) if gather else in_place
         first = self._calls[-1].queries.stop if self._calls else 0
@@ -99,11 +97,9 @@ class Loop:
             out, lse = attend(batched, k, v, bias=call.bias, softcap=lane.form.softcap)
             parts.append((out.transpose(0, 1).reshape(q.shape), lse.transpose(0, 1).reshape(q.shape[:-1])))
         outs, lses = (torch.cat(each, 1) if each[1:] else each[0] for each in zip(*parts, strict=True))
-        if self._whole and lane.sinks is None:
-            return (
-                outs.transpose(0, 1).to(lane.form.dtype, memory_format=torch.contiguous_format).flatten(1, 2)
-            )
-        return self._merged(outs, lses, lane.sinks).to(lane.form.dtype)
+        alone = self._whole and lane.sinks is None
+        merged = outs.transpose(0, 1).flatten(1, 2) if alone else self._merged(outs, lses, lane.sinks)
+        return merged.to(lane.form.dtype).contiguous()
 
     def _merged(self, outs: Tensor, lses: Tensor, sinks: Tensor | None) -> Tensor:
         lses = lses.flatten()[self._places].masked_fill_(self._absent, NOTHING)
@@ -111,9 +107,8 @@ class Loop:
         if sinks is not None:
             weights *= (lses.logsumexp(-1) - sinks).sigmoid_().unsqueeze(-1)
         places, weights, outs = self._places.flatten(0, 1), weights.flatten(0, 1), outs.flatten(0, 2).float()
-        return embedding_bag(places, outs, mode="sum", per_sample_weights=weights).unflatten(
-            0, lses.shape[:2]
-        )
+        merged = embedding_bag(places, outs, mode="sum", per_sample_weights=weights)
+        return merged.unflatten(0, lses.shape[:2])
 
 
 def cut(item: Indices) -> Iterator[Indices]:

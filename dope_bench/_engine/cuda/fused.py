@@ -31,8 +31,9 @@ def _encode(
 ) -> Tensor:
     (tokens, groups, width), repeats, regions = k.shape, q.shape[1] // k.shape[1], len(q_turn.cos)
     queries = v.new_empty(groups, regions, tokens, repeats, width)
+    tables = [table.contiguous() for turn in (q_turn, k_turn) for table in (turn.cos, turn.sin)]
     launch.run(
-        "encode", (tokens, groups), q, k, v, q_turn.cos, q_turn.sin, k_turn.cos, k_turn.sin, scale,
+        "encode", (tokens, groups), q, k, v, *tables, scale,
         queries, *target, tokens, regions, len(k_turn.cos),
         *q.stride()[:2], *k.stride()[:2], *v.stride()[:2], *target[0].stride()[:3],
         repeats, width, q_turn.cos.shape[-1], q_turn.interleaved,

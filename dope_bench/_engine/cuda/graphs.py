@@ -112,7 +112,7 @@ class Graphs:
                 step.encoder.derived.clear()
             replay, output = self._record(partial(forward, step))
             replay()
-            if distance(output, wanted) > _TOLERANCE:
+            if not distance(output, wanted) <= _TOLERANCE:
                 raise _Unfit("its replay gives another result")
             self._graphs[size] = _Graph(replay, step, output)
         except Exception as error:  # Model code may raise anything under a capture.
@@ -151,10 +151,8 @@ def _side_by_side(model: nn.Module) -> Iterator[None]:
         given, output = ready.pop(layer, (None, x))
         if given is x:
             return output
-        main, streams = (
-            torch.cuda.current_stream(),
-            [launch.side_stream(x.device, 1 + n) for n in range(len(others))],
-        )
+        main = torch.cuda.current_stream()
+        streams = [launch.side_stream(x.device, 1 + n) for n in range(len(others))]
         for other, stream in zip(others, streams, strict=True):
             stream.wait_stream(main)
             with torch.cuda.stream(stream):

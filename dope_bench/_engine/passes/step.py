@@ -34,7 +34,7 @@ class Step:
         self.tokens = np.asarray(tokens, np.int64)
         self._positions = ranges(*np.array([(span.start, span.stop - span.start) for span in spans]).T)
         self.encoder = Encoder(encoding, torch.from_numpy(self._positions))
-        self._like: Step | None = None
+        self._rooms: dict[Form, tiles.Room] | None = None
         self._reads, self._sent = Memo(), Memo()
         self.plans: dict[tuple[Form, bool], Loop | tiles.Tiles] = {}
 
@@ -42,7 +42,9 @@ class Step:
         """Before any use: add tokens that attend to nothing, and give the tables room, as `like` has it."""
         padding = np.zeros(size - len(self.tokens), np.int64)
         self.tokens, self._positions = np.append(self.tokens, padding), np.append(self._positions, padding)
-        self.encoder.positions, self._like = torch.from_numpy(self._positions), like or self
+        self.encoder.positions = torch.from_numpy(self._positions)
+        plans = like.plans.items() if like else ()
+        self._rooms = {form: plan.room for (form, _), plan in plans if isinstance(plan, tiles.Tiles)}
 
     def following(self) -> "Step | None":
         """If each row decodes one token, the step in which all go on with another."""
@@ -53,7 +55,7 @@ class Step:
         return Step(self.encoder.encoding, self.pool, spans, [0] * len(spans))
 
     def inputs(self, like: "Step") -> list[Tensor]:
-        """All but the tokens that goes to the device in a pass such as `like`, which has run."""
+        """What a pass such as `like`, which has run, sends to the device, apart from the tokens."""
         sent = [self.sent(*key) for key in like._sent if key[0] != "tokens"]
         sent += [self.encoder.sent(*key) for key in like.encoder.inputs]
         plans = (self._plan(form) for form, _ in like.plans)
@@ -90,6 +92,6 @@ class Step:
     def _plan(self, form: Form, rows: Sequence[int] | None = None) -> Loop | tiles.Tiles:
         if (key := (form, rows is None)) not in self.plans:
             table = self._of(form.window).table(form.regions, rows)
-            room = getattr(self._like.plans.get(key), "room", tiles.LEAST_ROOM) if self._like else None
+            room = None if self._rooms is None else self._rooms.get(form, tiles.LEAST_ROOM)
             self.plans[key] = tiles.plan(table, form, room) or Loop(table, form)
         return self.plans[key]
