@@ -158,7 +158,7 @@ def estimate(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
     """What a dry run counts for the same work."""
     speed = Speed.published(Gpu.named("h100"), torch.bfloat16)
     one, many = (
-        speed.decode(shape, prompts, len(prompts)) + speed.host(shape, 0, 0, 1)
+        speed.decode(shape, prompts, len(prompts)) + speed.host(shape, 1)
         for prompts in ([Prompt(length, 0, 1)], [Prompt(shared + _OWN, shared, 1)] * _ROWS)
     )
     return Times(speed.prefill(shape, 0, length), one, _limit(shape, length, shared)[0].peak), many

@@ -36,7 +36,7 @@ def test_a_named_gpu_is_costed_from_its_published_rates(tmp_path, tiny_llama_dir
     [a], [b] = slow.costs.values(), fast.costs.values()
     assert a.prefill / b.prefill == pytest.approx(67 / 19.5)  # The model is float32.
     # On a tiny model the host is nearly all of it: one chunk and 50 steps.
-    assert b.host == pytest.approx(fast.speed.host(fast.shape, 1, 0, 50), rel=0.01)
+    assert b.host == pytest.approx(fast.speed.host(fast.shape, 50, 1), rel=0.01)
     assert b.host < fast.seconds < 1.1 * b.host
     with pytest.raises(DopeError, match="Did you mean 'h100'"):
         Estimate(plan, "h101")

@@ -114,7 +114,7 @@ class Estimate:
         rows = max(1, min(limits.max_rows, int(spare / max(own, 1))))
         prefill = sum(self.speed.prefill(shape, prompt.shared, prompt.length) for prompt in prompts)
         chunks = math.ceil(sum(p.length - p.shared for p in prompts) / limits.prefill_chunk)
-        host = self.speed.host(shape, chunks, prefill, steps(prompts, rows))
+        host = self.speed.host(shape, steps(prompts, rows), chunks, prefill)
         return Cost(prompts, prefill, self.speed.decode(shape, prompts, rows), host)
 
     def _base(self, call: Score) -> Method:

@@ -107,7 +107,7 @@ class Speed:
         )
         return read / self.memory + sum(self.prefill(shape, p.length, p.length + p.new) for p in prompts)
 
-    def host(self, shape: Shape, chunks: int, prefill: float, passes: int) -> float:
+    def host(self, shape: Shape, passes: int, chunks: int = 0, prefill: float = 0) -> float:
         """The seconds that Python adds to decoding, and to `chunks` that take the device `prefill` seconds.
 
         A GPU works while the host makes the next calls, and replays a decoding pass with none.
