@@ -30,6 +30,8 @@ from dope_bench._suites.cost.workload import Prompt
 LINEAR, ATTENTION, MEMORY = 750e12, 650e12, 3e12
 """The limit: the FLOP/s and bytes/s that an H100's best kernels reach."""
 METHODS = ("dynamic_ntk", "dope_all", "dope_parts", "dope_gaussian", "dca", "self_extend")
+TASKS = {Work("nih_noisy_64k", 10, 50): (1,), Work("micl_math_skip_16k", 100, 128): (4, 8, 16)}
+"""Each with the batch sizes that `hf` tries."""
 _HEADS = "L3H1+L7H9+L12H20+L20H3+L28H30"
 _PASSES, _ROWS, _OWN = 48, 100, 100
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -183,8 +185,7 @@ def tasks(bench: Bench) -> None:
     `hf` is timed on two batches. The second, for which cuDNN has made its plans, stands for all the rest.
     """
     model, tokenizer = llama_8b(bench.args.smoke), AutoTokenizer.from_pretrained(bench.model)
-    works = {Work("nih_noisy_64k", 10, 50): (1,), Work("micl_math_skip_16k", 100, 128): (8, 16)}
-    works = {Work("nih_noisy_1k", 4, 4): (1, 2)} if bench.args.smoke else works
+    works = {Work("nih_noisy_1k", 4, 4): (1, 2)} if bench.args.smoke else TASKS
     lm = DopeLM(model, tokenizer=tokenizer, method="dynamic_ntk")
     lm.engine.quiet, _ = True, lm.model_id
     bench.header("work", "side", "seconds", "over dope")

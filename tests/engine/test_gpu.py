@@ -96,7 +96,7 @@ def test_families_that_differ_from_llama(family):
 def test_long_prompts_in_half_precision(base, dtype, made, monkeypatch, caplog):
     """Long enough for cuDNN. The gap is held against that of the portable path, which rounds as much."""
     sizes = {
-        "max_position_embeddings": 4096,
+        "max_position_embeddings": 6144,
         "head_dim": 64,
         "num_attention_heads": 8,
         "initializer_range": 0.1,
