@@ -120,6 +120,9 @@ def cut(item: Indices) -> Iterator[Indices]:
     small = len(item) * (stop - start) <= _NARROW**2
     if common == (start, stop) or _is_causal(item):
         yield item
+    elif (run := _causal_run(item)) > _NARROW:
+        yield item[:run]
+        yield from cut(item[run:])
     elif common[1] - common[0] >= _NARROW and (len(item) > _FEW_QUERIES // 2 or not small):
         for bounds in (common, (start, common[0]), (common[1], stop)):
             yield from cut(clipped(item, *bounds))
@@ -143,8 +146,12 @@ def _for_threads(piece: Indices, form: Form) -> list[Indices]:
 
 
 def _is_causal(item: Indices) -> bool:
-    """Whether it is a long run of queries, each of which sees one key more than the last."""
-    return len(item) > _FEW_QUERIES and bool((np.diff(item[:, 1:], axis=0) == (0, 1)).all())
+    return len(item) > _FEW_QUERIES and _causal_run(item) == len(item)
+
+
+def _causal_run(item: Indices) -> int:
+    """How many of the first queries each see one key more than the last."""
+    return 1 + int((np.diff(item[:, 1:], axis=0) == (0, 1)).all(1).cumprod().sum())
 
 
 def attend_grouped(q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None) -> Partial:
