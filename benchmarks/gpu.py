@@ -140,7 +140,8 @@ def report(bench: Bench) -> None:
     for name, (times, batch) in rows.items():
         first = f"{times.first:.2f}", f"{times.first / stock.first:.2f}×"
         later = f"{times.later * 1e3:.1f}", f"{times.later / stock.later:.2f}×"
-        bench.row(name, *first, *later, f"{batch * 1e3:.1f}" if batch else "", f"{times.peak / GIB:.1f}")
+        rest = (f"{value:.1f}" if value else "" for value in ((batch or 0) * 1e3, times.peak / GIB))
+        bench.row(name, *first, *later, *rest)
     if bench.args.profile:
         _profile(bench, "prefill of 64k", partial(sides["dynamic_ntk"], long, 2), 0, 1)
         _profile(bench, "10 tokens at 64k", partial(sides["dynamic_ntk"], long, 20), 8, 10)
@@ -163,7 +164,7 @@ def estimate(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
         speed.decode(shape, prompts, len(prompts)) + speed.host(shape, 1)
         for prompts in ([Prompt(length, 0, 1)], [Prompt(shared + _OWN, shared, 1)] * _ROWS)
     )
-    return Times(speed.prefill(shape, 0, length), one, _limit(shape, length, shared)[0].peak), many
+    return Times(speed.prefill(shape, 0, length), one, 0), many
 
 
 def _profile(bench: Bench, title: str, work: Callable[..., object], skipped: int, tokens: int) -> None:

@@ -1,8 +1,13 @@
 """The rates and counts behind `--dry-run`."""
 
+import re
+from pathlib import Path
+
 import pytest
 import torch
+from transformers import LlamaConfig
 
+from benchmarks import gpu
 from dope_bench._engine.cpu import widening
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
@@ -40,6 +45,15 @@ def test_a_named_gpu_is_costed_from_its_published_rates(tmp_path, tiny_llama_dir
     assert b.host < fast.seconds < 1.1 * b.host
     with pytest.raises(DopeError, match="Did you mean 'h100'"):
         Estimate(plan, "h101")
+
+
+@pytest.mark.parametrize("method", gpu.METHODS)
+def test_the_estimate_for_an_h100_is_within_a_quarter_of_what_was_measured(method):
+    page = (Path(__file__).parents[2] / "docs" / "performance.md").read_text()
+    measured = re.search(rf"^\| `{method}` \| (\S+) \| (\S+) \| (\S+) \|", page, re.MULTILINE).groups()
+    config = LlamaConfig(intermediate_size=14336, vocab_size=128256, num_key_value_heads=8)
+    one, many = gpu.estimate(Shape.from_config(config, 2), 65536, 14000)
+    assert [one.first, one.later * 1e3, many * 1e3] == pytest.approx(list(map(float, measured)), rel=0.25)
 
 
 def test_a_packed_haystack_costs_one_prefill(tmp_path, tiny_llama_dir, haystack):
