@@ -14,7 +14,7 @@ demo: $(READY)
 	@echo "For your own model: $(BIN)/dope-bench compare MODEL --length 24k"
 
 test: $(READY)
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile $(PYTEST_ARGS)
 
 families: $(READY)
 	$(BIN)/python -m pytest tests/engine/sweep.py $(PYTEST_ARGS)

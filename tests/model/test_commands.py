@@ -120,6 +120,8 @@ def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_ca
     os.environ["DOPE_BENCH_CACHE"] = str(tmp_path / "another cache")
     manager = our_tasks(options | arguments)
     alone = lm_eval.simple_evaluate("dope", arguments, ["nih_noisy_1k"], limit=5, task_manager=manager)
+    checks = [run["config"]["dope"].pop("load_check") for run in (results, alone)]
+    assert checks[0] == pytest.approx(checks[1], abs=1e-5)  # Its gap is rounding, which threads change.
     assert results["config"]["dope"] == alone["config"]["dope"]
     assert results["results"]["nih_noisy_1k"] == pytest.approx(alone["results"]["nih_noisy_1k"])
     replies = [
