@@ -34,6 +34,8 @@ class Method:
     logit_scale: str | float = "none"
     sources: tuple[str, ...] = ()
     """A hash of the code of each plug-in in use."""
+    outputs: tuple[tuple[int | None, str], ...] = field(default=(), repr=False)
+    """Hashes of what plug-ins compute on the model: a scaling's under None, and a denoiser's by layer."""
     _scaling_entry: Entry | None = field(default=None, compare=False, repr=False)
     _denoiser_entry: Entry | None = field(default=None, compare=False, repr=False)
 
@@ -151,7 +153,8 @@ class Method:
             parts.append(f"logits({self.logit_factor:.12g})")
         if self.heads:
             parts.append(f"{_spelt(self.denoiser)}{sorted(self.heads)}")
-        return " ".join([*parts, *self.sources])
+        layers = {None, *(layer for layer, _ in self.heads)}
+        return " ".join([*parts, *self.sources, *(digest for at, digest in self.outputs if at in layers)])
 
     def _try_scaling(self) -> None:
         hooks = self._scaling_hooks

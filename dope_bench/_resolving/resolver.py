@@ -27,6 +27,7 @@ from dope_bench._methods.settings import Settings, head_names
 from dope_bench._prompts.calibration import calibration_tokens
 from dope_bench._prompts.documents import is_ours
 from dope_bench._resolving import computation, exported, rope_config
+from dope_bench._resolving.plugin_outputs import with_outputs
 from dope_bench._resolving.ranks import first_ranks_choice
 
 log = logging.getLogger(__name__)
@@ -129,11 +130,12 @@ class Resolver:
         if settings.is_dope:
             method = method.denoising(settings, self._heads(settings, target))
         self._warn_if_idle(method)
-        return method
+        return with_outputs(method, self._engine.architecture)
 
     def spectra(self, settings: Settings, target: Target, bands: bool = False) -> Spectra:
         """Of whole heads, or of their `bands`. One calibration gives both; each is stored once used."""
-        base, centred = self.base(settings, target.length), settings.spectrum == "uncomp"
+        base = with_outputs(self.base(settings, target.length), self._engine.architecture)
+        centred = settings.spectrum == "uncomp"
         source = target.kind if settings.calibration == "auto" else settings.calibration
         length, samples = settings.calibration_length or target.length, settings.calibration_samples
         options = json.loads(target.options)

@@ -52,6 +52,55 @@ def test_editing_the_file_or_a_field_misses_the_reply_cache(plugin, tmp_path):
     assert tokens and replies == narrow
 
 
+READS = """
+from dataclasses import dataclass
+from pathlib import Path
+import torch
+from dope_bench import Mask, Region, Rewrite, Scaling, register_method
+
+def number():
+    return int(Path(__file__).with_name("number").read_text())
+
+@register_method("reads")
+@dataclass(frozen=True)
+class Reads({}):
+    def {}
+"""
+HOOKS = {
+    "one band": ("Scaling", "frequencies(self, t, *_): return t * (1 + number() * (t == t.min()))"),
+    "one position": (
+        "Scaling",
+        "regions(self, *_): return [Region(0, None, key=lambda j: j + number() * (j == 7))]",
+    ),
+    "a bound": ("Scaling", "regions(self, *_): return [Region(0, 9 * number())]"),
+    "a mask": ("Mask", "removed(self, rope): return torch.arange(2 * len(rope.theta)) == number()"),
+    "one layer": ("Rewrite", "__call__(self, raw, x, site): return x * (1 + number() * site.layer)"),
+}
+
+
+@pytest.mark.parametrize("hook", HOOKS)
+def test_a_change_in_what_it_reads_misses_the_reply_cache(hook, plugin, tmp_path):
+    plugin.write_text(READS.format(*HOOKS[hook]))
+
+    def computed(number):
+        (tmp_path / "number").write_text(str(number))
+        lm = tiny_lm(plugin=str(plugin), method="reads", heads="L0H0+L1H1")
+        return run(lm, tmp_path / "db")[1] > 0
+
+    assert [computed(number) for number in (1, 1, 2, 1)] == [True, False, True, False]
+
+
+def test_a_change_in_what_it_reads_calibrates_again(plugin, tmp_path, own_cache):
+    plugin.write_text(READS.format(*HOOKS["one band"]))
+
+    def spectrum(number):
+        (tmp_path / "number").write_text(str(number))
+        lm = tiny_lm(plugin=str(plugin), base="reads", target_length=300, calibration=own_cache)
+        return lm.spectra()["post_ntk_key"]
+
+    assert not spectrum(1).equal(spectrum(900))
+
+
 @pytest.mark.parametrize(
     ("edit", "arguments", "message"),
     [
