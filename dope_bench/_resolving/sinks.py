@@ -45,16 +45,16 @@ class SinkCheck:
     def of(self, doc: Mapping[str, Any]) -> dict[str, Any] | None:
         """The record for a document of our tasks, or None if it has no sinks.
 
-        It holds the `token`, its `share` of attention, the `plain_share`, whether it is `inert`, and if
-        so a `better` token where one was found.
+        It holds the `token`, its `share` of attention, the `plain_share`, and whether it is `inert`. An inert
+        token is refused where another is a sink.
         """
         if not (token := doc.get("sink_token")):
             return None
         options = Options.parse(json.loads(doc["options"]))
         asked = (token, min(options.sink_tokens, _MOST_INSERTED), options.haystack)
         if (key := (self._model_id(), *asked)) not in self._found:
-            self._found[key] = self._measure(*asked)
-            _announce(self._found[key])
+            found = self._found[key] = self._measure(*asked)
+            log.log(logging.WARNING if found["inert"] else logging.INFO, "%s", summary(found))
         return self._found[key]
 
     def _measure(self, token: str, count: int, source: str | None) -> dict[str, Any]:
@@ -72,10 +72,12 @@ class SinkCheck:
 
         drawn, plain = share_of(token), share(tokens.encode(_PLAIN_WORDS))
         inert = drawn < _SINK_RATIO * plain
-        others = [name for name in tokens.sink_candidates() if name != token][:_MOST_TRIED] if inert else []
-        better = next((name for name in others if share_of(name) >= _SINK_RATIO * plain), None)
         found = {"token": token, "share": round(drawn, 4), "plain_share": round(plain, 4), "inert": inert}
-        return found | ({"better": better} if better else {})
+        for name in [name for name in tokens.sink_candidates() if inert and name != token][:_MOST_TRIED]:
+            if share_of(name) >= _SINK_RATIO * plain:
+                option = json.dumps({"sink_token": name}, ensure_ascii=False)
+                raise DopeError(f"{summary(found)} {name} is one: give --metadata '{option}'.")
+        return found
 
 
 def attention_share(engine: Engine, before: list[int], inserted: list[int], after: list[int]) -> float:
@@ -111,13 +113,3 @@ def summary(found: Mapping[str, Any]) -> str:
         f"{found['token']} is {'no' if found['inert'] else 'a'} sink for this model: it draws "
         f"{found['share']:.1%} of later attention, and plain words {found['plain_share']:.1%}."
     )
-
-
-def _announce(found: Mapping[str, Any]) -> None:
-    if not found["inert"]:
-        log.info("%s", summary(found))
-        return
-    mend = "No other special token that was tried is one. If you know of one, name it with sink_token."
-    if better := found.get("better"):
-        mend = f"{better} is one: pass --metadata '{json.dumps({'sink_token': better}, ensure_ascii=False)}'."
-    log.warning("%s So the noisy tasks will not show what sinks do. %s", summary(found), mend)

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from dope_bench import DopeLM
+from dope_bench import DopeError, DopeLM
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.schedule import Limits
 from dope_bench._resolving.sinks import attention_share
@@ -43,16 +43,18 @@ def sinks_of(lm, task, **options):
 
 
 @pytest.mark.parametrize("task", ["nih_noisy_1k", "nih_packed_noisy_1k"])
-def test_an_inert_token_is_pointed_out_with_one_that_is_not(own_cache, caplog, task):
+def test_an_inert_token_is_refused_where_another_is_a_sink(own_cache, caplog, task):
     lm = with_a_sink("<pad>")
-    found = sinks_of(lm, task, haystack=own_cache)
-    assert (found["token"], found["inert"], found["better"]) == ("<s>", True, "<pad>")
-    assert found["share"] == found["plain_share"]
-    assert "<s> is no sink for this model" in caplog.text and '{"sink_token": "<pad>"}' in caplog.text
-    caplog.clear()
+    with pytest.raises(DopeError, match='<s> is no sink for this model.*{"sink_token": "<pad>"}'):
+        sinks_of(lm, task, haystack=own_cache)
     found = sinks_of(lm, task, haystack=own_cache, sink_token="<pad>")
     assert (found["token"], found["inert"]) == ("<pad>", False) and found["share"] > 0.3
     assert "no sink" not in caplog.text
+
+
+def test_a_model_with_no_sink_runs_and_records_that(own_cache):
+    found = sinks_of(with_a_sink("Z"), "nih_noisy_1k", haystack=own_cache)
+    assert found["inert"] and found["share"] == found["plain_share"]
 
 
 def test_a_token_is_measured_once_for_all_methods_and_only_where_it_is_inserted(own_cache):
@@ -76,6 +78,5 @@ def test_real_sinks_hide_the_needle_from_the_published_model(published_model):
     assert recall("nih_original_1k") > 0.9 and recall("nih_noisy_1k") < 0.4
     found = lm.get_model_info()["dope"]["sinks"]["nih_noisy_1k"]
     assert found["token"] == "<|endoftext|>" and found["share"] > 0.2 > 0.01 > found["plain_share"]
-    assert recall("nih_noisy_1k", sink_token="<|im_start|>") > 0.9
-    found = lm.get_model_info()["dope"]["sinks"]["nih_noisy_1k"]
-    assert found["inert"] and found["better"] == "<|endoftext|>"
+    with pytest.raises(DopeError, match=r"<\|endoftext\|> is one"):
+        recall("nih_noisy_1k", sink_token="<|im_start|>")
