@@ -1,5 +1,5 @@
 description: A small suite on which to compare --backend vllm with our engine.
-model_args: {pretrained: smollm2-135m, dtype: float32, train_length: 768}
+model_args: {dtype: float32, train_length: 768}
 tasks: [nih_packed_1k]
 limit: 5
 control: false

@@ -3,13 +3,13 @@
 import subprocess
 import sys
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from lm_eval.tasks import TaskManager
 
-from dope_bench._assets import PUBLISHED_MODEL, resolve_model
+from dope_bench._assets import DEFAULT_MODEL
 from dope_bench._files.paths import tasks_dir
 
 
@@ -20,7 +20,7 @@ class Work:
     new_tokens: int
     hf_batch_size: int = 1
     """Batches help `hf` only where decoding outweighs prefill."""
-    model: str = PUBLISHED_MODEL
+    model: str = DEFAULT_MODEL
 
     def __str__(self) -> str:
         return f"{self.task} --limit {self.limit}, {self.new_tokens} new tokens"
@@ -43,9 +43,9 @@ class Bench:
         args.output.mkdir(parents=True, exist_ok=True)
         self.results: Path = args.output / "results.md"
 
-    @cached_property
+    @property
     def model(self) -> str:
-        return resolve_model(self.args.model or PUBLISHED_MODEL)
+        return self.args.model or DEFAULT_MODEL
 
     def model_for(self, work: Work) -> str:
         return self.model if self.args.model else work.model

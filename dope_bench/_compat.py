@@ -22,12 +22,11 @@ from dope_bench._importing import after_import
 # A package of 0.2.0, a package of today, and the modules that went from one to the other ("former:present").
 _MOVES = (
     ("", "", "errors:_errors registration:_registration aliases:_compat"),
-    ("", "", "assets:_assets calibration:_calibration commands:_commands diagnostics:_diagnostics"),
+    ("", "", "calibration:_calibration commands:_commands diagnostics:_diagnostics"),
     ("", "", "export:_export harness:_harness leaderboard:_leaderboard methods:_methods"),
     ("", "", "prompts:_prompts runs:_runs scoring:_scoring suites:_suites"),
     ("", "_files", "paths storage textfiles"),
     ("", "_methods", "settings"),
-    ("assets", "_assets", "hub smollm2 store wheels"),
     ("calibration", "_calibration", "gram entropy selection spectra store"),
     ("commands", "_commands", "terminal check report compare flags export inspect doctor run"),
     ("diagnostics", "_diagnostics", "regions probes findings doctor inspection figures trials"),
@@ -80,7 +79,6 @@ MOVED = {
 _STANDINGS = {"Row": "_leaderboard.ranking.standings:Standing", "has_statistics": "_runs.metrics:is_share"}
 # Names that are not in their former module's successor, or not under that name: "module" or "module:name".
 _NAMES: dict[str, dict[str, str]] = {
-    "assets": {"DEFAULT_MODEL": "_assets:TEST_MODEL"},
     "calibration.gram": {"Site": "_calibration.gram:GramKey"},
     "export": {"export": "_export:export_model"},
     "harness.serving": dict.fromkeys(

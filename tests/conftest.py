@@ -18,6 +18,9 @@ if "DOPE_BENCH_TEST_HUB" not in os.environ:
     os.environ.pop("DOPE_BENCH_MATH", None)
 # Output is wrapped to COLUMNS, which a shell may export, and which readline sets for pytest-xdist's workers.
 os.environ.pop("COLUMNS", None)
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker, with the processes that it starts, has one core.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # Triton then runs its kernels on the CPU. It reads this on import.
 
@@ -41,16 +44,16 @@ def registry_left_as_found():
 @pytest.fixture(scope="session")
 def published_model():
     """The folder of the publisher's 135M weights, from the user's own Hub cache or from the Hub."""
-    from dope_bench._assets import PUBLISHED_MODEL, hub
+    from dope_bench import DopeError, resolve_model
 
     offline = os.environ["DOPE_BENCH_TEST_OFFLINE"].lower() in ("1", "on", "true", "yes")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("huggingface_hub.constants.HF_HUB_CACHE", os.environ["DOPE_BENCH_TEST_HUB"])
         patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", offline)
         try:
-            return str(hub.snapshot(PUBLISHED_MODEL))
-        except hub.Unavailable as reason:
-            pytest.skip(f"needs {PUBLISHED_MODEL} ({reason})")
+            return resolve_model(None)
+        except DopeError as reason:
+            pytest.skip(str(reason))
 
 
 @pytest.fixture(scope="session")

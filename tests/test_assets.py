@@ -12,9 +12,11 @@ import zipfile
 
 import pytest
 
+from dope_bench import DopeLM, resolve_model
 from dope_bench import _assets as assets
 from dope_bench._assets import store, wheels
 from dope_bench._errors import DopeError
+from dope_bench.cli import main
 
 ESSAYS = {"a.txt": "First essay.", "b.txt": "Second essay."}
 
@@ -191,7 +193,10 @@ def test_kill_in_mid_write_is_recovered(cache):
     assert {path.parent for path in cache.rglob("*.txt")} == {folder}
 
 
-def test_only_the_default_name_is_resolved(monkeypatch, tmp_path):
-    monkeypatch.setattr(assets, "default_model", lambda: tmp_path)
-    assert assets.resolve_model("smollm2-135m") == str(tmp_path)
-    assert assets.resolve_model("org/smollm2-135m") == "org/smollm2-135m"
+def test_with_no_model_named_and_no_hub_nothing_runs(tmp_path, capsys):
+    """The tests have no Hub, and an empty cache of it."""
+    for attempt in (DopeLM, lambda: resolve_model(None)):
+        with pytest.raises(DopeError, match="HuggingFaceTB/SmolLM2-135M-Instruct.* network"):
+            attempt()
+    assert main(["run", "ci", "--output", str(tmp_path / "runs")]) == 2
+    assert "SmolLM2-135M-Instruct" in capsys.readouterr().err and not list(tmp_path.rglob("*.run.json"))

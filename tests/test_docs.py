@@ -107,7 +107,7 @@ def execute(line, model, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch, registry_left_as_found):
     model, math = stand_ins
-    monkeypatch.setattr(assets, "default_model", lambda: model)
+    monkeypatch.setattr(assets, "DEFAULT_MODEL", str(model))
     monkeypatch.setattr(TaskManager, "__init__", only_our_tasks)
     monkeypatch.setenv("DOPE_BENCH_MATH", str(math))
     monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))

@@ -1,4 +1,4 @@
-"""A tiny random Llama in a GGUF file, laid out as the default model's is."""
+"""A tiny random Llama in a GGUF file."""
 
 import gguf
 import numpy as np

@@ -1,8 +1,6 @@
 # One row, so that `--model_args method=...` swaps the method under test.
 format: 1
 description: "A regression guard: two needles at ten depths in 1k tokens, with RoPE as shipped"
-model_args:
-  pretrained: smollm2-135m
 tasks: [nih_original_1k]
 limit: 20
 control: false

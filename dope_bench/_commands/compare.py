@@ -63,8 +63,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench._assets import fetching
-
     for flag in ("length", "methods"):
         if getattr(args, flag) and not flags.words(getattr(args, flag)):
             raise DopeError(f"--{flag} names nothing.")
@@ -84,7 +82,7 @@ def run(args: argparse.Namespace) -> int:
             _conclude(level, folder, plan)
             echo("\nThis is only what was finished. Run the same command again for the rest.")
 
-    with terminal(args.verbose), fetching(weights=not args.dry_run):
+    with terminal(args.verbose):
         task = getattr(args, "task", None) or ""
         asked = Comparison(overrides, lengths, flags.words(args.methods), args.tune, task, questions or "")
         check_lengths(plan := Plan(suite := asked.suite()))

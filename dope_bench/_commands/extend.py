@@ -38,8 +38,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench._assets import fetching
-
     if args.output is None and not args.dry_run:
         raise DopeError("Name a folder for the model with --output FOLDER, or ask for --dry-run.")
     if args.methods and not flags.words(args.methods):
@@ -55,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     from dope_bench._suites.planning.plan import Plan
     from dope_bench._suites.running.runner import run_plan
 
-    with terminal(args.verbose), fetching(weights=not args.dry_run):
+    with terminal(args.verbose):
         plan = Plan(extension(overrides, length, flags.words(args.methods), args.prefills, args.servable))
         folder = (args.runs or compare.default_folder(plan)).expanduser()
         if args.output:

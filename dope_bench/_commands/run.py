@@ -23,22 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench._assets import fetching
-
-    with fetching(weights=not args.dry_run):
-        return _run(args)
-
-
-def _run(args: argparse.Namespace) -> int:
     from dope_bench._suites.reading.spec import load_suite
 
     if args.tasks and not flags.words(args.tasks):
         raise DopeError("--tasks names no task.")
     folder, gpu = args.output and args.output.expanduser(), flags.gpu(args)
     length = None if (typed := getattr(args, "length", None)) is None else flags.length(typed)
-    suite = load_suite(
-        args.suite, replace(flags.overrides(args, flags.words(args.tasks)), length=length), folder
-    )
+    suite = load_suite(args.suite, replace(flags.overrides(args, flags.words(args.tasks)), length=length))
     if folder is None and not args.dry_run:
         raise DopeError("Name a folder for the results with --output DIR, or ask for --dry-run.")
     if suite.description:

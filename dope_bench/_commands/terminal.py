@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-# Finished rows, and downloads, which would otherwise look like a hang.
-_HEARD = ("dope_bench._suites.running.progress", "dope_bench._assets", "dope_bench._suites.running.loading")
+# Finished rows, and loading, which would otherwise look like a hang.
+_HEARD = ("dope_bench._suites.running.progress", "dope_bench._suites.running.loading")
 # A finished row's line says this once for the whole row.
 _MUTED = ("dope_bench._harness.text.endings",)
 

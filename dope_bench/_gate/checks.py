@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench._errors import DopeError
 from dope_bench._gate.tolerance import Tolerance, worst_score
 from dope_bench._runs import compare
@@ -149,20 +148,7 @@ def _on_documents_of(baseline: Run, run: Run) -> Run:
     return replace(run, samples=samples, unranked=unranked)
 
 
-def _other_default(run: Run, baseline: Run) -> str | None:
-    """Either of two models may run where none is named. Passing between them is no regression."""
-    if {run.model.name, baseline.model.name} != {TEST_MODEL, PUBLISHED_MODEL}:
-        return None
-    return (
-        f"the baseline ran {baseline.model.name} and this run {run.model.name}. With no model named, "
-        f"0.1 ran {TEST_MODEL}, a 4-bit copy; later versions run the publisher's weights where they can be "
-        f"had. To keep the baseline, run with --model_args pretrained={baseline.model.name}. {_RENEW}"
-    )
-
-
 def _obstacle(run: Run, baseline: Run) -> str | None:
-    if reason := _other_default(run, baseline):
-        return reason
     if reason := compare.other_requests(run, baseline):
         if keep := how_to_keep(baseline, run):
             return f"this run has {reason}. To keep the baseline, {keep} to the run. {_RENEW}"

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 import torch.distributed as dist
 
-from dope_bench._errors import DopeError
 from dope_bench._methods.api.base import Head
 
 
@@ -21,14 +20,6 @@ def first_ranks_choice(key: Callable[[], str], heads: list[Head]) -> tuple[Head,
         store = dist.distributed_c10d._get_default_store()
         heads = json.loads(store.compare_set(f"dope_bench/{key()}", "", json.dumps(heads)))
     return tuple((layer, head) for layer, head in heads)
-
-
-def require_same_model(name: str) -> None:
-    """With no model named, a machine that cannot reach the Hub takes another model than one that can."""
-    if _in_group():
-        first = dist.distributed_c10d._get_default_store().compare_set("dope_bench/model", "", name).decode()
-        if first != name:
-            raise DopeError(f"One rank loaded {first}, and another {name}. Name the model with pretrained=.")
 
 
 @contextmanager

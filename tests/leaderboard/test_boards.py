@@ -4,7 +4,6 @@ from dataclasses import replace
 import pytest
 import yaml
 
-from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench._display.layout import as_text
 from dope_bench._errors import DopeError
 from dope_bench._files.paths import data_dir
@@ -118,10 +117,12 @@ def test_rows_that_differ_in_a_model_argument_say_so():
 
 
 @pytest.mark.parametrize("fingerprints", [("a", "b"), (None, None), ("a", None)])
-def test_the_two_default_models_never_share_a_table(fingerprints):
+def test_two_models_of_like_names_never_share_a_table(fingerprints):
     models = [
         Model(name=name, id=id_)
-        for name, id_ in zip((TEST_MODEL, PUBLISHED_MODEL), fingerprints, strict=True)
+        for name, id_ in zip(
+            ("smollm2-135m", "HuggingFaceTB/SmolLM2-135M-Instruct"), fingerprints, strict=True
+        )
     ]
     boards = build_boards([make_run(model=model, task=task) for model in models for task in "ab"])
     assert [len(board.rows) for board in boards] == [1] * 4

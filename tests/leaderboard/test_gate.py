@@ -3,7 +3,6 @@ from xml.etree import ElementTree
 
 import pytest
 
-from dope_bench._assets import PUBLISHED_MODEL, TEST_MODEL
 from dope_bench._prompts.micl.synth import load_synth
 from dope_bench._runs.run import Sample
 from tests.leaderboard.runs import MODEL, cli, make_run, packed_run, save, with_other_prompts, without_samples
@@ -11,7 +10,6 @@ from tests.leaderboard.runs import MODEL, cli, make_run, packed_run, save, with_
 ROPE = make_run("rope", 0.9)
 DCA = make_run("dca", 0.5)
 RETRAINED = replace(MODEL, name="tuned", id="weights-2")
-COPY, PUBLISHED = (replace(ROPE, model=replace(MODEL, name=n, id=n)) for n in (TEST_MODEL, PUBLISHED_MODEL))
 
 
 def needles(version, reply, stored):
@@ -96,8 +94,6 @@ CASES = {
         2,
         "belongs to another suite",
     ),
-    "the other default model": ([PUBLISHED], [COPY], 2, f"--model_args pretrained={TEST_MODEL}."),
-    "the stand-in for the default": ([COPY], [PUBLISHED], 2, f"--model_args pretrained={PUBLISHED_MODEL}."),
     "packed, with a lower likelihood": ([packed_run(likelihood=0.3)], [packed_run()], 0, "likelihood -0.200"),
     "packed, with a lower recall": ([packed_run(recall=0.4, haystacks=9)], [packed_run()], 1, "by 0.100"),
     "other generation": ([replace(ROPE, generation={})], [ROPE], 2, "generation settings"),

@@ -1,7 +1,5 @@
 """Suite files, as people save and mistype them."""
 
-from pathlib import Path
-
 import pytest
 
 from dope_bench import __version__
@@ -86,14 +84,6 @@ def test_a_mistake_names_file_line_and_cause(tmp_path, text, line, cause):
         plan_of(tmp_path, text)
     assert f"suite.yaml, line {line}: " in str(caught.value)
     assert cause in str(caught.value)
-
-
-def test_with_no_model_named_a_folder_of_the_test_model_keeps_it(tmp_path, monkeypatch):
-    monkeypatch.setattr("dope_bench._suites.reading.spec.chosen_model", lambda name: name or "the/default")
-    (path := tmp_path / "suite.yaml").write_text(PAIR + "methods: [rope]")
-    folders = (tmp_path / "new", Path(__file__).parents[2] / ".ci" / "baseline")
-    models = [load_suite(str(path), folder=folder).model_args["pretrained"] for folder in folders]
-    assert models == ["the/default", "smollm2-135m"]
 
 
 def test_a_vast_grid_is_refused_before_it_is_expanded(tmp_path):

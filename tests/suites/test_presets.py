@@ -107,10 +107,10 @@ def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
 
 
 @pytest.mark.parametrize(("name", "baseline"), [("ci", "baseline"), ("ci-packed", "baseline-packed")])
-def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline):
-    """On the test model's own tokenizer and the essays, with no weights loaded."""
+def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline, published_model):
+    """On the model's own tokenizer and the essays, with no weights loaded."""
     [stored] = load_runs(Path(__file__).parents[2] / ".ci" / baseline)
-    plan = Plan(load_suite(name))
+    plan = Plan(load_suite(name, Overrides(metadata={"tokenizer": published_model})))
     [call] = plan.calls
     requests = [
         request for request in plan.check_batch(call.batch) if request.request_type == "generate_until"

@@ -168,9 +168,9 @@ def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_pa
         assert prompts(task, limit=1, cache_requests=True) == prompts(task, limit=1)
 
 
-def digest_of(name, **metadata):
+def digest_of(name, model, **metadata):
     """The version, and hashes of the prompts and of the documents."""
-    task = load(name, {"pretrained": "smollm2-135m"} | metadata)
+    task = load(name, {"pretrained": model} | metadata)
     documents = [{k: v for k, v in doc.items() if k != "sink_token"} for doc in task.eval_docs]
     texts = "\0".join(prompts(task)), json.dumps(documents)
     return task.VERSION, *(hashlib.sha256(text.encode()).hexdigest()[:12] for text in texts)
@@ -188,12 +188,12 @@ def digest_of(name, **metadata):
         ("nih_packed_noisy_2k", {"sink_token": "<|im_start|>"}, ("ba7633b29504", "f05a3cf088d8")),
     ],
 )
-def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned):
-    assert digest_of(name, **options) == (3 if name.startswith("micl") else 2, *pinned)
+def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned, published_model):
+    assert digest_of(name, published_model, **options) == (3 if name.startswith("micl") else 2, *pinned)
 
 
-def test_default_math_prompts_are_the_same_on_every_machine(shared):
-    found = digest_of("micl_math_needle_16k", math_dir=str(shared / "data" / "math"))
+def test_default_math_prompts_are_the_same_on_every_machine(shared, published_model):
+    found = digest_of("micl_math_needle_16k", published_model, math_dir=str(shared / "data" / "math"))
     assert found[:2] == (3, "0a3a551e5d56")
 
 

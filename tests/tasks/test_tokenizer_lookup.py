@@ -49,9 +49,9 @@ def test_a_gguf_file_named_as_hf_or_vllm_names_it(tmp_path):
         assert find_tokens(named).fingerprint == expected
 
 
-def test_the_default_model_is_used_by_name_or_when_none_is_named():
-    expected = tokenizer_fingerprint(AutoTokenizer.from_pretrained(assets.default_model()))
-    assert find_tokens({}).fingerprint == find_tokens({"pretrained": "smollm2-135m"}).fingerprint == expected
+def test_the_default_model_is_used_when_none_is_named(tiny_llama_dir, monkeypatch):
+    monkeypatch.setattr(assets, "DEFAULT_MODEL", str(tiny_llama_dir))
+    assert find_tokens({}).fingerprint == tokenizer_fingerprint(AutoTokenizer.from_pretrained(tiny_llama_dir))
 
 
 @pytest.mark.parametrize(

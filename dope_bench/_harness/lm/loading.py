@@ -6,7 +6,7 @@ from typing import Any
 
 from lm_eval.models.huggingface import HFLM
 
-from dope_bench._assets import chosen_model, resolve_model
+from dope_bench._assets import chosen_model
 from dope_bench._engine.model.support import require_rope
 from dope_bench._harness.lm import arguments
 from dope_bench._harness.lm.config import checked_base, read_config, shape_of
@@ -14,7 +14,7 @@ from dope_bench._harness.text.control_tokens import read_control_tokens
 from dope_bench._harness.text.thinking import USUAL_END, History, Thinking
 from dope_bench._methods.settings import Settings, setting_names
 from dope_bench._resolving import checkpoints, rope_config
-from dope_bench._resolving.ranks import closing_group_at_exit, require_same_model
+from dope_bench._resolving.ranks import closing_group_at_exit
 
 
 class CheckedHFLM(HFLM):
@@ -29,11 +29,8 @@ class CheckedHFLM(HFLM):
         if self.thinking and given.get("think_end_token") is None:
             self._hf_arguments["think_end_token"] = USUAL_END
         with closing_group_at_exit():
-            if pretrained in (None, ""):
-                self._load(chosen_model())
-                require_same_model(self._name)
-            elif isinstance(pretrained, str | PathLike):
-                self._load(str(pretrained))
+            if isinstance(pretrained, str | PathLike | None):
+                self._load(chosen_model(str(pretrained or "")))
             else:
                 self._adopt(pretrained)
         if hasattr(self, "accelerator"):
@@ -45,11 +42,11 @@ class CheckedHFLM(HFLM):
     def _load(self, name: str) -> None:
         self._name = name
         options = self._hf_arguments | {"device": arguments.choose_device(self._hf_arguments.get("device"))}
-        if isinstance(options.get("tokenizer"), str | PathLike):
-            options["tokenizer"] = resolve_model(str(options["tokenizer"]), options.get("revision"))
+        if isinstance(options.get("tokenizer"), PathLike):
+            options["tokenizer"] = str(options["tokenizer"])
         if options.get("peft"):
             checkpoints.check_adapter_folder(options["peft"], options.get("revision"))
-        super().__init__(resolve_model(name, options.get("revision")), **options)
+        super().__init__(name, **options)
 
     def _adopt(self, model: Any) -> None:
         self._name = getattr(model, "name_or_path", "") or type(model).__name__

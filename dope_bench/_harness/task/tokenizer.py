@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from dope_bench import _assets as assets
+from dope_bench._assets import chosen_model
 from dope_bench._errors import DopeError
 from dope_bench._harness.text.control_tokens import read_control_tokens
 from dope_bench._prompts.tokens import Tokens
@@ -25,7 +25,7 @@ _MEND_TRUST = "Put trust_remote_code=True in --model_args: the --trust_remote_co
 def find_tokens(metadata: Mapping[str, Any]) -> Tokens:
     """The tokenizer in the first of `_KEYS` that is given, loaded as the `hf` backend would load it."""
     key = next((key for key in _KEYS if metadata.get(key) not in (None, "")), None)
-    named = metadata[key] if key else assets.chosen_model()
+    named = metadata[key] if key else chosen_model()
     if key is None:
         log.info("No tokenizer, pretrained or model is named: sizing prompts for %s.", named)
     if hasattr(named, "get_vocab"):
@@ -35,7 +35,6 @@ def find_tokens(metadata: Mapping[str, Any]) -> Tokens:
         raise DopeError(
             f"The {type(named).__name__} given as {key} does not say where its tokenizer is. {_MEND}"
         )
-    name = assets.resolve_model(name, metadata.get("tokenizer_revision") or metadata.get("revision"))
     return _load(*_arguments(name, metadata, is_model=key not in _KEYS[:2]))
 
 

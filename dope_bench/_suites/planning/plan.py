@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from transformers import AutoConfig
 
-from dope_bench._assets import TEST_MODEL_CONFIG, Unfetched, resolve_model
 from dope_bench._engine.model.shape import Shape
 from dope_bench._errors import DopeError
 from dope_bench._harness.evaluation import DEFAULT_NEW_TOKENS, Instance
@@ -98,19 +97,14 @@ class Plan:
 
     def read_config(self) -> Any:
         """The model's configuration, with the RoPE settings that `model_args` gives."""
-        try:
-            source = resolve_model(self.model_args["pretrained"], self.model_args.get("revision"))
-        except Unfetched as error:
-            raise OutOfReach(str(error)) from error
-        return read_config(source, self.model_args)[0]
+        return read_config(self.model_args["pretrained"], self.model_args)[0]
 
     def config_or_stated(self) -> tuple[Any, bool]:
         """The model's configuration and True; or for a dry run without the model, a stated one and False."""
         try:
             return self.read_config(), True
-        except OutOfReach as error:
-            unfetched = isinstance(error.__cause__, Unfetched)
-            if not (stated := TEST_MODEL_CONFIG if unfetched else self.suite.model_config):
+        except OutOfReach:
+            if not (stated := self.suite.model_config):
                 raise
         try:
             return AutoConfig.for_model(**stated), False

@@ -4,10 +4,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from dope_bench._assets import TEST_MODEL, chosen_model
+from dope_bench._assets import chosen_model
 from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import data_dir
-from dope_bench._suites.folder import stored_runs
 from dope_bench._suites.reading import items
 from dope_bench._suites.reading.backend import BACKENDS
 from dope_bench._suites.reading.document import Node, read_document
@@ -41,8 +40,8 @@ def find_suite(name: str) -> Path:
     raise unknown("preset", name, preset_names())
 
 
-def load_suite(name: str, overrides: Overrides | None = None, folder: Path | None = None) -> Suite:
-    """Read a suite file or preset, and lay the command line over it. `folder` is where it will run.
+def load_suite(name: str, overrides: Overrides | None = None) -> Suite:
+    """Read a suite file or preset, and lay the command line over it.
 
     This runs the code of every plug-in that either names.
     """
@@ -79,7 +78,7 @@ def load_suite(name: str, overrides: Overrides | None = None, folder: Path | Non
         overrides=overrides,
         backend=overrides.backend or _backend(keys),
         plugins=tuple(vocabulary.plugins),
-        model_args=_with_model(vocabulary.others_in(written | given), folder),
+        model_args=_with_model(vocabulary.others_in(written | given)),
     )
 
 
@@ -99,13 +98,8 @@ def one_method(name: str, overrides: Overrides) -> Suite:
     )
 
 
-def _with_model(arguments: dict[str, Any], folder: Path | None = None) -> dict[str, Any]:
-    """With no model named, the default one; but a folder that was begun on the test model keeps it."""
-    name = arguments.get("pretrained")
-    if not name and folder and any(run.model.name == TEST_MODEL for run in stored_runs(folder)):
-        log.warning("No model is named, and %s holds runs of %s: going on with that one.", folder, TEST_MODEL)
-        name = TEST_MODEL
-    return arguments | {"pretrained": chosen_model(str(name) if name else None)}
+def _with_model(arguments: dict[str, Any]) -> dict[str, Any]:
+    return arguments | {"pretrained": chosen_model(str(arguments.get("pretrained") or ""))}
 
 
 def _check_format(root: Node) -> None:
