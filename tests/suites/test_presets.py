@@ -110,7 +110,7 @@ def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
 def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline, published_model):
     """On the model's own tokenizer and the essays, with no weights loaded."""
     [stored] = load_runs(Path(__file__).parents[2] / ".ci" / baseline)
-    plan = Plan(load_suite(name, Overrides(metadata={"tokenizer": published_model})))
+    plan = Plan(load_suite(name, Overrides(model_args={"tokenizer": published_model})))
     [call] = plan.calls
     requests = [
         request for request in plan.check_batch(call.batch) if request.request_type == "generate_until"
