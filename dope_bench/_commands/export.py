@@ -12,7 +12,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="append",
         required=True,
         metavar="K=V,...",
-        help="as for `lm_eval --model dope`, with target_length; JSON works too",
+        help="as for `lm_eval --model dope`, with method and target_length; JSON works too",
     )
     parser.add_argument("--output", type=Path, required=True, metavar="DIR", help="a new or empty folder")
     parser.add_argument(

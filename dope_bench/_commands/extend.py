@@ -9,13 +9,13 @@ from dope_bench._commands.terminal import terminal
 from dope_bench._display.layout import terminal_width
 from dope_bench._display.text import echo
 from dope_bench._errors import DopeError
-from dope_bench._files.storage import write_atomic
 
 if TYPE_CHECKING:
     from dope_bench._leaderboard.views.evidence import Evidence
     from dope_bench._suites.planning.plan import Plan
 
 PREFILLS = 60
+EXIT_NOTHING_WORKS = 1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,9 +44,12 @@ def run(args: argparse.Namespace) -> int:
         raise DopeError("--methods names nothing.")
     length, overrides = flags.length(args.length), compare.named_overrides(args)
 
+    from dope_bench._export import SOURCES
     from dope_bench._export.checkpoint import check_output
     from dope_bench._leaderboard.output.report import report_text, write_report
+    from dope_bench._leaderboard.views import conclusions
     from dope_bench._leaderboard.views.evidence import weigh
+    from dope_bench._resolving.exported import refuse_export
     from dope_bench._suites.cost.estimate import Estimate
     from dope_bench._suites.planning.comparison import check_lengths
     from dope_bench._suites.planning.extension import extension
@@ -57,12 +60,12 @@ def run(args: argparse.Namespace) -> int:
         plan = Plan(extension(overrides, length, flags.words(args.methods), args.prefills, args.servable))
         folder = (args.runs or compare.default_folder(plan)).expanduser()
         if args.output:
-            sources = [plan.model_args.get(name) for name in ("pretrained", "peft", "delta", "tokenizer")]
+            sources = [plan.model_args.get(name) for name in SOURCES]
             if folder.resolve().is_relative_to(check_output(args.output, sources)):
                 raise DopeError(f"The runs in {folder} would lie within the model. Choose another --output.")
         check_lengths(plan)
         estimate = Estimate(plan, flags.gpu(args))
-        plan.warn_of_window(estimate.config)
+        refuse_export(estimate.config)
         echo(str(estimate) if args.dry_run else estimate.summary())
         if args.dry_run:
             return 0
@@ -75,6 +78,10 @@ def run(args: argparse.Namespace) -> int:
         echo(f"\n{report_text(evidence.boards, terminal_width())}")
         echo(f"\nPage: {write_report(evidence.boards, folder / 'report').resolve()}\n")
         echo("\n".join(evidence.sentences))
+        [board] = (board for board in evidence.boards if board.first.length == length)
+        if not conclusions.works(evidence.chosen, board):
+            echo("\nNo model was written. Try a shorter --length, or more --prefills.")
+            return EXIT_NOTHING_WORKS
         with_code = _write(plan, evidence, args.output)
     loading = (
         "Load it with trust_remote_code=True, where dope-bench is installed."
@@ -87,7 +94,7 @@ def run(args: argparse.Namespace) -> int:
 
 def _write(plan: "Plan", evidence: "Evidence", output: Path) -> bool:
     """Export the chosen method with its card, as a plain checkpoint if one holds it. Whether it has code."""
-    from dope_bench._export import export_model
+    from dope_bench._export import write_export
     from dope_bench._export.refusal import Inexact
     from dope_bench._leaderboard.views.evidence import model_card
     from dope_bench._runs.labels import PATH_SETTINGS
@@ -100,8 +107,8 @@ def _write(plan: "Plan", evidence: "Evidence", output: Path) -> bool:
     }
     arguments: dict[str, Any] = plan.model_args | run.settings | paths | {"target_length": run.length}
     try:
-        folder, with_code = export_model(output, **arguments), False
+        write_export(output, arguments, False, model_card(evidence, False))
     except Inexact:
-        folder, with_code = export_model(output, with_code=True, **arguments), True
-    write_atomic(folder / "README.md", model_card(evidence, with_code))
-    return with_code
+        write_export(output, arguments, True, model_card(evidence, True))
+        return True
+    return False

@@ -11,18 +11,20 @@ from typing import Any
 
 from dope_bench._engine.applied.verify import compare_with_stock
 from dope_bench._errors import DopeError
-from dope_bench._export import checkpoint, code, rope, weights
+from dope_bench._export import checkpoint, code, companions, rope, weights
 from dope_bench._export.refusal import require_static
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings, head_names, setting_names
+from dope_bench._methods.settings import Settings, head_names, require_method, setting_names
 from dope_bench._resolving import exported
 from dope_bench._resolving.applying import fixed_settings
+from dope_bench._resolving.exported_model import add_code, plugin_file
+from dope_bench._runs.labels import model_name, public_settings
 from dope_bench._version import __version__
 
 log = logging.getLogger(__name__)
 
-_SOURCES = ("pretrained", "peft", "delta", "tokenizer")
+SOURCES = ("pretrained", "peft", "delta", "tokenizer")
 
 
 def export_model(output: str | PathLike[str], /, *, with_code: bool = False, **model_args: Any) -> Path:
@@ -31,51 +33,53 @@ def export_model(output: str | PathLike[str], /, *, with_code: bool = False, **m
     If `with_code`, it may hold any method, and loads only with `trust_remote_code=True`.
     Whatever can be refused is refused before calibration. No source, on disk or in memory, is altered.
     """
+    return write_export(Path(output), model_args, with_code)
+
+
+def write_export(output: Path, model_args: dict[str, Any], with_code: bool, card: str | None = None) -> Path:
+    """`export_model`, with `card` as the README.md."""
     settings = Settings.parse(
         {name: model_args[name] for name in setting_names(model_args) if name in model_args}
     )
+    require_method(model_args)
     target = _check_settings(settings, with_code)
-    folder = checkpoint.check_output(Path(output), [model_args.get(name) for name in _SOURCES])
+    folder = checkpoint.check_output(output, [model_args.get(name) for name in SOURCES])
     lm = DopeLM(**model_args)
-    if method := exported.built_in(lm.config):
-        raise DopeError(f"This checkpoint is already an export of {method}. Export from the original.")
+    exported.refuse_export(lm.config)
     architecture, model = lm.engine.architecture, weights.unwrap(lm.model)
     checkpoint.require_space(folder, model)
-    if with_code:
-        _write_with_code(folder, lm)
-        return folder
-    weights.require_exportable(lm.model, architecture, settings)
-    train_length = lm.get_model_info()["dope"]["train_length"]
-    config = rope.scaled_config(model.config, architecture, Method.base(settings, train_length, target))
+    overruled = lm.engine.load_check["verdict"] == "overruled"
+    if with_code:  # The weights and the RoPE settings stay as shipped.
+        weights.require_writable(lm.model)
+        code.require_stock_class(model)
+        compare_with_stock(lm.engine, overruled)
+        rope.state_limit(config := copy.deepcopy(model.config), target)
+    else:
+        weights.require_exportable(lm.model, architecture, settings)
+        train_length = lm.get_model_info()["dope"]["train_length"]
+        config = rope.scaled_config(model.config, architecture, Method.base(settings, train_length, target))
+    others = companions.of(model, lm.tokenizer, model_args)
 
     resolved = lm.resolve()
-    setattr(config, exported.KEY, _record(lm, resolved))
+    record = _record(lm, resolved)
     model = weights.merged(lm.model, borrowed=not isinstance(lm.pretrained, str))
     log.info("Writing %s", folder)
     with checkpoint.staged(folder) as staging:
-        checkpoint.write(
-            staging, model, weights.denoised(model, architecture, resolved), config, lm.tokenizer
-        )
-        rope.verify(checkpoint.read_config(staging, config), architecture, resolved)
+        if with_code:
+            arguments = public_settings(fixed_settings(lm.settings, resolved))
+            record[exported.ARGUMENTS] = arguments | ({"load_check": "warn"} if overruled else {})
+            record[exported.SHIPPED_POSITIONS] = model.config.get_text_config().max_position_embeddings
+            checkpoint.write(staging, model, dict(model.state_dict()), config, lm.tokenizer)
+            add_code(staging, model, record, plugin_file(lm.settings))
+        else:
+            setattr(config, exported.KEY, record)
+            state = weights.denoised(model, architecture, resolved)
+            checkpoint.write(staging, model, state, config, lm.tokenizer)
+            rope.verify(checkpoint.read_config(staging, config), architecture, resolved)
+        if card:
+            (staging / "README.md").write_text(card, encoding="utf-8")
+        companions.copy(others, staging)
     return folder
-
-
-def _write_with_code(folder: Path, lm: DopeLM) -> None:
-    """The weights and the RoPE settings stay as shipped. The code applies the method as the model loads."""
-    weights.require_writable(lm.model)
-    code.require_stock_class(weights.unwrap(lm.model))
-    overruled = lm.engine.load_check["verdict"] == "overruled"
-    compare_with_stock(lm.engine, overruled)
-    resolved, config = lm.resolve(), copy.deepcopy(weights.unwrap(lm.model).config)
-    arguments = fixed_settings(lm.settings, resolved) | ({"load_check": "warn"} if overruled else {})
-    text = config.get_text_config()
-    record = _record(lm, resolved) | {exported.SHIPPED_POSITIONS: text.max_position_embeddings}
-    text.max_position_embeddings = resolved.target_length  # Servers and harnesses take this for the limit.
-    model = weights.merged(lm.model, borrowed=not isinstance(lm.pretrained, str))
-    log.info("Writing %s", folder)
-    with checkpoint.staged(folder) as staging:
-        checkpoint.write(staging, model, dict(model.state_dict()), config, lm.tokenizer)
-        code.write(staging, model, lm.settings, record, arguments)
 
 
 def _check_settings(settings: Settings, with_code: bool) -> int:
@@ -93,14 +97,19 @@ def _check_settings(settings: Settings, with_code: bool) -> int:
 
 
 def _record(lm: DopeLM, method: Method) -> dict[str, Any]:
+    """An export is made to be handed on, so this names files, and holds no path and no source."""
     info = lm.get_model_info()["dope"]
+    sources = {"pretrained": info["pretrained"], "peft": lm.peft, "delta": lm.delta}
+    plugins = {
+        e.name: {"file": e.source.file, "sha256": e.source.sha256} for e in lm.settings.entries if e.source
+    }
     return {
         "format": exported.FORMAT,
         "version": __version__,
-        **{name: info[name] for name in ("pretrained", "model_id", "dtype")},
-        **{name: str(value) for name in ("peft", "delta") if (value := getattr(lm, name))},
-        **lm.settings.relevant(),
-        **({"plugins": plugins} if (plugins := lm.settings.plugin_record()) else {}),
+        **{name: model_name(str(source)) for name, source in sources.items() if source},
+        **{name: info[name] for name in ("model_id", "dtype")},
+        **public_settings(lm.settings.relevant()),
+        **({"plugins": plugins} if plugins else {}),
         "train_length": method.train_length,
         "heads": head_names(method.heads),
     }

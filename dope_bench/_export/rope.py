@@ -3,7 +3,7 @@
 import copy
 import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -24,6 +24,11 @@ Rule = Callable[[Parameters, Method, int], Parameters]
 
 _STILL = 1e30
 """Divides a band that is not to turn, since JSON has no infinity."""
+_LIMITS = (
+    *("max_position_embeddings", "n_positions", "n_ctx", "context_length", "max_target_positions"),
+    *("seq_length", "seq_len", "max_seq_length", "max_seq_len", "max_sequence_length"),
+    *("model_max_length", "max_length", "max_len"),
+)
 
 
 def _dynamic_ntk(shipped: Parameters, method: Method, width: int) -> Parameters:
@@ -99,7 +104,7 @@ def _configured(
     config = copy.deepcopy(shipped)
     text = config.get_text_config()
     stated = text.max_position_embeddings
-    text.max_position_embeddings = longest = max(stated, length, method.target_length)
+    state_limit(config, longest := max(length, method.target_length, stated if method.alpha == 1 else 0))
     for kind in {layer.kind for layer in architecture.layers if is_placed(layer) and _changes(method)}:
         parameters = text.rope_parameters[kind] if kind else text.rope_parameters
         rope = architecture.shipped(kind, method.target_length)
@@ -125,6 +130,18 @@ def _configured(
         raise inexact(f"{method.scaling} on this {shipped.model_type} checkpoint", reason) from error
     verify(read_back, architecture, method)
     return config
+
+
+def state_limit(config: Any, length: int) -> None:
+    """Servers and harnesses each have their own names for a model's limit, and some take the least."""
+    config.get_text_config().max_position_embeddings = length
+    for part in (config, config.get_text_config()):
+        vars(part).update(restated(vars(part), length))
+
+
+def restated(content: Mapping[str, Any], length: int) -> dict[str, int]:
+    """Each limit that `content` states, as `length`."""
+    return {name: length for name in _LIMITS if isinstance(content.get(name), int)}
 
 
 def _changes(method: Method) -> bool:

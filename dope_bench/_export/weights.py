@@ -13,6 +13,7 @@ from dope_bench._export.refusal import inexact
 from dope_bench._methods.api.base import Mask
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
+from dope_bench._resolving.resolver import train_length
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ def require_exportable(model: Any, architecture: Architecture, settings: Setting
     """Refuse weights that cannot be written, or in which zeroed rows cannot stand for the denoiser."""
     require_writable(model)
     if settings.is_dope:
-        length = settings.train_length or unwrap(model).config.get_text_config().max_position_embeddings
+        length = train_length(settings, unwrap(model).config)
         method = Method.base(settings, length, settings.target_length or length).denoising(settings, ())
         what = f"{settings.method} on this {unwrap(model).config.model_type} model"
         attention = _attention_modules(unwrap(model))

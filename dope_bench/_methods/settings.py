@@ -182,6 +182,15 @@ def setting_names(arguments: Mapping[str, Any]) -> tuple[str, ...]:
     return _names(_catalogue(arguments))
 
 
+def require_method(arguments: Mapping[str, Any]) -> None:
+    """For whatever changes a model that is then used. No method suits every model, so none is a default."""
+    if arguments.get("method") is None:
+        raise DopeError(
+            f"Name a method with method=. Choices: {', '.join(_catalogue(arguments))}. "
+            "`dope-bench compare` ranks them on your model."
+        )
+
+
 def head_names(heads: Iterable[Head]) -> list[str]:
     return [f"L{layer}H{head}" for layer, head in heads]
 

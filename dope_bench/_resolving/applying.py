@@ -1,6 +1,6 @@
 """`dope_bench.apply`: a method in the user's own model, with no harness."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
 from typing import Any, Self
@@ -15,7 +15,7 @@ from dope_bench._engine.model.watching import unwrap
 from dope_bench._engine.passes.verify import overrules
 from dope_bench._errors import DopeError
 from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings, head_names
+from dope_bench._methods.settings import Settings, head_names, require_method
 from dope_bench._resolving import checkpoints
 from dope_bench._resolving.fingerprint import model_fingerprint
 from dope_bench._resolving.resolver import Resolver
@@ -48,10 +48,12 @@ class Applied:
 def apply(model: Any, *, tokenizer: Any = None, load_check: str | None = None, **settings: Any) -> Applied:
     """Make a transformers model's own `forward`, `generate` and pipelines use a method, from now on.
 
-    `settings` are the method's arguments, as for `--model dope`. `target_length` is required: the most tokens
-    that a sequence may have. `tokenizer` is needed only to choose DoPE's heads by calibration.
+    `settings` are the method's arguments, as for `--model dope`. `method` is required, and so is
+    `target_length`: the most tokens that a sequence may have. `tokenizer` is needed only to choose DoPE's
+    heads by calibration.
     """
-    parsed, overrule = Settings.parse(settings), overrules(load_check)
+    parsed = Settings.parse(settings)
+    require_method(settings)
     if parsed.target_length is None:
         raise DopeError('apply needs the longest prompt plus reply to serve, such as target_length="32k".')
     if parsed.calibrates and not isinstance(tokenizer, PreTrainedTokenizerBase):
@@ -59,15 +61,27 @@ def apply(model: Any, *, tokenizer: Any = None, load_check: str | None = None, *
             f"method={parsed.method} chooses its heads on a text. Pass the model's loaded tokenizer as "
             'tokenizer=, or name the heads, as in heads="L5H11+L1H2".'
         )
-    inner = _transformers_model(model)
+    return apply_settings(model, parsed, load_check, tokenizer, settings)
+
+
+def apply_settings(
+    model: Any,
+    settings: Settings,
+    load_check: str | None,
+    tokenizer: Any = None,
+    given: Mapping[str, Any] | None = None,
+) -> Applied:
+    """`given` is what a user typed. An export's settings have none: they were accepted as it was written."""
+    overrule, inner = overrules(load_check), _transformers_model(model)
     engine = Engine(inner, overrule=overrule)
     compare_with_stock(engine, overrule)
     resolver = Resolver(engine, tokenizer, inner.config, cache(lambda: model_fingerprint(model)))
-    if not parsed.train_length:
-        checkpoints.warn_of_original_length(inner.config)
-    resolver.check(parsed, settings)
-    method = resolver.method(parsed, resolver.target(parsed, None))
-    return Applied(parsed, method, AppliedForward(engine.runner, method).remove)
+    settings = checkpoints.with_shipped_sizes(settings, inner.config)
+    resolver.check(settings, given or {})
+    if given:
+        checkpoints.require_effect(settings, resolver.base(settings), engine.architecture)
+    method = resolver.method(settings, resolver.target(settings, None))
+    return Applied(settings, method, AppliedForward(engine.runner, method).remove)
 
 
 def fixed_settings(settings: Settings, method: Method) -> dict[str, Any]:

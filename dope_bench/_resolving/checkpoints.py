@@ -1,9 +1,15 @@
-"""What a checkpoint or an adapter says of itself that the user should hear before any work."""
+"""What a checkpoint or an adapter says of itself: its training length, its defaults, and what cannot run."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
+from dope_bench._engine.attention.encoding import is_placed
+from dope_bench._engine.model.architecture import Architecture
 from dope_bench._errors import DopeError
+from dope_bench._methods.builtin.denoisers import ByParts
+from dope_bench._methods.method import Method
+from dope_bench._methods.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -12,28 +18,66 @@ _TRAINED_ON = {("qwen", 40960): 32768, ("qwen2", 131072): 32768}
 _ORIGINAL = "original_max_position_embeddings"
 
 
+def shipped_length(config: Any) -> int | None:
+    """L: the length that the checkpoint reaches with no method of ours."""
+    text = config.get_text_config()
+    if not (length := original_length(config) or getattr(text, "max_position_embeddings", None)):
+        return None
+    rules = getattr(text, "rope_parameters", None) or {}
+    rule = rules.get("full_attention") or rules
+    kind, original = rule.get("rope_type", "default"), rule.get(_ORIGINAL)
+    gemma_3 = kind == "linear" and "gemma3" in text.model_type  # It states the length after its scaling.
+    llama_3 = kind == "llama3" and length > (original or 0)  # 3.2's factor is twice what it was trained to.
+    if kind == "default" or gemma_3 or llama_3:
+        return length
+    return max(length, round((rule.get("factor") or 1) * (original or length)))
+
+
 def original_length(config: Any) -> int | None:
-    """The length that the model was trained on, where that is under the positions that it states."""
+    """The publisher's figure for the training length, where we know it."""
     text = config.get_text_config()
     stated = getattr(text, "max_position_embeddings", None)
-    rope = getattr(text, "rope_parameters", None) or {}
-    rules = [rope, *(rule for rule in rope.values() if isinstance(rule, dict))]
-    lengths = [getattr(text, _ORIGINAL, None), *(rule.get(_ORIGINAL) for rule in rules)]
-    lengths += [
-        length
-        for (family, positions), length in _TRAINED_ON.items()
-        if text.model_type.startswith(family) and stated == positions
-    ]
-    return next((int(length) for length in lengths if length and stated and length < stated), None)
+    known = (n for (name, at), n in _TRAINED_ON.items() if text.model_type.startswith(name) and stated == at)
+    return _dual_chunk(config).get(_ORIGINAL) or next(known, None)
+
+
+def with_shipped_sizes(settings: Settings, config: Any) -> Settings:
+    """`dca` takes the sizes that the checkpoint states, unless it is given its own or another L."""
+    if settings.scaling != "dca" or settings.train_length not in (None, shipped_length(config)):
+        return settings
+    stated, names = _dual_chunk(config), {"chunk_size": "chunk_size", "local_window": "local_size"}
+    sizes: dict[str, Any] = {own: stated.get(name) for own, name in names.items()}
+    return replace(settings, **{own: size for own, size in sizes.items() if getattr(settings, own) is None})
+
+
+def _dual_chunk(config: Any) -> dict[str, Any]:
+    name = "dual_chunk_attention_config"
+    return getattr(config.get_text_config(), name, None) or getattr(config, name, None) or {}
+
+
+def require_effect(settings: Settings, base: Method, architecture: Architecture) -> None:
+    """Refuse a method that finds nothing to act on in this model: its row would hold another's scores."""
+    if not settings.is_dope:
+        acts = base.rescales or base.moves_keys or base.logit_factor != 1 or base.logit_scale == "logn"
+        if acts and not any(map(is_placed, architecture.layers)):
+            raise DopeError(
+                "Every layer of this model that rotates has a sliding window and keeps its positions, so "
+                f"{settings.method} would change nothing. Give method=rope or a DoPE method."
+            )
+    elif settings.method == "dope_parts":
+        denoiser = ByParts(settings.bands, base.train_length)
+        kinds = {layer.kind for layer in architecture.layers if layer.rotates}
+        ropes = [architecture.shipped(kind, base.target_length) for kind in kinds]
+        if not any((denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
+            raise DopeError(
+                f"No head of this model has a {denoiser.bands} band at a training length of "
+                f"{base.train_length:,}, so {settings.method} would equal its base. Choose another method."
+            )
 
 
 def warn_of_original_length(config: Any) -> None:
     if original := original_length(config):
-        log.warning(
-            "This checkpoint states %s positions, which is taken as its training length, but it was first "
-            "trained on %s. To count α from there, give train_length=%d.",
-            *(f"{config.get_text_config().max_position_embeddings:,}", f"{original:,}", original),
-        )
+        log.info("This checkpoint's publisher gives its training length as %s.", f"{original:,}")
 
 
 def check_adapter_folder(name: str, revision: Any) -> None:

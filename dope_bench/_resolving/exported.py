@@ -1,10 +1,14 @@
-"""The record that `dope-bench export` leaves in a checkpoint's config.json."""
+"""The record that `dope-bench export` leaves in a checkpoint's config.json, and how an export is read."""
 
 import logging
+from collections.abc import Mapping
 from typing import Any
+
+from transformers import CONFIG_MAPPING
 
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import Settings
+from dope_bench._resolving import checkpoints
 
 log = logging.getLogger(__name__)
 
@@ -14,6 +18,10 @@ ARGUMENTS = "apply"
 """In the record of an export with code, the arguments for `dope_bench.apply`."""
 SHIPPED_POSITIONS = "max_position_embeddings"
 """There too, what the source stated. The configuration itself states the target length."""
+SEAL = "dope_bench_"
+"""Before the `model_type` and each `rope_type` of an export with code, so that no stock class loads it."""
+PLUGIN = "_dope_bench_plugin"
+"""On a configuration that was read from an export, where its plug-in's file is. No fingerprint covers it."""
 
 
 def built_in(config: Any) -> str | None:
@@ -26,26 +34,58 @@ def built_in(config: Any) -> str | None:
     return f"method={record['method']} at target_length={record['target_length']} on {record['pretrained']}"
 
 
-def refuse_code(config: Any) -> None:
-    if (method := built_in(config)) and ARGUMENTS in getattr(config, KEY):
-        raise DopeError(
-            f"This checkpoint is an export of {method}, whose own code applies the method. Evaluate it with "
-            "--model hf and trust_remote_code=True, or name the original."
-        )
+def refuse_export(config: Any) -> None:
+    if method := built_in(config):
+        raise DopeError(f"This checkpoint is already an export of {method}. Name the original.")
+
+
+def code_arguments(config: Any) -> dict[str, Any]:
+    """What an export with code gives `apply`. Empty for any other checkpoint."""
+    return dict(getattr(config, KEY).get(ARGUMENTS, {})) if built_in(config) else {}
+
+
+def sealed(value: Any, seal: str = SEAL) -> Any:
+    """A copy of a configuration's content, with `seal` before each `rope_type`. An empty one unseals it."""
+    if not isinstance(value, dict):
+        return value
+    return {
+        name: seal + own.removeprefix(SEAL) if name == "rope_type" else sealed(own, seal)
+        for name, own in value.items()
+    }
+
+
+def stock_config(saved: Mapping[str, Any]) -> Any:
+    """The source's configuration, from the config.json of an export with code. It keeps the record."""
+    content = sealed(saved, "") | {"model_type": saved["model_type"].removeprefix(SEAL)}
+    content.pop("auto_map", None)
+    config = CONFIG_MAPPING[content["model_type"]].from_dict(content)
+    config.get_text_config().max_position_embeddings = saved[KEY][SHIPPED_POSITIONS]
+    return config
 
 
 def positions(config: Any) -> int | None:
-    """The positions that a checkpoint states. An export with a linear scaling has them in `n_positions`."""
-    text = config.get_text_config()
-    served = getattr(text, "n_positions", None) if hasattr(config, KEY) else None
-    return served or getattr(text, "max_position_embeddings", None)
+    """L. An export reaches the length that it was made for."""
+    if built_in(config):
+        return max(getattr(config, KEY)[name] for name in ("train_length", "target_length"))
+    return checkpoints.shipped_length(config)
+
+
+def settings_on(config: Any, settings: Settings) -> Settings:
+    """What `settings` come to on this checkpoint. `rope` is the checkpoint as it is, with its own code."""
+    if not (arguments := code_arguments(config)):
+        return checkpoints.with_shipped_sizes(settings, config)
+    arguments.pop("load_check", None)
+    asked = {(name, value) for name, value in settings.relevant().items() if value is not None}
+    if not asked <= {("method", "rope"), ("target_length", arguments["target_length"])}:
+        raise DopeError(
+            f"This checkpoint is already an export of {built_in(config)}, whose code takes no other method "
+            "or setting. Give none, or method=rope, to run it as it is; or name the original."
+        )
+    return Settings.parse(arguments | {"plugin": getattr(config, PLUGIN, None)})
 
 
 def warn_if_exported(config: Any, settings: Settings) -> None:
-    if (method := built_in(config)) and settings.method != "rope":
-        log.warning(
-            "This checkpoint is an export of %s, and method=%s comes on top of that. "
-            "Give method=rope to evaluate it as it is.",
-            method,
-            settings.method,
+    if (method := built_in(config)) and settings.method != "rope" and not code_arguments(config):
+        log.info(
+            "This checkpoint is an export of %s. method=%s comes on top of that.", method, settings.method
         )

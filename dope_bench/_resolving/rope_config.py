@@ -44,7 +44,11 @@ def settle(config: Any, source: str, arguments: Mapping[str, Any]) -> dict[str, 
     given = {name: value for name, value in {**arguments, **inner}.items() if name in ARGUMENTS}
     wanted = text.rope_parameters
     if not arguments.get("gguf_file"):
-        wanted = _as_stated(wanted, _read(source, section, arguments))
+        whole = read_json(source, arguments)
+        stated = whole.get(section or "") or whole
+        if not given:
+            _require_one_reading(wanted, whole, stated, section)
+        wanted = _as_stated(wanted, stated)
     if given.get("rope_parameters") is not None:
         wanted = _overlaid(wanted, _block("rope_parameters", given["rope_parameters"]))
     if "rope_scaling" in given:
@@ -62,53 +66,51 @@ def stacking(config: Any, method: Method) -> str | None:
     """A warning if `method` extends the model over lengths that a shipped scaling already covers."""
     if hasattr(config, exported.KEY) or isinstance(method.resolved, Shifted):
         return None  # An export has a warning of its own, and STRING does not read the training length.
-    text = config.get_text_config()
-    rule, stated = _main(text.rope_parameters), getattr(text, "max_position_embeddings", None) or 0
-    kind, original = rule.get("rope_type", "default"), rule.get("original_max_position_embeddings")
-    factor = rule.get("factor") or (stated / original if original else 1)
-    # Gemma 3 states the length after its linear scaling, and other families the length before.
-    reach = max(stated, round(factor * (original or (0 if "gemma3" in text.model_type else stated))))
+    rule, reach = _main(config.get_text_config().rope_parameters), exported.positions(config) or 0
     extends = method.alpha > 1 and (method.rescales or method.moves_keys)
-    if kind == "default" or factor <= 1 or not extends or method.train_length >= reach:
+    if (rule.get("factor") or 1) <= 1 or not extends or method.train_length >= reach:
         return None
     return (
-        f"This checkpoint ships a {kind} scaling of factor {factor:g}, which reaches {reach:,} tokens. "
-        f"{method.scaling} comes on top of it, and extends from {method.train_length:,}. Give "
-        f"train_length={reach} to extend from where that ends, or rope_scaling=None to drop it."
+        f"train_length={method.train_length} is under the {reach:,} tokens that the shipped scaling reaches."
     )
 
 
-def _read(source: str, section: str | None, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The text model's part of config.json, as it is written."""
+def read_json(source: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """config.json, as it is written."""
     where = {n: str(arguments[n]) for n in ("revision", "subfolder", "cache_dir") if arguments.get(n)}
-    whole, _ = PreTrainedConfig.get_config_dict(source, token=arguments.get("token"), **where)
-    stated: dict[str, Any] = whole.get(section or "") or whole
+    return PreTrainedConfig.get_config_dict(source, token=arguments.get("token"), **where)[0]
+
+
+def _require_one_reading(read: Rule, whole: Rule, stated: Rule, section: str | None) -> None:
+    """Refuse a file with a setting that transformers passes over. `stated` is the text model's part."""
     for name in ARGUMENTS:
-        if whole.get(name) and stated is not whole and name not in stated:
-            log.warning(
-                "config.json has %s outside %s, where the text model does not read it.", name, section
-            )
-    return stated
-
-
-def _as_stated(read: Rule, stated: Mapping[str, Any]) -> Rule:
-    """`read` is what transformers made of `stated`, which may hold both the old names and the new."""
-    if not (parameters := stated.get("rope_parameters")):
-        return read
-    pasted, used = stated.get("rope_scaling") or {}, _main(read).get("rope_theta")
-    places = {"rope_parameters": _main(parameters), "rope_scaling": _main(pasted), "its top level": stated}
-    bases = {place: rule["rope_theta"] for place, rule in places.items() if rule.get("rope_theta")}
-    if len(set(bases.values())) > 1:
+        if (value := whole.get(name)) and name not in stated:
+            block = _main(value) if isinstance(value, dict) else {name: value}
+            if not block.items() <= _main(read).items():
+                raise DopeError(
+                    f"config.json has {name} outside {section}, where the text model does not read it. "
+                    f"Move it there, or give it as the model argument {name}=."
+                )
+    if len(set((bases := _bases(stated)).values())) > 1:
         clash = " and ".join(f"{base:,.0f} in {place}" for place, base in bases.items())
-        log.warning(
-            "config.json gives rope_theta as %s. %s counts, unless rope_theta= is given.", clash, used
-        )
-    if not pasted:
+        raise DopeError(f"config.json gives rope_theta as {clash}. Keep one, or choose with rope_theta=.")
+
+
+def _bases(stated: Rule) -> dict[str, float]:
+    """Each `rope_theta` in the file, by its place."""
+    places = {name: _main(stated.get(name) or {}) for name in ARGUMENTS[:2]} | {"its top level": stated}
+    return {place: rule["rope_theta"] for place, rule in places.items() if rule.get("rope_theta")}
+
+
+def _as_stated(read: Rule, stated: Rule) -> Rule:
+    """`read` is what transformers made of `stated`, which may hold both the old names and the new."""
+    parameters, pasted = stated.get("rope_parameters"), stated.get("rope_scaling")
+    if not (parameters and pasted):
         return read
     if _is_by_layer(parameters) == _is_by_layer(read):
         parameters = _overlaid(read, parameters)  # With the defaults that transformers filled in.
     wanted = _overlaid(parameters, pasted)
-    if used in bases.values():
+    if (used := _main(read).get("rope_theta")) in _bases(stated).values():
         wanted = _overlaid(wanted, {"rope_theta": used})
     if wanted.items() <= read.items():
         return read

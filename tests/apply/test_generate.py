@@ -145,6 +145,53 @@ def test_drafts_that_fail_leave_no_trace(family):
     assert torch.equal(drafted.sequences, generate(model, inputs, 12).sequences)
 
 
+def greedy(reference, prompt, count):
+    tokens = list(prompt)
+    for _ in range(count):
+        tokens.append(int(reference(tokens)[-1].argmax()))
+    return tokens[len(prompt) :]
+
+
+@pytest.mark.parametrize("eos", [False, True], ids=["at the target", "at an EOS"])
+def test_each_row_ends_by_itself(eos):
+    """The long row is fed padding far past the target length, while the short one goes on."""
+    model, long, short = tiny_model(), random_tokens(0, 122).tolist(), random_tokens(1, 7).tolist()
+    wanted = [greedy(dense(model), long, 1 if eos else 6), greedy(dense(model), short, 20)]
+    assert wanted[0][0] not in wanted[1]
+    apply(model, **FAR)
+    output = generate(model, padded([long, short]), 20, eos_token_id=wanted[0][0] if eos else None)
+    assert output.sequences[:, 122:].tolist() == [wanted[0] + [PAD] * (20 - len(wanted[0])), wanted[1]]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"prompt_lookup_num_tokens": 10, "eos_token_id": 1}, {"num_beams": 2}, {"use_cache": False}],
+    ids=str,
+)
+def test_a_reply_ends_at_the_target_length_as_at_max_length(options):
+    model, prompt = tiny_model(), random_tokens(0, 122).tolist()
+    prompt[40:43] = [*prompt[-2:], 9]  # What prompt lookup drafts from.
+    inputs, given = padded([prompt]), {"method": "self_extend", "window": 8, "group_size": 4}
+    with apply(model, **given, target_length=512):
+        wanted = generate(model, inputs, 6, **options).sequences
+    apply(model, **given, target_length=128)
+    for count in (6, 50):
+        assert torch.equal(generate(model, inputs, count, **options).sequences, wanted)
+    assert wanted.shape == (1, 128)
+
+
+def test_padding_and_embeddings_do_not_move_the_end():
+    model, inputs = tiny_model(), padded([random_tokens(0, 140), random_tokens(1, 124)])
+    ids, mask = (rows[1:] for rows in inputs.values())
+    wanted = greedy(dense(model), random_tokens(1, 124).tolist(), 4)
+    apply(model, **FAR)
+    embedded = {"inputs_embeds": model.get_input_embeddings()(ids), "attention_mask": mask}
+    assert generate(model, embedded, 50).sequences.tolist() == [wanted]
+    assert (
+        generate(model, {"input_ids": ids, "attention_mask": mask}, 50).sequences[0, 140:].tolist() == wanted
+    )
+
+
 @pytest.mark.parametrize("side", ["left", "right"])
 def test_forward_gives_every_real_tokens_logits(side):
     model, inputs = tiny_model(), padded(ROWS, side)

@@ -15,6 +15,7 @@ from tests.engine.tools import random_tokens
 from tests.tiny import tiny_model, tiny_tokenizer
 
 DCA = {"method": "dca", "train_length": 32, "target_length": 64}
+LONG = {"train_length": "128k", "target_length": "128k"}
 INPUTS = padded([random_tokens(0, 50), random_tokens(1, 30)])
 IDS, MASK = INPUTS.values()
 
@@ -58,15 +59,32 @@ def test_the_handle_has_the_resolved_settings():
         **{"method": "dope_all", "base": "self_extend", "heads": "L1H2"},
         **{"train_length": 256, "target_length": 1024, "window": 32, "group_size": 11},
     }
-    idle = apply(tiny_model(), order="random", num_heads=0, target_length=64)
+    idle = apply(tiny_model(), method="dope_all", order="random", num_heads=0, target_length=64)
     assert apply(tiny_model(), **idle.settings).heads == []
 
 
-def test_what_would_be_lost_unseen_is_warned_of(tmp_path, caplog):
+def test_a_model_is_not_saved_without_its_method(tmp_path):
     model = tiny_model()
-    with apply(model, **DCA, sigma=2):
+    with apply(model, **DCA), pytest.raises(DopeError, match="method would be lost.*--with-code"):
         model.save_pretrained(tmp_path)
-    assert "does not use: sigma" in caplog.text and "save_pretrained writes the model without" in caplog.text
+    assert not any(tmp_path.iterdir())
+    model.save_pretrained(tmp_path)
+
+
+def test_a_setting_that_nothing_reads_is_named(caplog):
+    apply(tiny_model(), **DCA, sigma=2)
+    assert "does not use: sigma" in caplog.text
+
+
+@pytest.mark.parametrize("made_by", ["the model", "the caller"])
+def test_a_cache_is_not_rebuilt_empty_from_its_layers(made_by):
+    model = tiny_model()
+    apply(model, **DCA)
+    own = dict.fromkeys(cache_of(model(IDS)), DynamicCache()) if made_by == "the caller" else {}
+    [cache] = cache_of(model(IDS, **own)).values()
+    for layers in (list(cache), [(layer.keys, layer.values) for layer in cache.layers]):
+        with pytest.raises(DopeError, match="layer by layer.*deepcopy"):
+            DynamicCache(layers)
 
 
 @pytest.mark.parametrize(
@@ -74,8 +92,11 @@ def test_what_would_be_lost_unseen_is_warned_of(tmp_path, caplog):
     [
         (tiny_model, {"method": "dca"}, "target_length="),
         (tiny_model, DCA | {"chunk_sise": 9}, "Did you mean 'chunk_size'"),
-        (tiny_model, {"target_length": 64}, "tokenizer="),
-        (tiny_model, {"target_length": 64, "heads": "L7H0"}, "L7H0 is out of range"),
+        (tiny_model, {"method": "dope_all", "target_length": 64}, "tokenizer="),
+        (tiny_model, {"method": "dope_all", "target_length": 64, "heads": "L7H0"}, "L7H0 is out of range"),
+        (tiny_model, {"target_length": 64, "heads": "L1H0"}, "Name a method.*rope.*dca.*dope_all"),
+        (lambda: tiny_model("mistral", sliding_window=8), DCA, "dca would change nothing"),
+        (tiny_model, {"method": "dope_parts", "heads": "L0H0", **LONG}, "No head .* has a low band"),
         (lambda: "a/name", DCA, "not a str"),
         (lambda: tiny_model("GPT2Config"), DCA, "'gpt2' architecture: it has no RoPE"),
     ],
@@ -88,7 +109,9 @@ def test_bad_arguments_are_refused(model, settings, reason):
 @pytest.mark.parametrize(
     ("call", "reason"),
     [
-        (lambda model: generate(model, INPUTS, 20), "65 tokens is over the target_length of 64"),
+        (lambda model: generate(model, padded([[5] * 65])), "65 tokens is over the target_length of 64"),
+        (lambda model: model(torch.ones(1, 65).long()), "65 tokens is over the target_length of 64"),
+        (lambda model: generate(model, padded([[5] * 9]), assistant_early_exit=1), "assistant_early_exit"),
         (lambda model: generate(model, INPUTS, cache_implementation="static"), "StaticCache"),
         (lambda model: model(IDS, past_key_values=StaticCache(model.config, 64)), "StaticCache"),
         (lambda model: model.train()(IDS), "training mode"),

@@ -22,7 +22,8 @@ from dope_bench._engine.model.support import require_rope
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm.model import DopeLM
 from dope_bench._methods.method import Method
-from dope_bench._resolving.applying import apply
+from dope_bench._methods.settings import Settings
+from dope_bench._resolving.applying import apply_settings
 from tests.apply.tools import generate, padded
 from tests.engine.shrinking import WINDOW, families, small_config, small_model
 from tests.engine.stock import assert_like_stock
@@ -87,8 +88,8 @@ def _compare(config):
         {"method": "self_extend", "train_length": 32},
     )
     _, wanted = decode(lm.engine, method_for(lm.model, 128, **settings), rows, [6, 6])
-    try:
-        with apply(lm.model, target_length=128, **settings):
+    try:  # `apply` itself would refuse a scaling where every layer slides.
+        with apply_settings(lm.model, Settings.parse(settings | {"target_length": 128}), None):
             got = generate(lm.model, padded(rows)).logits
     except DopeError as error:
         pytest.fail(f"The engine runs it, and apply does not: {error}")

@@ -37,7 +37,9 @@ def length_in_vllm(saved):
 
 
 def assert_export_matches(folder, with_code=False, **model_args):
-    model_args |= {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
+    model_args = (
+        {"method": "dope_all"} | model_args | {"target_length": TARGET, "dtype": "float32", "device": "cpu"}
+    )
     export_model(folder / "export", with_code=with_code, **model_args)
     reply, score = answers(DopeLM(**model_args))
     # In older releases of transformers, only eager attention caps the logits.

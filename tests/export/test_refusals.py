@@ -4,6 +4,7 @@ import errno
 import json
 import os
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -33,7 +34,7 @@ def files(folder):
 
 
 def export_one_head(output, source):
-    return export_model(output, pretrained=str(source), target_length=512, heads="L1H2")
+    return export_model(output, pretrained=str(source), method="dope_all", target_length=512, heads="L1H2")
 
 
 @pytest.mark.parametrize(
@@ -48,7 +49,9 @@ def export_one_head(output, source):
             for name in ("self_extend", "jet_long", "rerope", "string")
         ),
         ({"method": "pi", "logit_scale": "logn"}, "export logit_scale=logn"),
-        ({"target_length": None}, "Add target_length="),
+        ({"method": "pi", "target_length": None}, "Add target_length="),
+        ({"heads": "L0H0"}, "Name a method.*yarn"),
+        ({"with_code": True}, "Name a method.*dca"),
     ],
 )
 def test_settings_are_refused_before_a_model_is_read(settings, reason, tmp_path):
@@ -68,7 +71,7 @@ def test_settings_are_refused_before_a_model_is_read(settings, reason, tmp_path)
     ],
 )
 def test_inexact_models_are_refused(family, config, settings, reason, tmp_path, no_calibration):
-    model = tiny_model(family, **config)
+    model, settings = tiny_model(family, **config), {"method": "dope_all"} | settings
     with pytest.raises(DopeError, match=reason):
         export_model(
             tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512, **settings
@@ -93,10 +96,14 @@ def test_quantised_weights_are_refused(sign, tmp_path, no_calibration):
     else:
         model.model.layers[0].mlp.packed = torch.nn.Parameter(torch.zeros(4, dtype=torch.uint8), False)
     with pytest.raises(DopeError, match="quantised"):
-        export_model(tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512)
+        export_model(
+            tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), method="pi", target_length=512
+        )
 
 
-@pytest.mark.parametrize("output", ["source", "source/inner", "link", "link/inner", "full", "file"])
+@pytest.mark.parametrize(
+    "output", ["source", "source/inner", "link", "link/inner", "full", "file", "file/inner"]
+)
 def test_nothing_is_overwritten(output, tiny_llama_dir, tmp_path):
     source = shutil.copytree(tiny_llama_dir, tmp_path / "source")
     (tmp_path / "link").symlink_to(source)
@@ -123,22 +130,40 @@ def test_fault_in_mid_write_leaves_nothing(fault, raised, tiny_llama_dir, tmp_pa
     assert not any(tmp_path.iterdir())
 
 
+def test_an_empty_folder_is_filled_in_place_or_not_at_all(tiny_llama_dir, tmp_path, monkeypatch):
+    """A mount point can be neither removed nor replaced."""
+    (tmp_path / "lost+found").mkdir()
+    rename, before = Path.rename, tmp_path.stat().st_ino
+
+    def interrupted(path, place):
+        if place == tmp_path / "config.json":
+            assert (tmp_path / "model.safetensors").exists()
+            raise KeyboardInterrupt
+        return rename(path, place)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Path, "rename", interrupted)
+        export_one_head(tmp_path, tiny_llama_dir)
+    assert list(tmp_path.iterdir()) == [tmp_path / "lost+found"]
+    monkeypatch.chdir(tmp_path)
+    export_one_head(tmp_path, tiny_llama_dir)
+    assert tmp_path.stat().st_ino == before and Path("config.json").exists() and not list(tmp_path.glob(".*"))
+
+
 def test_small_disk_is_noticed_first(tiny_llama_dir, tmp_path, monkeypatch, no_calibration):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
     with pytest.raises(DopeError, match="GiB free"):
         export_one_head(tmp_path / "new" / "out", tiny_llama_dir)
 
 
-def test_an_export_is_not_scaled_twice_unawares(tiny_llama_dir, tmp_path, monkeypatch):
+def test_an_export_is_not_scaled_twice(tiny_llama_dir, tmp_path):
     folder = export_one_head(tmp_path / "first", tiny_llama_dir)
     with pytest.raises(DopeError, match="already an export of method=dope_all at target_length=512"):
         export_one_head(tmp_path / "second", folder)
 
-    warnings, config = [], AutoConfig.from_pretrained(folder)
-    monkeypatch.setattr(exported.log, "warning", lambda text, *values: warnings.append(text % values))
+    config = AutoConfig.from_pretrained(folder)
     for method in ("rope", "pi"):
         assert DopeLM(str(folder), method=method, target_length=512).resolve().alpha == 1
-    assert len(warnings) == 1 and "method=pi comes on top" in warnings[0]
     config.dope_bench_export["format"] += 1
     with pytest.raises(DopeError, match="newer dope-bench"):
         exported.built_in(config)
@@ -146,7 +171,7 @@ def test_an_export_is_not_scaled_twice_unawares(tiny_llama_dir, tmp_path, monkey
 
 def test_command_changes_only_the_heads_rows_and_keeps_the_dtype(tiny_llama_dir, tmp_path):
     source = files(tiny_llama_dir)
-    arguments = f"pretrained={tiny_llama_dir},target_length=1k,heads=L1H2,dtype=bfloat16"
+    arguments = f"pretrained={tiny_llama_dir},method=dope_all,target_length=1k,heads=L1H2,dtype=bfloat16"
     assert cli.main(["export", "--model_args", arguments, "--device", "cpu", "--output", str(tmp_path)]) == 0
     expected = {k: v.bfloat16() for k, v in load_file(tiny_llama_dir / "model.safetensors").items()}
     expected["model.layers.1.self_attn.q_proj.weight"][32:48] = 0

@@ -4,12 +4,12 @@ import peft
 import pytest
 import torch
 
-from dope_bench import DopeLM
+from dope_bench import DopeLM, apply
 from dope_bench._errors import DopeError
-from dope_bench._resolving.checkpoints import original_length
+from dope_bench._resolving.checkpoints import shipped_length
 from dope_bench._resolving.fingerprint import model_fingerprint
-from tests.model.tools import generations, tiny_lm, tokens_fed
-from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
+from tests.model.tools import STORY, generations, request, tiny_lm, tokens_fed
+from tests.tiny import LLAMA3_ROPE, tiny_config, tiny_model, tiny_tokenizer
 
 
 class Packed(torch.Tensor):
@@ -68,33 +68,86 @@ def test_a_model_with_no_fingerprint_fails_before_any_work():
     assert not fed
 
 
-YARN = {"rope_type": "yarn", "rope_theta": 1e4, "factor": 4.0, "original_max_position_embeddings": 64}
+YARN = {"rope_type": "yarn", "rope_theta": 1e4, "factor": 4.0, "original_max_position_embeddings": 256}
+LINEAR = {"rope_type": "linear", "rope_theta": 1e4, "factor": 8.0}
+CARD = YARN | {"original_max_position_embeddings": 32768}
+DUAL = {"chunk_size": 200, "local_size": 40, "original_max_position_embeddings": 256}
+MILLION = {"max_position_embeddings": 1010000, "dual_chunk_attention_config": DUAL}
 
 
 @pytest.mark.parametrize(
-    ("family", "config", "original"),
+    ("family", "config", "length"),
     [
         ("qwen3", {"max_position_embeddings": 40960}, 32768),
         ("Qwen3MoeConfig", {"max_position_embeddings": 40960}, 32768),
         ("qwen2", {"max_position_embeddings": 131072}, 32768),
-        ("qwen2", {"rope_parameters": YARN}, 64),
-        ("llama3", {}, 32),
-        ("Phi3Config", {"original_max_position_embeddings": 128}, 128),
-        ("Phi3Config", {"original_max_position_embeddings": 256}, None),
-        ("qwen3", {"max_position_embeddings": 262144}, None),
-        ("llama", {"max_position_embeddings": 40960}, None),
+        ("qwen3", {"max_position_embeddings": 40960, "rope_parameters": CARD}, 131072),
+        ("qwen2", {"max_position_embeddings": 131072, "rope_parameters": CARD | {"factor": 2.0}}, 65536),
+        ("qwen3", {"max_position_embeddings": 262144}, 262144),
+        ("llama", {"max_position_embeddings": 40960}, 40960),
+        ("qwen2", MILLION, 256),
+        ("llama", {"rope_parameters": YARN}, 1024),
+        ("llama", {"rope_parameters": YARN, "max_position_embeddings": 1024}, 1024),
+        ("llama", {"rope_parameters": LINEAR}, 2048),
+        ("gemma3", {"rope_parameters": {"full_attention": LINEAR, "sliding_attention": {}}}, 256),
+        ("llama3", {"max_position_embeddings": 512}, 512),  # As Llama 3.1: more than its factor reaches.
+        ("llama", {"rope_parameters": LLAMA3_ROPE | {"factor": 32.0}}, 256),  # As Llama 3.2: less.
+        ("Phi3Config", {"original_max_position_embeddings": 128}, 256),
     ],
 )
-def test_original_lengths(family, config, original):
-    assert original_length(tiny_config(family, **config)) == original
+def test_the_length_that_a_checkpoint_reaches(family, config, length):
+    assert shipped_length(tiny_config(family, **config)) == length
 
 
-def test_an_original_length_is_named_until_the_user_chooses(caplog):
-    config = {"max_position_embeddings": 40960}
-    assert tiny_lm("qwen3", config, method="pi", train_length=32768, target_length="64k").resolve().alpha == 2
-    assert "train_length=" not in caplog.text
-    assert tiny_lm("qwen3", config, method="pi", target_length="64k").resolve().alpha == 1.6
-    assert "train_length=32768" in caplog.text
+def test_alpha_counts_from_the_publishers_length():
+    config, settings = {"max_position_embeddings": 40960}, {"method": "yarn", "target_length": "64k"}
+    assert tiny_lm("qwen3", config, **settings).resolve().alpha == 2
+    assert tiny_lm("qwen3", config, **settings, train_length=40960).resolve().alpha == 1.6
+    assert apply(tiny_model("qwen3", **config), **settings).settings["train_length"] == 32768
+
+
+def test_a_shipped_scaling_is_not_applied_twice():
+    model, ids = tiny_model(rope_parameters=YARN), torch.arange(3, 303)[None]
+    stock = model(ids).logits
+    apply(model, method="yarn", target_length=1024)
+    torch.testing.assert_close(model(ids).logits, stock, atol=1e-3, rtol=0)
+
+
+def test_a_short_request_meets_no_dynamic_scaling():
+    config = {"rope_parameters": LINEAR | {"rope_type": "dynamic"}}
+    scaled, plain = (tiny_lm("llama", own, method="rope") for own in (config, {}))
+    assert scaled.generate_until(generations()) == plain.generate_until(generations())
+
+
+@pytest.mark.parametrize(
+    ("given", "sizes"),
+    [({}, (200, 40)), ({"local_window": 0}, (200, 0)), ({"train_length": 64}, (48, 8))],
+)
+def test_dca_takes_the_sizes_that_a_checkpoint_states(given, sizes):
+    settings, wanted = {"method": "dca", "target_length": 1024, **given}, ("chunk_size", "local_window")
+    assert tiny_lm("qwen2", MILLION, **settings).resolve().arguments == dict(zip(wanted, sizes, strict=True))
+    assert tuple(map(apply(tiny_model("qwen2", **MILLION), **settings).settings.get, wanted)) == sizes
+
+
+def test_a_long_text_is_not_scored_in_windows_that_hide_the_method():
+    lm, texts = tiny_lm(method="pi"), [request("Short."), request(STORY * 6)]
+    with tokens_fed(lm) as fed, pytest.raises(DopeError, match="method=pi .* target_length="):
+        lm.loglikelihood_rolling(texts)
+    assert not fed and lm.loglikelihood_rolling(texts[:1])
+    ids = torch.tensor([lm.tok_encode(STORY * 6)])
+    assert 256 < ids.shape[1] <= 512
+    halved = tiny_model(rope_parameters=LINEAR | {"factor": 2.0})
+    wanted = -halved(ids, labels=ids).loss.item() * (ids.shape[1] - 1)
+    lm.configure(method="pi", target_length=512)
+    assert lm.loglikelihood_rolling(texts[1:]) == [pytest.approx(wanted, rel=1e-5)]
+
+
+def test_a_scaling_that_no_layer_would_take_is_refused():
+    lm = tiny_lm("mistral", {"sliding_window": 8}, method="pi")
+    assert lm.generate_until(generations())  # Inside the window, it is not meant to act.
+    with tokens_fed(lm) as fed, pytest.raises(DopeError, match="pi would change nothing"):
+        lm.generate_until(generations(doc={"context_length": 999}))
+    assert not fed
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,7 @@ import transformers
 
 from dope_bench import DopeLM
 from dope_bench._errors import DopeError
-from tests.model.tools import STORY, request, tiny_lm
-from tests.suites.support import plan_of
+from tests.model.tools import STORY, request
 from tests.tiny import save_tiny, tiny_config, tiny_model, tiny_tokenizer
 
 BASE = {"rope_type": "default", "rope_theta": 1e6}
@@ -69,7 +68,7 @@ def test_arguments_change_what_they_name(tmp_path, arguments, meant):
     assert behaviour(saved(tmp_path / "given", "llama", YARN), **arguments) == wanted
 
 
-def test_a_text_model_inside_a_larger_one(tmp_path, caplog):
+def test_a_text_model_inside_a_larger_one(tmp_path):
     vision = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
     text = tiny_config("gemma3", rope_parameters=SLIDING | {"full_attention": BASE})
     config = transformers.Gemma3Config(text_config=text, vision_config=vision | {"image_size": 256})
@@ -87,15 +86,19 @@ def test_a_text_model_inside_a_larger_one(tmp_path, caplog):
     with pytest.raises(DopeError, match="model argument rope_scaling="):
         rule()
     path.write_text(json.dumps(stated | {"rope_scaling": {"rope_type": "linear", "factor": 2.0}}))
-    assert rule() == BASE and "rope_scaling outside text_config" in caplog.text
+    with pytest.raises(DopeError, match="rope_scaling outside text_config"):
+        rule()
 
 
-def test_two_bases_are_named_unless_they_agree(tmp_path, caplog):
+def test_two_bases_are_refused_unless_they_agree(tmp_path, caplog):
     both = saved(tmp_path / "both", "qwen2", YARN, rope_theta=1e6, rope_scaling=CARD)
     assert behaviour(both) == behaviour(saved(tmp_path / "one", "qwen2", YARN))
     assert "config.json" not in caplog.text
-    behaviour(saved(tmp_path / "clash", "qwen2", BASE, rope_theta=5e6))
-    assert "1,000,000 in rope_parameters and 5,000,000 in its top level" in caplog.text
+    clash = saved(tmp_path / "clash", "qwen2", BASE, rope_theta=5e6)
+    with pytest.raises(DopeError, match="1,000,000 in rope_parameters and 5,000,000 in its top level"):
+        behaviour(clash)
+    chosen = behaviour(saved(tmp_path / "chosen", "qwen2", BASE | {"rope_theta": 5e6}))
+    assert behaviour(clash, rope_theta=5e6) == chosen
 
 
 @pytest.mark.parametrize(
@@ -121,38 +124,3 @@ def test_bad_settings_get_one_line_before_the_weights_are_read(tmp_path, argumen
 def test_a_model_object_takes_no_rope_argument():
     with pytest.raises(DopeError, match="rope_theta cannot apply to a model object"):
         DopeLM(tiny_model(), tokenizer=tiny_tokenizer(), rope_theta=5e5)
-
-
-@pytest.mark.parametrize(
-    ("shipped", "arguments", "warning"),
-    [
-        (YARN, {"method": "yarn"}, "a yarn scaling of factor 4, which reaches 1,024"),
-        (YARN, {"method": "dope_all", "heads": "L0H0"}, "train_length=1024"),
-        (YARN, {"method": "self_extend"}, "train_length=1024"),
-        (BASE | {"rope_type": "linear", "factor": 2.0}, {"method": "pi"}, "train_length=512"),
-        (BASE | {"rope_type": "dynamic", "factor": 3.0}, {"method": "pi"}, "train_length=768"),
-        (
-            YARN | {"original_max_position_embeddings": 64},
-            {"method": "pi", "train_length": 64},
-            "reaches 256",
-        ),
-        (YARN, {"method": "yarn", "train_length": 1024}, None),
-        (YARN, {"method": "rope"}, None),
-        (YARN, {"method": "string"}, None),
-        (BASE, {"method": "yarn"}, None),
-    ],
-)
-def test_extending_what_a_shipped_scaling_covers_draws_one_warning(caplog, shipped, arguments, warning):
-    lm = tiny_lm("qwen2", {"rope_parameters": shipped}, **arguments)
-    lm.resolve({"context_length": 64})
-    assert "ships" not in caplog.text
-    for length in (1024, 2048):
-        lm.resolve({"context_length": length})
-    assert caplog.text.count("ships") == bool(warning) and (warning or "") in caplog.text
-
-
-def test_a_dry_run_gives_that_warning_too(tmp_path, caplog):
-    arguments = {"pretrained": str(saved(tmp_path / "model", "qwen2", YARN))}
-    plan = plan_of(tmp_path, "tasks: [nih_original_1k]\nmethods: [rope, yarn]", model_args=arguments)
-    plan.warn_of_window(plan.read_config())
-    assert caplog.text.count("ships a yarn scaling") == 1 and "train_length=1024" in caplog.text

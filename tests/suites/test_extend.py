@@ -7,6 +7,8 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import dope_bench
+from dope_bench._export import companions
+from dope_bench._leaderboard.views import conclusions
 from dope_bench._runs.records import load_runs
 from dope_bench._suites.running.session import Session
 from tests.blinkers import BLINKERS
@@ -32,7 +34,32 @@ def assert_holds(bench, settings, **loading):
         torch.testing.assert_close(written(ids).logits, source(ids).logits, atol=1e-3, rtol=0)
 
 
-def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, monkeypatch):
+@pytest.fixture
+def all_works(monkeypatch):
+    """A random model answers nothing."""
+    monkeypatch.setattr(conclusions, "works", lambda *_: True)
+
+
+def test_no_model_is_written_where_nothing_works_and_no_part_of_one_on_ctrl_c(bench, monkeypatch):
+    command = words(bench, "--methods", "yarn", "--prefills", "5")
+    assert bench.call(command) == 1 and "Nothing that was tried works at 2200" in bench.out
+    assert not (bench.folder / "model").exists()
+
+    def interrupt(files, staging):
+        assert {"README.md", "model.safetensors"} <= {path.name for path in staging.iterdir()}
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(conclusions, "works", lambda *_: True)
+    with monkeypatch.context() as patch:
+        patch.setattr(companions, "copy", interrupt)
+        assert bench.call(command) == 130 and not list(bench.folder.glob("*model*"))
+    assert bench.call(command) == 0 and not bench.calls and not bench.scorings
+    bench.model = bench.folder / "model"
+    assert bench.call(words(bench, output="twice")) == 2
+    assert "already an export" in bench.err and not bench.loads
+
+
+def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, monkeypatch, all_works):
     """A random model has no best setting, so the scores are made to rise with `sight`."""
     (plugin := bench.folder / "blinkers.py").write_text(BLINKERS)
 
@@ -49,7 +76,7 @@ def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, mo
         any(one["settings"].get("base") == "blinkers" for one in found["candidates"])
         and bench.calibrations == 1
     )
-    assert bench.out.index("an estimate") < bench.out.index("Nothing that was tried works at 2200")
+    assert bench.out.index("an estimate") < bench.out.index("The search chose")
     assert "too few to tell a gain from chance" in (bench.folder / "model" / "README.md").read_text()
     noted = [
         (run.settings["sight"], *run.notes)
@@ -62,7 +89,9 @@ def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, mo
     assert_holds(bench, {"plugin": plugin, "method": "blinkers", "sight": 128}, trust_remote_code=True)
 
 
-def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plain_model(bench, asked):
+def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plain_model(
+    bench, asked, all_works
+):
     command = words(bench, "--servable", "--methods", "yarn", "--prefills", "7")
     same = [word for word in command[1:] if word not in ("--servable", "--prefills", "7")]
     at = same.index("--runs")

@@ -14,6 +14,18 @@ CACHE_NAMES = ("cache", "past_key_values")
 """What transformers calls the argument, now and before."""
 
 
+class _Elsewhere:
+    """Stands for a layer's keys and values. With None there, a copy by layers would be empty, and be used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        raise DopeError(
+            "A cache that was filled under dope_bench.apply holds its keys in a layout of its own, so it "
+            "cannot be read or rebuilt layer by layer. Copy it with copy.deepcopy."
+        )
+
+
 class MethodCache(DynamicCache):
     """A `DynamicCache` whose attention layers stay empty. Layers with a state use theirs as they always do.
 
@@ -29,7 +41,7 @@ class MethodCache(DynamicCache):
     """On the CPU, [B, 1, columns, 1]: whether each token is real, and its id. transformers crops it."""
 
     @classmethod
-    def adopt(cls, cache: Any, method: str) -> Self:
+    def adopt(cls, cache: Any, method: str, layers: int) -> Self:
         """Turn an empty `DynamicCache` into one of these, in place: its owner may hold on to it."""
         if type(cache) not in (DynamicCache, cls) or cache.offloading:
             kind = "an offloaded cache" if type(cache) is DynamicCache else f"a {type(cache).__name__}"
@@ -40,6 +52,8 @@ class MethodCache(DynamicCache):
         if not cache.get_seq_length():
             cache.__class__ = cls
             vars(cache).update(method=method, batch=None, in_pass=False, _columns=DynamicLayer())
+            cache.layers += [DynamicLayer() for _ in range(layers * (not cache.layers))]
+            cache._mark(_Elsewhere())
         elif (filler := getattr(cache, "method", "the stock model")) != method:
             raise DopeError(f"This cache was filled under {filler}, not under {method}. Start a new one.")
         return cast(Self, cache)
@@ -75,6 +89,7 @@ class MethodCache(DynamicCache):
         """Become a plain, empty cache again."""
         for name in ("method", "batch", "in_pass", "_columns"):
             delattr(self, name)
+        self._mark(None)
         super().reset()
         self.__class__ = DynamicCache  # type: ignore[assignment]
 
@@ -98,6 +113,11 @@ class MethodCache(DynamicCache):
             for layer in (*self._stateful(), self._columns):
                 layer.reorder_cache(cast(torch.LongTensor, rows))
             cast(Batch, self.batch).select(rows.tolist())
+
+    def _mark(self, content: Any) -> None:
+        for layer in self.layers:
+            if isinstance(layer, DynamicLayer):
+                layer.keys = layer.values = content
 
     def _stateful(self) -> list[Any]:
         return [layer for layer in self.layers if isinstance(layer, LinearAttentionCacheLayerMixin)]

@@ -1,7 +1,6 @@
 """Wrap a model's `forward`, so that each call attends as a method says. Between calls the model is stock."""
 
 import inspect
-import logging
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -16,6 +15,7 @@ from transformers import DynamicCache
 from dope_bench._engine.applied import inputs
 from dope_bench._engine.applied.batch import Batch, BatchPass
 from dope_bench._engine.applied.cache import CACHE_NAMES, MethodCache
+from dope_bench._engine.applied.ending import AtTarget
 from dope_bench._engine.applied.replay import Replays
 from dope_bench._engine.attention.encoding import Encoding
 from dope_bench._engine.attention.pool import Indices
@@ -26,8 +26,6 @@ from dope_bench._engine.passes.runner import Runner
 from dope_bench._errors import DopeError
 from dope_bench._methods.method import Method
 
-log = logging.getLogger(__name__)
-
 Forward = Callable[..., Any]
 
 _HELD = "_dope_bench_method"
@@ -35,6 +33,8 @@ _LOCKS: dict[int, threading.RLock] = {}
 """By the id of a configuration. A pass changes that, so the threads that share it take turns."""
 _running: ContextVar[object] = ContextVar("running", default=None)
 _replays: ContextVar[Replays | None] = ContextVar("replays", default=None)
+_ending: ContextVar[tuple[object, AtTarget] | None] = ContextVar("ending", default=None)
+"""Inside `generate`: whose call it is, and where its rows end."""
 
 
 class AppliedForward:
@@ -57,7 +57,12 @@ class AppliedForward:
             )
         self._wrap(model, "save_pretrained", partial(self._save, model.save_pretrained))
         if model.can_generate():
-            self._wrap(model, "generate", partial(self._generate, model.generate))
+            for name, wrapper in (
+                ("generate", self._generate),
+                ("_get_logits_processor", self._processors),
+                ("_get_stopping_criteria", self._criteria),
+            ):
+                self._wrap(model, name, partial(wrapper, getattr(model, name)))
         vars(model)[_HELD] = self._key
 
     @staticmethod
@@ -83,16 +88,34 @@ class AppliedForward:
     def _generate(self, generate: Forward, /, *args: Any, **kwargs: Any) -> Any:
         fits = launch.is_gpu(input_device(self._model)) and self._architecture.switch is None
         token = _replays.set(Replays(self._runner, self._encodings[0]) if fits else None)
+        call = _ending.set((self, AtTarget(self._method.target_length)))
         try:
             return generate(*args, **kwargs)
         finally:
+            _ending.reset(call)
             _replays.reset(token)
+
+    @property
+    def _at_target(self) -> AtTarget | None:
+        """That of the call to this model's `generate` that is running."""
+        call = _ending.get()
+        return call[1] if call and call[0] is self and self._wrapped else None
+
+    def _processors(self, make: Forward, /, *args: Any, **prepared: Any) -> Any:
+        """The one step of `generate` that is given its settings, its inputs and their mask."""
+        if self._at_target:
+            self._at_target.begin(prepared)
+        return make(*args, **prepared)
+
+    def _criteria(self, make: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        criteria = make(*args, **kwargs)
+        return type(criteria)([*criteria, self._at_target]) if self._at_target else criteria
 
     def _save(self, save: Forward, /, *args: Any, **kwargs: Any) -> Any:
         if self._wrapped:
-            log.warning(
-                "save_pretrained writes the model without %s. `dope-bench export --with-code` keeps it.",
-                self._key,
+            raise inputs.refusal(
+                "be saved, since the method would be lost",
+                "`dope-bench export --with-code` keeps it. To save the stock model, call remove() first.",
             )
         return save(*args, **kwargs)
 
@@ -123,12 +146,8 @@ class AppliedForward:
             raise inputs.refusal(f"add {len(tokens)} rows to a cache of {len(past)}", "Start a new cache.")
         real = inputs.real_tokens(arguments.get("attention_mask"), past, tokens.shape[1])
         lengths = inputs.lengths_of(real)
-        if lengths.max() > self._method.target_length:
-            raise DopeError(
-                f"A sequence of {lengths.max():,} tokens is over the target_length of "
-                f"{self._method.target_length:,} that the method was set for. Shorten the prompt or the "
-                "reply, or apply or export it with a greater target_length."
-            )
+        if not self._at_target or self._at_target.ends is None:
+            inputs.require_room(lengths.max(), self._method.target_length)
         if self._architecture.stateful:
             inputs.require_unbroken(real)
         positions = inputs.positions_of(real, tokens.shape[1], arguments.get("position_ids"))
@@ -154,7 +173,7 @@ class AppliedForward:
             for name in CACHE_NAMES:
                 arguments.pop(name, None)
             arguments[_cache_name(names)] = cache
-        return MethodCache.adopt(cache, self._key)
+        return MethodCache.adopt(cache, self._key, len(self._architecture.layers))
 
     def _crosses_switch(self, before: Indices, after: Indices) -> bool:
         switch = self._architecture.switch
@@ -173,7 +192,8 @@ class AppliedForward:
             _cache_name(_parameters(self._decoder)): cache,
         }
         run = partial(self._decoder, **arguments, use_cache=True)
-        self._pass(run, MethodCache.adopt(cache, self._key), real, tokens, lengths)
+        MethodCache.adopt(cache, self._key, len(self._architecture.layers))
+        self._pass(run, cache, real, tokens, lengths)
 
     def _pass(
         self,

@@ -35,6 +35,14 @@ def require_text(arguments: Mapping[str, Any], config: Any) -> None:
             raise refusal(f"take {name}", "Give it text alone, one sequence to a row.")
 
 
+def require_room(length: int, target: int) -> None:
+    if length > target:
+        raise DopeError(
+            f"A sequence of {length:,} tokens is over the target_length of {target:,} that the method was "
+            "set for. Shorten it, or apply or export the method with a greater target_length."
+        )
+
+
 def new_tokens(arguments: Mapping[str, Any]) -> Tensor:
     """[B, n] on the CPU: the ids, or −1 for embeddings."""
     if (embeddings := arguments.get("inputs_embeds")) is not None:

@@ -167,6 +167,18 @@ def refuse_taken_fields(settings: Settings) -> None:
             )
 
 
+def require_window(
+    settings: Settings, max_length: int | None, task: str | None, tokens: int, trained: int
+) -> None:
+    """Refuse to score a text of `tokens` in windows of the training length, which would hide the method."""
+    if tokens > trained and settings.method != "rope" and not (settings.target_length or max_length):
+        raise DopeError(
+            f"A text of {task or 'this task'} is over the training length of {trained:,} tokens. In windows "
+            f"of that length, method={settings.method} would never meet a longer one. Give the window as "
+            f"target_length=, such as target_length={2 * trained}."
+        )
+
+
 def choose_device(device: str | None) -> str:
     """lm-eval asks for `cuda:0` when the user names no device, so that alone may come to mean the CPU."""
     if device in (None, "cuda:0") and not torch.cuda.is_available():

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from lm_eval.models.utils_hf import get_dtype
 from transformers import AutoConfig
+from transformers.utils import cached_file
 
 from dope_bench._calibration.selection import check_selection
 from dope_bench._engine.model.shape import Shape
@@ -25,14 +26,17 @@ class OutOfReach(DopeError, OSError):
 
 
 def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The configuration in a folder or on the Hub, and the RoPE settings to give the weights' loader."""
+    """The configuration in a folder or on the Hub, and what the weights' loader must be told of it."""
     where = {
         key: value if value is True else str(value) for key in _LOCATING if (value := model_args.get(key))
     }
+    trusted = bool(model_args.get("trust_remote_code"))
     try:
-        config = AutoConfig.from_pretrained(
-            source, trust_remote_code=bool(model_args.get("trust_remote_code")), **where
-        )
+        saved = {} if "gguf_file" in where else rope_config.read_json(source, model_args)
+        if exported.ARGUMENTS in saved.get(exported.KEY, {}):  # The engine does what its code would.
+            config = exported.stock_config(saved)
+        else:
+            config = AutoConfig.from_pretrained(source, trust_remote_code=trusted, **where)
     except (OSError, ValueError) as error:
         raise OutOfReach(
             f"Could not read the configuration of {source}. Check the name, the network and your access to "
@@ -46,9 +50,18 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
             "scaling was added to its config.json, take it out and give it as the model argument "
             "rope_scaling=."
         ) from error
-    exported.refuse_code(config)
     require_rope(config)
-    return config, rope_config.settle(config, source, model_args)
+    if not (own := exported.code_arguments(config)):
+        return config, rope_config.settle(config, source, model_args)
+    if changing := [
+        name for name in model_args if name in rope_config.ARGUMENTS or name in config.sub_configs
+    ]:
+        raise DopeError(f"An export with code runs as it is. Leave {changing[0]} out, or name the original.")
+    if plugin := own.get("plugin"):
+        if not trusted:
+            raise DopeError(f"This export's method is the code in its {plugin}. Give trust_remote_code=True.")
+        setattr(config, exported.PLUGIN, cached_file(source, plugin, **where))
+    return config, {"config": config}
 
 
 def shape_of(config: Any, model_args: Mapping[str, Any], settings: Sequence[str]) -> Shape:
@@ -66,6 +79,7 @@ def dtype_of(config: Any, model_args: Mapping[str, Any]) -> torch.dtype:
 
 def checked_base(settings: Settings, config: Any, shape: Shape, length: int | None = None) -> Method:
     """The method without its denoising, on a task of `length`. Refuses settings that do not fit the model."""
+    settings = exported.settings_on(config, settings)
     arguments.refuse_taken_fields(settings)
     check_selection(settings, shape)
     trained = train_length(settings, config)

@@ -1,6 +1,7 @@
 """Load a model as `--model hf` does, refusing what cannot run before any weights are read."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -13,12 +14,14 @@ from dope_bench._harness.lm.config import checked_base, read_config, shape_of
 from dope_bench._harness.text.control_tokens import read_control_tokens
 from dope_bench._harness.text.thinking import USUAL_END, History, Thinking
 from dope_bench._methods.settings import Settings, setting_names
-from dope_bench._resolving import checkpoints, rope_config
+from dope_bench._resolving import checkpoints, exported, rope_config
 from dope_bench._resolving.ranks import closing_group_at_exit
 
 
 class CheckedHFLM(HFLM):
     """`hf` with early checks. `given` holds its arguments and the engine's, but not the method's."""
+
+    _names_method = True
 
     def __init__(self, pretrained: Any, settings: Settings, given: dict[str, Any]) -> None:
         self.settings, self._given = settings, given
@@ -60,13 +63,22 @@ class CheckedHFLM(HFLM):
     def _get_config(self, pretrained: str, **kwargs: Any) -> None:
         """`hf` calls this before it reads any weights, which is the time to refuse."""
         self._config, self._rope_arguments = read_config(pretrained, self._hf_arguments)
-        checked_base(
-            self.settings, self._config, shape_of(self._config, self._hf_arguments, self._setting_names)
+        shape = shape_of(self._config, self._hf_arguments, self._setting_names)
+        checked_base(self._asked(self.settings, self._names_method), self._config, shape)
+
+    def _asked(self, settings: Settings, names_method: bool) -> Settings:
+        """With no method named, an export runs as it is."""
+        return (
+            settings
+            if names_method or not exported.built_in(self.config)
+            else replace(settings, method="rope")
         )
 
     def _create_model(self, *args: Any, **kwargs: Any) -> None:
         """`hf` has the weights' loader read the configuration anew, so that is told the RoPE settings."""
         kept = {name: value for name, value in kwargs.items() if name not in rope_config.ARGUMENTS}
+        if "config" in self._rope_arguments:  # It has been given the arguments that change it.
+            kept = {k: v for k, v in kept.items() if k not in self._hf_arguments or arguments.is_taken(k)}
         super()._create_model(*args, **kept | self._rope_arguments)
 
     @property

@@ -12,6 +12,7 @@ from lm_eval.api.instance import Instance
 from dope_bench._calibration.spectra import Spectra
 from dope_bench._engine.engine import Engine
 from dope_bench._engine.model.patch import shadowed
+from dope_bench._engine.passes.tally import Scoring
 from dope_bench._engine.processor import processor_of
 from dope_bench._errors import DopeError
 from dope_bench._harness.lm import arguments, reply_cache
@@ -27,8 +28,7 @@ from dope_bench._methods.settings import Settings
 from dope_bench._prompts.documents import is_ours
 from dope_bench._prompts.sharing import SharingEncoder
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
-from dope_bench._resolving import computation
-from dope_bench._resolving.checkpoints import warn_of_original_length
+from dope_bench._resolving import checkpoints, computation, exported
 from dope_bench._resolving.fingerprint import model_fingerprint
 from dope_bench._resolving.provenance import Provenance
 from dope_bench._resolving.resolver import Document, Resolver, Target
@@ -47,31 +47,35 @@ class DopeLM(CheckedHFLM):
         kwargs = {name: value for name, value in kwargs.items() if name not in given}
         settings, limits = Settings.parse(given), arguments.parse_limits(kwargs)
         self._model_id: str | None = None
-        self._can_describe = False
+        self._can_describe, self._names_method = False, given.get("method") is not None
         super().__init__(pretrained, settings, kwargs)
-        self.engine = Engine(
-            self.model, limits, self.mixed_precision_dtype, arguments.overrules_load_check(kwargs)
-        )
+        overrule = arguments.overrules_load_check(exported.code_arguments(self.config) | kwargs)
+        self.engine = Engine(self.model, limits, self.mixed_precision_dtype, overrule)
         self.engine.quiet = self.rank != 0
         self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
         self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
-        if not settings.train_length:
-            warn_of_original_length(self.model.config)
         self.configure(**given)
 
     def configure(self, **settings: Any) -> None:
         """Replace every method setting (those not named return to their defaults), with no reload."""
-        parsed = Settings.parse(settings)
+        asked = self._asked(Settings.parse(settings), settings.get("method") is not None)
+        parsed = exported.settings_on(self.config, asked)
         arguments.refuse_taken_fields(parsed)
         self._resolver.check(parsed, settings)
         self.settings, self._provenance = parsed, Provenance()
+        self._export = getattr(self.config, exported.KEY, None) if asked.method == "rope" else None
         # Companions served ahead of their call, by their id: each with the model's id and its result.
         self._ahead: dict[int, tuple[Instance, str, Any]] = {}
 
     def resolve(self, doc: Document | None = None) -> Method:
         """The method for a task's document, or for `target_length`. Calibrates if it must."""
         self._forget_borrowed_weights()
-        return self._resolver.method(self.settings, self._target(doc))
+        return self._method(self._target(doc))
+
+    def _method(self, target: Target) -> Method:
+        base = self._resolver.base(self.settings, target.length)
+        checkpoints.require_effect(self.settings, base, self.engine.architecture)
+        return self._resolver.method(self.settings, target)
 
     def spectra(self, doc: Document | None = None) -> Spectra:
         """The calibration spectra for a task's document, or for `target_length`."""
@@ -132,7 +136,11 @@ class DopeLM(CheckedHFLM):
 
     def _describe(self) -> dict[str, Any]:
         base, thinking = self._resolver.base(self.settings), self.thinking
-        return self._provenance.describe(self.settings, base, self.engine.limits) | {
+        described = self._provenance.describe(self.settings, base, self.engine.limits)
+        if self._export:  # Its plug-in is part of the model. An older record holds paths and source too.
+            export = {name: self._export[name] for name in ("method", "target_length", "heads")}
+            described |= {"export": export, "plugins": {}}
+        return described | {
             "thinking": thinking and {"end": thinking.mark, "budget": thinking.budget},
             "load_check": self.engine.load_check,
             "pretrained": self._name,
@@ -199,7 +207,7 @@ class DopeLM(CheckedHFLM):
         for task, doc in {work.request.task_name: work.request.doc for work in works}.items():
             if is_ours(doc) and (found := self._sinks.of(doc)):
                 self._provenance.sinks[task or "requests"] = found
-        methods = {t: self._resolver.method(self.settings, t) for t in dict.fromkeys(targets.values())}
+        methods = {t: self._method(t) for t in dict.fromkeys(targets.values())}
         for work in works:
             self._provenance.add(work.request.task_name, methods[work.target])
         compute = computing(self.engine, [w.parts for w in works], lambda at, parts: works[at].combine(parts))
@@ -217,13 +225,21 @@ class DopeLM(CheckedHFLM):
             )
         target = self._target(doc, works)
         for work in works:
+            if work.kind == "loglikelihood_rolling":
+                tokens = sum(part.scored for part in work.parts if isinstance(part, Scoring))
+                trained = self._resolver.train_length(self.settings)
+                arguments.require_window(self.settings, self._max_length, task, tokens, trained)
             require_room(work.request, work.prompt, work.budget, target, self._max_length)
         return target
 
     def _target(self, doc: Document | None, works: Sequence[Work] = ()) -> Target:
         thinks = not works or is_ours(doc) or any(work.budget for work in works)
+        settings = self.settings
+        if self.engine.architecture.shipped_varies and not settings.train_length:
+            # A `dynamic` scaling is evaluated at T, so a short request must not be rounded up to its reach.
+            settings = replace(settings, train_length=self.config.get_text_config().max_position_embeddings)
         return self._resolver.target(
-            self.settings,
+            settings,
             doc,
             max((max(work.prompt + work.budget, 1) for work in works), default=None),
             prompt=max((work.prompt for work in works), default=0),

@@ -11,6 +11,7 @@ from dope_bench._errors import DopeError
 from dope_bench._export import weights
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
+from dope_bench._resolving import checkpoints
 from dope_bench._suites.cost.workload import Amount
 from dope_bench._suites.planning.jobs import Score, Search
 from dope_bench._suites.planning.rows import Row, row_of
@@ -116,7 +117,10 @@ class _Space:
 
     def _base(self, settings: Settings) -> Method:
         length = settings.target_length or self.session.plan.tasks.length(self.batch.tasks[0])
-        return self.session.lm._resolver.base(settings, length)
+        lm = self.session.lm
+        base = lm._resolver.base(checkpoints.with_shipped_sizes(settings, lm.config), length)
+        checkpoints.require_effect(settings, base, lm.engine.architecture)
+        return base
 
     def _row(self, arguments: dict[str, Any]) -> Row | None:
         """None for values that do not go together, or do not fit this model."""
