@@ -43,7 +43,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             continue
         kind = kind_of(task, task_config)
         run = Run(
-            label=label or label_of(model, settings, config),
+            label=_named_for_export(label or label_of(model, settings, config), dope),
             task=task,
             task_version=str(results.get("versions", {}).get(task, "")),
             scores_as=tuple(map(str, (task_config.get("metadata") or {}).get("scores_as", ()))),
@@ -63,6 +63,14 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
         run = with_sinks(_described(run, results), results)
         runs.append(without_placeholders(_scored(run, reported, results)))
     return runs
+
+
+def _named_for_export(label: str, dope: Json) -> str:
+    """To a run, an export is `rope`: the checkpoint as it is. Its row bears the method that it holds."""
+    if not (export := dope.get("export")):
+        return label
+    method = export["method"]
+    return f"{method}, exported" if label.partition(" (")[0] in ("rope", method) else label
 
 
 def _for_task(dope: Json, key: str, task: str) -> Any:

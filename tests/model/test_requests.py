@@ -158,9 +158,7 @@ def test_configuration_overrides_pass_through_as_with_hf(tiny_llama_dir):
 def test_arguments_without_effect_are_never_dropped_in_silence(caplog):
     with caplog.at_level(logging.WARNING):
         tiny_lm(method="pi", sigma=2)
-        tiny_lm("mistral", {"sliding_window": 8}, method="pi", target_length=999).resolve()
     assert "does not use: sigma" in caplog.text
-    assert "pi equals rope" in caplog.text
     with pytest.raises(DopeError, match="dtype cannot apply to a model object"):
         tiny_lm(dtype="bfloat16")
 

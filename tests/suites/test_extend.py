@@ -129,3 +129,15 @@ def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plai
 def test_what_cannot_work_is_refused_before_the_model_loads(bench, flags, message):
     assert bench.call(words(bench, *flags.split())) == 2
     assert message in bench.err and not bench.loads
+
+
+@pytest.mark.parametrize(("method", "with_code"), [("yarn", False), ("dca", True), ("blinkers", True)])
+def test_an_exports_row_bears_its_methods_name(bench, method, with_code):
+    (plugin := bench.folder / "blinkers.py").write_text(BLINKERS)
+    given = {"pretrained": bench.model, "plugin": plugin, "method": method, "target_length": 512}
+    bench.model = dope_bench.export_model(bench.folder / "model", with_code=with_code, **given)
+    flags = ["--model_args", "trust_remote_code=True"] * (method == "blinkers")
+    for _ in range(2):
+        runs = bench.run("tasks: [nih_original_1k]\nmethods: [rope]", *flags)
+        assert list(runs) == [(f"{method}, exported", "nih_original_1k")]
+    assert not bench.calls

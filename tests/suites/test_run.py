@@ -258,3 +258,17 @@ def test_a_dry_run_counts_what_the_run_computes_and_touches_nothing(bench):
     prompts = [prompt for call in bench.prompts for prompt in call]
     prefixes = sum(len({p[:end] for p in call for end in range(1, len(p) + 1)}) for call in bench.prompts)
     assert foreseen == pytest.approx([len(prompts), sum(map(len, prompts)), prefixes], rel=0.01)
+
+
+def test_a_suite_asks_for_a_window_before_it_loads_the_model(bench):
+    (data := bench.folder / "texts.jsonl").write_text('{"text": "%s"}' % ("Some words. " * 200))
+    (tasks := bench.folder / "tasks").mkdir()
+    (tasks / "texts.yaml").write_text(
+        f"task: texts\ndataset_path: json\ndataset_kwargs: {{data_files: {{test: '{data}'}}}}\n"
+        "test_split: test\noutput_type: loglikelihood_rolling\ndoc_to_text: ''\ndoc_to_target: text\n"
+    )
+    (suite := bench.folder / "texts-suite.yaml").write_text("tasks: [texts]\nmethods: [rope, pi]")
+    suite.write_text(f"{suite.read_text()}\ninclude_path: '{tasks}'")
+    words = ["run", str(suite), "--output", str(bench.folder / "out"), "--model_args"]
+    assert bench.call([*words, f"pretrained={bench.model}"]) == 2
+    assert "target_length=512" in bench.err and not bench.loads

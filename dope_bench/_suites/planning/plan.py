@@ -27,7 +27,7 @@ from dope_bench._prompts.options import Options
 from dope_bench._prompts.tokens import Tokens
 from dope_bench._resolving import rope_config
 from dope_bench._resolving.checkpoints import warn_of_original_length
-from dope_bench._resolving.resolver import Target
+from dope_bench._resolving.resolver import Target, train_length
 from dope_bench._suites.planning.jobs import Job, Score, Tune, list_jobs, shard
 from dope_bench._suites.planning.rows import Row
 from dope_bench._suites.planning.tasks import Batch, Tasks
@@ -145,6 +145,13 @@ class Plan:
                 with blamed_on(call.row.label):
                     target = Target(call.row.settings.target_length or longest)
                     require_room(request, longest, budget, target, self.model_args.get("max_length"))
+        else:
+            config, window = self.config_or_stated()[0], self.model_args.get("max_length")
+            size = len(self.tokens.tokenizer.encode(request.args[0], add_special_tokens=False))
+            for call in calls:
+                with blamed_on(call.row.label):
+                    own = call.row.settings
+                    arguments.require_window(own, window, request.task_name, size, train_length(own, config))
         length = self.tasks.length(batch.tasks[0]) or longest
         for text in dict.fromkeys(
             text

@@ -69,7 +69,7 @@ class Session:
     def _configure(self, call: Score) -> None:
         settings = self.plan.settings(call)
         self.lm.configure(**settings.relevant())
-        if self.lm.settings.plugin_record() != settings.plugin_record():
+        if not settings.plugin_record().items() <= self.lm.settings.plugin_record().items():
             raise DopeError(
                 f"The plug-in {settings.plugin} changed during the run, and one row cannot hold two methods. "
                 "Run again: the other rows resume."
