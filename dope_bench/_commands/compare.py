@@ -87,7 +87,6 @@ def run(args: argparse.Namespace) -> int:
         asked = Comparison(overrides, lengths, flags.words(args.methods), args.tune, task, questions or "")
         check_lengths(plan := Plan(suite := asked.suite()))
         estimate = Estimate(plan, flags.gpu(args))
-        plan.warn_of_window(estimate.config)
         if args.dry_run:
             echo(str(estimate) + _smaller_plan(asked, estimate))
             return 0

@@ -45,8 +45,7 @@ def run(args: argparse.Namespace) -> int:
             echo(f"This shard has nothing to do: the suite has only {len(plan.whole)} jobs.")
         if args.dry_run:
             if plan.jobs:
-                echo(str(estimate := Estimate(plan, gpu)))
-                plan.warn_of_window(estimate.config)
+                echo(str(Estimate(plan, gpu)))
         elif runs := run_plan(plan, folder, quiet=not args.verbose):
             name = shlex.quote(str(args.output))
             echo(f"Runs written to {name}: {len(runs)}. Next: dope-bench report {name} --output report")

@@ -100,16 +100,13 @@ def _record(lm: DopeLM, method: Method) -> dict[str, Any]:
     """An export is made to be handed on, so this names files, and holds no path and no source."""
     info = lm.get_model_info()["dope"]
     sources = {"pretrained": info["pretrained"], "peft": lm.peft, "delta": lm.delta}
-    plugins = {
-        e.name: {"file": e.source.file, "sha256": e.source.sha256} for e in lm.settings.entries if e.source
-    }
     return {
         "format": exported.FORMAT,
         "version": __version__,
         **{name: model_name(str(source)) for name, source in sources.items() if source},
         **{name: info[name] for name in ("model_id", "dtype")},
         **public_settings(lm.settings.relevant()),
-        **({"plugins": plugins} if plugins else {}),
+        **({"plugins": plugins} if (plugins := lm.settings.plugin_record()) else {}),
         "train_length": method.train_length,
         "heads": head_names(method.heads),
     }

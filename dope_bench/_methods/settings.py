@@ -158,9 +158,9 @@ class Settings:
         return {name: value for name, value in self.as_dict().items() if name in names}
 
     def plugin_record(self) -> dict[str, dict[str, str]]:
-        """The code of each method in use that is not built in."""
+        """The file's name and a hash of the code, for each method in use that is not built in."""
         return {
-            entry.name: {"file": source.file, "sha256": source.sha256, "source": source.text}
+            entry.name: {"file": source.file, "sha256": source.sha256}
             for entry in self.entries
             if (source := entry.source)
         }

@@ -1,6 +1,5 @@
 """What a checkpoint or an adapter says of itself: its training length, its defaults, and what cannot run."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +9,6 @@ from dope_bench._errors import DopeError
 from dope_bench._methods.builtin.denoisers import ByParts
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
-
-log = logging.getLogger(__name__)
 
 # The stated positions of a family, and the length that its publisher gives for its training.
 _TRAINED_ON = {("qwen", 40960): 32768, ("qwen2", 131072): 32768}
@@ -73,11 +70,6 @@ def require_effect(settings: Settings, base: Method, architecture: Architecture)
                 f"No head of this model has a {denoiser.bands} band at a training length of "
                 f"{base.train_length:,}, so {settings.method} would equal its base. Choose another method."
             )
-
-
-def warn_of_original_length(config: Any) -> None:
-    if original := original_length(config):
-        log.info("This checkpoint's publisher gives its training length as %s.", f"{original:,}")
 
 
 def check_adapter_folder(name: str, revision: Any) -> None:

@@ -1,6 +1,5 @@
 """The record that `dope-bench export` leaves in a checkpoint's config.json, and how an export is read."""
 
-import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,8 +8,6 @@ from transformers import CONFIG_MAPPING
 from dope_bench._errors import DopeError
 from dope_bench._methods.settings import Settings
 from dope_bench._resolving import checkpoints
-
-log = logging.getLogger(__name__)
 
 KEY = "dope_bench_export"
 FORMAT = 1
@@ -82,10 +79,3 @@ def settings_on(config: Any, settings: Settings) -> Settings:
             "or setting. Give none, or method=rope, to run it as it is; or name the original."
         )
     return Settings.parse(arguments | {"plugin": getattr(config, PLUGIN, None)})
-
-
-def warn_if_exported(config: Any, settings: Settings) -> None:
-    if (method := built_in(config)) and settings.method != "rope" and not code_arguments(config):
-        log.info(
-            "This checkpoint is an export of %s. method=%s comes on top of that.", method, settings.method
-        )

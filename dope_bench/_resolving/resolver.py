@@ -26,7 +26,7 @@ from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, head_names
 from dope_bench._prompts.calibration import calibration_tokens
 from dope_bench._prompts.documents import is_ours
-from dope_bench._resolving import computation, exported, rope_config
+from dope_bench._resolving import computation, exported
 from dope_bench._resolving.plugin_outputs import with_outputs
 from dope_bench._resolving.ranks import first_ranks_choice
 
@@ -71,7 +71,6 @@ class Resolver:
         self._spectra: dict[str, Spectra] = {}
         self._computed: dict[str, tuple[Spectra, Spectra]] = {}
         self._keys: dict[tuple[object, ...], str] = {}
-        self._warned: set[str] = set()
 
     def train_length(self, settings: Settings) -> int:
         return train_length(settings, self._config)
@@ -83,7 +82,6 @@ class Resolver:
         read = settings.relevant()
         if idle := [name for name, value in given.items() if value is not None and name not in read]:
             log.warning("With these settings, method=%s does not use: %s.", settings.method, ", ".join(idle))
-        exported.warn_if_exported(self._config, settings)
 
     def target(
         self,
@@ -119,11 +117,7 @@ class Resolver:
         Where there is no request yet, that is `target_length`, or else L, which any short request may get.
         """
         trained, varies = self.train_length(settings), self._engine.architecture.shipped_varies
-        method = Method.base(settings, trained, length or settings.target_length or trained, varies)
-        if (warning := rope_config.stacking(self._config, method)) and warning not in self._warned:
-            self._warned.add(warning)
-            log.warning("%s", warning)
-        return method
+        return Method.base(settings, trained, length or settings.target_length or trained, varies)
 
     def method(self, settings: Settings, target: Target) -> Method:
         method = self.base(settings, target.length)

@@ -16,9 +16,6 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
 from dope_bench._errors import DopeError, unknown
 from dope_bench._methods.api.arguments import parse_number
-from dope_bench._methods.builtin.string import Shifted
-from dope_bench._methods.method import Method
-from dope_bench._resolving import exported
 
 log = logging.getLogger(__name__)
 
@@ -60,19 +57,6 @@ def settle(config: Any, source: str, arguments: Mapping[str, Any]) -> dict[str, 
         text.rope_parameters = _validated(text, wanted)
         own["rope_parameters"] = copy.deepcopy(text.rope_parameters)
     return {section: own} if section and (own or inner) else own
-
-
-def stacking(config: Any, method: Method) -> str | None:
-    """A warning if `method` extends the model over lengths that a shipped scaling already covers."""
-    if hasattr(config, exported.KEY) or isinstance(method.resolved, Shifted):
-        return None  # An export has a warning of its own, and STRING does not read the training length.
-    rule, reach = _main(config.get_text_config().rope_parameters), exported.positions(config) or 0
-    extends = method.alpha > 1 and (method.rescales or method.moves_keys)
-    if (rule.get("factor") or 1) <= 1 or not extends or method.train_length >= reach:
-        return None
-    return (
-        f"train_length={method.train_length} is under the {reach:,} tokens that the shipped scaling reaches."
-    )
 
 
 def read_json(source: str, arguments: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,14 +19,14 @@ def plugin(tmp_path):
     return path
 
 
-def test_the_record_holds_the_fields_and_the_source(plugin):
+def test_the_record_holds_the_fields_and_a_hash_of_the_source(plugin):
     lm = tiny_lm(plugin=str(plugin), method="dope_all", base="blinkers", heads="L0H0", sight=4)
     lm.generate_until(generations(["One"]))
     dope = json.loads(json.dumps(lm.get_model_info()["dope"]))
     assert dope["sight"] == dope["read"]["sight"] == 4 and dope["resolved"] == {"task": [{"sight": 4}]}
     assert "sigma" in dope and "sigma" not in dope["read"]
-    record = dope["plugins"]["blinkers"]
-    assert (record["source"], record["sha256"]) == (BLINKERS, hashlib.sha256(BLINKERS.encode()).hexdigest())
+    record = {"file": "mine.py", "sha256": hashlib.sha256(BLINKERS.encode()).hexdigest()}
+    assert dope["plugins"] == {"blinkers": record}
 
 
 def test_defaults_that_follow_the_length_are_recorded_for_each():

@@ -1,7 +1,6 @@
 """A suite made ready to run: everything that can be checked without the weights has been."""
 
 import json
-import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,8 +24,6 @@ from dope_bench._methods.settings import Settings, setting_names
 from dope_bench._prompts.calibration import calibration_tokens
 from dope_bench._prompts.options import Options
 from dope_bench._prompts.tokens import Tokens
-from dope_bench._resolving import rope_config
-from dope_bench._resolving.checkpoints import warn_of_original_length
 from dope_bench._resolving.resolver import Target, train_length
 from dope_bench._suites.planning.jobs import Job, Score, Tune, list_jobs, shard
 from dope_bench._suites.planning.rows import Row
@@ -34,8 +31,6 @@ from dope_bench._suites.planning.tasks import Batch, Tasks
 from dope_bench._suites.reading.backend import split_arguments
 from dope_bench._suites.reading.document import blamed_on
 from dope_bench._suites.reading.suite import Suite
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -110,15 +105,6 @@ class Plan:
             return AutoConfig.for_model(**stated), False
         except Exception as error:  # transformers and huggingface_hub each have errors of their own
             raise DopeError(f"{self.suite.path}: model_config is not valid: {error}") from error
-
-    def warn_of_window(self, config: Any) -> None:
-        """Warn if the stated training length is doubtful, before a cost or a default length rests on it."""
-        if not all(call.row.settings.train_length for call in self.calls):
-            warn_of_original_length(config)
-        shape = Shape.from_config(config, self.dtype(config).itemsize)
-        methods = (checked_base(row.settings, config, shape, length) for row, length in self._rows())
-        for warning in filter(None, dict.fromkeys(rope_config.stacking(config, m) for m in methods)):
-            log.warning("%s", warning)
 
     def check_model(self, config: Any) -> Shape:
         """Refuse arguments and rows that do not fit this model. Every shard checks every row."""
