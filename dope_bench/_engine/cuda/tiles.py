@@ -25,7 +25,7 @@ _FEWEST_KEYS = 256
 _MANY_TOKENS = 1024
 """A pass with more is bound by arithmetic, and takes larger tiles."""
 
-Room = tuple[int, int, int]
+Room = tuple[int, ...]
 """The tiles, the entries and the entries of one token that a plan's tensors have room for."""
 LEAST_ROOM = (32, 256, 4)
 
