@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._leaderboard.ranking.verdicts import is_random
+from dope_bench._prompts.mixed.builder import SKILLS
 from dope_bench._runs.records import require_runs, write_run
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -57,10 +58,10 @@ def _cell(board: Board, label: str, interval: bool) -> str:
 
 
 def _plot(boards: Sequence[Board]) -> Figure:
-    """Each method with its interval, in `score` and in the skills that get verdicts. No controls."""
+    """Each method with its interval, in `score` and in the skills that it is the mean of. No controls."""
     board = board_of(boards, STRETCHED)
     unscaled = {own.first.metric: own.first.score for own in _metrics(board_of(boards, WINDOW))}
-    panels = [board, *(own for own in board.skills.values() if own.first.higher_is_better and not own.aside)]
+    panels = [board, *(board.skills[name] for name, skill in SKILLS.items() if skill.counts)]
     labels = [row.label for row in board.rows if not is_random(row.run)]
     figure = Figure((10, 1.3 + 0.3 * len(labels)), layout="constrained")
     figure.suptitle(
@@ -80,15 +81,14 @@ def _plot(boards: Sequence[Board]) -> Figure:
     return figure
 
 
-def _drop_math_answers(folder: Path) -> None:
-    """We do not redistribute MATH. A report finds the answers where it finds the problems."""
+def _store_again(folder: Path) -> None:
+    """Store each run with today's scores, and with none of MATH's answers, which we do not redistribute."""
     for run in require_runs([folder]):
-        if run.task.startswith("micl_math") and run.answers:
-            write_run(folder, replace(run, answers={}))
+        write_run(folder, replace(run, answers={}) if run.task.startswith("micl_math") else run)
 
 
 def main() -> None:
-    _drop_math_answers(ROOT / "results")
+    _store_again(ROOT / "results")
     boards, readme = build_boards(require_runs([ROOT / "results"])), ROOT / "results" / "README.md"
     readme.write_text(redrawn(readme.read_text(encoding="utf-8"), boards), encoding="utf-8")
     _plot(boards).savefig(ROOT / "docs" / "study.png", dpi=110, metadata={"Software": None})

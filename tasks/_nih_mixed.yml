@@ -10,7 +10,7 @@ metric_list:
   - {metric: text_loss, aggregation: mean, higher_is_better: false}
   - {metric: likelihood, aggregation: mean, higher_is_better: true}
 metadata:
-  version: 1
+  version: 2
   task_kind:
     name: nih_mixed
     metrics:

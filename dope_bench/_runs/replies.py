@@ -1,7 +1,9 @@
 """A run's stored replies: what is amiss with them, and what today's scorers make of them."""
 
 import logging
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from statistics import fmean
 
@@ -13,7 +15,7 @@ from dope_bench._prompts.micl.problems import Problem
 from dope_bench._prompts.mixed.builder import SKILLS
 from dope_bench._prompts.options import Options
 from dope_bench._runs.run import Run, Sample
-from dope_bench._scoring.metrics import needle_metrics, problem_metrics, question_metrics, skill_metrics
+from dope_bench._scoring.metrics import needle_metrics, problem_metrics, question_metrics
 from dope_bench._scoring.words import words
 
 log = logging.getLogger(__name__)
@@ -55,17 +57,48 @@ def rescored(run: Run, task_version: str) -> Run:
         raise DopeError("its scorer belongs to another suite")
     score = scorer(run)
     samples, unranked = (
-        tuple(replace(sample, metrics=sample.metrics | score(sample)) for sample in own)
-        for own in (run.samples, run.unranked)
+        tuple(replace(sample, metrics=score(sample)) for sample in own) for own in (run.samples, run.unranked)
     )
-    return replace(run, task_version=task_version, samples=samples, unranked=unranked)
+    return _with_a_metric(replace(run, task_version=task_version, samples=samples, unranked=unranked))
+
+
+def has_stale_likelihoods(run: Run) -> bool:
+    """Version 1 took the likelihood of a user's answer as typed, and no stored reply can correct that."""
+    own_needles = run.kind.scorer == "needle" and "needles" in run.options
+    return own_needles and run.task_version == "1" and run.kind.second in run.scores
 
 
 def brought_up_to_date(run: Run) -> Run:
-    """0.1 counted the words of some other languages differently, under the same task version."""
-    own_needles = run.kind.scorer == "needle" and "needles" in run.options and run.answers
-    old = (run.package_version or "0.1.").startswith("0.1.")  # other backends record no version
-    return rescored(run, run.task_version) if own_needles and old else run
+    """A run of an earlier version of one of our tasks, scored as that task is today, where its file allows.
+
+    Many-shot runs stay as they are, since they hold no problems.
+    """
+    config = our_config(run.task) or our_config(re.sub(r"_\d+k?$", "_2k", run.task))
+    if not config or run.stated_kind or run.kind.scorer == "problem" or not run.task_version.isdigit():
+        return run
+    version, alike = config["metadata"]["version"], tuple(map(str, config["metadata"].get("scores_as", ())))
+    # 0.1 counted the words of some other languages differently, under a version that otherwise scores alike.
+    if int(run.task_version) >= version or (run.task_version in alike and "needles" not in run.options):
+        return run
+    if run.kind.skills and not run.samples:
+        return replace(_from_skill_means(run), task_version=str(version))
+    with suppress(DopeError):
+        if has_stale_likelihoods(run):
+            return rescored(run, run.task_version)
+        return replace(rescored(run, str(version)), scores_as=alike)
+    return run
+
+
+def _from_skill_means(run: Run) -> Run:
+    """With no replies logged, the skills' own means give the score, but nothing gives the likelihood."""
+    means = {name: run.summary[name] for name in run.kind.skills if name in run.summary}
+    counted = [value for name, value in means.items() if name in SKILLS and SKILLS[name].counts]
+    return _with_a_metric(replace(run, summary=({run.kind.ranks: fmean(counted)} if counted else {}) | means))
+
+
+def _with_a_metric(run: Run) -> Run:
+    """A run that asked only skills that do not count is ranked by the first of them."""
+    return run if run.metric in run.scores else replace(run, metric=next(iter(run.scores)))
 
 
 def with_problems(run: Run) -> Run:
@@ -92,7 +125,7 @@ def _answer(run: Run, sample: Sample) -> str:
 def _skill_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
         skill = next((SKILLS[name] for name in sample.metrics if name in SKILLS), None)
-        return skill_metrics(sample.reply, _answer(run, sample), skill.name, skill.short) if skill else {}
+        return skill.metrics(sample.reply, _answer(run, sample), sample.metrics) if skill else sample.metrics
 
     return score
 
@@ -111,14 +144,14 @@ def _problem_scorer(run: Run) -> Scorer:
     def score(sample: Sample) -> dict[str, float]:
         if (problem := problems.get(sample.cluster)) is None:
             raise DopeError(f"{source} lacks its problem {sample.cluster}")
-        return problem_metrics(sample.reply, problem.answer, problem.text)
+        return sample.metrics | problem_metrics(sample.reply, problem.answer, problem.text)
 
     return score
 
 
 _SCORERS: dict[str, Callable[[Run], Scorer]] = {
-    "needle": lambda run: lambda sample: needle_metrics(sample.reply, _answer(run, sample)),
-    "question": lambda run: lambda sample: question_metrics(sample.reply, _answer(run, sample)),
+    "needle": lambda run: lambda s: s.metrics | needle_metrics(s.reply, _answer(run, s)),
+    "question": lambda run: lambda s: s.metrics | question_metrics(s.reply, _answer(run, s)),
     "skill": _skill_scorer,
     "problem": _problem_scorer,
 }

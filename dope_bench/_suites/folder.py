@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from dope_bench._errors import DopeError
 from dope_bench._runs.compare import other_model, other_requests, other_scorer
 from dope_bench._runs.records import SUFFIX, read_run, write_run
-from dope_bench._runs.replies import rescored
+from dope_bench._runs.replies import brought_up_to_date, has_stale_likelihoods, rescored
 from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import how_to_keep
 
@@ -52,7 +52,7 @@ def stored_runs(folder: Path) -> list[Run]:
 
 def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
     """Refuse a folder that holds another model, or this task with other prompts."""
-    for old in stored:
+    for old in map(brought_up_to_date, stored):
         if cause := other_model(old.model, new.model) or _differing(old.model.args, new.model.args):
             raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({cause}). {_MEND}")
         if (old.task, old.split) != (new.task, new.split):
@@ -69,8 +69,8 @@ def renew_scores(new: Run, stored: list[Run], folder: Path) -> None:
         if (old.task, old.split) != (new.task, new.split) or not other_scorer(old, new):
             continue
         try:
-            if "needles" in old.options and (second := old.kind.second) in old.scores:
-                raise DopeError(f"the {second}s of your own needles cannot be had from its replies")
+            if has_stale_likelihoods(old):
+                raise DopeError(f"the {old.kind.second}s of your own needles cannot be had from its replies")
             write_run(folder, replace(rescored(old, new.task_version), scores_as=new.scores_as))
         except DopeError as error:
             log.warning(

@@ -12,7 +12,7 @@ import numpy as np
 from dope_bench._leaderboard.ranking.stats import paired_differences
 from dope_bench._runs.records import load_runs
 
-QUESTIONS = 30
+QUESTIONS = 20  # of a haystack, that count in `score`
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from dope_bench.cli import main
 
 REAL_RUNS = Path(__file__).with_name("real_runs")  # of the test model, written by 0.2.0
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")
+VERSION = "90"  # later than any task's, so that made-up scores are not scored again on reading
 DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)
 
 
@@ -38,7 +39,7 @@ def make_run(
     defaults = {
         "label": label_for(relevant),
         "task": "nih_noisy_2k",
-        "task_version": "1",
+        "task_version": VERSION,
         "model": MODEL,
         "settings": relevant,
         "options": {"data_seed": 0, "sink_tokens": 4},
@@ -72,7 +73,8 @@ def mixed_run(method, *, length=16384, haystacks=10, settings=None, text_loss=3.
         for number, depth in enumerate(DEPTHS):
             for skill in ("copy", "lookup", "latest"):
                 right = float(number < 10 * shares.get(skill, 0.5))
-                name, metrics = f"{skill}/{cluster}/{length}/{depth}", {"score": right, skill: right}
+                name = f"{skill}/{cluster}/{length}/{depth}"
+                metrics = {skill: right} if skill == "latest" else {"score": right, skill: right}
                 samples.append(Sample(id=name, depth=depth, metrics=metrics, reply="text", **shared))
         samples.append(Sample(id=f"text_loss/{cluster}/{length}", metrics={"text_loss": text_loss}, **shared))
     return make_run(
@@ -85,6 +87,17 @@ def mixed_run(method, *, length=16384, haystacks=10, settings=None, text_loss=3.
         answers={s.id: f"answer {s.id}" for s in samples if s.reply},
         questions={s.id: f"Asked {s.id}?" for s in samples if s.reply},
     )
+
+
+def as_version_1(run):
+    """A mixed run as its task's version 1 stored it, when `latest` counted."""
+    samples = (
+        replace(s, metrics=s.metrics | {"score": s.metrics["latest"], "likelihood": 0.99})
+        if "latest" in s.metrics
+        else s
+        for s in run.samples
+    )
+    return replace(run, task_version="1", metric="score", samples=tuple(samples))
 
 
 def with_other_prompts(run, **fields):

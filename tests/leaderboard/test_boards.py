@@ -90,7 +90,7 @@ def test_the_reference_is_the_plain_row_or_the_one_named():
         (replace(PI, model=replace(MODEL, dtype="bfloat16")), "dtype bfloat16"),
         (replace(PI, model=replace(MODEL, backend="hf", max_length=1024)), "prompts were cut"),
         (replace(PI, split="dev"), "dev split"),
-        (replace(PI, task_version="2"), "task version 2, not 1"),
+        (replace(PI, task_version="2"), "task version 2, not 90"),
         (replace(PI, generation={"max_gen_toks": 9}), "max_gen_toks=9, not 50"),
         (with_other_prompts(PI), "other prompts"),
         (with_other_prompts(PI, chat_template="abc"), "chat template"),

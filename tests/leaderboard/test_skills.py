@@ -14,7 +14,7 @@ from dope_bench._leaderboard.ranking.boards import build_boards
 from dope_bench._leaderboard.views.conclusions import conclusions
 from dope_bench._leaderboard.views.lengths import charts
 from tests.leaderboard.mixed_simulation import World, called_worse
-from tests.leaderboard.runs import cli, mixed_run, save
+from tests.leaderboard.runs import as_version_1, cli, mixed_run, save, without_samples
 
 
 def report(*runs, **how):
@@ -32,7 +32,7 @@ DCA = mixed_run("dca", copy=1.0, lookup=0.1, latest=0.5, text_loss=2.5)
 def test_score_ranks_and_each_skill_has_a_verdict_of_its_own():
     [board] = build_boards([NTK, DCA])
     assert [(row.label, row.run.score) for row in board.rows] == [
-        ("dca", pytest.approx(1.6 / 3)),
+        ("dca", pytest.approx(0.55)),
         ("dynamic_ntk", 0.5),
     ]
     verdicts = {name: own.row("dca").verdict for name, own in board.skills.items()}
@@ -45,9 +45,32 @@ def test_score_ranks_and_each_skill_has_a_verdict_of_its_own():
     assert board.skills["text_loss"].row("dca").difference.mean == pytest.approx(-0.5)
 
 
+def answered(method, **shares):
+    """A mixed run of the installed version, whose replies earn its scores."""
+    run = mixed_run(method, **shares)
+    samples = [replace(s, reply=run.answer(s)) if 1 in s.metrics.values() else s for s in run.samples]
+    return replace(run, task_version="2", samples=tuple(samples))
+
+
+@pytest.mark.parametrize("form", [lambda run: run, without_samples], ids=["samples", "no samples"])
+def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, form):
+    near, far = answered("yarn", copy=0.1, lookup=0.1, latest=1), answered("dca", copy=0.5, lookup=0.1, latest=0)
+    assert as_version_1(near).score > as_version_1(far).score
+    old = save(tmp_path / "old", form(as_version_1(near)))
+    assert cli("report", old, save(tmp_path / "new", form(far)), "--output", tmp_path) == 0
+    rows = json.loads((tmp_path / "leaderboard.json").read_text())["rows"]
+    assert [(row["board"], row["label"], row["score"], row["likelihood"]) for row in rows] == [
+        (1, "dca", pytest.approx(0.3), None),
+        (1, "yarn", pytest.approx(0.1), None),
+    ]
+    for baseline in (far, as_version_1(far)):
+        assert cli("check", old, "--baseline", save(tmp_path / baseline.task_version, form(baseline))) == 1
+
+
 def test_the_skills_stand_side_by_side_and_a_sentence_says_where_they_disagree():
     text = report(NTK, DCA)
     assert "dca 1.000 better 0.100 worse 0.500 unclear 2.500 better" in text
+    assert "Not part of score: latest and text_loss." in text
     sentence = (
         "The skills disagree: against dynamic_ntk, dca is better in copy and text_loss but unclear in latest "
         "and worse in lookup; dca leads in score, but is clearly behind dynamic_ntk in lookup."
@@ -80,10 +103,10 @@ def test_any_skill_can_rank_in_place_of_score():
 
 
 def test_the_simulation_has_the_spread_of_its_runs_and_calls_a_loss_but_seldom_a_tie():
-    assert World.like(NTK, DCA) == World(pytest.approx(0.3), 0)
+    assert World.like(NTK, DCA) == World(pytest.approx(0.45), 0)
     gaps = World(0.3, 0.03).gaps(np.random.default_rng(0), [0.1], 1000)
     assert (gaps.mean(), np.abs(gaps).mean()) == pytest.approx((-0.1, 0.3), abs=0.01)
-    assert called_worse(World(0.2, 0), 200, 0.1) > 0.85 and called_worse(World(0.2, 0.03), 200, 0) < 0.05
+    assert called_worse(World(0.2, 0), 200, 0.15) > 0.85 and called_worse(World(0.2, 0.03), 200, 0) < 0.05
 
 
 def ladder():
@@ -113,7 +136,7 @@ def test_the_conclusion_gives_the_level_to_keep_and_the_cost_on_short_prompts():
     text = concluded(*ladder())
     assert "At its own window, 8k, it has score 0.60" in text and "85% of the 8k score" in text
     assert (
-        "No clear cost: dca (T=16k) +0.00. Clearly worse: dynamic_ntk (T=16k) -0.20, with lookup -0.60."
+        "No clear cost: dca (T=16k) +0.00. Clearly worse: dynamic_ntk (T=16k) -0.30, with lookup -0.60."
         in text
     )
     assert "At 2k" not in text
@@ -161,4 +184,4 @@ def test_the_gate_guards_score_shows_the_skills_and_can_guard_each(tmp_path):
     )
     now, before = save(tmp_path / "now", NTK), save(tmp_path / "before", DCA)
     for metric, code in (("score", 0), ("lookup", 0), ("copy", 1), ("text_loss", 1)):
-        assert cli("check", now, "--baseline", before, "--tolerance", "0.05", "--metric", metric) == code
+        assert cli("check", now, "--baseline", before, "--tolerance", "0.06", "--metric", metric) == code

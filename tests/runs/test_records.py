@@ -96,6 +96,7 @@ def test_a_packed_run_grows_by_haystacks_and_keeps_its_likelihoods(tmp_path):
 
 def test_needles_of_another_language_that_0_1_scored_are_scored_again(tmp_path):
     refusal = make_run(score=0.33, needles=1, reply="いいえ、ありません", answers={"n0": "あおいねこ"})
+    refusal = replace(refusal, task_version="1")
     (run,) = load_runs(
         [save(tmp_path, replace(refusal, package_version="0.1.0", options={"needles": "ja.jsonl"}))]
     )

@@ -84,5 +84,5 @@ def test_an_old_folder_or_baseline_says_how_to_keep_it(tmp_path, monkeypatch, ca
 
 
 def test_versions_that_score_alike_share_a_table():
-    old, new = packed_run("pi"), packed_run("dca", task_version="2", scores_as=("1",))
+    old, new = packed_run("pi"), packed_run("dca", task_version="91", scores_as=("90",))
     assert len(build_boards([old, new])) == 1 and len(build_boards([old, replace(new, scores_as=())])) == 2

@@ -6,10 +6,12 @@ import re
 import pytest
 
 from dope_bench._commands import compare
-from dope_bench._runs.records import load_runs
+from dope_bench._runs.records import load_runs, write_run
+from dope_bench._suites.folder import stored_runs
 from dope_bench._suites.planning.comparison import Comparison
 from dope_bench._suites.planning.plan import Plan
 from dope_bench._suites.reading.suite import Overrides
+from tests.leaderboard.runs import as_version_1
 from tests.prompts.support import prose, write_lines, write_math
 from tests.suites.support import files_of
 from tests.suites.test_compare import plan_of, words
@@ -56,6 +58,16 @@ def test_a_tuned_mixed_comparison_runs_to_its_end_and_resumes(bench):
     assert bench.call(command) == 0 and (bench.calls, bench.scorings) == ([], 0)
 
 
+def test_a_mixed_folder_of_version_1_resumes_and_is_scored_again(bench):
+    suite, flags = "tasks: [nih_mixed_2k]\nmethods: [%s]", ("--metadata", "length=2100,depths=1", "--limit", "4")
+    fresh = bench.run(suite % "rope, pi", *flags)
+    for run in fresh.values():
+        write_run(bench.folder / "out", as_version_1(run))
+    bench.run(suite % "rope", *flags)
+    assert (bench.calls, bench.scorings) == ([], 0)
+    assert {(run.label, run.task): run for run in stored_runs(bench.folder / "out")} == fresh
+
+
 def test_own_questions_are_compared_and_shown_beside_their_replies(bench):
     rows = [{"context": prose(30, n), "input": f"Which is {n}?", "answers": ["a", "b c"]} for n in range(3)]
     path = write_lines(bench.folder / "q.jsonl", rows)
@@ -76,6 +88,7 @@ def test_own_questions_are_compared_and_shown_beside_their_replies(bench):
         ("--metadata questions=q.jsonl", "from --questions"),
         ("--metadata skills=copy", "Add --task mixed"),
         ("--task mixed --metadata skills=order", "skill 'order'"),
+        ("--task mixed --tune --metadata skills=latest", "likelihood of copy and lookup"),
         ("--task mixed --length 600", "pass --length"),
     ],
 )

@@ -1,5 +1,6 @@
 """The mixed task and a user's own questions, through lm-eval's evaluator."""
 
+import math
 import re
 
 import pytest
@@ -10,6 +11,7 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeError, DopeLM, load_runs, runs_from_results, write_run
 from dope_bench._runs.replies import fault_shares, rescored
+from tests.leaderboard.runs import as_version_1
 from tests.model.tools import tokens_fed
 from tests.prompts.support import prose, tokenizer, write_lines
 from tests.tasks.mixed_controls import another_name, last_tenth, swapped_mentions
@@ -64,9 +66,26 @@ def test_a_reader_with_every_skill_scores_in_full_and_its_run_keeps_what_was_ask
     assert all(run.question(s).endswith("?") and run.answer(s) in s.reply for s in run.samples[:30])
 
 
-def test_score_is_the_mean_of_the_skills_and_taking_the_first_mention_fails_latest_alone(task):
+def test_score_leaves_latest_out_and_taking_the_first_mention_fails_latest_alone(task):
     scores = scored(Reader(finish=lambda found: found[0]), task)[0].scores
-    assert [scores[name] for name in ("score", *SKILLS)] == [pytest.approx(2 / 3), 1, 1, 0]
+    assert [scores[name] for name in ("score", *SKILLS)] == [1, 1, 1, 0]
+
+
+def test_score_and_likelihood_are_the_means_of_copy_and_lookup(task):
+    class Sure(Reader):
+        def loglikelihood(self, requests):
+            chance = {"copy": 0.9, "lookup": 0.5, "latest": 0.01, "text_loss": 0.1}
+            return [(r.doc["answer_tokens"] * math.log(chance[r.doc["skill"]]), False) for r in requests]
+
+    scores = scored(Sure(another_name), task)[0].scores
+    assert [scores[name] for name in ("score", "likelihood", "latest")] == pytest.approx([0.5, 0.7, 1])
+
+
+def test_a_run_of_latest_alone_is_ranked_by_it_whichever_version_stored_it(metadata, tmp_path):
+    run, _ = scored(Reader(), load("nih_mixed_4k", metadata | {"haystacks": 1, "skills": "latest"}))
+    assert (run.metric, run.scores) == ("latest", {"latest": 1})
+    write_run(tmp_path, as_version_1(run))
+    assert load_runs(tmp_path) == [run]
 
 
 def test_naming_both_places_earns_nothing(task):

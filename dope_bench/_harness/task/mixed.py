@@ -12,7 +12,6 @@ from dope_bench._harness.task.packed import PackedTask, accompany, likelihood
 from dope_bench._harness.text.templates import Frame
 from dope_bench._prompts.documents import Document
 from dope_bench._prompts.mixed.builder import SKILLS, TEXT_LOSS, MixedPrompts
-from dope_bench._scoring.metrics import skill_metrics
 
 _SHORT_TOKENS = 16
 """Only the first words of a short reply are scored, so it is given no more tokens than this."""
@@ -53,6 +52,9 @@ class MixedTask(PackedTask):
             generation["max_gen_toks"] = min(generation.get("max_gen_toks", _SHORT_TOKENS), _SHORT_TOKENS)
         return requests
 
+    def _continuations(self, doc: Document) -> list[str]:
+        return super()._continuations(doc) if SKILLS[doc["skill"]].counts else []
+
     def build_all_requests(self, **kwargs: Any) -> None:
         super().build_all_requests(**kwargs)
         replies = {request.doc["haystack"]: request for request in self._generations}
@@ -73,5 +75,4 @@ def score_mixed(doc: Document, results: Sequence[Any]) -> dict[str, float]:
     """Every skill asks equally many questions, so a mean over the questions is one over the skills."""
     if (skill := doc["skill"]) == TEXT_LOSS:
         return {TEXT_LOSS: -results[0][0] / doc["answer_tokens"]}
-    scores = skill_metrics(results[0], doc["answer"], skill, SKILLS[skill].short)
-    return scores | likelihood(results, doc["answer_tokens"])
+    return SKILLS[skill].metrics(results[0], doc["answer"], likelihood(results, doc["answer_tokens"]))

@@ -112,7 +112,10 @@ def _skills_table(board: Board) -> Table:
     run = board.first
     remarks = list(filter(None, (skill_disagreement(board), aside_sentence(board))))
     if any(own.aside for own in board.skills.values()):
-        remarks[-1] += f" What is set aside gets no verdict, and still counts in {run.metric}."
+        remarks[-1] += " What is set aside gets no verdict."
+    counted_in = {name for sample in run.samples for name in sample.metrics}
+    if beside := [name for name in board.skills if name not in counted_in]:
+        remarks.append(f"Not part of {run.metric}: {joined(beside)}.")
     if not board.skills_checked:
         short = f"{family_name(run)}_{tokens(short_length(run))}"
         remarks.append(f"To learn which skills the model has at all, add a run of method=rope on {short}.")

@@ -53,4 +53,5 @@ def _facts(lot: Lot) -> list[Fact]:
     return facts
 
 
-LATEST = Skill("latest", _facts)
+# A method that has lost the far text wins half of it, by naming the nearer place.
+LATEST = Skill("latest", _facts, counts=False)

@@ -1,12 +1,13 @@
 """What a skill of the mixed task consists of."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from dope_bench._prompts.nih.needles import Needle
 from dope_bench._prompts.options import Options
 from dope_bench._prompts.ordering import Item, shuffled
+from dope_bench._scoring.metrics import skill_metrics
 
 
 class Fact(NamedTuple):
@@ -51,3 +52,10 @@ class Skill:
     facts: Callable[[Lot], list[Fact]]
     short: bool = True
     """Whether the answer must open the reply, so that listing candidates earns nothing."""
+    counts: bool = True
+    """Whether its questions are part of `score` and `likelihood`."""
+
+    def metrics(self, reply: str, answer: str, others: Mapping[str, float]) -> dict[str, float]:
+        """A reply's metrics. `others` are those that its text does not tell, such as the likelihood."""
+        found = {**others, **skill_metrics(reply, answer, self.name, self.short)}
+        return found if self.counts else {self.name: found[self.name]}

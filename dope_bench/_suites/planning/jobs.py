@@ -7,6 +7,7 @@ from functools import cached_property
 
 from dope_bench._errors import DopeError
 from dope_bench._kinds import our_kinds
+from dope_bench._prompts.mixed.builder import SKILLS
 from dope_bench._prompts.options import Options
 from dope_bench._suites.planning.race import Rules
 from dope_bench._suites.planning.rows import Contest, Row, expand, stretched
@@ -126,10 +127,10 @@ def _tune(contest: Contest, tasks: Tasks) -> Tune:
                 "Give this item, or its `tune:`, `tasks:` of its own."
             )
         kind, skills = tasks.kind_of(name), Options.parse(tasks.options(name).metadata).skills
-        asked = [skill for skill in skills or kind.skills if kind.metric(skill).higher_is_better]
-        if contest.tuning.prefills and kind.skills and not asked:
+        counted = [skill.name for skill in SKILLS.values() if skill.counts]
+        if contest.tuning.prefills and kind.skills and skills and not set(skills) & set(counted):
             raise DopeError(
-                f"A race ranks by the {kind.racing} of answers, so it needs a skill that asks questions."
+                f"A race ranks by the {kind.racing} of {' and '.join(counted)}. Add one of those to skills."
             )
     for name in filter(tasks.is_ours, contest.tasks):
         if str(tasks.options(name).metadata.get("split", "test")).lower() != "test":
