@@ -8,6 +8,7 @@ methods:
   - {method: dope_gaussian, heads: L2H4}
   - {method: dope_gaussian, order: random, num_heads: 1, noise_seed: [42, 1, 2]}
 # The race ran on this model and task, with the item below as its only method. Its record was not kept.
+# Its likelihood also counted the skill `latest`, so it may now choose another head.
 #  - method: dope_all
 #    criterion: [pre_ntk_query, pre_ntk_key, post_ntk_query, post_ntk_key, post_rope_query, post_rope_key]
 #    order: [asc, desc]

@@ -1,5 +1,5 @@
 format: 1
-description: "Rivals as their authors ship them, default DoPE and the choice of extend, at three times the model's window"
+description: "Rivals, default DoPE and the choice of extend, at three times the model's window"
 model_args: {pretrained: HuggingFaceTB/SmolLM2-135M-Instruct, dtype: bfloat16}
 metadata: {haystacks: 8}
 tasks: [nih_mixed_24k]
@@ -15,5 +15,5 @@ methods:
   - mrrope
   - pi
   - rope
-  # What `extend` chose at 16k; see docs/extend.md.
+  # What `extend` chose at 16k, by a likelihood that also counted `latest`; see docs/extend.md.
   - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0, label: chosen by extend}

@@ -65,7 +65,8 @@ def _plot(boards: Sequence[Board]) -> Figure:
     labels = [row.label for row in board.rows if not is_random(row.run)]
     figure = Figure((10, 1.3 + 0.3 * len(labels)), layout="constrained")
     figure.suptitle(
-        f"{board.first.model.name} on {STRETCHED}, with 95% intervals. Dashed: unscaled, on {WINDOW}",
+        f"{board.first.model.name} on {STRETCHED}, with 95% intervals. Orange: with DoPE. "
+        f"Dashed: unscaled, on {WINDOW}",
         fontsize=10,
     )
     for axes, panel in zip(figure.subplots(1, len(panels), sharey=True), panels, strict=True):

@@ -59,7 +59,10 @@ def test_a_tuned_mixed_comparison_runs_to_its_end_and_resumes(bench):
 
 
 def test_a_mixed_folder_of_version_1_resumes_and_is_scored_again(bench):
-    suite, flags = "tasks: [nih_mixed_2k]\nmethods: [%s]", ("--metadata", "length=2100,depths=1", "--limit", "4")
+    suite, flags = (
+        "tasks: [nih_mixed_2k]\nmethods: [%s]",
+        ("--metadata", "length=2100,depths=1", "--limit", "4"),
+    )
     fresh = bench.run(suite % "rope, pi", *flags)
     for run in fresh.values():
         write_run(bench.folder / "out", as_version_1(run))
@@ -88,7 +91,7 @@ def test_own_questions_are_compared_and_shown_beside_their_replies(bench):
         ("--metadata questions=q.jsonl", "from --questions"),
         ("--metadata skills=copy", "Add --task mixed"),
         ("--task mixed --metadata skills=order", "skill 'order'"),
-        ("--task mixed --tune --metadata skills=latest", "likelihood of copy and lookup"),
+        ("--task mixed --tune --metadata skills=latest", "counts in score: copy or lookup"),
         ("--task mixed --length 600", "pass --length"),
     ],
 )

@@ -130,7 +130,8 @@ def _tune(contest: Contest, tasks: Tasks) -> Tune:
         counted = [skill.name for skill in SKILLS.values() if skill.counts]
         if contest.tuning.prefills and kind.skills and skills and not set(skills) & set(counted):
             raise DopeError(
-                f"A race ranks by the {kind.racing} of {' and '.join(counted)}. Add one of those to skills."
+                f"A race ranks by the {kind.racing} of answers, so it needs a skill that asks questions and "
+                f"counts in {kind.ranks}: {' or '.join(counted)}."
             )
     for name in filter(tasks.is_ours, contest.tasks):
         if str(tasks.options(name).metadata.get("split", "test")).lower() != "test":
