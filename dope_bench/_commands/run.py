@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("suite", metavar="SUITE", help="a YAML file, or a preset such as demo, ci-packed or paper-table1")
     add("--output", type=Path, metavar="DIR", help="the folder for scores and cached replies")
     add("--shard", type=_shard, default=(1, 1), metavar="I/N", help="do only share I of N, counted from 1")
+    add("--trust_remote_code", action="store_true", help="let the file name code to run, such as a plug-in")
     add = flags.add_shared(parser, "overruling the suite file").add_argument
     add("--tasks", action="append", default=[], metavar="A,B", help="run these tasks instead")
     add("--length", metavar="N", help="as 32k, for a task that is named without one, as in ci-long")
@@ -29,7 +30,9 @@ def run(args: argparse.Namespace) -> int:
         raise DopeError("--tasks names no task.")
     folder, gpu = args.output and args.output.expanduser(), flags.gpu(args)
     length = None if (typed := getattr(args, "length", None)) is None else flags.length(typed)
-    suite = load_suite(args.suite, replace(flags.overrides(args, flags.words(args.tasks)), length=length))
+    given = flags.overrides(args, flags.words(args.tasks))
+    trusted = getattr(args, "trust_remote_code", False)
+    suite = load_suite(args.suite, replace(given, length=length, trust_remote_code=trusted))
     if folder is None and not args.dry_run:
         raise DopeError("Name a folder for the results with --output DIR, or ask for --dry-run.")
     if suite.description:

@@ -14,6 +14,7 @@ from dope_bench import load_runs, write_run
 from dope_bench.cli import main
 from tests.tiny import save_tiny
 
+TRUST = "--trust_remote_code"
 # The loss of the letter that the stock model would write next. A method that changes the model raises it.
 CODE = """
 import random
@@ -73,7 +74,7 @@ def folder(tmp_path_factory):
     model = save_tiny(folder / "model", max_position_embeddings=16, initializer_range=0.3)
     suite = {"model_args": {"pretrained": str(model)}, "include_path": str(tasks), "methods": ["rope", "pi"]}
     (folder / "suite.yaml").write_text(json.dumps(suite | {"tasks": ["drift_64", "drift_128"]}))
-    assert main(["run", str(folder / "suite.yaml"), "--output", str(folder / "runs")]) == 0
+    assert main(["run", str(folder / "suite.yaml"), "--output", str(folder / "runs"), TRUST]) == 0
     return folder
 
 
@@ -127,7 +128,7 @@ def test_the_gate_fails_when_its_loss_rises_and_only_then(folder, tmp_path):
 
 
 def test_its_rows_take_turns(folder, tmp_path, capsys):
-    words = ["run", str(folder / "suite.yaml"), "--tasks", "drift_64", "--limit", "8"]
+    words = ["run", str(folder / "suite.yaml"), "--tasks", "drift_64", "--limit", "8", TRUST]
     assert main([*words, "--output", str(tmp_path)]) == 0
     assert "drift_64: story 1 of 2 done" in capsys.readouterr().err
 

@@ -97,7 +97,7 @@ def test_tuning_picks_the_same_winner(release, resumed):
 
 def test_packed_rows_a_plugin_and_a_race_resume(tmp_path, monkeypatch):
     unpack(release := RELEASES[1], tmp_path, monkeypatch)
-    assert main(["run", "packed.yaml", "--output", "packed"]) == 0
+    assert main(["run", "packed.yaml", "--output", "packed", "--trust_remote_code"]) == 0
     assert replies(tmp_path / "packed") == replies(release / "packed")
     assert files(tmp_path, "packed/*/*.json").keys() == files(release, "packed/*/*.json").keys()
     assert files(tmp_path, "packed/tuning/*") == files(release, "packed/tuning/*")

@@ -76,6 +76,7 @@ def test_every_saved_form_reads_alike(tmp_path, form):
         ("methods: [rope]\ntasks:\n- nih_noisy_2k\n- {task: nih_noisy_2k, limit: 1}", 4, "other options"),
         (PAIR + "methods:\n- {num_heads: [1, 2], tune: true}\nmetadata: {split: dev}", 3, "split=test"),
         (PAIR, 1, "needs `methods:`"),
+        ("```yaml\n" + PAIR, 1, "Markdown fence"),
         ("- rope", 1, "`key: value`"),
     ],
 )
@@ -84,6 +85,20 @@ def test_a_mistake_names_file_line_and_cause(tmp_path, text, line, cause):
         plan_of(tmp_path, text)
     assert f"suite.yaml, line {line}: " in str(caught.value)
     assert cause in str(caught.value)
+
+
+def test_quoted_numbers_and_switches_reach_the_model_as_such_and_text_stays_text(tmp_path):
+    plan = plan_of(
+        tmp_path,
+        PAIR + "methods: [rope]\nmodel_args: {max_length: '4096', add_bos_token: 'False', revision: '1.10'}\n"
+        "gen_kwargs: {do_sample: 'false', temperature: '0.5', until: ['1']}",
+    )
+    assert [plan.model_args[key] for key in ("max_length", "add_bos_token", "revision")] == [
+        4096,
+        False,
+        "1.10",
+    ]
+    assert plan.suite.options.gen_kwargs == {"do_sample": False, "temperature": 0.5, "until": ["1"]}
 
 
 def test_a_vast_grid_is_refused_before_it_is_expanded(tmp_path):

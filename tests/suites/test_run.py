@@ -240,7 +240,8 @@ def test_another_suites_task_runs_with_the_same_shots_in_every_row(bench):
         "test_split: train\nfewshot_split: train\nnum_fewshot: 2\noutput_type: multiple_choice\n"
         "doc_to_text: q\ndoc_to_choice: choices\ndoc_to_target: label\nmetric_list: [{metric: acc}]\n"
     )
-    runs = bench.run(f"include_path: '{bench.folder / 'mine'}'\ntasks: [quiz]\nmethods: [rope, heads: L0H0]")
+    text = f"include_path: '{bench.folder / 'mine'}'\ntasks: [quiz]\nmethods: [rope, heads: L0H0]"
+    runs = bench.run(text, "--trust_remote_code")
     assert len(runs) == 3
     assert len({tuple(sample.prompt for sample in run.samples) for run in runs.values()}) == 1
 

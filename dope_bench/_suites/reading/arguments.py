@@ -1,11 +1,19 @@
 """`key=value` lists, as lm-eval's flags take them."""
 
 import json
+import re
 from collections.abc import Iterable
 from typing import Any
 
 from dope_bench._errors import DopeError
 from dope_bench._suites.reading.document import plain_key
+
+_LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
+# These hold names, paths or text, whatever that looks like.
+_TEXTS = (
+    *("pretrained", "tokenizer", "peft", "delta", "revision", "tokenizer_revision", "subfolder", "plugin"),
+    *("calibration", "needles", "haystack", "questions", "math_dir", "until"),
+)
 
 
 def parse_pairs(texts: Iterable[str], what: str) -> dict[str, Any]:
@@ -19,9 +27,19 @@ def parse_pairs(texts: Iterable[str], what: str) -> dict[str, Any]:
     return pairs
 
 
+def unquoted(value: Any) -> Any:
+    """`value` with quoted booleans and numbers as such. The libraries that get them take "false" for true."""
+    if isinstance(value, dict):
+        return {key: item if plain_key(key) in _TEXTS else unquoted(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(unquoted, value))
+    is_literal = isinstance(value, str) and _LITERAL.fullmatch(value.strip().lower())
+    return json.loads(value.strip().lower()) if is_literal else value
+
+
 def _json(text: str, what: str) -> list[tuple[str, Any]]:
     try:
-        return list(json.loads(text).items())
+        return list(unquoted(json.loads(text)).items())
     except json.JSONDecodeError as error:
         raise DopeError(f"{what} is not valid JSON ({error}). `key=value,key=value` works too.") from error
 

@@ -140,6 +140,8 @@ def _syntax_error(path: Path, error: yaml.MarkedYAMLError) -> DopeError:
     cause = str(error.problem)
     if "'\\t'" in cause:
         cause = "a tab, where YAML takes only spaces"
+    elif "'`'" in cause:
+        cause = "a backtick, as of a Markdown fence; remove that line"
     elif "escape" in cause:
         cause = "a backslash inside double quotes; use single quotes"
     elif error.context and error.context_mark:

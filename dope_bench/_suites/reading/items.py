@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench._methods.settings import setting_names
-from dope_bench._suites.reading.arguments import parse_pairs
+from dope_bench._suites.reading.arguments import parse_pairs, unquoted
 from dope_bench._suites.reading.document import Node, blamed_on, plain_key
 from dope_bench._suites.reading.suite import MethodEntry, TaskEntry, TaskOptions, Tuning
 
@@ -32,7 +32,7 @@ class Vocabulary:
         path = str(node.path.parent / Path(str(plugin)).expanduser() if node else plugin)
         if path not in self.plugins:
             if node and Path(path).is_file():
-                log.warning("%s names the plug-in %s. Running it as Python code.", node.where, path)
+                log.info("%s names the plug-in %s. Running it as Python code.", node.where, path)
             with blamed_on(node.where if node else "--model_args"):
                 self.names = {plain_key(name): name for name in setting_names({"plugin": path})} | self.names
             self.plugins.append(path)
@@ -59,7 +59,7 @@ def pairs(keys: dict[str, Node], name: str) -> dict[str, Any]:
         return {}
     node = keys[name]
     if node.is_mapping:
-        return dict(node.value())
+        return dict(unquoted(node.value()))
     text = node.text(f"{name}, unless it is `key: value` lines,")
     with blamed_on(node.where):
         return parse_pairs([text], name)

@@ -12,6 +12,7 @@ from dope_bench._suites.reading.backend import BACKENDS
 from dope_bench._suites.reading.document import Node, read_document
 from dope_bench._suites.reading.items import Vocabulary
 from dope_bench._suites.reading.suite import MethodEntry, Overrides, Suite
+from dope_bench._suites.reading.trust import refuse_code
 
 log = logging.getLogger(__name__)
 
@@ -43,12 +44,14 @@ def find_suite(name: str) -> Path:
 def load_suite(name: str, overrides: Overrides | None = None) -> Suite:
     """Read a suite file or preset, and lay the command line over it.
 
-    This runs the code of every plug-in that either names.
+    This runs the code of every plug-in that either names. The file may name code only if it is trusted.
     """
     overrides = overrides or Overrides()
     root = read_document(find_suite(name))
     _check_format(root)
     keys = items.stated(root.mapping("a suite", SUITE_KEYS))
+    if not overrides.trust_remote_code:
+        refuse_code(root)
     for needed in ("methods",) if overrides.tasks else ("methods", "tasks"):
         if needed not in keys or not keys[needed].items():
             raise root.error(f"A suite needs `{needed}:`, with at least one item.")

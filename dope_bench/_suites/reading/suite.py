@@ -72,6 +72,7 @@ class Overrides:
     control: bool = True
     backend: str | None = None
     length: int | None = None  # of the tasks that are named without one
+    trust_remote_code: bool = False  # whether the file may name code to run
 
 
 @dataclass(frozen=True)
