@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> int:
     try:
         given = args.tolerance if isinstance(args.tolerance, list) else [args.tolerance]
         tolerance = Tolerance.parse([DEFAULT_TOLERANCE, *(text for text in given if text is not None)])
+        if args.folder.resolve() == args.baseline.resolve():
+            raise DopeError("The runs are their own baseline, so no check could fail. Run into a new folder.")
         # One folder may lie inside the other; neither may count as part of it.
         runs = require_runs([args.folder], skip=args.baseline, keep_all=True)
         baselines = require_runs([args.baseline], skip=args.folder, keep_all=True)
@@ -51,8 +53,6 @@ def run(args: argparse.Namespace) -> int:
         _write(args, output.junit_error(str(error)), summary)
         raise
     table = output.gate_table(checks, tolerance)
-    if args.folder.resolve() == args.baseline.resolve():
-        table.warnings.append("The runs and the baseline are the same files, so this check cannot fail.")
     echo(as_text(table, terminal_width()))
     _write(args, output.junit_xml(checks), as_markdown(table))
     return exit_code(checks)

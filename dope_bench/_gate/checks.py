@@ -11,7 +11,7 @@ from dope_bench._errors import DopeError
 from dope_bench._gate.tolerance import Tolerance, worst_score
 from dope_bench._runs import compare
 from dope_bench._runs.metrics import GUESSED, by_metric, contest, known_metrics, scale_of
-from dope_bench._runs.replies import rescored
+from dope_bench._runs.replies import rescored, unscored
 from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import how_to_keep
 
@@ -29,6 +29,7 @@ class Status(StrEnum):
     MISSING = "missing"
     INCOMPARABLE = "not comparable"
     NEW = "new"
+    UNGUARDED = "cannot fail"
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,16 @@ def check_runs(
 
 
 def exit_code(checks: Sequence[Check]) -> int:
-    """1 for a regression, whatever else happened; 2 if anything, or everything, went unchecked; else 0."""
+    """1 for a regression, whatever else happened; 2 if a row or a task went unchecked; else 0."""
     statuses = {check.status for check in checks}
     if statuses & {Status.REGRESSED, Status.MISSING}:
         return 1
-    return 2 if Status.INCOMPARABLE in statuses or Status.PASSED not in statuses else 0
+    # Where methods are compared, the weakest may well score 0. The task's other rows then guard it.
+    passed, unguarded = (
+        {contest(check.run) for check in checks if check.run and check.status is status}
+        for status in (Status.PASSED, Status.UNGUARDED)
+    )
+    return 2 if Status.INCOMPARABLE in statuses or not passed or unguarded - passed else 0
 
 
 def _scored(runs: Sequence[Run], key: tuple[str, int]) -> list[Run]:
@@ -161,7 +167,15 @@ def _obstacle(run: Run, baseline: Run) -> str | None:
         return f"{side} has no samples, so the prompts cannot be compared (use --log_samples)"
     if cut := compare.truncation(baseline):
         return f"the baseline's {cut}"
-    if compare.other_documents(shared := _on_documents_of(baseline, run), baseline):
+    if cause := unscored(run):
+        return f"this run's {cause}"
+    shared = _on_documents_of(baseline, run)
+    if (files := compare.other_files(run, baseline)) and (
+        compare.other_documents(shared, baseline)
+        or any(run.answer(s) != baseline.answer(s) for s in shared.samples)
+    ):
+        return f"this run has {files}"
+    if compare.other_documents(shared, baseline):
         return f"this run scored {shared.size} documents where the baseline has {baseline.size}"
     return None
 
@@ -199,6 +213,7 @@ def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
     direction = scale.direction
     loss = direction * (baseline.score - run.score)
     regressed = loss > allowed + 1e-9
+    unguarded = abs(baseline.score - worst_score(baseline)) <= allowed + 1e-9
     if GUESSED in baseline.notes and -loss > allowed + 1e-9:
         detail = f"{run.metric} rose, and neither side's file says whether more is better. {_RENEW}"
         return Check(Status.INCOMPARABLE, whole.task, whole, baseline, detail)
@@ -210,8 +225,9 @@ def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
         regressed and f"{name} is worse by {loss:.3f}, beyond the tolerance of {allowed:g}",
         worse and f"worse on {worse} of {run.size} documents",
         run.size < whole.size and f"compared on the baseline's {run.size} documents",
-        abs(baseline.score - worst_score(baseline)) <= allowed
-        and f"the baseline is too {'low' if direction > 0 else 'high'} for any run to fail",
+        unguarded
+        and f"the baseline is too {'low' if direction > 0 else 'high'} for any run to fail, so lower "
+        "--tolerance, or gate a task or --metric that the model can do",
         not run.samples and "no samples, so the prompts were not verified",
         _other_changes(run, baseline),
         scored_again,
@@ -222,4 +238,5 @@ def _check(whole: Run, baseline: Run, tolerance: Tolerance) -> Check:
         baseline.notes.get(GUESSED),
     ]
     detail = "; ".join(str(remark) for remark in remarks if remark)
-    return Check(Status.REGRESSED if regressed else Status.PASSED, run.task, run, baseline, detail)
+    status = Status.REGRESSED if regressed else Status.UNGUARDED if unguarded else Status.PASSED
+    return Check(status, run.task, run, baseline, detail)

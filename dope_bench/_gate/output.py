@@ -16,6 +16,7 @@ _JUNIT_TAGS = {
     Status.MISSING: "failure",
     Status.INCOMPARABLE: "error",
     Status.NEW: "skipped",
+    Status.UNGUARDED: "skipped",
 }
 
 
@@ -42,10 +43,11 @@ def gate_table(checks: Sequence[Check], tolerance: float | Tolerance) -> Table:
 def junit_xml(checks: Sequence[Check]) -> str:
     """A test case for each check."""
     cases = []
+    tags = _JUNIT_TAGS | ({Status.UNGUARDED: "error"} if exit_code(checks) == 2 else {})
     for check in checks:
         name = ": ".join(filter(None, (check.name, check.metric)))
         case = ElementTree.Element("testcase", classname=one_line(check.task), name=one_line(name))
-        if tag := _JUNIT_TAGS.get(check.status):
+        if tag := tags.get(check.status):
             ElementTree.SubElement(case, tag, type=check.status.value, message=one_line(check.detail))
         scores = f"baseline {_score(check.baseline).text or 'none'}, now {_score(check.run).text or 'none'}"
         ElementTree.SubElement(case, "system-out").text = scores

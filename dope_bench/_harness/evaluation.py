@@ -1,5 +1,6 @@
 """lm-eval's evaluator, for callers that hold one model and ask it many times."""
 
+import random
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -7,19 +8,24 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
+import numpy as np
 from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM
+from lm_eval.defaults import DEFAULT_OTHER_SEED, DEFAULT_RANDOM_SEED
 from lm_eval.evaluator import evaluate
 from lm_eval.models.utils import normalize_gen_kwargs
 from lm_eval.utils import handle_arg_string
 from tqdm import tqdm
+from transformers import AutoTokenizer
 from transformers.utils import logging as transformers_logging
 
+from dope_bench._errors import DopeError
 from dope_bench._harness.text.endings import Reply
 
 __all__ = ["Blank", "Instance", "caching", "evaluate_tasks", "handle_arg_string", "new_tokens", "no_bars"]
 
 DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
+_EXTRAS = ("ruler", "longbench")  # of this package, each named after a folder of lm-eval's tasks
 _BLANKS = {"generate_until": Reply(""), "loglikelihood": (0.0, False), "loglikelihood_rolling": 0.0}
 
 
@@ -53,6 +59,35 @@ def evaluate_tasks(model: Any, tasks: Mapping[str, Any], chat: bool, **selection
         **selection,
     )
     return dict(results)
+
+
+@contextmanager
+def building(path: Path, trust_remote_code: bool) -> Iterator[None]:
+    """Around the building of another suite's task, whose YAML is at `path`.
+
+    RULER draws its prompts from the global generators, which lm-eval's command seeds like this. It also
+    trusts any tokenizer's code, unasked.
+    """
+    load, states = AutoTokenizer.from_pretrained, (random.getstate(), np.random.get_state())
+
+    def as_trusted(*args: Any, **kwargs: Any) -> Any:
+        return load(*args, **kwargs | {"trust_remote_code": trust_remote_code})
+
+    random.seed(DEFAULT_RANDOM_SEED)
+    np.random.seed(DEFAULT_OTHER_SEED)
+    try:
+        with patch.object(AutoTokenizer, "from_pretrained", as_trusted):
+            yield
+    except ImportError as error:
+        cause: BaseException = error
+        while isinstance(cause.__context__, ImportError):  # lm-eval wraps the one that names the module
+            cause = cause.__context__
+        extra = path.parent.name
+        mend = f"Install the extra: pip install 'dope-bench[{extra}]'" if extra in _EXTRAS else "Install that"
+        raise DopeError(f"This task needs a package that is missing ({cause}). {mend}.") from error
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
 
 
 def new_tokens(gen_kwargs: Mapping[str, Any]) -> int:

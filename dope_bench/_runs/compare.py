@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from dope_bench._prompts.contents import FILE_OPTIONS
 from dope_bench._runs.metrics import is_by_length
 from dope_bench._runs.run import Model, Run
 from dope_bench._runs.sinks import tokens_of
@@ -52,6 +53,27 @@ def other_requests(a: Run, b: Run) -> str | None:
     return f"other prompts ({cause})" if cause else "other prompts" if same else None
 
 
+def other_files(a: Run, b: Run) -> str | None:
+    """Differences in what the user's files held. A run with no hashes is told by its documents."""
+    own = [name for name in FILE_OPTIONS if name in a.options and name in b.options]
+    if a.files and b.files:
+        own = [name for name in own if a.files.get(name) != b.files.get(name)]
+    elif documents(a) <= documents(b) or documents(b) <= documents(a):
+        return None
+    return f"other content in its {' or '.join(own)} file" if own else None
+
+
+def other_options(a: Run, b: Run) -> str | None:
+    """Differences in the task's options. A file whose content is known may have any name."""
+    hashed = a.files.keys() & b.files.keys()
+    first, second = ({k: v for k, v in run.options.items() if k not in hashed} for run in (a, b))
+    return _differences(first, second) or None
+
+
+def documents(run: Run) -> set[str]:
+    return {sample.id for sample in run.samples + run.unranked}
+
+
 def other_documents(a: Run, b: Run) -> str | None:
     """Differences in which documents were scored."""
     if a.size != b.size:
@@ -82,8 +104,8 @@ def _other_recipe(a: Run, b: Run) -> str | None:
     """What, among the things that shape prompts, differs."""
     if differing := tokens_of(a, b):
         return "the sink token {}, not {}".format(*differing)
-    if a.options != b.options:
-        return _differences(a.options, b.options)
+    if options := other_options(a, b):
+        return options
     if a.tokenizer and b.tokenizer and a.tokenizer != b.tokenizer:
         return "another tokenizer"
     if a.chat_template != b.chat_template:

@@ -4,7 +4,14 @@ import json
 from collections.abc import Iterable
 from dataclasses import replace
 
-from dope_bench._runs.compare import other_documents, other_model, other_protocol
+from dope_bench._runs.compare import (
+    documents,
+    other_documents,
+    other_files,
+    other_model,
+    other_options,
+    other_protocol,
+)
 from dope_bench._runs.metrics import lengths
 from dope_bench._runs.run import UNKNOWN_PROCESSOR, Run
 
@@ -34,9 +41,9 @@ def merge_runs(runs: Iterable[Run], *, keep_all: bool = False) -> list[Run]:
 
 def _same_experiment(a: Run, b: Run) -> bool:
     # `depths=3` and `depths=10` share some prompts, yet are not parts of one run.
-    if a.samples and b.samples and a.options != b.options:
+    if (a.samples and b.samples and other_options(a, b)) or other_files(a, b):
         return False
-    if lengths(a) != lengths(b) or (not (a.values and b.values) and a.size != b.size):
+    if lengths(a) != lengths(b) or (not (a.by_document and b.by_document) and a.size != b.size):
         return False
     return not (other_model(a.model, b.model) or other_protocol(a, b))
 
@@ -45,7 +52,7 @@ def _join(earlier: Run, later: Run) -> Run:
     if _disagree(earlier, later):
         note = f"replaces an earlier run that scored {earlier.score:.3f} on {earlier.size} documents"
         return replace(later, notes=later.notes | {"rerun": note})
-    if not (earlier.values and later.values):
+    if not (earlier.by_document and later.by_document):
         return earlier if earlier.samples and not later.samples else later
     samples = {sample.id: sample for sample in earlier.samples}
     for sample in later.samples:
@@ -59,6 +66,8 @@ def _join(earlier: Run, later: Run) -> Run:
         summary={} if grew else later.summary,
         targets=tuple(dict.fromkeys(earlier.targets + later.targets)),
         processors=_processors(earlier, later) if grew else later.processors,
+        files=later.files or earlier.files,
+        unscored={k: v for k, v in earlier.unscored.items() if k not in documents(later)} | later.unscored,
         answers=earlier.answers | later.answers,
         questions=earlier.questions | later.questions,
         notes=earlier.notes | later.notes,
@@ -76,7 +85,7 @@ def _disagree(earlier: Run, later: Run) -> bool:
         return True
     before = {sample.id: sample.metrics for sample in earlier.samples}
     pairs = [(before.get(sample.id, {}), sample.metrics) for sample in later.samples]
-    if not (earlier.values and later.values and other_documents(earlier, later)):
+    if not (earlier.by_document and later.by_document and other_documents(earlier, later)):
         pairs += [(earlier.summary, later.scores), (earlier.scores, later.summary)]
     kind = later.kind
     return any(

@@ -23,6 +23,10 @@ GUESSED = "direction"
 _PLACEHOLDER = -1
 
 
+def guessed(metric: str) -> dict[str, str]:
+    return {GUESSED: f"its file does not say whether more {metric} is better, so the highest stands first"}
+
+
 def length_of(metric: str) -> int:
     """The length that a metric such as `8192` or `8192,filter` is named after, else 0."""
     return int(found[1]) if (found := re.fullmatch(r"([1-9][0-9]{2,8})(,.+)?", metric)) else 0
@@ -100,9 +104,12 @@ def _ranked_by(run: Run, metric: str, peers: list[Run]) -> Run:
     base, stated = metric.partition(",")[0], known_directions()
     for other in (*peers, run):
         stated |= {name: own.higher_is_better for name, own in other.kind.metrics.items()}
-        stated |= other.directions | {other.metric.partition(",")[0]: other.higher_is_better}
-    note = {} if base in stated else {GUESSED: f"its file does not say; more {metric} is taken as better"}
-    return replace(run, metric=metric, higher_is_better=stated.get(base, True), notes=run.notes | note)
+        stated |= other.directions
+        if GUESSED not in other.notes:
+            stated[other.metric.partition(",")[0]] = other.higher_is_better
+    notes = {key: note for key, note in run.notes.items() if key != GUESSED}
+    notes |= {} if base in stated else guessed(metric)
+    return replace(run, metric=metric, higher_is_better=stated.get(base, True), notes=notes)
 
 
 def _on_its_documents(run: Run, peers: list[Run]) -> Run:

@@ -14,11 +14,12 @@ from pydantic import TypeAdapter, ValidationError
 
 from dope_bench._errors import DopeError
 from dope_bench._files.storage import write_atomic
-from dope_bench._runs.compare import other_requests
+from dope_bench._prompts.contents import FILE_OPTIONS
+from dope_bench._runs.compare import documents, other_files, other_requests
 from dope_bench._runs.labels import slug
 from dope_bench._runs.merge import merge_runs
 from dope_bench._runs.metrics import lengths, without_placeholders
-from dope_bench._runs.replies import brought_up_to_date
+from dope_bench._runs.replies import brought_up_to_date, require_score
 from dope_bench._runs.run import Run
 from dope_bench._runs.sinks import with_sinks
 from dope_bench._runs.stock import STAMPED, is_results, read_results
@@ -27,6 +28,10 @@ FORMAT = 1
 SUFFIX = ".run.json"
 _MEND = "Restore it, run it again, or move it out of the folder."
 _RUN = TypeAdapter(Run)
+_OPTIONAL = (
+    *("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions", "processors"),
+    *("files", "unscored"),
+)
 
 
 def run_path(folder: str | Path, run: Run) -> Path:
@@ -37,9 +42,12 @@ def run_path(folder: str | Path, run: Run) -> Path:
         identity.append(run.sources)
     if "version_1" in run.sinks:  # with the token of version 1, a file keeps the name that it had then
         identity.append(run.sinks["token"])
-    digest = hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:6]
     split = "" if run.split == "test" else f".{slug(run.split)}"
-    return Path(folder) / slug(run.task) / f"{slug(run.label)}{split}.{digest}{SUFFIX}"
+    return Path(folder) / slug(run.task) / f"{slug(run.label)}{split}.{_hash(identity)}{SUFFIX}"
+
+
+def _hash(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:6]
 
 
 def write_run(folder: str | Path, run: Run) -> Path:
@@ -48,7 +56,7 @@ def write_run(folder: str | Path, run: Run) -> Path:
     fields["samples"] += fields.pop("unranked")
     if run.kind.scorer == "problem":  # A data set's text stays out of files that are made to be shared.
         fields["questions"] = {}
-    for name in ("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions", "processors"):
+    for name in _OPTIONAL:
         if not fields[name]:
             del fields[name]
     for sample in fields["samples"]:
@@ -56,9 +64,24 @@ def write_run(folder: str | Path, run: Run) -> Path:
             del sample["ending"]
     lines = [f' "{k}": {json.dumps(v)},' for k, v in fields.items() if k not in ("samples", "source", "date")]
     samples = ",\n".join(f"  {json.dumps(sample)}" for sample in fields["samples"])
-    path = _beside_other_lengths(run_path(folder, run), run)
+    path = _beside_other_lengths(_beside_other_files(run_path(folder, run), run), run)
     write_atomic(path, "\n".join(["{", *lines, ' "samples": [', samples, " ]", "}", ""]))
     return path
+
+
+def _beside_other_files(path: Path, run: Run) -> Path:
+    """`path` tells only the names of the user's files, so a run on other content goes beside it."""
+    if not run.options.keys() & FILE_OPTIONS:
+        return path
+    beside = path.with_name(
+        f"{path.name.removesuffix(SUFFIX)}.{_hash(run.files or sorted(documents(run)))}{SUFFIX}"
+    )
+    if beside.exists():
+        return beside
+    if not path.exists():
+        return path
+    old = read_run(path)
+    return beside if other_files(old, run) or not (old.files or documents(old) <= documents(run)) else path
 
 
 def _beside_other_lengths(path: Path, run: Run) -> Path:
@@ -118,13 +141,13 @@ def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:
     files = list(_json_files(root))
     if skip is not None and root.resolve() in skip.resolve().parents:
         files = [file for file in files if not file.resolve().is_relative_to(skip.resolve())]
-    return [brought_up_to_date(run) for file in files for run in _read(file)]
+    return [brought_up_to_date(require_score(run)) for file in files for run in _read(file)]
 
 
 def _fault(run: Run) -> str | None:
     excused = {run.metric, *run.kind.skills}  # a skill's document need have no part in the ranking
     if run.metric not in run.summary and not (
-        run.values and all(excused & {*s.metrics} for s in run.samples)
+        run.unscored or (run.values and all(excused & {*s.metrics} for s in run.samples))
     ):
         return f"a score for {run.metric} is missing"
     if not all(

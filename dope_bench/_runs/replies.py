@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 Scorer = Callable[[Sample], dict[str, float]]
 
+MEND_SCORER = "Mend the task's scorer, and run it again."
 FAULTS = {"no_words": "had no words", "hit_budget": "hit the budget", "still_thinking": "were still thinking"}
 
 
@@ -49,6 +50,22 @@ def reply_faults(run: Run) -> str | None:
     return "; ".join(found).replace("% ", "% of replies ", 1) or None
 
 
+def unscored(run: Run) -> str | None:
+    """As in `loss is not a finite number for document 5`. None if every document has its scores."""
+    if not run.unscored:
+        return None
+    metrics, (first, *rest) = " or ".join(dict.fromkeys(run.unscored.values())), run.unscored
+    place = f"document {first}" if first else "the task as a whole"
+    return f"{metrics} is not a finite number for {place}" + (f" and {len(rest)} more" if rest else "")
+
+
+def require_score(run: Run) -> Run:
+    """`run`, unless the documents with no score leave it none at all."""
+    if run.metric not in run.scores:
+        raise DopeError(f"{run.source}: {run.task} has no score, since {unscored(run)}. {MEND_SCORER}")
+    return run
+
+
 def rescored(run: Run, task_version: str) -> Run:
     """`run` as the installed scorers judge its replies, under `task_version`. Likelihoods stay."""
     if not run.samples:
@@ -74,11 +91,18 @@ def brought_up_to_date(run: Run) -> Run:
     Many-shot runs stay as they are, since they hold no problems.
     """
     config = our_config(run.task) or our_config(re.sub(r"_\d+k?$", "_2k", run.task))
-    if not config or run.stated_kind or run.kind.scorer == "problem" or not run.task_version.isdigit():
+    if (
+        not config
+        or run.unscored
+        or run.stated_kind
+        or run.kind.scorer == "problem"
+        or not run.task_version.isdigit()
+    ):
         return run
     version, alike = config["metadata"]["version"], tuple(map(str, config["metadata"].get("scores_as", ())))
-    # 0.1 counted the words of some other languages differently, under a version that otherwise scores alike.
-    if int(run.task_version) >= version or (run.task_version in alike and "needles" not in run.options):
+    if "needles" in run.options:  # Versions that score our needles alike may differ on a user's.
+        alike = ()
+    if int(run.task_version) >= version or run.task_version in alike:
         return run
     if run.kind.skills and not run.samples:
         return replace(_from_skill_means(run), task_version=str(version))

@@ -4,21 +4,26 @@ import json
 import math
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from dope_bench._errors import DopeError
-from dope_bench._kinds import OTHER, Kind, kind_of
+from dope_bench._kinds import OTHER, Kind, kind_of, known_directions
+from dope_bench._prompts import contents
 from dope_bench._prompts.documents import is_ours
 from dope_bench._prompts.options import OPTION_NAMES, Options
 from dope_bench._runs.labels import public
-from dope_bench._runs.metrics import length_of, without_placeholders
+from dope_bench._runs.metrics import guessed, length_of, without_placeholders
 from dope_bench._runs.origin import Json, digest, label_of, model_of, plugins_of, settings_of
 from dope_bench._runs.run import Run, Sample
 from dope_bench._runs.sinks import with_sinks
 
 _DOPE_FORMAT = 1
+_BOOLEAN = TypeAdapter(bool)
 # These say how much is scored, as --limit does, or where data lies. They change no prompt.
 # The sink token does, and has a field of its own.
 _UNRECORDED_OPTIONS = ("math_dir", "haystacks", "likelihood", "sink_token")
@@ -41,7 +46,12 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
     for task, task_config in results["configs"].items():
         if not (reported := _reported(results["results"].get(task, {}))):
             continue
-        kind = kind_of(task, task_config)
+        kind, directions = kind_of(task, task_config), _directions(results, task)
+        if kind is not kind_of(task):
+            scales = {
+                k: replace(v, higher_is_better=directions.get(k, True)) for k, v in kind.metrics.items()
+            }
+            kind = replace(kind, metrics=scales)
         run = Run(
             label=_named_for_export(label or label_of(model, settings, config), dope),
             task=task,
@@ -49,6 +59,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             scores_as=tuple(map(str, (task_config.get("metadata") or {}).get("scores_as", ()))),
             model=replace(model, backend=_for_task(dope, "backend", task) or model.backend),
             settings=settings,
+            files=(task_config.get("metadata") or {}).get(contents.KEY, {}),
             plugins=plugins_of(dope),
             heads=tuple(_for_task(dope, "heads", task) or ()),
             targets=tuple(_for_task(dope, "targets", task) or ()),
@@ -60,7 +71,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             metric=kind.ranks if kind.ranks in reported else next(iter(reported)),
             stated_kind=None if kind is kind_of(task) else kind,
         )
-        run = with_sinks(_described(run, results), results)
+        run = with_sinks(_described(_directed(run, directions), results), results)
         runs.append(without_placeholders(_scored(run, reported, results)))
     return runs
 
@@ -77,6 +88,40 @@ def _for_task(dope: Json, key: str, task: str) -> Any:
     return dope[key].get(task) if isinstance(dope.get(key), Mapping) else None
 
 
+def _directions(results: Json, task: str) -> dict[str, bool]:
+    """Whether more is better, for each metric that says. lm-eval passes a "false" in quotes on as text."""
+    listed = {str(own["metric"]): own.get("higher_is_better") for own in _metric_list(results, task)}
+    found = {}
+    for name, stated in (listed | (results.get("higher_is_better", {}).get(task) or {})).items():
+        with suppress(ValueError):
+            found[name] = _BOOLEAN.validate_python(stated)
+    return found
+
+
+def _metric_list(results: Json, task: str) -> list[Json]:
+    return results["configs"][task].get("metric_list") or []
+
+
+def _directed(run: Run, directions: dict[str, bool]) -> Run:
+    own = run.metric.partition(",")[0]
+    more = (known_directions() | directions).get(own, True if length_of(own) else None)
+    others = {name: value for name, value in directions.items() if name != own and not length_of(name)}
+    return replace(
+        run,
+        higher_is_better=more is not False,
+        directions={} if run.kind.name else others,
+        notes=run.notes | (guessed(run.metric) if more is None else {}),
+    )
+
+
+def _is_broken(value: Any) -> bool:
+    """Whether a score, or a part of one, is NaN or infinite."""
+    if isinstance(value, list | tuple):
+        return any(map(_is_broken, value))
+    value = value.item() if getattr(value, "shape", None) == () else value
+    return isinstance(value, Real) and not math.isfinite(value)
+
+
 def _number(value: Any) -> float | None:
     if hasattr(value, "item") and getattr(value, "shape", None) == ():
         value = value.item()
@@ -88,11 +133,12 @@ def _metric_name(metric: str, filter_name: str) -> str:
 
 
 def _reported(entry: Json) -> dict[str, float]:
-    """lm-eval's own figures for a task, from keys such as `acc,none`."""
+    """lm-eval's own figures for a task, from keys such as `acc,none`. One may be NaN or infinite."""
     found = {}
     for key, value in entry.items():
         metric, comma, filter_name = key.partition(",")
-        if comma and metric != "bypass" and not metric.endswith("_stderr") and _number(value) is not None:
+        is_number = _number(value) is not None or (_is_broken(value) and not isinstance(value, list | tuple))
+        if comma and metric != "bypass" and not metric.endswith("_stderr") and is_number:
             found[_metric_name(metric, filter_name)] = float(value)
     return found
 
@@ -129,6 +175,13 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
     samples = _samples(rows, kind)
     if results["configs"][run.task].get("output_type", "generate_until") != "generate_until":
         samples = [replace(sample, reply="") for sample in samples]  # a log-likelihood is logged as text
+    broken = {name for name, value in reported.items() if _is_broken(value)}
+    unscored = {
+        _sample(row, kind).id: name
+        for row in rows
+        for metric, value in row.items()
+        if (name := _metric_name(metric, row.get("filter", "none"))) in broken and _is_broken(value)
+    }
     counts = results.get("n-samples", {}).get(run.task, {})
     # lm-eval counts the documents of the metric that has the most.
     held = max(Counter(name for s in samples for name in s.metrics).values(), default=len(samples))
@@ -137,20 +190,20 @@ def _scored(run: Run, reported: Mapping[str, float], results: Json) -> Run:
             f"{run.task} was scored on {counts['effective']} documents, but its samples hold {len(samples)}. "
             "Restore the samples or run the task again."
         )
-    summary = {name: value for name, value in reported.items() if not _is_mean(name, value, samples, kind)}
+    summary = {k: v for k, v in reported.items() if k not in broken and not _is_mean(k, v, samples, kind)}
     if samples and run.metric in summary and kind_of(run.task).name:
         raise DopeError(
             f"The samples of {run.task} do not average to its reported {run.metric}. "
             "Restore the files or run the task again."
         )
     kept = [name for name in reported if name not in summary or length_of(name)]
-    directions = results.get("higher_is_better", {}).get(run.task) or {}
-    own = run.metric.partition(",")[0]
-    others = {k: v for k, v in directions.items() if k != own and isinstance(v, bool) and not length_of(k)}
+    # The other documents still give a mean, but not another kind of figure.
+    unusual = {own["metric"] for own in _metric_list(results, run.task) if own.get("aggregation") != "mean"}
+    means = {name for name in unscored.values() if name.partition(",")[0] not in unusual}
+    kept = [name for name in kept if name not in broken or name in means]
     return replace(
         run,
-        higher_is_better=directions.get(own) is not False,
-        directions={} if kind.name else others,
+        unscored=unscored or ({"": run.metric} if run.metric in broken else {}),
         total=counts.get("original"),
         summary=summary,
         count=counts.get("effective") if summary else None,

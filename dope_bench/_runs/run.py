@@ -52,6 +52,7 @@ class Run:
     heads: tuple[str, ...] = ()
     targets: tuple[int, ...] = ()
     options: dict[str, Any] = field(default_factory=dict)
+    files: dict[str, str] = field(default_factory=dict)  # a hash of each file that an option names
     sinks: dict[str, Any] = field(default_factory=dict)  # a noisy task's token, and the attention it draws
     tokenizer: str | None = None
     chat_template: str | None = None  # a hash
@@ -66,6 +67,7 @@ class Run:
     total: int | None = None  # documents in the whole task, scored or not
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
+    unscored: dict[str, str] = field(default_factory=dict)  # documents, each with a metric that is no number
     answers: dict[str, str] = field(default_factory=dict)  # by cluster; in a packed task, by sample
     questions: dict[str, str] = field(default_factory=dict)  # likewise
     samples: tuple[Sample, ...] = ()
@@ -108,6 +110,11 @@ class Run:
     def size(self) -> int:
         """How many documents were scored."""
         return len(self.samples) or self.count or 0
+
+    @property
+    def by_document(self) -> bool:
+        """Whether the ranking metric is a mean over `samples`."""
+        return bool(self.samples) and self.metric not in self.summary
 
     @property
     def values(self) -> list[float]:

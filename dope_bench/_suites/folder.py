@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from dope_bench._errors import DopeError
-from dope_bench._runs.compare import other_model, other_requests, other_scorer
+from dope_bench._runs.compare import other_model, other_options, other_requests, other_scorer
 from dope_bench._runs.records import SUFFIX, read_run, write_run
 from dope_bench._runs.replies import brought_up_to_date, has_stale_likelihoods, rescored
 from dope_bench._runs.run import Run
@@ -53,11 +53,11 @@ def stored_runs(folder: Path) -> list[Run]:
 def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
     """Refuse a folder that holds another model, or this task with other prompts."""
     for old in map(brought_up_to_date, stored):
-        if cause := other_model(old.model, new.model) or _differing(old.model.args, new.model.args):
-            raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({cause}). {_MEND}")
+        if how := other_model(old.model, new.model) or _differing(old.model.args, new.model.args):
+            raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({how}). {_MEND}")
         if (old.task, old.split) != (new.task, new.split):
             continue
-        if cause := other_requests(old, new) or _differing(old.options, new.options):
+        if cause := other_requests(old, new) or other_options(old, new):
             keep = how_to_keep(old, new)
             mend = f"To go on with them, {keep}. To renew them, choose another --output." if keep else _MEND
             raise DopeError(f"{folder} holds runs of {old.task} made another way: {cause}. {mend}")

@@ -100,6 +100,16 @@ def test_no_method_is_recommended_over_an_unscaled_model_that_does_as_well():
     assert "method=rope" in said([packed_run(method, 1) for method in ("dynamic_ntk", "rope", "yarn")])
 
 
+@pytest.mark.parametrize(
+    ("rope", "haystacks", "recommended"), [(0.79, 6, False), (0.8, 6, False), (0.2, 5, False), (0.2, 6, True)]
+)
+def test_a_method_is_recommended_only_if_it_clearly_beats_the_model_as_it_is(rope, haystacks, recommended):
+    scores = {"rope": (rope, 0.5), "yarn": (0.8, 0.9), "dynamic_ntk": (0.5, 0.5)}
+    text = said([packed_run(method, *own, haystacks=haystacks) for method, own in scores.items()])
+    assert ("To use it" in text) == ("To serve it" in text) == recommended
+    assert ("yarn cannot be told from rope, the model as it is, so nothing is" in text) != recommended
+
+
 def test_likelihood_and_controls_get_their_say():
     heads = {"heads": ("L0H0",)}
     text = said(

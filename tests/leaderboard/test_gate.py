@@ -39,7 +39,14 @@ def check(tmp_path, capsys):
 
 CASES = {
     "a rerun": ([ROPE], [ROPE], 0, "1 passed"),
-    "a baseline of zero": ([make_run("rope", 0)], [make_run("rope", 0)], 0, "too low for any run to fail"),
+    "a baseline of zero": ([make_run("rope", 0)], [make_run("rope", 0)], 2, "too low for any run to fail"),
+    "a baseline within the tolerance of zero": ([ROPE], [make_run("rope", 0.02)], 2, "1 cannot fail"),
+    "a row of zero beside one that guards": (*[[make_run("pi", 0), ROPE]] * 2, 0, "1 cannot fail, 1 passed"),
+    "a task of zero beside one that is guarded": (
+        *[[make_run(score=0, task="nih_noisy_4k"), ROPE]] * 2,
+        2,
+        "too low",
+    ),
     "a gain": ([make_run("rope", 1.0)], [ROPE], 0, "+0.100"),
     "a loss at the tolerance": ([make_run("rope", 0.88)], [ROPE], 0, "tolerance 0.02"),
     "a loss beyond it": ([make_run("rope", 0.879)], [ROPE], 1, "worse by 0.021"),
@@ -148,7 +155,7 @@ def test_a_baselines_math_replies_are_scored_again(check, reply, score, expected
 def test_math_is_needed_only_for_replies_that_changed(check, tmp_path, monkeypatch):
     monkeypatch.setenv("DOPE_BENCH_MATH", str(tmp_path / "absent"))
     old = problem("1", "@", 1, "micl_math_skip_4k")
-    assert check([problem("2", "@", 0, old.task)], [old])[0] == 0
+    assert check([problem("2", "@", 1, old.task)], [old])[0] == 0
     code, printed = check([problem("2", "@.", 0, old.task)], [old])
     assert code == 2 and "DOPE_BENCH_MATH" in printed and "To renew the baseline" in printed
 
@@ -156,6 +163,14 @@ def test_math_is_needed_only_for_replies_that_changed(check, tmp_path, monkeypat
 @pytest.mark.parametrize(("tolerance", "expected"), [("0.1", 0), ("0", 1), ("5", 2), ("-0.1", 2), ("nan", 2)])
 def test_the_tolerance_is_on_the_scale_of_the_scores(check, tolerance, expected):
     assert check([make_run("rope", 0.85)], [ROPE], f"--tolerance={tolerance}")[0] == expected
+
+
+def test_a_gate_that_cannot_fail_is_not_green_in_any_output(check, tmp_path):
+    zero, files = make_run("rope", 0), ["--junit", tmp_path / "gate.xml", "--markdown", tmp_path / "gate.md"]
+    code, printed = check([zero], [zero], "--tolerance", "5%", *files)
+    assert code == 2 and "passed" not in printed + (tmp_path / "gate.md").read_text()
+    assert ElementTree.parse(tmp_path / "gate.xml").getroot().get("errors") == "1"
+    assert cli("check", save(tmp_path / "same", ROPE), "--baseline", tmp_path / "same") == 2
 
 
 def test_a_baseline_inside_the_folder_does_not_stand_in_for_the_run(tmp_path):

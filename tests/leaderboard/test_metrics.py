@@ -8,6 +8,7 @@ import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
 from dope_bench._leaderboard.ranking.boards import build_boards
+from dope_bench._leaderboard.views.conclusions import findings
 from dope_bench._runs.records import load_runs, read_run, write_run
 from dope_bench._runs.run import Sample
 from tests.leaderboard.runs import cli, make_run, packed_run, save
@@ -102,7 +103,8 @@ def test_a_fall_at_any_length_fails_the_gate(tmp_path, lengths, logged, old):
 def test_every_output_names_the_length_and_shows_no_placeholder(tmp_path, capsys):
     runs = ruler_run(tmp_path / "runs", {8192: 0.2, 16384: 0.7})
     assert cli("report", runs, "--output", tmp_path) == 0
-    assert cli("check", runs, "--baseline", runs, "--junit", tmp_path / "gate.xml") == 0
+    baseline = save(tmp_path / "baseline", *load_runs(runs))
+    assert cli("check", runs, "--baseline", baseline, "--junit", tmp_path / "gate.xml") == 0
     printed = capsys.readouterr().out
     assert f"{TASK} (16384 tokens): m, 10 documents" in printed
     assert "4096" not in printed + (tmp_path / "leaderboard.json").read_text()
@@ -160,7 +162,10 @@ def test_metric_chooses_what_ranks_and_what_is_gated(tmp_path, capsys, caplog):
 
 def test_a_metric_that_is_absent_is_never_passed_over(tmp_path, capsys):
     runs = ruler_run(tmp_path / "ruler", {8192: 0.5})
-    for command in (["report", runs], ["check", runs, "--baseline", runs]):
+    for command in (
+        ["report", runs],
+        ["check", runs, "--baseline", save(tmp_path / "copy", *load_runs(runs))],
+    ):
         assert cli(*command, "--metric", "4096") == 2
         assert "Choices: 8192." in capsys.readouterr().err
     has, lacks = save(tmp_path / "has", packed_run()), save(tmp_path / "lacks", packed_run(likelihood=None))
@@ -182,3 +187,16 @@ def test_a_chosen_metric_is_gated_in_its_own_direction(tmp_path):
     silent_low, silent_high = stored("silent-low", 2), stored("silent-high", 3)
     assert (check(low, high), check(high, low), check(high, silent_low)) == (0, 1, 1)
     assert check(silent_high, silent_low) == 2
+
+
+@pytest.mark.parametrize(
+    ("stated", "first", "verdict"),
+    [(False, "rope", "worse"), ("false", "rope", "worse"), ("No", "rope", "worse")]
+    + [("true", "yarn", "better"), (None, "yarn", "higher")],
+)
+def test_a_direction_in_quotes_is_read_and_an_unknown_one_gives_no_winner(tmp_path, stated, first, verdict):
+    for day, (method, loss) in enumerate({"rope": 2, "yarn": 5}.items(), 1):
+        write_results(tmp_path, [{"loss": loss}] * SIZE, method=method, day=day, directions={"loss": stated})
+    [board] = build_boards(load_runs(tmp_path))
+    assert (board.rows[0].label, board.row("yarn").verdict) == (first, verdict)
+    assert (f"{first} is best" in " ".join(findings([board]))) == (stated is not None)

@@ -54,7 +54,10 @@ def answered(method, **shares):
 
 @pytest.mark.parametrize("form", [lambda run: run, without_samples], ids=["samples", "no samples"])
 def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, form):
-    near, far = answered("yarn", copy=0.1, lookup=0.1, latest=1), answered("dca", copy=0.5, lookup=0.1, latest=0)
+    near, far = (
+        answered("yarn", copy=0.1, lookup=0.1, latest=1),
+        answered("dca", copy=0.5, lookup=0.1, latest=0),
+    )
     assert as_version_1(near).score > as_version_1(far).score
     old = save(tmp_path / "old", form(as_version_1(near)))
     assert cli("report", old, save(tmp_path / "new", form(far)), "--output", tmp_path) == 0

@@ -27,6 +27,7 @@ REAL = {"token": "<|end|>", "share": 0.286, "plain_share": 0.006, "inert": False
     [
         (INERT, "These tokens are no sinks for this model", "no clear effect on"),
         (REAL, "sink tokens have no clear effect on: pi.\nThe tokens draw 28.6%", "no sinks"),
+        ({k: v for k, v in INERT.items() if k != "better"}, "This model has no sink", "no clear effect on"),
         ({"token": "<s>"}, "was not measured", "no sinks"),
     ],
 )
@@ -48,6 +49,16 @@ def test_two_tokens_share_no_file_table_or_curve_even_with_no_prompts_to_go_by(t
 def test_a_real_run_that_recorded_no_token_is_shown_as_having_no_sinks():
     text = report_text(build_boards(load_runs(REAL_RUNS / "nih_packed_noisy_12k")))
     assert "sink_token=<|im_start|>" in text and "no sinks for this model" in " ".join(text.split())
+
+
+def test_a_model_with_no_sink_at_all_runs_and_every_output_says_so(
+    tmp_path, tiny_llama_dir, monkeypatch, capsys
+):
+    bench = Bench(tmp_path, tiny_llama_dir, write_haystack(tmp_path), monkeypatch, capsys)
+    bench.run("tasks: [nih_noisy_1k]\nmethods: [rope]")
+    assert bench.call(["report", str(tmp_path / "out"), "--output", str(tmp_path)]) == 0
+    texts = [(tmp_path / name).read_text() for name in ("index.html", "leaderboard.md", "leaderboard.tex")]
+    assert all("This model has no sink" in text for text in (bench.out, *texts))
 
 
 def test_any_backend_records_the_token_with_no_samples(tmp_path):
@@ -80,7 +91,8 @@ def test_an_old_folder_or_baseline_says_how_to_keep_it(tmp_path, monkeypatch, ca
 
     bench.run(suite, "--metadata", keep, output="old")
     assert bench.calls == [] and len(list((tmp_path / "old").glob("*/*.run.json"))) == 1
-    assert bench.call(["check", str(tmp_path / "old"), "--baseline", str(tmp_path / "baseline")]) == 0
+    bench.call(["check", str(tmp_path / "old"), "--baseline", str(tmp_path / "baseline")])
+    assert "1 cannot fail" in bench.out  # They are compared, but a random model scores 0.
 
 
 def test_versions_that_score_alike_share_a_table():

@@ -152,7 +152,8 @@ def test_report_and_gate_take_these_folders(outputs, tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "run lm_eval with --log_samples" in printed and "Lower is better" in printed
     copy = shutil.copytree(outputs / "hf", tmp_path / "copy")
-    assert cli("check", copy, "--baseline", outputs / "hf") == 0
+    assert cli("check", copy, "--baseline", outputs / "hf") == 2
+    assert "2 passed, 2 cannot fail" in capsys.readouterr().out
     assert cli("check", outputs / "dope", "--baseline", outputs / "hf") == 1
 
 

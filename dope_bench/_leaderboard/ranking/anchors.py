@@ -26,6 +26,7 @@ def akin(a: Run, b: Run) -> bool:
 
     if (
         recipe(a) != recipe(b)
+        or (a.files and b.files and a.files != b.files)
         or compare.other_scorer(a, b)
         or tokens_of(a, b)
         or compare.other_model(a.model, b.model)

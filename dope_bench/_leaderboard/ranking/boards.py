@@ -63,6 +63,7 @@ def _obstacle(a: Run, b: Run) -> str | None:
     return (
         compare.other_model(a.model, b.model)
         or compare.other_protocol(a, b)
+        or compare.other_files(a, b)
         or compare.unverified(a, b)
         or compare.other_documents(a, b)
     )

@@ -11,6 +11,7 @@ from dope_bench._leaderboard.ranking import stats
 from dope_bench._leaderboard.ranking.standings import Board, Standing
 from dope_bench._runs import compare
 from dope_bench._runs.labels import HEAD_SETTINGS
+from dope_bench._runs.metrics import GUESSED
 from dope_bench._runs.run import Run, Sample
 
 _Place = tuple[str, float | None, int | None]
@@ -63,14 +64,16 @@ def disagreement(board: Board) -> str | None:
     return f"{metrics} disagree: {'; '.join(found)}." if (found := disagreements(board)) else None
 
 
-def against_the_best(board: Board) -> list[tuple[Standing, stats.Difference, bool]]:
-    """Each contender after the first, its difference from the first, and whether it is clearly not the best.
+def against_the_best(
+    board: Board, best: Standing | None = None
+) -> list[tuple[Standing, stats.Difference, bool]]:
+    """Each other contender, its difference from `best` or else the first, and whether it is clearly worse.
 
-    The first was picked by its score, so the intervals are corrected for every pair of contenders. What the
+    That one was picked by its score, so the intervals are corrected for every pair of contenders. What the
     board says against its reference counts too, so that the two never contradict each other. To leave room
     for that, the pairs get half the usual chance of error where there are clusters enough.
     """
-    best, *rest = rows = board.contenders
+    best, *rest = rows = sorted(board.contenders, key=lambda row: row is not best)
     if not rest:
         return []
     scores = [_scores(row.run, board) for row in rows]
@@ -142,6 +145,8 @@ def _against_reference(board: Board) -> None:
     gaps = [_scores(row.run, board) - _scores(base.run, board) for row in rivals]
     for row, difference in zip(rivals, _paired(gaps, board), strict=True):
         row.difference, row.verdict = difference, verdict(difference, base.run.higher_is_better)
+        if GUESSED in base.run.notes and difference.sign:
+            row.verdict = "higher" if difference.sign > 0 else "lower"
 
 
 def _against_controls(board: Board) -> None:
@@ -211,6 +216,8 @@ def _twin(noisy: Run, originals: list[Run]) -> Run | None:
         return {(_place(sample), run.answer(sample)) for sample in run.samples}
 
     for run in sorted(originals, key=lambda run: run.label != noisy.label):
+        if run.files and noisy.files and run.files != noisy.files:
+            continue
         if compare.other_model(run.model, noisy.model) or compare.other_protocol(recipe(run), recipe(noisy)):
             continue
         covers = (

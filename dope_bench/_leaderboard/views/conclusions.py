@@ -12,9 +12,10 @@ from dope_bench._leaderboard.ranking.verdicts import against_the_best, disagreem
 from dope_bench._leaderboard.views import lengths
 from dope_bench._leaderboard.views.advice import how_to_use
 from dope_bench._leaderboard.views.headings import title
-from dope_bench._leaderboard.views.tables import caution
+from dope_bench._leaderboard.views.tables import caution, inert_sinks
 from dope_bench._runs import compare
 from dope_bench._runs.labels import tokens, with_details
+from dope_bench._runs.metrics import GUESSED
 from dope_bench._runs.run import Run
 
 _USELESS_BELOW = 0.1
@@ -65,12 +66,14 @@ def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]] | None)
             continue
         place = _place(board, usable)
         if choice := _choice(board):
-            commands = advice(choice.run) if advice else []
+            doubt = _no_gain(board, choice)
+            commands = advice(choice.run) if advice and not doubt else []
             lines += ["", *_ranking(board, choice, place), *filter(None, [advice and disagreement(board)])]
             lines += filter(None, (skill_disagreement(board), aside_sentence(board)))
-            lines += _second_opinions(board, choice, bool(commands)) + commands
+            lines += _second_opinions(board, choice, bool(commands)) + doubt + commands
         else:
             lines += ["", _failure(board, place), *_better_control(board)]
+        lines += inert_sinks(board)
     for board in short:
         lines += ["", f"{_place(board, usable)}: " * mixed + short_costs(board)]
     for chart in lengths.charts(usable) if advice else ():
@@ -82,7 +85,8 @@ def _summary(boards: Sequence[Board], advice: Callable[[Run], list[str]] | None)
 
 
 def _is_usable(board: Board) -> bool:
-    return board.first.split == "test" and not compare.truncation(board.first) and board.is_testable
+    run = board.first
+    return run.split == "test" and board.is_testable and not (compare.truncation(run) or GUESSED in run.notes)
 
 
 def _scores(run: Run, board: Board) -> str:
@@ -173,6 +177,15 @@ def _choice(board: Board) -> Standing | None:
     """The row to recommend: the best that works. The second metric breaks a tie, then needing no method."""
     working = [row for row in board.contenders if works(row.run, board)]
     return max(_tied(working, board), key=lambda r: (_second(r, board), r.run.method == "rope"), default=None)
+
+
+def _no_gain(board: Board, choice: Standing) -> list[str]:
+    """Why nothing is recommended, if `choice` is not clearly better than the model as it is."""
+    return [
+        f"{choice.label} cannot be told from {row.label}, the model as it is, so nothing is recommended."
+        for row, _, clear in against_the_best(board, choice)
+        if row is anchors.unscaled_row(board) and not clear
+    ]
 
 
 def _place(board: Board, boards: Sequence[Board]) -> str:

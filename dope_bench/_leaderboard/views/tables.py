@@ -16,7 +16,7 @@ from dope_bench._leaderboard.views.lengths import families
 from dope_bench._runs import compare
 from dope_bench._runs.labels import tokens
 from dope_bench._runs.metrics import length_of
-from dope_bench._runs.replies import FAULTS, fault_shares, percent
+from dope_bench._runs.replies import FAULTS, fault_shares, percent, unscored
 from dope_bench._runs.run import UNKNOWN_PROCESSOR
 from dope_bench._runs.sinks import has_sinks
 
@@ -92,7 +92,8 @@ def notes(row: Standing) -> str:
     given = [
         (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
     ]
-    return "; ".join(key if value is True else f"{key}: {value}" for key, value in given)
+    texts = (key if value is True else f"{key}: {value}" for key, value in given)
+    return "; ".join(filter(None, (unscored(row.run), *texts)))
 
 
 def _skills_table(board: Board) -> Table:
@@ -206,7 +207,7 @@ def _warnings(board: Board) -> list[str]:
         found.append(f"Not a valid score: {cut}.")
     if board.first.split != "test":
         found.append("Tuning scores: the best of them is flattered by having been picked here.")
-    return found + _inert_sinks(board)
+    return found + inert_sinks(board)
 
 
 def _remarks(board: Board) -> list[str]:
@@ -260,11 +261,15 @@ def _sinks(board: Board) -> dict[str, Any]:
     return max((row.run.sinks for row in board.rows), key=lambda found: ("inert" in found, len(found)))
 
 
-def _inert_sinks(board: Board) -> list[str]:
+def inert_sinks(board: Board) -> list[str]:
     if not (found := _sinks(board)).get("inert"):
         return []
-    mend = f" {found['better']} is one: run again with that as sink_token." if "better" in found else ""
-    return [f"These tokens are no sinks for this model, so this table does not show what sinks do.{mend}"]
+    if "better" not in found:
+        return ["This model has no sink among its special tokens, so these scores say nothing about sinks."]
+    return [
+        "These tokens are no sinks for this model, so these scores say nothing about sinks. "
+        f"{found['better']} is one: run again with that as sink_token."
+    ]
 
 
 def _sink_measure(board: Board) -> list[str]:

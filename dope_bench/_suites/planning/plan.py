@@ -164,7 +164,7 @@ class Plan:
         task, chat = self.tasks.build(name, split), self.suite.apply_chat_template
         with blamed_on(name):
             task.build_all_requests(
-                limit=self.tasks.limit(name, split),
+                samples=self.tasks.chosen(name, split),
                 apply_chat_template=chat,
                 fewshot_as_multiturn=True,
                 chat_template=self._template if chat else None,

@@ -1,6 +1,7 @@
 """A suite's tasks: names checked at once, prompts built once, and grouped where they share prefixes."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -11,9 +12,11 @@ from typing import Any
 
 from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import tasks_dir
+from dope_bench._harness.evaluation import building
 from dope_bench._harness.task import catalog
 from dope_bench._harness.task.catalog import Task
 from dope_bench._kinds import Kind, calibration_source, kind_of
+from dope_bench._prompts import contents
 from dope_bench._prompts.documents import Outline
 from dope_bench._prompts.options import OPTION_NAMES, Options
 from dope_bench._runs.labels import tokens
@@ -135,6 +138,11 @@ class Tasks:
                 self._built[name, split] = self._new(name, split)
         return catalog.rewound(self._built[name, split])
 
+    def takes_turns(self, name: str, split: str | None) -> bool:
+        """Whether the task may be scored a cluster at a time. Only means can be put together afterwards."""
+        listed = self.build(name, split).config.metric_list or ()
+        return self.kind_of(name).takes_turns and all(own.get("aggregation") == "mean" for own in listed)
+
     def haystack_count(self, name: str, split: str | None) -> int:
         """How many haystacks of a task are scored, unless a file of needles fills fewer."""
         return len({prompt.trunk for prompt in self.outline(name, split)})
@@ -149,21 +157,35 @@ class Tasks:
         return [list(numbers) for _, numbers in groupby(range(len(clusters)), clusters.__getitem__)]
 
     def selection(self, batch: Batch, haystack: int | None = None) -> dict[str, Any]:
-        """The argument that tells lm-eval which documents to score: one limit, or else each task's own."""
+        """The argument that tells lm-eval which documents to score."""
         if haystack is not None:
             return {"samples": {batch.tasks[0]: self.haystacks(batch)[haystack]}}
-        limits = {name: self.limit(name, batch.split) for name in batch.tasks}
-        if len(set(limits.values())) == 1:
-            return {"limit": limits[batch.tasks[0]]}
-        sizes = {name: len(self.build(name, batch.split).eval_docs) for name in batch.tasks}
-        return {"samples": {name: list(range(size))[: limits[name]] for name, size in sizes.items()}}
+        return {"samples": {name: self.chosen(name, batch.split) for name in batch.tasks}}
+
+    def chosen(self, name: str, split: str | None) -> list[int] | None:
+        """The documents within the limit, or None for all. On RULER the limit counts for each length."""
+        if (limit := self.limit(name, split)) is None:
+            return None
+        task, by_length = self.build(name, split), defaultdict(list)
+        documents = task.eval_docs
+        if "max_seq_lengths" not in (task.config.metadata or {}) or "max_length" not in documents[0]:
+            return list(range(len(documents)))[:limit]
+        for number, length in enumerate(documents["max_length"]):
+            by_length[length].append(number)
+        return sorted(number for numbers in by_length.values() for number in numbers[:limit])
 
     def _new(self, name: str, split: str | None) -> Task:
         options = self.options(name)
         metadata = self._suite.model_args | options.metadata | ({"split": split} if split else {})
         if split and (racing := self.kind_of(name).racing) in OPTION_NAMES:
             metadata[racing] = True  # the option of a metric's name switches it off, and a race ranks by it
-        task = catalog.build_task(self._find(name), metadata, self.is_ours(name))
+        entry = self._find(name)
+        if self.is_ours(name):
+            task = catalog.build_task(entry, metadata, ours=True)
+            task.config.metadata[contents.KEY] = contents.file_hashes(Options.parse(metadata))
+        else:
+            with building(entry.yaml_path, bool(metadata.get("trust_remote_code"))):
+                task = catalog.build_task(entry, metadata, ours=False)
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", options.gen_kwargs, update=True)
         elif options.gen_kwargs:

@@ -11,15 +11,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from dope_bench._errors import DopeError
 from dope_bench._harness.evaluation import Blank
 from dope_bench._harness.lm import arguments
 from dope_bench._methods.settings import CALIBRATION_SOURCES
 from dope_bench._resolving.resolver import train_length
+from dope_bench._runs.compare import other_files
 from dope_bench._runs.merge import merge_runs
 from dope_bench._runs.metrics import lengths
 from dope_bench._runs.origin import settings_of
 from dope_bench._runs.records import run_path, write_run
-from dope_bench._runs.replies import reply_faults
+from dope_bench._runs.replies import MEND_SCORER, reply_faults, unscored
 from dope_bench._runs.run import Run
 from dope_bench._suites.cost.workload import Amount, Workload, counted
 from dope_bench._suites.folder import (
@@ -66,7 +68,12 @@ def run_plan(
             check_belongs(run, stored, folder)
         for run in blanks:
             renew_scores(run, stored, folder)
-        runner = None
+        runner, before = None, len(stored)
+        stored = [
+            old
+            for old in stored_runs(folder)
+            if not any(new.task == old.task and other_files(old, new) for new in blanks)
+        ]
         try:
             with (
                 replies_cached(lm, folder) as cached,
@@ -79,8 +86,11 @@ def run_plan(
             if runner and interrupted:
                 interrupted(runner.so_far(config))
             raise
-    if others := len(runner.stored.keys() - {run_path(folder, run) for run in runs}):
+    if others := before - len(stored) + len(runner.stored.keys() - runner.runs.keys()):
         log.warning("%s also holds %d earlier runs that are no part of this one. They stay.", folder, others)
+    for run in runs:
+        if cause := unscored(run):
+            raise DopeError(f"{run.label} on {run.task}: {cause}. The runs are in {folder}. {MEND_SCORER}")
     return runs
 
 
@@ -91,7 +101,7 @@ def _flops(calls: Sequence[Score], work: dict[Batch, Amount]) -> float:
 class _Runner:
     def __init__(self, session: Session, folder: Path, stored: list[Run]) -> None:
         self.session, self.plan, self.folder = session, session.plan, folder
-        self.stored = {Path(run.source): run for run in stored}
+        self.stored = {run_path(folder, run): run for run in stored}
         self.runs: dict[Path, Run] = {}  # as far as this process has taken each, written or not
         settings = {call.row.settings for call in self.plan.calls}
         self.sources = {record["sha256"] for own in settings for record in own.plugin_record().values()}
@@ -110,8 +120,8 @@ class _Runner:
         """The runs that this process has reached, and the stored ones that it would only have repeated."""
         kept = [
             run
-            for run in stored_runs(self.folder)
-            if Path(run.source) in self.runs
+            for path, run in self.stored.items()
+            if path in self.runs
             or any(self._would_repeat(job, run, config) for job in self.plan.jobs if isinstance(job, Score))
         ]
         return merge_runs([*kept, *self.runs.values()])
@@ -129,7 +139,7 @@ class _Runner:
 
     def _turns(self, batch: Batch) -> bool:
         """Whether rows take turns on this batch. Never under vLLM, which restarts for each method."""
-        return self.plan.tasks.kind_of(batch.tasks[0]).takes_turns and self.plan.suite.backend == "dope"
+        return self.plan.suite.backend == "dope" and self.plan.tasks.takes_turns(batch.tasks[0], batch.split)
 
     def _do(self, jobs: list[Job]) -> None:
         batches: dict[Batch, dict[Score, dict[str, str]]] = {}
@@ -192,9 +202,11 @@ class _Runner:
             raise
 
     def _store(self, runs: list[Run]) -> None:
-        self.runs |= {write_run(self.folder, run): run for run in runs}
+        for run in runs:
+            write_run(self.folder, run)
+            self.runs[run_path(self.folder, run)] = run
         for path, old in list(self.stored.items()):
-            if path.exists() and any(outdates(run, old, self.sources) for run in runs):
+            if Path(old.source).exists() and any(outdates(run, old, self.sources) for run in runs):
                 set_aside(self.stored.pop(path), self.folder)
 
     def _finish(self, runs: list[Run]) -> None:
@@ -204,7 +216,7 @@ class _Runner:
             if (before := self._stored_size(run)) > run.size:
                 log.warning(
                     "%s now holds %d samples, not %d. The other replies stay cached for a higher limit.",
-                    *(run_path(self.folder, run), run.size, before),
+                    *(self.stored[run_path(self.folder, run)].source, run.size, before),
                 )
 
 
@@ -217,5 +229,5 @@ def _outcome(run: Run) -> str:
         name for name in dict.fromkeys([run.metric, *lengths(run), run.kind.second]) if name in run.scores
     ]
     scores = ", ".join(f"{name} {run.scores[name]:.3f}" for name in shown)
-    faults = reply_faults(run)
+    faults = unscored(run) or reply_faults(run)
     return f"{run.label} on {run.task}: {scores} over {run.size}" + (f" ({faults})" if faults else "")
