@@ -91,7 +91,10 @@ def outputs(tmp_path_factory, tiny_llama_dir):
         "hf/named.json", "hf", "max_length=1024", "--log_samples", names=f"{NEEDLES},choice,filtered,rolling"
     )
     lm_eval("packed", "dope", "method=pi", "--log_samples", "--limit", "12", names="nih_packed_2k")
-    lm_eval("bare", "hf", "dtype=float32")
+    lm_eval("bare", "hf", "dtype=float32,max_length=1024")
+    # As a backend whose window the task could not see would have left it.
+    bare = next((folder / "bare").rglob("results_*"))
+    bare.write_text(json.dumps(json.loads(bare.read_text()) | {"max_length": 256}))
     return folder
 
 

@@ -171,7 +171,7 @@ def test_each_of_two_processes_computes_about_half_of_the_tokens(metadata):
 @pytest.fixture
 def questions(tmp_path):
     rows = [
-        {"document": prose(40), "question": "Who?", "answers": ["small people", "the old river men"]},
+        {"document": prose(40), "question": "Who?", "answers": ["small people", "four old river men"]},
         {"document": prose(40), "question": "Where?", "answers": "far away"},
     ]
     return {"questions": write_lines(tmp_path / "q.jsonl", rows), "tokenizer": tokenizer()}
