@@ -8,6 +8,38 @@ import pytest
 from dope_bench._scoring import grade_math
 
 KINDS = {
+    "doubled backslashes": r"""
+        \frac{5}{12} | $\\boxed{\\frac{5}{12}}$
+        !\frac{5}{13} | $\\boxed{\\frac{5}{12}}$
+        2\sqrt3 | So the answer is \\(2\\sqrt{3}\\).
+        (0,\infty) | \\[ \\boxed{\\left(0, \\infty\\right)} \\]
+        \{1,2\} | $\\boxed{\\{2, 1\\}}$
+        \begin{pmatrix}1\\x\end{pmatrix} | $\\boxed{\\begin{pmatrix}1\\x\\end{pmatrix}}$
+        \begin{pmatrix}1\\\pi\end{pmatrix} | $\\boxed{\\begin{pmatrix}1\\\\\\pi\\end{pmatrix}}$
+        \begin{pmatrix}1\\2\end{pmatrix} | $\\boxed{\\begin{pmatrix} 1 \\\\ 2 \\end{pmatrix}}$
+        \begin{pmatrix}1\\ba\end{pmatrix} | $\boxed{\begin{pmatrix}1\\ab\end{pmatrix}}$
+        !\begin{pmatrix}12\end{pmatrix} | $\\boxed{\\begin{pmatrix}1\\2\\end{pmatrix}}$
+    """,
+    "an equation and its solution": r"""
+        9 | so $7w=63$ and $w=9$.
+        9 | Thus \(w + w = 18\) and \(w = 9\).
+        4 | Therefore, $2x + 1 = 9$, $2x = 8$ and $x = 4$.
+        !63 | so $7w=63$ and $w=9$.
+        !9 | so $w=2$ and $w=9$.
+        !9 | so $7v=63$ and $w=9$.
+        !9 | so $w_1=2$ and $w_2=9$.
+    """,
+    "a box around part of the value": r"""
+        -42 | $c = -\boxed{42}$. The final answer is $-42$.
+        !42 | $c = -\boxed{42}$. The final answer is $-42$.
+        -42 | So $c = -\boxed{42}$.
+        -x-1 | It is $-\boxed{x+1}$.
+        -2,-3 | $x = -\boxed{2}$ or $x = -\boxed{3}$.
+        2^{10} | We get $2^{\boxed{10}}$. The final answer is $2^{10}$.
+        42 | The line is $y = x - \boxed{42}$.
+        42 | The result:~- $\boxed{42}$
+        42 | The result:~- \boxed{42}
+    """,
     "what follows a conclusion": r"""
         42 | We count.~~Thus, the total is 42.~~To verify, we can compute 6*7 = 42 and 42/2 = 21.
         42 | We count.~~Thus, the total is 42.~~Check: 40 + 2 = 42, and 3 * 5 = 15. The left side is 15.

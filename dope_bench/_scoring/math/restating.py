@@ -18,10 +18,8 @@ _TASK = re.compile(
 
 def is_unevaluated(answer: str, gold: str) -> bool:
     """Whether a plain number is due but the answer ends in a function call, or in a step of arithmetic."""
-    if plain_number(split_unit(gold)[0]) is None:
-        return False
     sides, _ = split_outside_brackets(answer, "[=≈]")
-    if _is_plain(sides[-1]):
+    if not _is_plain(gold) or _is_plain(sides[-1]):
         return False
     working = len(sides) > 1 and bool(sides[0]) and not has_variable(sides[0]) and not _is_plain(sides[0])
     return working or bool(_UNEVALUATED.search(sides[-1]))

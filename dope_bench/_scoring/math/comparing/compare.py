@@ -83,9 +83,7 @@ def _same_single(answer: Value, gold: Value) -> bool:
             return text.strip("() ").upper() == letter
         case (Scalar(text), Words(words)) | (Words(words), Scalar(text)):
             return text.lower() == words
-        case (Based(digits), Scalar(text)) | (Scalar(text), Based(digits)):
-            return text.upper() == digits
-        case (Based(digits), Words(text)) | (Words(text), Based(digits)):
+        case (Based(digits), Scalar(text) | Words(text)) | (Scalar(text) | Words(text), Based(digits)):
             return text.upper() == digits
         case Colons(), Colons():
             return same_colons(answer, gold)
@@ -188,9 +186,8 @@ def _same_with_equation(answer: Value, gold: Value) -> bool:
             return False  # 2x = 8 is a step short of x = 4
         if _is_solved(gold) and {answer.left, gold.left} == {"y", "f(x)"}:
             return same(answer.value, gold.value)
-        return (
-            proportion(_difference(answer.left, answer.right), _difference(gold.left, gold.right)) is not None
-        )
+        factor = proportion(_difference(answer.left, answer.right), _difference(gold.left, gold.right))
+        return factor is not None
     if isinstance(gold, Equation):
         return (_is_solved(gold) or not has_variable(gold.left)) and same(answer, gold.value)
     assert isinstance(answer, Equation)

@@ -43,6 +43,7 @@ _PREMISE = re.compile(r"(?i)^(?:let|suppose|assume|if)\b|\*\*|\b(?:not|since|bec
 _TURN = re.compile(
     r"(?i)[^.\n]{0,80}?[.,;\n]\W{0,8}(?:but|(?:[\w ]{1,30}, )?however|instead|wait|actually|correction)\b"
 )
+_OPERATOR = re.compile(r"(?:[^\s*] ?[-+/^]|\\(?:cdot|times)|\$\d+)[ {]?\Z")  # before a mere term
 _PASSAGE = re.compile(r"(?:(?<![\n*]\d)(?<![# ] \d)[.!?$\]] ?|\n)(?=[*# ]{0,5}[A-Z])")  # where one may start
 _OTHER_METHOD = re.compile(
     r"(?i)\W*(?:alternat|[\w' ]{0,16}(?:another|second|different|alternat\w+) (?:way|method|appr|solution)"
@@ -79,7 +80,8 @@ def _answer(text: str, words: bool, whole: bool = True) -> str | None:
     if boxes:
         after = text[boxes[-1].end :]
         if not (retraction := _RETRACTION.search(after[:400])):
-            later = _TURN.match(after) and _stated(after[:_REACH], words)
+            term = _OPERATOR.search(text[: boxes[-1].start][-12:])
+            later = (term or _TURN.match(after)) and _stated(after[:_REACH], words)
             return later or final_box([box for box in boxes if box.closed], text)
         text = after[retraction.end() :]
     found = _unboxed(text, words)

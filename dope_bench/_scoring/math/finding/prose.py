@@ -191,10 +191,12 @@ def _length(tokens: list[Token]) -> int:
 
 
 def _result(value: str) -> str:
-    """Of "p=2, q=5 and p+q=7", the last: it is computed from the others. Of aligned working, the last row."""
+    """Of "p=2, q=5 and p+q=7" or "3w=6 and w=2", the last, which follows. Of aligned rows, the last."""
     if rows := re.search(r"(?s)\\begin\{((?:align|eqnarray)\w*\*?)\}(.*?)(?:\\\\\s*)?\\end\{\1", value):
         return value if "matrix" in value else rows[2].split(r"\\")[-1].replace("&", "").strip()
     parts = re.split(r",\$? (?:and )?| and ", value)
-    *given, last = ["".join(re.findall(r"(?<![a-z\\])[a-zA-Z]+", part.partition("=")[0])) for part in parts]
-    derived = given and all("=" in part for part in parts) and all(name in last != name for name in given)
+    *sides, side = [part.partition("=")[0].removeprefix(r"\(").strip("$ ") for part in parts]
+    *given, last = ["".join(re.findall(r"(?<![a-z\\])[a-zA-Z]+", own)) for own in (*sides, side)]
+    solved = side == last and set("".join(given)) == {last} and side not in sides
+    derived = all("=" in part for part in parts) and (solved or all(name in last != name for name in given))
     return parts[-1] if derived else value

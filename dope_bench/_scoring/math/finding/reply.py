@@ -27,6 +27,8 @@ _FIELD = re.compile(  # Models write JSON that no parser takes: cut off, or with
 )
 _OBJECT = re.compile(r"""(?i)```(?:json\w?|[\s\[]*\{\s*["'])""")
 _ESCAPE = re.compile(r"\\{4}|\\\\(?![\s\d-])|\\(?:[\"/]|u[\da-fA-F]{4}|t(?![a-z])|n(?!eq?\b|ot\b|u\b|mid))")
+_DOUBLED = re.compile(r"(?<!\\)\\\\(?:boxed|[dt]?frac|sqrt|begin|text|left|pi|cdot|times|infty|circ)\b")
+_HALF = re.compile(r"(?<!\\)(\\{1,3})\1(?!\\)(?:(?<=\\{4})|(?=[a-zA-Z]{2}|[][(){}$%,;!]))")  # not a row's end
 
 
 def reply_proper(response: str) -> str:
@@ -36,7 +38,7 @@ def reply_proper(response: str) -> str:
         text = _THOUGHT_END.split(text, maxsplit=1)[-1]
     text = _CODE.sub(_unless_code, _TURN_END.split(text, maxsplit=1)[0])
     text = _without_loop(_FIELD.sub(_as_prose, _without_loop(text)))  # Fields may loop, or the text in one.
-    text = _without_echo(text)
+    text = _without_echo(_HALF.sub(r"\1", text) if _DOUBLED.search(text) else text)
     starts = islice(_NEXT_PROBLEM.finditer(text), 4)
     return text[: next((at.start() for at in starts if _is_over(text[: at.start()], at[0])), None)]
 

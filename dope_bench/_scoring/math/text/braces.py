@@ -9,7 +9,8 @@ _UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
 _BLANK = re.compile(
     r"\\[hv]?phantom\s*\{[^{}]*\}|\\(?:text|q?quad|underline|[lc]?dots)\b|\\[ ,;:!]|[\s{}~_?.$]"
 )
-_JOINS_BOXES = re.compile(r"(?:[\s$*{}~]|\\[()\[\],; ]|\\q?quad|\\text|,|\band\b|\bor\b|[a-z](?:_\w)? ?=)*")
+_JOINS_BOXES = re.compile(r"(?:[-\s$*{}~,]|\\[()\[\],; ]|\\q?quad|\\text|\band\b|\bor\b|[a-z](?:_\w)? ?=)*")
+_MINUS = re.compile(r"(?:[=,] *|\\[(\[] *|(?<!\S)\$+)- ?\Z")  # a sign, not a subtraction or a list's dash
 _PLACEHOLDER = re.compile(
     r"(?!.*(?:\d|\bno\b)).*(?:\binsert|(?<![a-z])(?:answer|result|value|here)\W*$)", re.I
 )
@@ -60,19 +61,21 @@ def find_boxes(text: str) -> list[Box]:
 
 def final_box(boxes: list[Box], text: str) -> str:
     """The last box, listed with those that only a comma, "and" or "or" parts from it."""
-    parts = [_inside(boxes[-1].content)]
+    parts = [_value(boxes[-1], text)]
     for box, later in zip(boxes[-2::-1], boxes[::-1], strict=False):
         gap = text[box.end : later.start]
         if len(gap) > 60 or not _JOINS_BOXES.fullmatch(gap) or not re.search(r"(?<!\\),|and|or", gap):
             break
-        parts[:0] = [_inside(box.content), " or " if "or" in gap else ", "]
+        parts[:0] = [_value(box, text), " or " if "or" in gap else ", "]
     return "".join(parts)
 
 
-def _inside(content: str) -> str:
-    """A box's content, or that of the one box that ends it."""
-    nested = find_boxes(content)[-1] if len(BOX.findall(content)) == 1 else None
-    return nested.content if nested and nested.end == len(content) and not nested.blank else content
+def _value(box: Box, text: str) -> str:
+    """A box's content, or that of the one box that ends it, with a sign that was left outside."""
+    nested = find_boxes(box.content)[-1] if len(BOX.findall(box.content)) == 1 else None
+    inside = nested.content if nested and nested.end == len(box.content) and not nested.blank else box.content
+    negated = f"-({inside})" if re.search("[-+]", inside) else f"-{inside}"
+    return negated if _MINUS.search(text[: box.start][-12:]) else inside
 
 
 def _read_box(text: str, mark: re.Match[str], closer: int | None, limit: int) -> Box:

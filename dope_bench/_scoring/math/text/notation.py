@@ -96,6 +96,7 @@ _AFTER_UNWRAPPING = [
 _TAKES_ARGUMENTS = re.compile(
     rf"\\(?:frac|binom|sqrt(?: ?\[[^\]]*\])?|overline|bar|dot){_END}|\\sqrt\[[^\]]*\]|[\^_]"
 )
+_GROUP = re.compile(r"\{(?:\{|[^,]*\Z)")  # With a comma, the braces are a set's, typed without backslashes.
 _ONE_TOKEN = re.compile(r"\\[a-zA-Z]+|\w")
 _NUMBER_OR_TOKEN = re.compile(r"-?(?:\d+(?:\.\d+)?|\\[a-zA-Z]+|\w)")
 _LAYOUT_SPACE = re.compile(r"(?<!\d) | (?!\d)")
@@ -107,7 +108,7 @@ def tidy(text: str) -> str:
     text = _brace_arguments(_rewrite(_unwrap(text), _AFTER_UNWRAPPING)).strip()
     if not text.endswith("..."):
         text = text.rstrip(".,; ")
-    while text.startswith("{") and group_end(text, 0) == len(text) and not _has_bare_comma(text):
+    while _GROUP.match(text) and group_end(text, 0) == len(text):
         text = text[1:-1].strip()
     return text
 
@@ -115,11 +116,6 @@ def tidy(text: str) -> str:
 def squeeze(text: str) -> str:
     """Tidy text without its spaces, except one that parts two numbers."""
     return _LAYOUT_SPACE.sub("", text)
-
-
-def _has_bare_comma(text: str) -> bool:
-    """Whether braces are a set's, typed without backslashes."""
-    return "," in text and not text.startswith("{{")
 
 
 def _rewrite(text: str, rules: list[tuple[str, str]]) -> str:
