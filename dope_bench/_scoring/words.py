@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
 from dope_bench._errors import DopeError
 from dope_bench._scoring.affixes import is_form_of, without_marked_endings
@@ -20,11 +21,30 @@ _WORD = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]+")
 _STRETCH = re.compile(rf"[{_UNSPACED}]+|[^\s{_UNSPACED}]+")
 # Marks that sit inside one word: the apostrophe of "o'clock" and the comma of "1,200".
 _JOINER = re.compile(r"(?<=\w)['\u2019\u02bc](?=\w)|(?<=\d),(?=\d{3}(?!\d))")
-_DECIMAL_POINT = re.compile(r"(?<=\d)\.(?=\d)")
+# A number that has one of these is not one that lacks it, though it holds the bare number.
+_UNITS = "$€£¥₹₩₽¢%‰<>≤≥"
+_SPELLED = {"percent": "%", "per cent": "%", "dollar": "$", "euro": "€", "pound": "£"}
+_NUMBER_START = rf"(?<![^\W_{_UNSPACED}])(?<![-–.)\]%°])(?<!\d\w)"  # not within "1990-95" or "COVID-19"
+# One spelling for a number: a zero before its point, "−" as its sign, and its unit in front.
+_RESPELLINGS: list[tuple[str, Any]] = [
+    (rf"{_NUMBER_START}\.(?=\d)|(?<=[-–])(?<!\.-)\.(?=\d)", "0."),
+    (rf"{_NUMBER_START}[-–]([{_UNITS}]?)(?=\d)", r" \1−"),
+    (
+        rf"(?<![\w.−{_UNITS}])(−?\d[\d.]*+)( [mb]illion)? ?(?:([%‰€£¢₽])(?! ?\d)|({'|'.join(_SPELLED)})s?\b)",
+        lambda number: f"{number[3] or _SPELLED[number[4]]}{number[1]}{number[2] or ''}",
+    ),
+    (rf"([{_UNITS}]) ?(?=−?\d)", r" \1"),
+]
+# The punctuation that belongs to a word, as in "−0.5", "$5", "C++", "F#" and "AB−".
+_IN_WORD = re.compile(
+    rf"((?<=\d)\.(?=\d)|−|[{_UNITS}](?=−?\d)|(?<=[^\W_{_UNSPACED}])(?:\+\+|♭|[+#](?![^\W{_UNSPACED}]|#)))"
+)
+_GRADE = re.compile(r"(?<![\w-])([A-Z]{1,2})-(?![\w-])")
+_ARTICLE = r"""(?<![^\s"'“‘(\[*:])(?i:the|an|a)\s+(?=[^\s,.;:)])"""
 
 
 def words(text: str) -> list[str]:
-    """The words of `text`, without case or punctuation. Accents count, however they are encoded.
+    """The words of `text`, without case or punctuation. Accents count, as do a word's signs and symbols.
 
     In a script written without spaces, each character is a word.
     """
@@ -38,7 +58,9 @@ def word_recall(reply: str, answer: str) -> float:
     wanted, said = words(answer), words(reply)
     # An ASCII word may carry an affix only in a whole answer, so garbled text earns English nothing.
     foreign = [word for word in wanted if not word.isascii()]
-    stems = Counter(w if w in wanted else next((s for s in foreign if is_form_of(w, s)), w) for w in said)
+    stems = Counter(
+        w if w in wanted else next((s for s in foreign if _holds(w, s)), w.lstrip(_UNITS)) for w in said
+    )
     return (Counter(_creditable(answer, said)) & stems).total() / len(wanted)
 
 
@@ -46,7 +68,7 @@ def exact_match(reply: str, answer: str) -> bool:
     """Whether the reply holds all the answer's words, whole, in order and with nothing between them."""
     wanted = _answer_words(answer)
     return any(
-        all(map(is_form_of, said[start : start + len(wanted)], wanted))
+        all(map(_holds, said[start : start + len(wanted)], wanted))
         for said in (words(reply), words(without_marked_endings(reply)))
         for start in range(len(said) - len(wanted) + 1)
     )
@@ -55,7 +77,8 @@ def exact_match(reply: str, answer: str) -> bool:
 def opens_with(reply: str, answer: str) -> bool:
     """Whether the reply's first words are the answer's."""
     wanted = _answer_words(answer)
-    return words(reply)[: len(wanted)] == wanted
+    said = words(reply)[: len(wanted)]
+    return wanted in (said, [word.lstrip(_UNITS) for word in said])
 
 
 def word_f1(reply: str, answer: str) -> float:
@@ -63,6 +86,14 @@ def word_f1(reply: str, answer: str) -> float:
     wanted = len(_answer_words(answer))
     found = word_recall(reply, answer) * wanted
     return 2 * found / (wanted + max(len(words(reply)), found))
+
+
+def without_articles(text: str, answer: str) -> str:
+    """`text` less its English articles. The letter of an `answer` such as "vitamin A" is none."""
+    letters = [f"(?i:{found})" for found in re.findall(r"\b\w+ (?:A\b|a$)", answer)]
+    letters += ["A"] * (words(answer) == ["a"])
+    bare = re.sub(rf"(\b(?:{'|'.join(letters) or '(?!)'})\b)|{_ARTICLE}", r"\1", text)
+    return bare if words(bare) else text
 
 
 def may_hide_in_a_word(text: str) -> bool:
@@ -97,9 +128,16 @@ def _weight(word: str) -> float:
 
 
 def _plain(text: str) -> str:
-    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())
-    pieces = _DECIMAL_POINT.split(_JOINER.sub("", folded))
-    return ".".join("".join(map(_kept, piece)) for piece in pieces)
+    graded = _GRADE.sub(r"\1−", unicodedata.normalize("NFKC", text).replace("−", "-"))
+    folded = _JOINER.sub("", unicodedata.normalize("NFKC", graded.casefold()))
+    for pattern, spelling in _RESPELLINGS:
+        folded = re.sub(pattern, spelling, folded)
+    pieces = _IN_WORD.split(folded.replace("♯", "#"))
+    return "".join(piece if n % 2 else "".join(map(_kept, piece)) for n, piece in enumerate(pieces))
+
+
+def _holds(word: str, wanted: str) -> bool:
+    return is_form_of(word, wanted) or is_form_of(word.lstrip(_UNITS), wanted)
 
 
 def _kept(character: str) -> str:

@@ -2,6 +2,7 @@ import pytest
 
 from dope_bench._errors import DopeError
 from dope_bench._scoring import exact_match, word_recall
+from dope_bench._scoring.metrics import question_metrics
 
 
 @pytest.mark.parametrize(
@@ -25,6 +26,38 @@ from dope_bench._scoring import exact_match, word_recall
         ("红色风筝", "蓝色风筝", 3 / 4, False),
         ("密码是４２号", "42", 1, True),
         ("काला", "किला", 0, False),
+        ("18 degrees", "-18 degrees", 1 / 2, False),
+        ("-18 degrees", "18 degrees", 1 / 2, False),
+        ("It was (−18) degrees", "-18 degrees", 1, True),
+        ("温度是-18度", "-18", 1, True),
+        ("+18", "18", 1, True),
+        ("- 18", "18", 1, True),
+        ("1990 to 1995", "1990–1995", 1, False),
+        ("1990年-1995年", "1995", 1, True),
+        ("10%-20%", "20%", 1, True),
+        ("COVID 19", "Covid-19", 1, True),
+        ("5", ".5", 0, False),
+        (".5", "5", 0, False),
+        ("0.5", ".5", 1, True),
+        ("-0.5", "-.5", 1, True),
+        ("wait...5", "5", 1, True),
+        ("C#", "C++", 0, False),
+        ("C++", "C", 0, False),
+        ("in c++.", "C++", 1, True),
+        ("F♯ minor", "F# minor", 1, True),
+        ("B", "B♭", 0, False),
+        ("AB+", "AB-", 0, False),
+        ("type AB−.", "AB-", 1, True),
+        ("salt+pepper", "salt pepper", 1, True),
+        ("€5", "$5", 0, False),
+        ("5 €", "€5", 1, True),
+        ("5 million dollars", "$5 million", 1, True),
+        ("$5", "-$5", 0, False),
+        ("5", "5%", 0, False),
+        ("5 per cent", "5 %", 1, True),
+        (">5", "<5", 0, False),
+        ("$1,200 in gold", "1200 coins", 1 / 2, False),
+        ("$-18$", "-18", 1, True),
     ],
 )
 def test_recall_and_exact_match(reply, answer, recall, exact):
@@ -36,3 +69,26 @@ def test_recall_and_exact_match(reply, answer, recall, exact):
 def test_an_answer_without_words_is_refused(metric):
     with pytest.raises(DopeError, match="no words"):
         metric("anything", "?!")
+
+
+@pytest.mark.parametrize(
+    ("reply", "answer", "scores"),
+    [
+        ("not given in the text", "the Larkspurs", (0, 0, 0)),
+        (" Larkspurs", "the Larkspurs", (1, 1, 1)),
+        (" The Larkspurs", "Larkspurs", (1, 1, 1)),
+        (" the king of an island", "A king of the island", (1, 1, 1)),
+        (" vitamin C, in a way", "vitamin A", (1 / 2, 1 / 3, 0)),
+        (" Vitamin a is", "vitamin A", (1, 0.8, 1)),
+        (" A because", "A", (1, 2 / 3, 1)),
+        (" not in a text", "A", (0, 0, 0)),
+        (" in the text", "The The", (0, 0, 0)),
+        (" The The.", "The The", (1, 1, 1)),
+        (":\n\nAda Marsh\nBo", "Ada Marsh", (1, 1, 1)),
+        (" as follows:\n- Ada Marsh", "Ada Marsh", (1, 2 / 3, 1)),
+        (" Bo\nAda Marsh", "Ada Marsh", (0, 0, 0)),
+        (":\n", "Ada Marsh", (0, 0, 0)),
+    ],
+)
+def test_own_questions_score_the_first_statement_without_its_articles(reply, answer, scores):
+    assert tuple(question_metrics(reply, answer).values()) == pytest.approx(scores)
