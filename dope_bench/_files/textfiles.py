@@ -1,12 +1,21 @@
 """Decoding the files that users bring, however their editor saved them."""
 
+import ast
+import bz2
 import codecs
+import csv
+import gzip
+import io
 import json
 import logging
+import lzma
 import re
-from collections.abc import Iterable, Iterator
+import zipfile
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import jsonlines
 
@@ -17,7 +26,15 @@ log = logging.getLogger(__name__)
 MAX_FILE_BYTES = 256 * 2**20
 
 JSON_SUFFIXES = (".json", ".jsonl")
+_TABLE_SUFFIXES = (".csv", ".tsv", ".parquet")
+_COMPRESSED: dict[str, Callable[[Path], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+_QUOTED = re.compile(r""""(?:[^"\\\n]|\\.)*"|'(?:[^'\\\n]|\\.)*'""")
+_LIST_AS_TEXT = re.compile(rf"\[\s*(?:(?:{_QUOTED.pattern})[\s,]*)*\]")
+"""A list of strings as JSON, Python or NumPy prints one."""
 _TEXT_KEYS = ("text", "content", "document", "context", "body")
+_HEADER = re.compile(
+    rf'(?im)^(?:.*?([,\t;|]))??[ "]*(?:question|input|{"|".join(_TEXT_KEYS)})[ "]*(?:([,\t;|])|$)'
+)
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -28,6 +45,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")  # A colour code, say, would spoil a word.
 _BLANK = re.compile(r"\s*")
 # In Western text, characters beyond ASCII stand alone or in short runs, and a symbol is not inside a word.
 # Other code pages (GBK, Shift JIS, Cyrillic, Mac Roman) read as Windows-1252 break one of these rules.
@@ -51,32 +69,18 @@ def read_text(path: str | Path) -> str:
     return text
 
 
-def read_prose(path: Path, named: bool = True) -> str:
-    """The file's text, or if it is JSON that holds documents, theirs, with a blank line between them.
-
-    Other JSON is used as it stands if the user `named` this very file, and left out if it lay in a folder.
-    """
-    text = read_text(path)
-    try:
-        is_json = text.lstrip().startswith(("{", "[", '"'))
-        values = [value for _, value in _values(text, path)] if is_json else []
-    except DopeError as error:
-        if path.suffix.lower() in JSON_SUFFIXES:
-            raise
-        if re.match(r'[\s\[]*\{\s*"', text):
-            log.warning("%s Until then it is read as plain text, with its keys and escapes.", error)
-        return text  # Prose may begin with a bracket or a quotation.
-    if path.suffix.lower() not in JSON_SUFFIXES and not any(isinstance(v, _Pairs | list) for v in values):
-        return text
-    if documents := _documents_in(values):
-        return "\n\n".join(documents)
-    if text.strip():
-        log.warning(
-            "%s is JSON with no text in it that can be told, so %s. If that is not meant, put each document "
-            'under the key "text".',
-            *(path, "the JSON itself is used" if named else "it is left out"),
-        )
-    return text if named else ""
+def read_prose(path: Path) -> str:
+    """The file's text, or if it is JSON or a table, that of its documents, with a blank line between them."""
+    if (suffix := _suffix(path)) in _TABLE_SUFFIXES:
+        values = [row for _, row in _table(path)]
+    else:
+        text = read_text(path)
+        if suffix not in JSON_SUFFIXES and not re.match(r'[\s\[]*\{\s*"|\s*\[\s*".*"\s*\]\s*$', text, re.S):
+            return text  # Prose may begin with a bracket or a quotation.
+        values = [value for _, value in _values(text, path)]
+    if (documents := _documents_in(values)) is None:
+        raise DopeError(f'{path} does not say which of its fields is the text. Name that field "text".')
+    return "\n\n".join(documents)
 
 
 def _documents_in(value: Any) -> list[str] | None:
@@ -96,29 +100,112 @@ def _documents_in(value: Any) -> list[str] | None:
 
 
 def read_bytes(path: Path) -> bytes:
-    """The file's content, if it is within the size limit."""
+    """The file's content, unpacked, if it is within the size limit."""
     try:
-        too_large = path.stat().st_size > MAX_FILE_BYTES
-        with path.open("rb") as file:
-            content = b"" if too_large else file.read(None if path.is_file() else MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise DopeError(f"Could not read {path}: {error.strerror or error}. Check the path.") from error
-    if too_large or len(content) > MAX_FILE_BYTES:
+        with _open(path) as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise _unreadable(path, error) from error
+    if len(content) > MAX_FILE_BYTES:
         raise DopeError(
             f"{path} is over the limit of {MAX_FILE_BYTES // 2**20} MiB a file. Use a part of it."
         )
     return content
 
 
+def _open(path: Path) -> IO[bytes]:
+    if path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as archive:
+            return archive.open(_member(path))
+    return _COMPRESSED.get(path.suffix.lower(), lambda plain: plain.open("rb"))(path)
+
+
+def _member(path: Path) -> str:
+    """The name of a zip archive's one file."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            names = [n for n in archive.namelist() if not n.endswith("/") and _is_visible(Path(n).parts)]
+    except (OSError, zipfile.BadZipFile) as error:
+        raise _unreadable(path, error) from error
+    if len(names) != 1:
+        raise DopeError(f"{path} holds {len(names)} files. Unpack it, and name the one that you mean.")
+    return names[0]
+
+
+def _suffix(path: Path) -> str:
+    """What the file is once unpacked: `.jsonl` for `a.jsonl.gz`."""
+    outer = path.suffix.lower()
+    inner = _member(path) if outer == ".zip" else path.stem if outer in _COMPRESSED else path
+    return Path(inner).suffix.lower()
+
+
+def _unreadable(path: Path, error: Exception) -> DopeError:
+    cause = getattr(error, "strerror", None) or error
+    return DopeError(f"Could not read {path}: {cause}. Check the path, and that the file is whole.")
+
+
 def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Each object of a JSON Lines or JSON file, with its place for messages. Keys pass `plain_keys`."""
+    """Each row of a table or object of a JSON file, with its place for messages. Keys pass `plain_keys`."""
+    for place, item in _table(path) if _suffix(path) in _TABLE_SUFFIXES else _items(path):
+        if not isinstance(item, _Pairs):
+            raise DopeError(f"{place}: expected a JSON object, found {str(item)[:40]!r}.")
+        yield place, plain_keys(item.pairs, place)
+
+
+def _items(path: Path) -> Iterator[tuple[str, Any]]:
     for line, value in _values(read_text(path), path):
-        is_list = isinstance(value, list)
-        for number, item in enumerate(value if is_list else [value], 1):
-            place = f"{path}, item {number}" if is_list else f"{path}, line {line}"
-            if not isinstance(item, _Pairs):
-                raise DopeError(f"{place}: expected a JSON object, found {str(item)[:40]!r}.")
-            yield place, plain_keys(item.pairs, place)
+        if isinstance(value, list):
+            yield from ((f"{path}, item {number}", item) for number, item in enumerate(value, 1))
+        else:
+            yield f"{path}, line {line}", value
+
+
+def _table(path: Path) -> Iterator[tuple[str, "_Pairs"]]:
+    return _parquet_rows(path) if _suffix(path) == ".parquet" else _csv_rows(path)
+
+
+def _parquet_rows(path: Path) -> Iterator[tuple[str, "_Pairs"]]:
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(read_bytes(path))).read()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise DopeError(
+            f"{path} is not readable parquet ({error}). Download it again; in a clone, run `git lfs pull`."
+        ) from error
+    for number, row in enumerate(table.to_pylist(), 1):
+        yield f"{path}, row {number}", _Pairs(list(row.items()))
+
+
+def _csv_rows(path: Path) -> Iterator[tuple[str, "_Pairs"]]:
+    """The rows under the line that names the columns, which also shows what parts them."""
+    if not (header := _HEADER.search(text := read_text(path))):
+        raise DopeError(f'{path} has no line that names its columns, with "question" or "text" among them.')
+    above, delimiter = _line_of(text, header.start()), header[1] or header[2] or ","
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_FILE_BYTES))
+    lines = io.StringIO(text[header.start() :])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    place, mend = f"{path}, line {above}", 'Put a cell in double quotes, and write any " in it as "".'
+    try:
+        names = next(reader)
+        place = f"{path}, line {above + 1}"
+        for cells in reader:
+            pairs = list(zip_longest(names, cells, fillvalue=""))
+            if any(cell.strip() and not name for name, cell in pairs[1:]):  # pandas' index has no name.
+                raise DopeError(f"{place}: a cell stands under no column's name. {mend}")
+            if "".join(cells).strip():
+                yield place, _Pairs([(name, _cell(cell)) for name, cell in pairs if name])
+            place = f"{path}, line {above + reader.line_num}"
+    except (csv.Error, SyntaxError) as error:
+        raise DopeError(f"{place}: not a valid table ({error}). {mend}") from error
+
+
+def _cell(text: str) -> str | list[str]:
+    """A table has no other way to hold a list than to print it."""
+    return (
+        list(map(ast.literal_eval, _QUOTED.findall(text))) if _LIST_AS_TEXT.fullmatch(text.strip()) else text
+    )
 
 
 def plain_keys(pairs: list[tuple[str, Any]], place: str) -> dict[str, Any]:
@@ -138,12 +225,16 @@ def files_under(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
         for path in folder.rglob("*")
         if path.suffix.lower() in suffixes and not path.is_dir()
     }
-    visible = [parts for parts in found if not any(p.startswith((".", "__MACOSX")) for p in parts)]
+    visible = filter(_is_visible, found)
     return [found[parts] for parts in sorted(visible, key=lambda parts: ([p.lower() for p in parts], parts))]
 
 
+def _is_visible(parts: Iterable[str]) -> bool:
+    return not any(part.startswith((".", "__MACOSX")) for part in parts)
+
+
 class _Pairs:
-    """A JSON object before its repeated keys are merged."""
+    """A row or a JSON object before its repeated keys are merged."""
 
     def __init__(self, pairs: list[tuple[str, Any]]) -> None:
         self.pairs = pairs

@@ -1,6 +1,7 @@
 """A user's own questions on their own documents: the file, and its prompts."""
 
 import logging
+import os
 import re
 import unicodedata
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench._errors import DopeError
-from dope_bench._files.textfiles import read_records
+from dope_bench._files.textfiles import UNPRINTABLE, read_records
 from dope_bench._prompts.documents import Document, Outline, check_size, shared_fields
 from dope_bench._prompts.nih import single as nih
 from dope_bench._prompts.options import MAX_LENGTH, Options, too_short
@@ -23,14 +24,28 @@ BRIEFLY = "\nAnswer in a few words."
 LEAD_IN = "The answer is"
 
 _CHARACTERS_A_TOKEN = 4
+_MOST_A_TOKEN = 10  # characters besides spaces; twice what any prose has
+_QUICK = 100_000  # characters that take no time to tokenise
 _MARGIN = 8  # for tokens that merge where two texts meet
 # Our name for each field, then LongBench's or another in common use.
 _KEYS = {"document": "context", "question": "input", "answers": "answer"}
-_CHOICES = re.compile(r"choices?(_\w)?|options")
-_FILE_NAME = re.compile(r"[^\n]{1,200}\.(txt|md|pdf|docx?|html?|json)|https?://\S+", re.IGNORECASE)
+_CHOICES = re.compile(
+    r"(\w+_)?(choice|option|candidate|distractor)s?(_?\w|_text)?|endings?_?\d?|alternatives"
+    r"|(incorrect|wrong)_answers?_?\d?|answer_?[a-d\d]|op[ab]|\(?[ab][).]?"
+)
+# Beside one of these, `answers` may well be the choices.
+_RIGHT_ONE = re.compile(
+    r"(correct|right|true|gold|best)(_?(answers?|label|letter|index|idx|id))?|ground_truth"
+    r"|answer_(key|label|letter|index|idx)"
+)
+_FILE_NAME = re.compile(
+    r".+\.(txt|md|rst|tex|rtf|pdf|docx?|odt|epub|pptx?|xlsx?|html?|xml|jsonl?|csv|tsv|log|gz|zip)"
+    r"|[!-~]*[/\\.][a-z][!-~]*|[!-~]+[/\\]\w*|([.~]{0,2}/|[a-z]:[/\\]|\\\\)\w.*",
+    re.IGNORECASE,
+)
+_LONGEST_PATH = 1024
 _LIST_AS_TEXT = re.compile(r"""\[\s*['"].*['"]\s*\]""", re.DOTALL)
 _BROKEN = re.compile("[\ud800-\udfff]")  # half of a character
-_UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")  # A colour code, say, would spoil a word.
 _EXAMPLE = 'A row is {"document": "…", "question": "…", "answers": ["…"]}.'
 
 
@@ -43,8 +58,10 @@ class Question:
 def read_questions(source: str) -> dict[str, list[Question]]:
     """Each document of a file with its questions, in the order in which they first appear."""
     documents: dict[str, list[Question]] = {}
-    for place, row in read_records(Path(source).expanduser()):
+    for place, row in read_records(path := Path(source).expanduser()):
         document, question = _parse(row, place)
+        if _names_a_file(document, path.parent):
+            raise DopeError(f"{place}: the document {document!r} names a file. Give its text instead.")
         if question in documents.setdefault(document, []):
             log.warning("%s repeats an earlier row, and is scored only once.", place)
         else:
@@ -63,7 +80,10 @@ class QuestionPrompts:
     def __init__(self, tokens: Tokens, options: Options, new_tokens: int = NEW_TOKENS) -> None:
         self._tokens, asked = tokens, _asked(options)
         self._texts = [tokens.as_text(text) for text in asked]
-        described = [[self._describe(text, one) for one in own] for text, own in asked.items()]
+        clusters = [(digest(text)[:8], own) for text, own in asked.items()]
+        described = [[self._describe(cluster, one) for one in own] for cluster, own in clusters]
+        answers = (answer for own in asked.values() for one in own for answer in one.answers)
+        self.budget = NEW_TOKENS + nih.extra_tokens(answers, tokens, NEW_TOKENS)
         sizes = [
             tokens.count(nih.INSTRUCTION + text) + max(self._ending(one, new_tokens) for one in own)
             for text, own in zip(self._texts, described, strict=True)
@@ -95,9 +115,9 @@ class QuestionPrompts:
     def prompt(self, document: Document) -> str:
         return nih.INSTRUCTION + self._texts[document["haystack"]] + _asking(document)
 
-    def _describe(self, text: str, question: Question) -> Document:
+    def _describe(self, cluster: str, question: Question) -> Document:
         """Ids hash what is asked and scored, so runs on an edited file meet only where it is unchanged."""
-        tokens, cluster = self._tokens, digest(text)[:8]
+        tokens = self._tokens
         answers = [tokens.as_text(answer) for answer in question.answers]
         counts = [tokens.count(f"{LEAD_IN} {answer}") - tokens.count(LEAD_IN) for answer in answers]
         return {
@@ -129,28 +149,49 @@ def _asked(options: Options) -> dict[str, list[Question]]:
         raise DopeError(
             "Your own questions have no tuning split. Tune on a generated task, such as nih_mixed."
         )
-    return read_questions(options.questions)
+    asked, limit = read_questions(options.questions), options.length or MAX_LENGTH
+    for number, text in enumerate(asked, 1):  # Tokenising 50 MB takes a minute and 6 GB.
+        if len(text) - text.count(" ") > max(limit * _MOST_A_TOKEN, _QUICK):
+            raise DopeError(
+                f"Document {number} of {options.questions} has {len(text):,} characters, far more than "
+                f"{limit:,} tokens hold. Shorten it{', or give a greater length' * bool(options.length)}."
+            )
+    return asked
 
 
 def _parse(row: dict[str, Any], place: str) -> tuple[str, Question]:
     if str(row.get("format") or FORMAT).isdigit() and int(row.get("format") or FORMAT) > FORMAT:
         raise DopeError(f"{place}: format {row['format']}; this version reads {FORMAT}. Upgrade dope-bench.")
-    if choices := next((key for key in row if _CHOICES.fullmatch(key) and row[key]), None):
+    filled = [key for key, value in row.items() if value not in (None, "", [])]
+    if choices := next(filter(_CHOICES.fullmatch, filled), None):
         raise DopeError(
             f"{place}: {choices!r} would not be shown to the model. Write the choices into the question, "
             "give the right one's text as the answer, and remove that key."
         )
     document, question, answers = (_field(row, key, place) for key in _KEYS)
     document = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", _text(document, "document", place)))
-    if _FILE_NAME.fullmatch(document):
-        raise DopeError(f"{place}: the document {document!r} names a file. Give its text instead.")
     if isinstance(answers, str) and _LIST_AS_TEXT.fullmatch(answers.strip()):
         raise DopeError(
             f"{place}: the answers {answers[:60]!r} are a list inside a string. Remove the outer quotes."
         )
     listed = answers if isinstance(answers, list) else [answers]
+    for key in filled:
+        picks = key in ("label", "target") and listed[1:] and (row[key] in listed or len(str(row[key])) == 1)
+        if picks or _RIGHT_ONE.fullmatch(key):
+            raise DopeError(
+                f"{place}: {key!r} stands beside the answers, so those may be choices. Give only right "
+                "answers under 'answers', write any choices into the question, and remove that key."
+            )
     right = dict.fromkeys(_line(_text(answer, "answer", place)) for answer in listed)
     return document, Question(_line(_text(question, "question", place)), tuple(right))
+
+
+def _names_a_file(document: str, folder: Path) -> bool:
+    if len(document) > _LONGEST_PATH:
+        return False
+    return bool(_FILE_NAME.fullmatch(document)) or any(
+        map(os.path.lexists, (Path(document), folder / document))
+    )
 
 
 def _field(row: dict[str, Any], key: str, place: str) -> Any:
@@ -167,7 +208,7 @@ def _text(value: Any, what: str, place: str) -> str:
     if isinstance(value, bool) or not isinstance(value, str | int):
         raise DopeError(f"{place}: the {what} must be text in double quotes. {_EXAMPLE}")
     text = str(value).strip()
-    if found := (_BROKEN if what == "document" else _UNPRINTABLE).search(text):
+    if found := (_BROKEN if what == "document" else UNPRINTABLE).search(text):
         raise DopeError(f"{place}: the {what} holds {found[0]!r}, which is no text. Remove it.")
     if not any(map(str.isalnum, text)):
         raise DopeError(f"{place}: the {what} {text[:40]!r} has no letter or digit. Reword it.")

@@ -38,18 +38,29 @@ def test_prose_that_opens_as_json_does_is_left_alone(tmp_path, caplog, text):
 
 
 @pytest.mark.parametrize("text", [LINES[:-9], '[{"text": "Two\nlines."}]'], ids=["cut off", "raw line end"])
-def test_broken_json_in_a_text_file_is_not_used_in_silence(tmp_path, caplog, text):
+def test_broken_json_in_a_text_file_is_refused(tmp_path, text):
     (path := tmp_path / "essays.txt").write_text(text)
-    read_haystack(str(path))
-    assert "not valid JSON" in caplog.text and "read as plain text" in caplog.text
-
-
-def test_json_with_no_text_is_used_under_a_warning_and_broken_json_is_refused(tmp_path, caplog):
-    (path := tmp_path / "a.json").write_text('{"a1": "b2", "c3": "d4"}')
-    assert read_haystack(str(path)) == path.read_text() and "the JSON itself is used" in caplog.text
-    path.write_text('{"text": "Cut o')
-    with pytest.raises(DopeError, match="line 1: not valid JSON"):
+    with pytest.raises(DopeError, match="not valid JSON"):
         read_haystack(str(path))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{"a1": "b2", "c3": "d4"}', "which of its fields is the text"),
+        ('{"text": "Cut o', "line 1: not valid JSON"),
+        ('// exported\n{"text": "A ferry."}', "line 1: not valid JSON"),
+    ],
+)
+def test_json_with_no_text_and_broken_json_are_refused(tmp_path, text, message):
+    (path := tmp_path / "a.json").write_text(text)
+    with pytest.raises(DopeError, match=message):
+        read_haystack(str(path))
+
+
+def test_a_table_gives_its_column_of_text(tmp_path):
+    (path := tmp_path / "a.csv").write_text('id,text\n1,"She said ""café"".\nThen she left."\n2,Rain fell.')
+    assert read_haystack(str(path)) == PROSE
 
 
 def test_a_calibration_file_is_read_in_the_same_way(tmp_path):
@@ -62,9 +73,3 @@ def test_a_calibration_file_is_read_in_the_same_way(tmp_path):
 def test_an_empty_record_does_not_turn_the_others_into_raw_json(tmp_path):
     (path := tmp_path / "essays.jsonl").write_text('{"text": null}\n{}\n{"id": 3, "text": "A ferry."}\n')
     assert read_haystack(str(path)) == "A ferry."
-
-
-def test_a_json_file_that_begins_with_something_else_gets_a_warning(tmp_path, caplog):
-    (path := tmp_path / "essays.json").write_text('// exported\n{"text": "A ferry."}')
-    read_haystack(str(path))
-    assert "the JSON itself is used" in caplog.text

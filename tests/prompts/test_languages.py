@@ -90,11 +90,18 @@ def test_only_the_whole_word_in_a_question_gives_the_answer_away(tmp_path):
             read(tmp_path, needle, answer, question)
 
 
-def test_a_short_answer_inside_an_unspaced_word_is_passed_over_with_a_warning(tmp_path, caplog):
-    assert read(tmp_path, "河马馆的馆长最喜欢马。", "马").lead_in == "河马馆的馆长最喜欢"
-    assert "perhaps inside another word" in caplog.text
+def test_a_short_answer_that_the_lead_in_has_inside_an_unspaced_word_is_refused(tmp_path):
+    with pytest.raises(DopeError, match="perhaps inside another word"):
+        read(tmp_path, "河马馆的馆长最喜欢马。", "马")
 
 
-def test_an_ending_that_no_rule_knows_is_flagged(tmp_path, caplog):
-    read(tmp_path, "Avain on punaisessa talossa.", "punaisessa talo", lead_in="Avain on")
-    assert "a copy of the needle would get a recall of only 0.50" in caplog.text
+def test_an_answer_that_a_copy_would_not_score_in_full_is_refused(tmp_path):
+    with pytest.raises(DopeError, match="a copy of the needle would get a recall of only 0.50"):
+        read(tmp_path, "Avain on punaisessa talossa.", "punaisessa talo", lead_in="Avain on")
+    with pytest.raises(DopeError, match="recall of only 0.50"):
+        read(tmp_path, "It was -18 degrees.", "18 degrees", lead_in="It was")
+
+
+@pytest.mark.parametrize("answer", ["-18 degrees", ".5", "C++", "$5", "5%"])
+def test_a_sign_or_symbol_stays_with_the_answer(tmp_path, answer):
+    assert read(tmp_path, f"It was {answer}.", answer).lead_in == "It was"

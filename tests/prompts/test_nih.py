@@ -132,10 +132,29 @@ def test_saved_forms_give_the_same_prompts(tmp_path):
     assert found[0][0]["lead_in"] == 'The text says: "The café’s code is'
 
 
-def test_an_answer_that_no_reply_can_hold_is_flagged(tmp_path, haystack, caplog):
-    long = {"id": "saga", "needle": f"It goes: {prose(12, 5)}", "question": "How?", "answer": prose(12, 5)}
-    needle_prompts(haystack=haystack, needles=write_lines(tmp_path / "n.jsonl", [CODE, long]))
-    assert "needles saga are longer than a reply" in caplog.text
+NAMES = "Mr. Oakes met Dr. J. R. Hale, e.g. at St. Ives, with MRS. Lee and Capt. É. Roy"
+
+
+@pytest.mark.parametrize("stop", [".", ","], ids=["sentences", "no sentence ends"])
+def test_no_needle_follows_a_title_or_an_initial_in_a_users_haystack(tmp_path, stop):
+    (path := tmp_path / "book.txt").write_text(f"{NAMES}{stop} " * 99, encoding="utf-8")
+    pairs = needle_prompts(2048, haystack=path, depths=101, data_seed=1)[1:101]
+    last = {around_needle(*pair)[0].split()[-1] for pair in pairs}
+    assert {word for word in last if word.endswith(".")} == ({"Roy."} if stop == "." else set())
+
+
+def test_the_essays_keep_the_places_that_stored_runs_have(tmp_path, monkeypatch):
+    (path := tmp_path / "essays.txt").write_text(f"{NAMES}. " * 99, encoding="utf-8")
+    monkeypatch.setattr("dope_bench._assets.default_haystack", lambda: path)
+    pairs = needle_prompts(2048, depths=101, data_seed=1)[1:101]
+    assert any(around_needle(*pair)[0].endswith("Mr. ") for pair in pairs)
+
+
+def test_needles_may_come_from_a_spreadsheet(tmp_path):
+    (path := tmp_path / "n.csv").write_text(
+        "Needle;Question;Answer;Notes\nIt is Bo’s.;Whose?;Bo's;ok", "utf-8"
+    )
+    assert [(needle.lead_in, needle.answer) for needle in read_needles(str(path))] == [("It is", "Bo's")]
 
 
 def test_a_chinese_needle_gets_its_lead_in(tmp_path):
@@ -153,6 +172,7 @@ def test_a_chinese_needle_gets_its_lead_in(tmp_path):
         ({"needle": "Blue fox is the code."}, "starts with its answer"),
         ({"question": "Is it blue fox?"}, "gives the answer away"),
         ({"leadin": "It is"}, "Did you mean 'lead_in'"),
+        ({"needle": "\x1b[32mIt is blue fox."}, "which is no text"),
         ({"split": "tset"}, "Did you mean 'test'"),
         ({"format": 2}, "Upgrade"),
     ],
@@ -166,7 +186,9 @@ def test_unusable_data_is_never_swapped_for_ours(tmp_path, haystack):
     needles = write_lines(tmp_path / "n.jsonl", [CODE])
     with pytest.raises(DopeError, match="holds no dev needle"):
         needle_prompts(haystack=haystack, needles=needles, split="dev")
+    (book := tmp_path / "book.txt").write_text(" ")
     with pytest.raises(DopeError, match="holds no text"):
         needle_prompts(haystack=tmp_path)
+    book.write_text(CODE["needle"], encoding="utf-8")
     with pytest.raises(DopeError, match="already holds the needle"):
-        needle_prompts(haystack=needles, needles=needles)
+        needle_prompts(haystack=book, needles=needles)

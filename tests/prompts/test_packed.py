@@ -148,7 +148,6 @@ def test_text_with_a_generated_needle_cannot_calibrate(tmp_path, haystack):
         ("The plan is Tom’s red, new boat.", "Tom's red new boat", "The plan is", " Tom’s red, new boat"),
         ("The fee is $1,200 A Year.", "1200 a year", "The fee is", " $1,200 A Year"),
         ("The plan is to Row a boat.", "row a boat", "The plan is", " Row a boat"),
-        ("The plan is rowing.", "go by boat", "The plan is", " go by boat"),
     ],
 )
 def test_the_likelihood_is_that_of_the_needles_own_spelling(

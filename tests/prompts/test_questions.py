@@ -1,5 +1,8 @@
+import gzip
 import json
+import zipfile
 
+import datasets
 import pytest
 
 from dope_bench import DopeError
@@ -98,10 +101,24 @@ def test_other_layouts_and_encodings_read_alike(tmp_path):
         ({"document": "reports/annual 2025.txt"}, "names a file"),
         ({"context": "Another text."}, "either could be meant"),
         ({"choice_A": "red", "choice_B": "blue"}, "would not be shown to the model"),
+        ({"A": "red", "B": "blue"}, "would not be shown to the model"),
+        ({"option_a": "red"}, "would not be shown to the model"),
+        ({"Option 1": "red"}, "would not be shown to the model"),
+        ({"answer_choices": ["red"]}, "would not be shown to the model"),
+        ({"answers": ["red", "blue"], "correct_answer": "red"}, "may be choices"),
+        ({"answers": ["red", "blue"], "label": 0}, "may be choices"),
+        ({"answers": ["red", "blue"], "gold": 0}, "may be choices"),
+        ({"document": "docs/report"}, "names a file"),
+        ({"document": "main.py"}, "names a file"),
+        ({"document": "C:\\My Files\\report"}, "names a file"),
+        ({"document": "/data/my books/first"}, "names a file"),
+        ({"document": "https://example.org/a?b"}, "names a file"),
+        ({"document": "the lease"}, "names a file"),
         ({"format": 2}, "Upgrade dope-bench"),
     ],
 )
 def test_a_row_that_could_be_misread_is_refused_with_its_line(path, change, message):
+    path.with_name("the lease").touch()
     write_lines(path, [ROWS[0], ROWS[1] | change])
     with pytest.raises(DopeError, match=f"line 2: .*{message}"):
         read_questions(str(path))
@@ -114,3 +131,71 @@ def test_no_file_an_empty_one_and_a_tuning_split_are_refused(path):
         built(path, split="dev")
     with pytest.raises(DopeError, match="holds no question"):
         built(write_lines(path, []))
+
+
+@pytest.mark.parametrize("text", ["Ada and/or Bo signed.", "See example.org", "It was 3.5", "从前有山/河。"])
+def test_a_short_document_and_keys_that_only_describe_a_row_are_accepted(path, text):
+    write_lines(path, [ROWS[0] | {"document": text, "label": "lease", "id": 1, "A": "", "options": None}])
+    assert list(read_questions(str(path))) == [text]
+
+
+def test_tables_and_archives_read_alike(path):
+    rows = [
+        row | {"answers": row["answers"] if n == 0 else [str(row["answers"])]} for n, row in enumerate(ROWS)
+    ]
+    table = datasets.Dataset.from_list(rows)
+    table.to_parquet(path.with_name("q.parquet"))
+    table.to_csv(path.with_name("numpy.csv"))
+    table.to_csv(path.with_name("q.tsv"), sep="\t")
+    frame = table.to_pandas().assign(answers=[row["answers"] for row in ROWS])
+    frame.to_csv(path.with_name("indexed.csv"))
+    frame.to_csv(path.with_name("excel.csv"), sep=";", index=False, encoding="utf-8-sig")
+    frame.to_csv(path.with_name("q.csv.xz"))
+    path.with_name("titled.csv").write_bytes(
+        b"sep=;\nOur questions, 2026;;\n\n" + frame.to_csv(sep=";").encode()
+    )
+    path.with_name("q.jsonl.gz").write_bytes(gzip.compress(path.read_bytes()))
+    with zipfile.ZipFile(path.with_name("q.zip"), "w") as archive:
+        archive.write(path.with_name("q.tsv"), "data/q.tsv")
+        archive.writestr("__MACOSX/data/._q.tsv", "")
+    files = list(path.parent.iterdir())
+    assert len(files) == 10 and [file.name for file in files if read_questions(str(file)) != READ] == []
+
+
+def test_a_cell_may_hold_a_whole_book(tmp_path):
+    (path := tmp_path / "q.csv").write_text(f'document,question,answer\n"{prose(9000)}",Who?,007\n')
+    assert read_questions(str(path)) == {prose(9000): [Question("Who?", ("007",))]}
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("q.csv", b'document,question,answers\n"One\ntwo",Who?,Bo\nA, b,Who?,Bo', "line 4: a cell stands"),
+        ("q.csv", b'document,question,answers\n"Cut off,Who?,Bo', "line 2: not a valid table"),
+        ("q.jsonl.gz", gzip.compress(b"{}" * 99)[:-12], "file is whole"),
+        ("q.csv", b"It was Bo.,Who?,Bo", "no line that names its columns"),
+        ("q.zip", b"no archive", "file is whole"),
+    ],
+)
+def test_a_damaged_table_or_archive_is_refused(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(DopeError, match=message):
+        read_questions(str(tmp_path / name))
+
+
+def test_an_archive_of_several_files_or_of_too_much_is_refused(path, monkeypatch):
+    with zipfile.ZipFile(several := path.with_name("q.zip"), "w") as archive:
+        for name in ("a.jsonl", "b.jsonl"):
+            archive.write(path, name)
+    with pytest.raises(DopeError, match="holds 2 files"):
+        read_questions(str(several))
+    (packed := path.with_name("q.jsonl.gz")).write_bytes(gzip.compress(b" " * 10_000))
+    monkeypatch.setattr("dope_bench._files.textfiles.MAX_FILE_BYTES", 1000)
+    with pytest.raises(DopeError, match="over the limit"):
+        read_questions(str(packed))
+
+
+def test_a_document_far_over_the_length_is_refused_with_no_tokenizer(path):
+    write_lines(path, [ROWS[0], ROWS[0] | {"document": prose(9000)}])
+    with pytest.raises(DopeError, match="Document 2 .* far more than 4,096 tokens"):
+        QuestionPrompts(None, Options.parse({"questions": path, "length": "4k"}))

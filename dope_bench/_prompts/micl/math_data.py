@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 
 FOLDER_VARIABLE = "DOPE_BENCH_MATH"
 HUB_DATASET = "EleutherAI/hendrycks_math"
+HUB_REVISION = "21a5633873b6a120296cce3e2df9d5550074f4a3"
 HUB_CONFIGS = (
     "algebra",
     "counting_and_probability",
@@ -74,7 +75,9 @@ def _from_hub() -> dict[str, dict[str, Problem]]:
 
     try:
         with _offline_if_unreachable():
-            subjects = {name: datasets.load_dataset(HUB_DATASET, name) for name in HUB_CONFIGS}
+            subjects = {
+                name: datasets.load_dataset(HUB_DATASET, name, revision=HUB_REVISION) for name in HUB_CONFIGS
+            }
     except Exception as error:  # datasets, huggingface_hub and their HTTP client share no error class
         raise DopeError(
             f"MATH is not available. Either let `datasets` reach {HUB_DATASET} on the Hugging Face Hub, or "
@@ -148,32 +151,13 @@ def _from_folder(files: tuple[tuple[str, Path, int, int], ...]) -> dict[str, dic
     }
 
 
-def _rows(path: Path) -> Rows:
-    return _parquet_rows(path) if path.suffix.lower() == ".parquet" else _json_rows(path)
-
-
-def _json_rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+def _rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     for place, row in textfiles.read_records(path):
         if found := _EATEN_BACKSLASH.search(f"{row.get('problem')} {row.get('solution')}"):
             raise DopeError(
                 f"{place}: {found.group()!r} is LaTeX that lost its backslash. In JSON, write it twice."
             )
         yield place, row
-
-
-def _parquet_rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    import pyarrow
-    import pyarrow.parquet
-
-    try:
-        table = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(textfiles.read_bytes(path))).read()
-    except (pyarrow.ArrowException, OSError) as error:
-        raise DopeError(
-            f"{path} is not readable parquet ({error}). Download it again; in a clone, run `git lfs pull`."
-        ) from error
-    for number, row in enumerate(table.to_pylist(), 1):
-        place = f"{path}, row {number}"
-        yield place, textfiles.plain_keys(list(row.items()), place)
 
 
 def _problems(rows: Rows) -> dict[str, Problem]:

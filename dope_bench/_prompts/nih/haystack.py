@@ -19,6 +19,19 @@ _SENTENCE_REACH = 128  # tokens that a needle may move back to reach a sentence 
 _WORD_REACH = 32  # characters that it moves back to a gap between words, failing that
 # The essays often lack the space between paragraphs ("accelerating.We wouldn't").
 _SENTENCE_END = re.compile(r"""[.!?…]["')\]”’]*(?=\s|[A-Z][a-z ])|[。！？।؟][”’」』）]*""")
+_TITLES = (
+    "Mr Mrs Ms Mx Messrs Mme Mlle Dr Drs Prof Rev Fr Hon Pres Gov Sen Rep Gen Col Maj Capt Cpt Cmdr Lt Lieut "
+    "Sgt Cpl Pvt Adm Insp Det Supt St Ste Mt Jr Sr Sra Srta Dra Dott Sig Hr"
+).replace(" ", "|")
+# Ends in an initial, a title, or the like of "e.g." and "vs.".
+_UNFINISHED = re.compile(
+    rf"(?<!\w)(?<!\w['’])(?:[A-ZÀ-ÞĀ-ŽΑ-ΩЁА-Я]|{_TITLES}|{_TITLES.upper()}|(?<=\.)[a-z]|mrs?|dr|vs?|cf)\.$"
+)
+_LONGEST_TITLE = 8
+
+
+class _Essays(str):
+    """The default haystack. Any full stop in it may end a sentence, since stored runs have those prompts."""
 
 
 def read_haystack(source: str | None) -> str:
@@ -29,30 +42,34 @@ def read_haystack(source: str | None) -> str:
         path = default_haystack()
     else:
         path = Path(source).expanduser()
-    plain = textfiles.files_under(path, _SUFFIXES) if path.is_dir() else [path]
-    files = plain or textfiles.files_under(path, textfiles.JSON_SUFFIXES)
+    files = textfiles.files_under(path, _SUFFIXES) if path.is_dir() else [path]
+    files = files or textfiles.files_under(path, textfiles.JSON_SUFFIXES)
     if sum(file.stat().st_size for file in files if file.exists()) > textfiles.MAX_FILE_BYTES:
         raise DopeError(
             f"The haystack {path} is over the {textfiles.MAX_FILE_BYTES // 2**20} MiB limit. Use a part."
         )
-    texts = (textfiles.read_prose(file, named=bool(plain)) for file in files)
-    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(texts)).strip()
+    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles.read_prose, files))).strip()
     if not text:
         raise DopeError(
             f"The haystack {path} holds no text. Name a text or JSON file, or a folder of .txt or .md files."
         )
-    return text
+    return _Essays(text) if source is None else text
 
 
 def rotated(text: str, *seed: object) -> str:
     """`text` begun at a sentence that `seed` picks, wrapping round at its end."""
-    start = _next_sentence(text, int(digest("haystack", *seed), 16) % len(text))
-    return f"{text[start:].strip()} {text[:start].strip()}".strip()
+    start = _next_sentence(text, int(digest("haystack", *seed), 16) % len(text), type(text) is _Essays)
+    return type(text)(f"{text[start:].strip()} {text[:start].strip()}".strip())
 
 
-def _next_sentence(text: str, start: int) -> int:
-    end = _SENTENCE_END.search(text, start, start + 2000) or re.compile(" ").search(text, start)
-    return end.end() if end else start
+def _next_sentence(text: str, start: int, essays: bool) -> int:
+    ends = (end.end() for end in _SENTENCE_END.finditer(text, start, start + 2000))
+    end = next((end for end in ends if essays or not _splits_name(text, end)), None)
+    return end or text.find(" ", start) + 1 or start
+
+
+def _splits_name(text: str, place: int) -> bool:
+    return bool(_UNFINISHED.search(text, max(0, place - _LONGEST_TITLE), place))
 
 
 class Haystack:
@@ -63,13 +80,13 @@ class Haystack:
     """
 
     def __init__(self, text: str, tokens: Tokens) -> None:
-        self.tokens = tokens
+        self.tokens, self._essays = tokens, type(text) is _Essays
         self.source = self.text = tokens.as_text(text)
         self._blocks: dict[int, tuple[int, int]] = {}
 
     def next_sentence(self, position: int) -> int:
         """The character at which the next sentence begins, if one is near, or else the next word."""
-        return _next_sentence(self.source, position)
+        return _next_sentence(self.source, position, self._essays)
 
     def position(self, count: int, start: int = 0) -> int:
         """The character at which `count` tokens end."""
@@ -93,7 +110,9 @@ class Haystack:
         position, reach = self.position(count, start), self.position(max(0, count - _SENTENCE_REACH), start)
         nearby = _SENTENCE_END.finditer(self.text, reach, position + 2)
         ends = [end.end() for end in nearby if end.end() <= position]
-        return ends[-1] if ends else self.word_end(count, start)
+        gaps = (at for at in range(position, reach, -1) if self.text[at] == " ")
+        places = chain(reversed(ends), [self.word_end(count, start)], gaps, [reach])
+        return next(at for at in places if self._essays or at == reach or not _splits_name(self.text, at))
 
     def leading_to(self, count: int, end: int) -> tuple[int, int]:
         """The start and end of about `count` tokens that stop at `end`, or at that place in a repetition."""

@@ -4,13 +4,13 @@ import logging
 import re
 import unicodedata
 from dataclasses import dataclass
-from functools import cache
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import data_dir
-from dope_bench._files.textfiles import read_records
+from dope_bench._files.textfiles import UNPRINTABLE, read_records
 from dope_bench._prompts.ordering import digest
 from dope_bench._scoring.words import exact_match, may_hide_in_a_word, word_recall, words
 
@@ -29,6 +29,18 @@ class Needle:
     question: str
     lead_in: str
     answer: str
+
+    @property
+    def rest(self) -> str:
+        """What a faithful reply copies: the needle after its lead-in, or all of it."""
+        _, held, rest = self.text.partition(self.lead_in)
+        return (rest if held else self.text).strip()
+
+    @property
+    def least_reply(self) -> str:
+        """`rest` as far as the end of the answer."""
+        places = _places(self.answer, self.rest)
+        return self.rest[: places[0] + len(self.answer)] if places else self.rest
 
 
 def read_needles(source: str | None) -> list[Needle]:
@@ -62,7 +74,7 @@ def _parse(record: dict[str, Any], place: str) -> Needle:
             f"{place}: needle format {record['format']}; this version reads {FORMAT}. Upgrade dope-bench."
         )
     for key in record:
-        if key not in _KEYS:
+        if key not in _KEYS and get_close_matches(key, _KEYS, cutoff=0.7):
             raise DopeError(f"{place}: {unknown('key', key, _KEYS)}")
     text, question, answer, lead_in, name, split = (_field(record, key, place) for key in _KEYS[:6])
     for key, value in (("needle", text), ("question", question), ("answer", answer)):
@@ -82,13 +94,16 @@ def _field(record: dict[str, Any], key: str, place: str) -> str:
     value = record.get(key)
     if isinstance(value, bool) or not isinstance(value, str | int | None):
         raise DopeError(f"{place}: {key!r} must be text. Put it in double quotes.")
+    if found := UNPRINTABLE.search(str(value)):
+        raise DopeError(f"{place}: {key!r} holds {found[0]!r}, which is no text. Remove it.")
     return "" if value is None else unicodedata.normalize("NFC", " ".join(str(value).split()))
 
 
 def _places(answer: str, text: str) -> list[int]:
     """Where `answer` stands in `text` as the scorer reads it, or failing that, beside an apostrophe."""
     scored, beside = [], []
-    for found in re.finditer(re.escape(answer.rstrip(".。")), text, re.IGNORECASE):
+    spelled = re.sub("['’]", "['’]", re.escape(answer.rstrip(".。")))
+    for found in re.finditer(spelled, text, re.IGNORECASE):
         before, after = _touching(text[: found.start()][::-1])[::-1], _touching(text[found.end() :])
         if exact_match(before + found.group() + after, answer):
             scored.append(found.start())
@@ -115,22 +130,12 @@ def _words_before(answer: str, text: str, place: str) -> str:
 
 
 def _check_answer(needle: Needle, place: str) -> None:
-    """Refuse a needle that can be answered unread, and warn of one that a faithful copy would fail."""
+    """Refuse a needle that can be answered unread, or that a faithful copy would fail."""
     if _places(needle.answer, f"{needle.question} {needle.lead_in}"):
-        if not may_hide_in_a_word(needle.answer):
-            raise DopeError(f"{place}: the question or the lead-in gives the answer away. Reword it.")
-        _warn(
-            f"{place}: {needle.answer!r} also stands in the question or the lead-in ({needle.lead_in!r}), "
-            "perhaps inside another word. A reply that repeats that word would score: prefer a longer answer."
-        )
-    if (best := word_recall(needle.text, needle.answer)) < 1:
-        _warn(
+        inside = ", perhaps inside another word" * may_hide_in_a_word(needle.answer)
+        raise DopeError(f"{place}: the question or the lead-in gives the answer away{inside}. Reword it.")
+    if (best := word_recall(needle.rest, needle.answer)) < 1:
+        raise DopeError(
             f"{place}: a copy of the needle would get a recall of only {best:.2f}. "
-            "Write the answer as the needle does, with its endings."
+            "Write the answer as the needle does, with its signs and endings."
         )
-
-
-@cache
-def _warn(message: str) -> None:
-    """Once, though tasks and calibration each read the file."""
-    log.warning(message)

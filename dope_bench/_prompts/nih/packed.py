@@ -48,7 +48,6 @@ class PackedPrompts:
             )
         self._sizes = [length - taken for taken in reserved]
         needles = [needle for pack in packs for needle in pack]
-        nih.warn_of_long_answers(needles, tokens)
         text = read_haystack(options.haystack)
         nih.refuse_held_needles(text, options, needles)
         self._haystack = Haystack(text, tokens)
@@ -168,8 +167,7 @@ def continuation(needle: Needle, tokens: Tokens, opening: str = nih.QUOTE) -> Do
 
 def _as_in_needle(needle: Needle) -> str:
     """The answer with the needle's case and punctuation, which recall ignores and a likelihood does not."""
-    _, held, rest = needle.text.partition(needle.lead_in)
-    text = (rest if held else needle.text).strip()
+    text = needle.rest
     if text.startswith(needle.answer):
         return needle.answer
     letters = (re.escape(letter) for letter in needle.answer if not _PUNCTUATION.match(letter))

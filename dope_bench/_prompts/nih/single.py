@@ -1,6 +1,7 @@
 """Needle-in-a-haystack prompts: instruction, haystack with the needle, question, lead-in."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 
 from dope_bench._errors import DopeError
@@ -19,6 +20,7 @@ DEPTHS = even_depths(10)
 GRID_START = 1024
 GRID_LENGTHS = 40
 LEAST_HAYSTACK = 32
+_SPARE = 8  # tokens in a long reply for a word or a quotation mark before the answer
 
 INSTRUCTION = "Read the text, then answer the question about it.\n\nText: "
 QUESTION = "\n\nQuestion: {}"
@@ -71,7 +73,6 @@ class NeedlePrompts:
         longest = max(tokens.count(f" {needle.text}") for needle in self._needles.values())
         self._reserved = buffer_size(list(self._needles.values()), tokens, options.sink_tokens) + longest
         self._check_length(lengths[0], grid)
-        warn_of_long_answers(needles, tokens)
         text = read_haystack(options.haystack)
         refuse_held_needles(text, options, needles)
         self._haystack = Haystack(rotated(text, options.data_seed) if options.data_seed else text, tokens)
@@ -143,6 +144,12 @@ def buffer_size(needles: list[Needle], tokens: Tokens, sinks: int) -> int:
     """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
     frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
     return max(BUFFER, frame + sinks + tokens.template_tokens + NEW_TOKENS)
+
+
+def extra_tokens(replies: Iterable[str], tokens: Tokens, budget: int) -> int:
+    """How far `budget` must grow to hold the longest of these right replies."""
+    longest = max((tokens.count(f" {reply}") for reply in replies), default=0)
+    return longest + _SPARE - budget if longest > budget else 0
 
 
 def warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
