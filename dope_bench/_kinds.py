@@ -17,6 +17,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from dope_bench._errors import DopeError, unknown
 from dope_bench._files.paths import tasks_dir
+from dope_bench._registration import family_file
 
 KEY = "task_kind"
 COMPARED = {"packed": "nih_packed", "noisy": "nih_packed_noisy", "mixed": "nih_mixed"}
@@ -72,7 +73,7 @@ class Kind:
     twin: tuple[str, str] | None = None  # this part of a noisy task's name is that in its clean twin's
     twin_heading: str = "Drop with sinks"  # of the column that sets the two against each other
     sweep: str = ""  # the part of a name that marks a task with several lengths
-    any_length: bool = False  # whether a suite may name a length that has no YAML
+    any_length: bool = False  # whether a suite may name it with no length, and take that from --length
     anchor: int = 0  # the short length at which the unscaled model shows that it can do the task
     from_window: bool = False  # whether effective lengths rest on its score at its window, and not on that
     scorer: str = ""  # what scores stored replies again: "needle", "skill", "question" or "problem"
@@ -135,8 +136,9 @@ def calibration_source(config: Mapping[str, Any]) -> str:
 
 @cache
 def our_config(task: str) -> dict[str, Any]:
-    """The YAML of one of our tasks; empty if none has that name."""
-    return next((_read(path) for path in tasks_dir().glob("*/*.yaml") if path.stem == task), {})
+    """The YAML of one of our tasks, or at an unlisted length that of its family; else empty."""
+    paths = [path for path in tasks_dir().glob("*/*.yaml") if path.stem == task] or family_file(task)
+    return _read(paths[0]) if paths else {}
 
 
 def known_directions() -> dict[str, bool]:

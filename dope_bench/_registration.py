@@ -6,7 +6,9 @@ Each addition waits for the lm-eval module that it extends. The model follows `l
 
 import functools
 import inspect
+import re
 from contextvars import ContextVar
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -16,6 +18,8 @@ from dope_bench._importing import after_import
 
 MODEL = "dope_bench._harness.lm.model:DopeLM"
 _only_ours: ContextVar[bool] = ContextVar("only_ours", default=False)
+evaluated: ContextVar[Any] = ContextVar("evaluated", default=None)
+"""The backend that lm-eval is evaluating, which it does not show to a task."""
 
 
 def register() -> None:
@@ -23,6 +27,47 @@ def register() -> None:
     after_import("lm_eval.models", _add_model)
     after_import("lm_eval.tasks.manager", _add_tasks)
     after_import("lm_eval.config.evaluate_config", _skip_unused_index)
+    after_import("lm_eval.evaluator", _show_backend)
+
+
+def family_file(name: str) -> tuple[Path, int] | None:
+    """For a name such as `nih_mixed_3k`: the YAML of one of our tasks of that family, and the length."""
+    if not (found := re.fullmatch(r"([a-z_]+)_([1-9][0-9]{0,8})(k?)", name)):
+        return None
+    path = min(tasks_dir().glob(f"*/{found[1]}_[0-9]*.yaml"), default=None)
+    return (path, int(found[2]) * (1024 if found[3] else 1)) if path else None
+
+
+def at_length(entry: Any, name: str, length: int) -> Any:
+    """The index entry of one of our tasks or groups under a new name, for a length that has no YAML."""
+    from lm_eval.tasks._yaml_loader import load_yaml
+
+    config, size = load_yaml(entry.yaml_path), f"{length // 1024}k" if length % 1024 == 0 else length
+    if "group" in config:
+        config |= {"group": name, "task": [f"{own.rpartition('_')[0]}_{size}" for own in config["task"]]}
+    else:
+        config |= {"task": name, "dataset_kwargs": config["dataset_kwargs"] | {"length": length}}
+    # Suites go by the entry's name, so that `…_3072` and `…_3k` are one task.
+    return replace(entry, name=f"{name.rpartition('_')[0]}_{size}", yaml_path=None, cfg=config)
+
+
+class AnyLength(dict[str, Any]):
+    """An index of tasks that also finds ours at lengths that it does not list."""
+
+    def __missing__(self, name: str) -> Any:
+        if not (found := family_file(name)) or not super().__contains__(found[0].stem):
+            raise KeyError(name)
+        self[name] = at_length(replace(self[found[0].stem], yaml_path=found[0]), name, found[1])
+        return self[name]
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        try:
+            return self[name]
+        except KeyError:
+            return default
+
+    def __contains__(self, name: object) -> bool:
+        return self.get(name) is not None
 
 
 def _add_model(_: ModuleType) -> None:
@@ -34,7 +79,7 @@ def _add_model(_: ModuleType) -> None:
 
 def _add_tasks(module: ModuleType) -> None:
     """Have `TaskManager` search our folder after its own and before the user's, whose names win."""
-    stock = module.TaskManager.__init__
+    stock, listed = module.TaskManager.__init__, module.TaskManager.match_tasks
     if hasattr(stock, "adds_dope_tasks"):
         return
     signature = inspect.signature(stock)
@@ -47,10 +92,31 @@ def _add_tasks(module: ModuleType) -> None:
             call.arguments["include_path"] = _search_path(given)
             call.arguments["include_defaults"] = not _only_ours.get()
         stock(*call.args, **call.kwargs)
-        self.include_path = given
+        self.include_path, self._index = given, AnyLength(self._index)
+
+    @functools.wraps(listed)
+    def match_tasks(self: Any, task_list: list[str]) -> list[str]:
+        return sorted({*listed(self, task_list), *(name for name in task_list if name in self._index)})
 
     with_our_tasks.adds_dope_tasks = True  # type: ignore[attr-defined]
-    module.TaskManager.__init__ = with_our_tasks
+    module.TaskManager.__init__, module.TaskManager.match_tasks = with_our_tasks, match_tasks
+
+
+def _show_backend(module: ModuleType) -> None:
+    stock = module.evaluate
+    if hasattr(stock, "shows_backend"):
+        return
+
+    @functools.wraps(stock)
+    def evaluate(*args: Any, **kwargs: Any) -> Any:
+        token = evaluated.set(args[0] if args else kwargs.get("lm"))
+        try:
+            return stock(*args, **kwargs)
+        finally:
+            evaluated.reset(token)
+
+    evaluate.shows_backend = True  # type: ignore[attr-defined]
+    vars(module)["evaluate"] = evaluate
 
 
 def _skip_unused_index(module: ModuleType) -> None:
@@ -77,7 +143,8 @@ def _all_ours(tasks: Any) -> bool:
     entries = [tasks] if isinstance(tasks, str) else list(tasks or ())
     if not entries or not all(isinstance(entry, str) for entry in entries):
         return False
-    return set(",".join(entries).split(",")) <= {path.stem for path in tasks_dir().rglob("[!_]*.yaml")}
+    listed = {path.stem for path in tasks_dir().rglob("[!_]*.yaml")}
+    return all(name in listed or family_file(name) for name in ",".join(entries).split(","))
 
 
 def _search_path(given: Any) -> list[str | Path]:

@@ -22,7 +22,7 @@ metric_list:
     aggregation: mean
     higher_is_better: false
 metadata:
-  version: 3
+  version: 4
   task_kind:
     name: micl
     ranks: acc

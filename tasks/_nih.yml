@@ -20,8 +20,8 @@ metric_list:
     aggregation: mean
     higher_is_better: true
 metadata:
-  version: 2
-  scores_as: [1]  # earlier versions that give the same prompt and reply the same scores
+  version: 3
+  scores_as: [1, 2]  # earlier versions that give the same prompt and reply the same scores
   task_kind:
     name: nih
     ranks: recall
@@ -30,5 +30,6 @@ metadata:
     twin: [nih_noisy_, nih_original_]
     twin_heading: Drop from original
     sweep: _grid
+    any_length: true
     anchor: 1024
     scorer: needle

@@ -13,8 +13,8 @@ metric_list:
     aggregation: mean
     higher_is_better: true
 metadata:
-  version: 2
-  scores_as: [1]  # earlier versions that give the same prompt and reply the same scores
+  version: 3
+  scores_as: [1, 2]  # earlier versions that give the same prompt and reply the same scores
   task_kind:
     name: nih_packed
     metrics: {likelihood: {smooth: true}}

@@ -2,7 +2,7 @@
 include: _nih.yml
 class: !function dope_bench._harness.task.questions.QuestionsTask
 generation_kwargs:
-  until: ["\n"]
+  until: [".\n", "\nQuestion:"]  # not at any newline: a reply may open with ":" and answer on the next line
   max_gen_toks: 64
   do_sample: false
   temperature: 0.0
@@ -13,7 +13,7 @@ metric_list:
   - {metric: exact_match, aggregation: mean, higher_is_better: true}
   - {metric: likelihood, aggregation: mean, higher_is_better: true}
 metadata:
-  version: 1
+  version: 2
   task_kind:
     name: own_questions
     metrics: {likelihood: {smooth: true}}

@@ -35,7 +35,7 @@ def test_our_tasks_alone_skip_it_for_that_command_only(searched, tasks):
     assert includes_lm_evals(searched)
 
 
-@pytest.mark.parametrize("tasks", ["nih_noisy_64k,gsm8k", "nih_noisy_65k"])
+@pytest.mark.parametrize("tasks", ["nih_noisy_64k,gsm8k", "nih_nosy_64k", "nih_noisy_0k"])
 def test_any_other_name_is_looked_for_everywhere(searched, tasks):
     with pytest.raises(ValueError, match="not found"):
         EvaluatorConfig(tasks=tasks).process_tasks()
@@ -54,3 +54,10 @@ def test_every_file_is_named_after_its_task_and_groups_hold_only_ours():
     for path in tasks_dir().rglob("[!_]*.yaml"):
         members = index[path.stem].cfg["task"]
         assert set([members] if isinstance(members, str) else members) <= index.keys()
+
+
+def test_the_command_takes_our_tasks_at_any_length(searched):
+    names = ["nih_mixed_3k", "nih_noisy_1500", "nih_original_grid_2k", "micl_synth_5k"]
+    config = EvaluatorConfig(tasks=",".join(names))
+    config.process_tasks()
+    assert config.tasks == names and searched == [tasks_dir()]

@@ -43,8 +43,9 @@ def test_a_documents_two_requests_know_each_other(metadata):
     assert reply.companions[0] is score and score.companions[0] is reply and reply.args[0] is score.args[0]
 
 
-def test_only_the_likelihood_of_a_users_needles_is_scored_otherwise_than_in_version_1(metadata, tmp_path):
+def test_only_a_users_needles_are_scored_otherwise_than_in_earlier_versions(metadata, tmp_path):
     (path := tmp_path / "n.jsonl").write_text('{"needle": "It is red.", "question": "Hue?", "answer": "Red"}')
     own = {"needles": str(path), "depths": 1, "haystacks": 1}
-    tasks = (load("nih_packed_2k", metadata | more) for more in ({}, own, own | {"likelihood": False}))
-    assert [task.config.metadata["scores_as"] for task in tasks] == [[1], [], [1]]
+    for name in ("nih_packed_2k", "nih_original_2k"):
+        tasks = (load(name, metadata | more) for more in ({}, own))
+        assert [task.config.metadata["scores_as"] for task in tasks] == [[1, 2], []]

@@ -1,6 +1,5 @@
 import hashlib
 import json
-import re
 
 import pytest
 from lm_eval import simple_evaluate
@@ -118,7 +117,7 @@ def test_no_metric_is_looked_up_on_the_hub(metadata, monkeypatch):
 
 @pytest.mark.parametrize("chat", [False, True])
 @pytest.mark.parametrize("style", STYLES)
-def test_the_ids_that_reach_a_model(metadata, caplog, style, chat):
+def test_the_ids_that_reach_a_model(metadata, style, chat):
     backend = stock_backend(style)
     template = {"apply_chat_template": chat, "chat_template": backend.apply_chat_template if chat else None}
     lead, sink = ([], 1) if style == "no_bos" else ([0], 0)
@@ -135,7 +134,6 @@ def test_the_ids_that_reach_a_model(metadata, caplog, style, chat):
             assert len(ids) + budget <= document["context_length"]
             turn = "<|im_end|>\n<|im_start|>assistant\n" if chat else "\nAnswer: " if "nih" in name else "\n"
             assert prompt.endswith(document["question"] + turn + document.get("lead_in", "Solution:"))
-    assert "over its context_length" not in caplog.text
 
 
 @pytest.mark.parametrize("name", ["nih_noisy_64k", "nih_original_grid_24k", "micl_synth_skip_16k"])
@@ -151,13 +149,6 @@ def test_the_stock_backend_runs_a_task(metadata):
     run = simple_evaluate(stock_backend(), tasks=["nih_noisy_1k"], task_manager=manager(metadata), limit=2)
     assert [sample["doc"]["depth"] for sample in run["samples"]["nih_noisy_1k"]] == [0, 11]
     assert run["results"]["nih_noisy_1k"]["exact_match,none"] == 0
-
-
-def test_a_request_that_outgrows_its_length_is_flagged(metadata, caplog):
-    task = load("nih_noisy_1k", metadata)
-    task.set_config("generation_kwargs", {"max_gen_toks": 300}, update=True)
-    prompts(task, limit=1)
-    assert re.search(r"takes \d+ tokens, over its context_length of 1024", caplog.text)
 
 
 def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_path):
@@ -189,12 +180,12 @@ def digest_of(name, model, **metadata):
     ],
 )
 def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned, published_model):
-    assert digest_of(name, published_model, **options) == (3 if name.startswith("micl") else 2, *pinned)
+    assert digest_of(name, published_model, **options) == (4 if name.startswith("micl") else 3, *pinned)
 
 
 def test_default_math_prompts_are_the_same_on_every_machine(shared, published_model):
     found = digest_of("micl_math_needle_16k", published_model, math_dir=str(shared / "data" / "math"))
-    assert found[:2] == (3, "0a3a551e5d56")
+    assert found[:2] == (4, "0a3a551e5d56")
 
 
 def test_an_option_that_a_task_does_not_read_leaves_its_documents_alone(metadata, caplog):

@@ -7,7 +7,7 @@ import pytest
 from lm_eval.models.huggingface import HFLM
 from tokenizers import processors
 
-from dope_bench import DopeLM
+from dope_bench import DopeError, DopeLM
 from dope_bench._harness.text.thinking import chat_template
 from tests.model.scripted import scripted
 from tests.model.tools import evaluate, request, tiny_lm
@@ -29,12 +29,11 @@ def chatting(preamble):
     [("nih_noisy_1k", 20, 50), ("nih_packed_2k", 20, 50), ("micl_math_needle_8k", 300, 2048)],
 )
 @pytest.mark.parametrize("by", ["template", "system instruction"])
-def test_a_prompt_that_would_not_fit_gets_less_filling(metadata, caplog, name, sentences, budget, by):
+def test_a_prompt_that_would_not_fit_gets_less_filling(metadata, name, sentences, budget, by):
     task, text = load(name, metadata), prose(sentences, 1)
     frame = chatting(text) if by == "template" else {"system_instruction": text}
     built, length = prompts(task, limit=12, **frame), task.eval_docs[0]["context_length"]
     assert all(text in prompt and length - 250 < count(prompt) + budget <= length for prompt in built)
-    assert "over its context_length" not in caplog.text
     assert prompts(load(name, metadata), limit=1, **frame)[0] == built[0]
     if "packed" in name:
         assert len({prompt.rpartition("Question:")[0] for prompt in built[:20]}) == 1
@@ -88,10 +87,12 @@ def test_an_eos_that_the_tokenizer_appends_never_reaches_the_model(options):
         assert appending.tok_encode(text) == usual.tok_encode(text)
 
 
-@pytest.mark.parametrize("appends", [False, True])
-def test_another_backend_is_warned_of_an_appended_eos(options, caplog, appends):
-    evaluate(HFLM(**copier(appends)), "nih_original_1k", options, max_gen_toks=3)
-    assert ("appends </s> to every text" in caplog.text) == appends
+def test_another_backend_stops_where_it_would_append_an_eos(options):
+    with pytest.raises(DopeError, match="appends </s> to every text"):
+        evaluate(HFLM(**copier(True)), "nih_original_1k", options)
+    bare = HFLM(**copier(True), add_bos_token=False)
+    run = evaluate(bare, "nih_original_1k", options | {"add_bos_token": False})
+    assert run["results"]["nih_original_1k"]["recall,none"] == 1
 
 
 @pytest.mark.parametrize(

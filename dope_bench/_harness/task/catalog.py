@@ -1,6 +1,5 @@
 """lm-eval's index of tasks, and tasks built from its entries with no `simple_evaluate` around them."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,14 @@ from lm_eval.tasks._index import Entry
 from lm_eval.tasks._yaml_loader import load_yaml
 
 from dope_bench._errors import DopeError
+from dope_bench._registration import at_length as at_length
 
 
 def index_of(folder: Path) -> dict[str, Entry]:
     """The tasks, groups and tags that the YAML below `folder` defines."""
     if not folder.is_dir():
         raise DopeError(f"The task folder {folder} does not exist (looking from {Path.cwd()}).")
-    return dict(TaskManager(include_path=folder, include_defaults=False).task_index)
+    return TaskManager(include_path=folder, include_defaults=False).task_index
 
 
 def stock_index() -> dict[str, Entry]:
@@ -40,23 +40,15 @@ def members_of(entry: Entry) -> list[str] | None:
     return list(members)
 
 
-def at_length(entry: Entry, name: str, length: int) -> Entry:
-    """One of our tasks under a new name, for a length that has no YAML of its own."""
-    recipe = entry.cfg["dataset_kwargs"] | {"length": length}
-    return replace(entry, name=name, cfg=entry.cfg | {"task": name, "dataset_kwargs": recipe})
-
-
 def builder_of(entry: Entry) -> Any:
     """The class that builds the prompts of one of our tasks."""
-    return load_yaml(entry.yaml_path, resolve_func=True)["class"].builder_class
+    return (load_yaml(entry.yaml_path) if entry.yaml_path else entry.cfg)["class"].builder_class
 
 
 def build_task(entry: Entry, metadata: dict[str, Any], ours: bool) -> Task:
     """The task, with its data loaded."""
-    # The factory reads the entry's file again, which knows nothing of `at_length`.
-    changed = {key: entry.cfg[key] for key in ("task", "dataset_kwargs")} if ours else None
     try:
-        task = TaskFactory(meta=metadata).build(entry, overrides=changed, registry={})
+        task = TaskFactory(meta=metadata).build(entry, registry={})
     except OSError as error:  # what `datasets` raises for a missing file or Hub
         raise DopeError(f"Could not load the task's data: {error}") from error
     if task.get_config("num_fewshot") is None:

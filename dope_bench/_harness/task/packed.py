@@ -16,10 +16,7 @@ class PackedTask(NeedleTask):
     builder_class: Any = PackedPrompts
 
     def __init__(self, config: dict[str, Any]) -> None:
-        options = Options.parse(metadata := config.get("metadata") or {})
-        self._likelihood = options.likelihood
-        if options.likelihood and options.needles:  # Version 1 did not score a needle's own spelling.
-            config = config | {"metadata": metadata | {"scores_as": []}}
+        self._likelihood = Options.parse(config.get("metadata")).likelihood
         metrics = [m for m in config["metric_list"] if self._likelihood or m["metric"] != "likelihood"]
         super().__init__(config | {"metric_list": metrics})
 
@@ -40,8 +37,9 @@ class PackedTask(NeedleTask):
         """Processes are dealt whole haystacks if there are enough, so that none is prefilled twice."""
         documents = list(super().doc_iterator(**kwargs))
         hands = [number for number, _ in documents]
-        if len(haystacks := list(dict.fromkeys(doc["haystack"] for _, doc in documents))) >= world_size:
-            hands = [haystacks.index(doc["haystack"]) for _, doc in documents]
+        haystacks = {own: n for n, own in enumerate(dict.fromkeys(doc["haystack"] for _, doc in documents))}
+        if len(haystacks) >= world_size:
+            hands = [haystacks[doc["haystack"]] for _, doc in documents]
         dealt = [
             [entry for entry, hand in zip(documents, hands, strict=True) if hand % world_size == own]
             for own in range(world_size)

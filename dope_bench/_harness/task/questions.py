@@ -1,7 +1,7 @@
 """The task that asks a user's own questions."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 from dope_bench._harness.task.packed import PackedTask, likelihood
 from dope_bench._harness.text.templates import Frame
@@ -14,6 +14,10 @@ from dope_bench._scoring.metrics import question_metrics
 
 class QuestionsTask(PackedTask):
     builder_class = QuestionPrompts
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self.config.generation_kwargs["max_gen_toks"] = cast(QuestionPrompts, self.builder).budget
 
     def _continuations(self, doc: Document) -> list[str]:
         return [f" {answer}" for answer in doc["answer"].split("\n")]

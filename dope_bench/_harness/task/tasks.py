@@ -14,7 +14,8 @@ from dope_bench._harness.task.tokenizer import find_tokens
 from dope_bench._harness.text import templates
 from dope_bench._prompts.documents import Builder, Document
 from dope_bench._prompts.micl.manyshot import ManyShotPrompts
-from dope_bench._prompts.nih.single import NeedlePrompts
+from dope_bench._prompts.nih.needles import scored_needles
+from dope_bench._prompts.nih.single import NEW_TOKENS, NeedlePrompts, extra_tokens
 from dope_bench._prompts.options import Options
 from dope_bench._scoring.metrics import needle_metrics, problem_metrics
 
@@ -29,8 +30,10 @@ class BuiltTask(ConfigurableTask):
     def __init__(self, config: dict[str, Any]) -> None:
         metadata = config.get("metadata") or {}
         options = Options.parse(metadata)
-        self.tokens = find_tokens(metadata)
-        self._build = lambda tokens: self.builder_class(tokens, options, **config.get("dataset_kwargs", {}))
+        self.tokens, recipe = find_tokens(metadata), config.get("dataset_kwargs", {})
+        Options.parse({"length": recipe.get("length")})  # A task's name may ask for any.
+        extra = self._extra_reply_tokens(options)
+        self._build = lambda tokens: self.builder_class(tokens.with_more_room(extra), options, **recipe)
         self.builder: Builder = self._build(self.tokens)
         self._fitted: dict[str, templates.Fitted] = {}
         self._replies = TaskReplies(config["task"], metadata, self.tokens.tokenizer)
@@ -45,6 +48,11 @@ class BuiltTask(ConfigurableTask):
             earlier = self.tokens.tokenizer.bos_token or self.tokens.sink_token(None)
             kept |= {"sink_token": token, "version_1_sink_token": earlier}
         super().__init__(config={k: v for k, v in config.items() if k != "class"} | {"metadata": kept})
+        self.config.generation_kwargs["max_gen_toks"] += extra
+
+    def _extra_reply_tokens(self, options: Options) -> int:
+        """What a user's longest answer needs beyond the YAML's budget. Prompts leave room for it."""
+        return 0
 
     def download(self, dataset_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:
         self.dataset = {self.config.test_split: datasets.Dataset.from_list(self.builder.documents)}
@@ -87,9 +95,7 @@ class BuiltTask(ConfigurableTask):
             )
         self._replies.endings.clear()
         super().build_all_requests(**kwargs | {"cache_requests": False, "rewrite_requests_cache": False})
-        if self._generations:
-            self._warn_of_overflow()
-            self._replies.prepare(self._generations, kwargs.get("chat_template"))
+        self._replies.prepare(self.instances, kwargs.get("chat_template"))
 
     @property
     def _generations(self) -> list[Any]:
@@ -100,27 +106,31 @@ class BuiltTask(ConfigurableTask):
         self._replies.review(self._generations)
         return filtered
 
-    def doc_iterator(self, **kwargs: Any) -> Iterator[tuple[int, Any]]:
+    def doc_iterator(
+        self, *, samples: list[int] | None = None, rank: int = 0, world_size: int = 1, **kwargs: Any
+    ) -> Iterator[tuple[int, Any]]:
         """Once there are replies, each document says how its own ended, which lm-eval logs with it."""
+        if samples:  # lm-eval would read every document to find these, and a suite asks for a few at a time.
+            chosen = list(enumerate(self.eval_docs.select(sorted(set(samples)))))[rank::world_size]
+        else:
+            chosen = list(super().doc_iterator(rank=rank, world_size=world_size, **kwargs))
         endings = self._replies.endings
-        for number, doc in super().doc_iterator(**kwargs):
+        for number, doc in chosen:
             yield number, doc | {"ending": endings[doc["id"]]} if doc["id"] in endings else doc
-
-    def _warn_of_overflow(self) -> None:
-        """A system instruction, a long chat template or --gen_kwargs can outgrow the room kept for them."""
-        request = max(self._generations, key=lambda instance: len(instance.args[0]))
-        prompt, generation = request.args
-        needed = self.tokens.count(prompt) + int(generation.get("max_gen_toks", 0))
-        if needed > request.doc["context_length"]:
-            log.warning(
-                "%s: with system instruction, chat template and max_gen_toks, a request takes %d tokens, "
-                "over its context_length of %d. Raise the backend's maximum length, or it may cut prompts.",
-                *(self.config.task, needed, request.doc["context_length"]),
-            )
 
 
 class NeedleTask(BuiltTask):
     builder_class = NeedlePrompts
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        if Options.parse(metadata := config.get("metadata") or {}).needles:
+            # Earlier versions ignored signs and symbols, which only a user's answers have.
+            config = config | {"metadata": metadata | {"scores_as": []}}
+        super().__init__(config)
+
+    def _extra_reply_tokens(self, options: Options) -> int:
+        needles = scored_needles(options.needles, options.split) if options.needles else []
+        return extra_tokens((needle.least_reply for needle in needles), self.tokens, NEW_TOKENS)
 
 
 class ManyShotTask(BuiltTask):
