@@ -34,6 +34,7 @@ _RESPELLINGS: list[tuple[str, Any]] = [
         lambda number: f"{number[3] or _SPELLED[number[4]]}{number[1]}{number[2] or ''}",
     ),
     (rf"([{_UNITS}]) ?(?=−?\d)", r" \1"),
+    (r"(?<=\+\+)(?=\d)", " "),  # "C++17"
 ]
 # The punctuation that belongs to a word, as in "−0.5", "$5", "C++", "F#" and "AB−".
 _IN_WORD = re.compile(

@@ -43,6 +43,7 @@ from dope_bench._scoring.metrics import question_metrics
         ("wait...5", "5", 1, True),
         ("C#", "C++", 0, False),
         ("C++", "C", 0, False),
+        ("C++17", "C++", 1, True),
         ("in c++.", "C++", 1, True),
         ("F♯ minor", "F# minor", 1, True),
         ("B", "B♭", 0, False),
