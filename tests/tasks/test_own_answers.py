@@ -6,7 +6,7 @@ from lm_eval.models.huggingface import HFLM
 from dope_bench import DopeLM
 from tests.model.scripted import scripted
 from tests.model.tools import evaluate
-from tests.prompts.support import count, prose, write_lines
+from tests.prompts.support import count, prose, tokenizer, write_lines
 from tests.tasks.support import load
 
 SAGA = prose(30, 5)
@@ -28,6 +28,12 @@ def test_the_budget_and_the_length_hold_a_copy_of_the_needle(metadata, tmp_path,
     prompt, generation = first_request(load(name, metadata | own)).args
     assert 50 < count(f" {SAGA}") <= generation["max_gen_toks"] < count(SAGA) + 20
     assert count(prompt) + generation["max_gen_toks"] <= 4096
+
+
+def test_the_budget_holds_our_own_answers_in_a_tiny_vocabulary(metadata):
+    task = load("nih_original_1k", metadata | {"tokenizer": (letters := tokenizer("bytes", 260))})
+    longest = max(len(letters.tokenize(f" {answer}")) for answer in task.eval_docs["answer"])
+    assert 50 < longest <= first_request(task).args[1]["max_gen_toks"]
 
 
 def test_the_budget_holds_the_longest_answer_to_a_question(metadata, tmp_path):

@@ -127,6 +127,9 @@ class NeedleTask(BuiltTask):
             # Earlier versions ignored signs and symbols, which only a user's answers have.
             config = config | {"metadata": metadata | {"scores_as": []}}
         super().__init__(config)
+        # With a tiny vocabulary our own answers outgrow the budget too. Their prompts stay as they are.
+        answers, generation = {doc["answer"] for doc in self.builder.documents}, self.config.generation_kwargs
+        generation["max_gen_toks"] += extra_tokens(answers, self.tokens, generation["max_gen_toks"])
 
     def _extra_reply_tokens(self, options: Options) -> int:
         needles = scored_needles(options.needles, options.split) if options.needles else []
