@@ -91,7 +91,8 @@ def execute(line, model, monkeypatch):
         with pytest.raises(SystemExit, match="0"):
             cli.main(words[1:])
     elif words[0] == "dope-bench":
-        assert cli.main(words[1:]) == (words[1] == "extend"), line  # Nothing works on a random model.
+        # Nothing works on a random model, and no gate passes on a baseline of 0.
+        assert cli.main(words[1:]) == {"extend": 1, "check": 2}.get(words[1], 0), line
     elif words[0] == "make":
         subprocess.run(["make", "--dry-run", *words[1:]], cwd=ROOT, check=True, capture_output=True)
     elif words[:2] == ["python", "-c"]:

@@ -12,6 +12,7 @@ from lm_eval.api.task import ConfigurableTask
 from dope_bench._harness.task.replies import TaskReplies
 from dope_bench._harness.task.tokenizer import find_tokens
 from dope_bench._harness.text import templates
+from dope_bench._prompts import contents
 from dope_bench._prompts.documents import Builder, Document
 from dope_bench._prompts.micl.manyshot import ManyShotPrompts
 from dope_bench._prompts.nih.needles import scored_needles
@@ -43,6 +44,8 @@ class BuiltTask(ConfigurableTask):
             for key, value in metadata.items()
             if isinstance(value, str | int | float | list | tuple | dict | os.PathLike)
         }
+        if hashes := contents.file_hashes(options):
+            kept[contents.KEY] = hashes
         if token := self.builder.documents[0].get("sink_token"):
             # Results keep these on every backend. Runs of the task's version 1 did not record their token.
             earlier = self.tokens.tokenizer.bos_token or self.tokens.sink_token(None)

@@ -16,7 +16,6 @@ from dope_bench._harness.evaluation import building
 from dope_bench._harness.task import catalog
 from dope_bench._harness.task.catalog import Task
 from dope_bench._kinds import Kind, calibration_source, kind_of
-from dope_bench._prompts import contents
 from dope_bench._prompts.documents import Outline
 from dope_bench._prompts.options import OPTION_NAMES, Options
 from dope_bench._runs.labels import tokens
@@ -182,7 +181,6 @@ class Tasks:
         entry = self._find(name)
         if self.is_ours(name):
             task = catalog.build_task(entry, metadata, ours=True)
-            task.config.metadata[contents.KEY] = contents.file_hashes(Options.parse(metadata))
         else:
             with building(entry.yaml_path, bool(metadata.get("trust_remote_code"))):
                 task = catalog.build_task(entry, metadata, ours=False)
