@@ -122,7 +122,9 @@ def test_the_examples_run(page, stand_ins, tmp_path, monkeypatch, registry_left_
         exec(re.sub(PUBLISHED, str(model), block), {})
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "CHANGELOG.md"], ids=lambda page: str(page.relative_to(ROOT))
+)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", page.read_text()):
         path = page.parent / target if target else page
@@ -132,11 +134,9 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
 
 
-def test_no_page_but_the_one_on_upgrading_speaks_of_a_release_or_a_commit():
+def test_no_page_speaks_of_a_release_or_a_commit():
     pattern = (
         r"(?<!==)(?<!-)(?<!math-verify )\b0\.[1-9]\.0\b|\b(?=\w*\d)(?=\w*[a-f])[0-9a-f]{7}\b|\b[Oo]ur aims?\b"
     )
-    found = {
-        page.name: re.findall(pattern, page.read_text()) for page in PAGES if page.name != "upgrading.md"
-    }
+    found = {page.name: re.findall(pattern, page.read_text()) for page in PAGES}
     assert {name: words for name, words in found.items() if words} == {}

@@ -18,6 +18,8 @@ class Provenance:
         self._processors: dict[str, set[str]] = defaultdict(set)
         self.sinks: dict[str, dict[str, Any]] = {}
         """By noisy task: its token, and how much attention that draws."""
+        self.penalties: dict[str, dict[str, Any]] = {}
+        """By task: those that came from the checkpoint."""
 
     def add(self, task: str | None, method: Method) -> None:
         self._methods[task or "requests"][method.target_length] = method
@@ -48,6 +50,7 @@ class Provenance:
                 if len(methods) > 1
             },
             "sinks": self.sinks,
+            "penalties": self.penalties,
             "processors": {task: sorted(names) for task, names in self._processors.items()},
             "prefill_chunk": limits.prefill_chunk,
             "max_cache_gb": limits.max_cache_gb,

@@ -82,11 +82,9 @@ def _read_by_0_1(dope: Json) -> dict[str, Any]:
 
 
 def plugins_of(dope: Json) -> dict[str, dict[str, str]]:
-    """Each plug-in method's file name, hash and source."""
+    """Each plug-in method's file name and hash. Older results hold its source too, which stays behind."""
     return {
-        name: {
-            key: public(str(value)) if key == "file" else str(value) for key, value in record.items() if value
-        }
+        name: {key: public(str(record[key])) for key in ("file", "sha256") if record.get(key)}
         for name, record in (dope.get("plugins") or {}).items()
     }
 

@@ -67,13 +67,22 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
             package_version=dope.get("version"),
             processors=tuple(map(str, _for_task(dope, "processors", task) or ())),
-            notes={"backend": note} if (note := _for_task(dope, "backend_note", task)) else {},
+            notes=_notes(dope, task),
             metric=kind.ranks if kind.ranks in reported else next(iter(reported)),
             stated_kind=None if kind is kind_of(task) else kind,
         )
         run = with_sinks(_described(_directed(run, directions), results), results)
         runs.append(without_placeholders(_scored(run, reported, results)))
     return runs
+
+
+def _notes(dope: Json, task: str) -> dict[str, Any]:
+    penalties = (_for_task(dope, "penalties", task) or {}).items()
+    notes = {
+        "backend": _for_task(dope, "backend_note", task),
+        "shipped_penalties": ", ".join(f"{name}={value}" for name, value in penalties),
+    }
+    return {name: note for name, note in notes.items() if note}
 
 
 def _named_for_export(label: str, dope: Json) -> str:

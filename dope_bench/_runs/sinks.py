@@ -55,7 +55,7 @@ def tokens_of(a: Run, b: Run) -> tuple[str, str] | None:
 
 
 def how_to_keep(stored: Run, new: Run) -> str | None:
-    """What makes a new run insert the token of a stored one; None if it does already."""
-    if not (differing := tokens_of(stored, new)):
+    """What makes a new run insert the token of a stored one; None if it does already, or would be refused."""
+    if "better" in stored.sinks or not (differing := tokens_of(stored, new)):
         return None
     return f"add --metadata '{json.dumps({'sink_token': differing[0]}, ensure_ascii=False)}'"

@@ -67,7 +67,7 @@ def test_fields_are_arguments(write):
     assert settings.relevant() == {"method": "stretch", "plugin": plugin} | lengths | own
     assert Method.base(settings, 48, 48).arguments == own
     assert Settings.parse(settings.relevant()) == settings == Settings.parse(settings.as_dict())
-    assert settings.plugin_record()["stretch"]["source"] == HEADER + STRETCH
+    assert settings.entries[0].source.text == HEADER + STRETCH
     assert "reach" in setting_names({"plugin": plugin}) and "reach" not in setting_names({})
     with pytest.raises(DopeError, match="Unknown mode 'c'"):
         Settings.parse({"plugin": plugin, "method": "stretch", "mode": "c"})
@@ -156,7 +156,7 @@ def test_an_installed_package_offers_its_methods(tmp_path, monkeypatch, name, ta
     install(tmp_path, monkeypatch, name, text, target)
     settings = Settings.parse({"method": "dope_all", "base": "stretch", "reach": 6})
     assert Method.base(settings, 48, 96).regions[0].stop == 3
-    assert "FACTOR = 2" in settings.plugin_record()["stretch"]["source"]
+    assert "FACTOR = 2" in settings.entries[0].source.text
 
 
 def test_a_broken_package_stops_no_other_method(tmp_path, monkeypatch, caplog):

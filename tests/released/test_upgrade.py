@@ -95,8 +95,12 @@ def test_tuning_picks_the_same_winner(release, resumed):
     assert [trial["mean"] for trial in new["candidates"]] == [trial["mean"] for trial in old["candidates"]]
 
 
-def test_packed_rows_a_plugin_and_a_race_resume(tmp_path, monkeypatch):
+def test_packed_rows_and_a_race_resume_and_a_plugin_gives_its_replies_again(tmp_path, monkeypatch):
+    """A plug-in's key did not cover what it computes, so its cached replies cannot be trusted."""
+    serve = Engine.serve
     unpack(release := RELEASES[1], tmp_path, monkeypatch)
+    refuse = Engine.serve
+    monkeypatch.setattr(Engine, "serve", lambda *given: (serve if given[1].sources else refuse)(*given))
     assert main(["run", "packed.yaml", "--output", "packed", "--trust_remote_code"]) == 0
     assert replies(tmp_path / "packed") == replies(release / "packed")
     assert files(tmp_path, "packed/*/*.json").keys() == files(release, "packed/*/*.json").keys()

@@ -28,11 +28,11 @@ def plugged(source, score=0.5, **changes):
     return replace(packed_run(recall=score), label=run.label, settings=run.settings, plugins=run.plugins)
 
 
-def test_its_fields_are_its_label_and_its_source_is_in_its_record(tmp_path):
+def test_its_fields_are_its_label_and_its_record_has_no_source(tmp_path):
     run = plugged("a")
     assert run.label == "mine (key_stride=2, share=1/2, sigma=1.0)"
     path = write_run(tmp_path, run)
-    assert read_run(path).plugins == {"mine": {"file": "mine.py", "sha256": "a" * 64, "source": "a"}}
+    assert read_run(path).plugins == {"mine": {"file": "mine.py", "sha256": "a" * 64}}
     assert "/home" not in path.read_text()
 
 

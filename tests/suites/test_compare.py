@@ -1,8 +1,10 @@
 """`dope-bench compare` on a tiny model, whose window is 256 tokens."""
 
+import hashlib
 import json
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 import torch
@@ -118,7 +120,11 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
         seen += [path.read_bytes() for path in folder.glob("nih_packed_700/halve_far*")]
         [board] = build_boards(load_runs(folder / "nih_packed_700"))
         [row] = [row for row in board.rows if row.run.plugins]
-        assert (board.comparisons, row.run.plugins["halve_far"]["source"]) == (1, source)
+        assert (board.comparisons, row.run.sources["halve_far"]) == (
+            1,
+            hashlib.sha256(source.encode()).hexdigest(),
+        )
+        assert "register_method" not in Path(row.run.source).read_text()
         assert len(load_runs(folder)) == 3
     assert sorted(seen) == sorted(text for name, text in files_of(folder).items() if "halve_far" in name)
     assert "is set aside as" in bench.err and "no part of this one" not in bench.err

@@ -1,6 +1,5 @@
 """`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
 
-import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -34,8 +33,6 @@ from dope_bench._resolving.provenance import Provenance
 from dope_bench._resolving.resolver import Document, Resolver, Target
 from dope_bench._resolving.sinks import SinkCheck
 from dope_bench._version import __version__
-
-log = logging.getLogger(__name__)
 
 
 class DopeLM(CheckedHFLM):
@@ -192,8 +189,7 @@ class DopeLM(CheckedHFLM):
         sharing = SharingEncoder(own, partial(own, add_special_tokens=False))
         with shadowed(self, "tok_encode", lambda text, **how: own(text, **how) if how else sharing(text)):
             works = [tokeniser.make(kind, request) for kind, request in asked]
-        for penalties in tokeniser.penalties:
-            log.info("Decoding with %s, from --gen_kwargs, the task or the checkpoint.", penalties)
+        self._provenance.penalties |= tokeniser.penalties
         return works
 
     def _run(self, works: list[Work]) -> list[Any]:

@@ -18,6 +18,7 @@ from dope_bench._engine.tree import TokenIds
 from dope_bench._harness.text.decoding import Decoding
 from dope_bench._harness.text.endings import from_text
 from dope_bench._harness.text.thinking import open_form
+from dope_bench._prompts.documents import is_ours
 from dope_bench._resolving.resolver import Target
 
 Asked = tuple[str, Instance]
@@ -99,7 +100,8 @@ class Tokeniser:
     def __init__(self, lm: Any) -> None:
         self._lm = lm
         self._copies = Counter[str]()
-        self.penalties: set[str] = set()
+        self.penalties: dict[str, dict[str, Any]] = {}
+        """By task, those that the checkpoint adds."""
 
     def make(self, kind: str, request: Instance) -> Work:
         work: Work = getattr(self, f"_{kind}")(request)
@@ -108,12 +110,19 @@ class Tokeniser:
     def _generate_until(self, request: Instance) -> Work:
         lm, text = self._lm, open_form(request.args[0])
         checkpoint = getattr(lm.model, "generation_config", None)
-        decoding = Decoding(request.args[1], checkpoint, lm.tokenizer, lm.max_gen_toks, lm.think_end_token)
+        decoding = Decoding(
+            request.args[1],
+            checkpoint,
+            lm.tokenizer,
+            lm.max_gen_toks,
+            lm.think_end_token,
+            is_ours(request.doc),
+        )
         prompt = _array(lm.tok_encode(text) or [lm.prefix_token_id])
         generation, read, key = decoding.plan(prompt, self._copies[text], text, lm.thinking)
         self._copies[text] += 1
-        if decoding.active:
-            self.penalties.add(str(decoding.active))
+        if decoding.shipped_penalties:
+            self.penalties[request.task_name or "requests"] = decoding.shipped_penalties
         return Work(
             "generate_until",
             request,

@@ -1,6 +1,7 @@
 """What another backend would do to a task's prompts in silence. `--model dope` checks its own."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from lm_eval.api.instance import Instance
@@ -8,6 +9,7 @@ from lm_eval.defaults import DEFAULT_MAX_GEN_TOKS
 from lm_eval.models.utils import normalize_gen_kwargs
 
 from dope_bench._errors import DopeError
+from dope_bench._harness.text.decoding import AGAINST_REPEATS
 from dope_bench._prompts.sharing import SharingEncoder
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
 
@@ -15,6 +17,21 @@ from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
 def budget(request: Instance) -> int:
     """The most tokens that a reply may take."""
     return int(normalize_gen_kwargs(request.args[1], DEFAULT_MAX_GEN_TOKS)["max_gen_toks"])
+
+
+def undo_shipped_penalties(backend: Any, requests: Sequence[Instance], tokens: Tokens) -> None:
+    """Turn off those that the checkpoint ships and the requests do not set. A server applies them too."""
+    from transformers import GenerationConfig
+
+    off, shipped = AGAINST_REPEATS, getattr(getattr(backend, "model", None), "generation_config", None)
+    if shipped is None:
+        off = {"repetition_penalty": off["repetition_penalty"]}  # The only one that servers know.
+        with suppress(OSError, ValueError):
+            shipped = GenerationConfig.from_pretrained(tokens.tokenizer.name_or_path)
+    if off := {name: idle for name, idle in off.items() if getattr(shipped, name, None) not in (None, idle)}:
+        for request in requests:
+            if request.request_type == "generate_until":
+                request.arguments = (request.args[0], off | request.args[1])
 
 
 def check_prompts(
@@ -40,6 +57,11 @@ def check_prompts(
         raise DopeError(
             f"{task}: the tokenizer appends {tokens.tokenizer.decode(trailing)} to every text, so the model "
             "would not go on from the prompt. Use --model dope, or save it with add_eos_token=False."
+        )
+    if lost := set(tokens.encode(first)).intersection(tokens.tokenizer.all_special_ids).difference(ids):
+        raise DopeError(
+            f"{task}: this backend would give {tokens.tokenizer.decode([min(lost)])} to the model as plain text. "
+            "Use --model dope, or a tokenizer= that has a tokenizer.json and no tekken.json."
         )
     if (lead := tokens.leading_ids()) and ids[:1] != lead and "add_bos_token" not in metadata:
         raise DopeError(

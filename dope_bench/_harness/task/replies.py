@@ -8,7 +8,7 @@ from typing import Any
 from lm_eval.api.instance import Instance
 
 from dope_bench._errors import DopeError
-from dope_bench._harness.task.backend import budget, check_prompts
+from dope_bench._harness.task.backend import budget, check_prompts, undo_shipped_penalties
 from dope_bench._harness.text import thinking
 from dope_bench._harness.text.endings import Reply, from_text, log_endings
 from dope_bench._prompts.tokens import Tokens
@@ -43,6 +43,7 @@ class TaskReplies:
                     "Use --model dope (method=rope is the model as it is), or give enable_thinking=False."
                 )
             check_prompts(backend, requests, self._tokens, self._metadata)
+            undo_shipped_penalties(backend, requests, self._tokens)
         if not (requests := [request for request in requests if request.request_type == "generate_until"]):
             return
         prompt, switch = (

@@ -4,16 +4,12 @@ lm-eval hands a backend its prompts as strings, chat template included. Unmended
 "<", "s" and ">" for its BOS, for `[INST]` and for each sink, and would be scored all the same.
 """
 
-import logging
 import re
-import sys
 from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 from dope_bench._prompts.micl import manyshot
 from dope_bench._prompts.nih import single as nih
-
-log = logging.getLogger(__name__)
 
 Tokenizer = TypeVar("Tokenizer")
 
@@ -31,11 +27,6 @@ def read_control_tokens(tokenizer: Tokenizer) -> Tokenizer:
         if not hasattr(backend, "reads_control_tokens"):
             backend.reads_control_tokens = False
             backend._text_to_ids = _reading(backend._text_to_ids)
-            if {"vllm", "sglang"} & sys.modules.keys():
-                log.warning(
-                    "If vLLM or SGLang tokenises with mistral-common, sinks and chat markers reach the model "
-                    "as plain text. Give it tokenizer files that hold a tokenizer.json and no tekken.json."
-                )
         vars(tokenizer)["reads_control_tokens"] = True
     return tokenizer
 

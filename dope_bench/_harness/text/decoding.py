@@ -50,6 +50,8 @@ _WARPERS: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
     "min_p": (0, _share),
     "typical_p": (1, _share),
 }
+AGAINST_REPEATS = {"repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
+"""The values that turn them off. They punish copying a needle, so our tasks never take them from a checkpoint."""
 _FROM_CHECKPOINT = (*_PENALTIES, *_WARPERS, "min_new_tokens", "eos_token_id", "num_beams")
 _ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
 _DEFAULT_TOP_K = 50
@@ -65,6 +67,7 @@ class Decoding:
         tokenizer: Any,
         budget: int,
         think_end: str | int | None = None,
+        ours: bool = False,
     ) -> None:
         self._think_end = think_end
         given = dict(normalize_gen_kwargs(dict(arguments), budget))
@@ -72,6 +75,7 @@ class Decoding:
             if name not in _ARGUMENTS:
                 raise unknown("generation argument", name, _ARGUMENTS)
         shipped = {name: getattr(checkpoint, name, None) for name in _FROM_CHECKPOINT}
+        shipped |= AGAINST_REPEATS if ours else {}
         values = {name: value for name, value in (shipped | given).items() if value is not None}
         if values.get("num_beams", 1) != 1:
             raise DopeError("--model dope has no beam search. Give --gen_kwargs num_beams=1.")
@@ -88,6 +92,7 @@ class Decoding:
         self.active = {
             n: self._values[n] for n, (idle, _) in table.items() if self._values.get(n, idle) != idle
         }
+        self.shipped_penalties = {n: v for n, v in self.active.items() if n in _PENALTIES and n not in given}
         rules = {name: table[name][1](name, value) for name, value in self.active.items()}
         if least := parse_integer("min_new_tokens", values.get("min_new_tokens", 0), 0):
             rules |= {"min_new_tokens": least, "eos_token_id": self._eos}

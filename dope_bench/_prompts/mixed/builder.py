@@ -52,7 +52,6 @@ class MixedPrompts:
             raise too_short(length, least, "the facts of all skills, some haystack, a question and a reply")
         self._sizes = [length - taken for taken in reserved]
         needles = [fact.asked for facts in self._facts for fact in facts[COPY.name] if fact.asked]
-        nih.warn_of_long_answers(needles, tokens)
         nih.refuse_held_needles(text := read_haystack(options.haystack), options, needles)
         self._haystack = haystack = Haystack(text, tokens)
         self._spans = [

@@ -152,15 +152,6 @@ def extra_tokens(replies: Iterable[str], tokens: Tokens, budget: int) -> int:
     return longest + _SPARE - budget if longest > budget else 0
 
 
-def warn_of_long_answers(needles: list[Needle], tokens: Tokens) -> None:
-    if long := [needle.id for needle in needles if tokens.count(f" {needle.answer}") > NEW_TOKENS]:
-        log.warning(
-            "The answers of needles %s are longer than a reply's %d tokens. "
-            "Shorten them, or raise max_gen_toks with --gen_kwargs.",
-            *(", ".join(long), NEW_TOKENS),
-        )
-
-
 def refuse_held_needles(text: str, options: Options, needles: list[Needle]) -> None:
     if held := next((needle.text for needle in needles if needle.text in text), None):
         raise DopeError(

@@ -127,13 +127,13 @@ class _Runner:
         return merge_runs([*kept, *self.runs.values()])
 
     def _would_repeat(self, call: Score, run: Run, config: Any) -> bool:
-        """Whether `call` would give the stored `run` again. Never if it reads a file, which may change."""
+        """Whether `call` would give the stored `run` again. Never if it may read a file, which may change."""
         settings = self.plan.settings(call)
         read = {"read": settings.relevant(), "train_length": train_length(settings, config)}
         return (
             run.task in call.batch.tasks
             and (run.label, run.settings) == (call.row.label, settings_of(read))
-            and run.sources == {name: record["sha256"] for name, record in settings.plugin_record().items()}
+            and not (run.plugins or settings.plugin_record())
             and (not settings.calibrates or settings.calibration in CALIBRATION_SOURCES)
         )
 
