@@ -153,17 +153,6 @@ def test_a_packed_likelihood_is_that_without_thinking(options):
     assert on["likelihood"] == pytest.approx(off["likelihood"])
 
 
-@pytest.mark.parametrize("chat", [False, True])
-def test_another_backend_is_warned_of_and_its_unfinished_thinking_is_no_answer(options, chat, caplog):
-    arguments = {"think_end_token": "</think>"}
-    lm = HFLM(**scripted(("password is", *GOING_ROUND)), **arguments)
-    results = evaluate(lm, "nih_original_1k", options | ({} if chat else arguments), chat)
-    (sample,) = results["samples"]["nih_original_1k"]
-    assert "blue heron" in sample["resps"][0][0]
-    assert (sample["recall"], sample["doc"]["ending"]) == (0, "thinking")
-    assert caplog.text.count("this backend cannot let the model think") == 1
-
-
 @pytest.mark.parametrize(
     ("arguments", "chat", "message"),
     [

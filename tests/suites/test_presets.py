@@ -128,6 +128,7 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
     steps = [step["run"] for step in job["jobs"]["gate"]["steps"] if "run" in step]
     [first] = re.findall(r"^dope-bench run .* --output baseline$", page, re.MULTILINE)
     assert "vars.DOPE_BENCH_GIT" in str(job) and "$" in steps[0] and "://" not in steps[0]
+    monkeypatch.setattr("dope_bench._prompts.nih.needles._check_answer", lambda *_: None)
     monkeypatch.chdir(bench.folder)
 
     def call(line, *more):

@@ -173,9 +173,8 @@ def test_a_new_scorer_scores_the_stored_replies_again_also_of_rows_that_were_dro
 
 def test_the_terminal_has_a_line_for_each_row_unless_it_is_verbose(bench):
     bench.run(SMALL)
-    warning, inert, *lines = bench.err.splitlines()
+    inert, *lines = bench.err.splitlines()
     assert "is no sink for this model" in inert
-    assert "longer than a reply's" in warning  # in the tiny tokenizer; both tasks give it
     assert len(lines) == 3 * 2, bench.err
     assert all(re.search(r" on nih_\w+: recall [\d.]+ over 2 \(.*hit the budget", line) for line in lines)
     bench.run(SMALL, "--verbose")

@@ -35,6 +35,7 @@ def test_the_rate_is_that_of_the_product_the_engine_would_use(monkeypatch):
 def test_a_named_gpu_is_costed_from_its_published_rates(tmp_path, tiny_llama_dir, haystack, monkeypatch):
     monkeypatch.setattr(Speed, "measure", lambda *_: pytest.fail("this machine was measured"))
     text = f"tasks: [nih_original_1k]\nlimit: 2\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
+    text += "\ngen_kwargs: {max_gen_toks: 50}"
     plan = plan_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
     slow, fast = Estimate(plan, "a100-80"), Estimate(plan, "H100")
     assert "an estimate" in fast.summary() and "published rates of one H100" in fast.summary()

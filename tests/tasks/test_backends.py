@@ -40,6 +40,15 @@ def test_the_least_window_that_is_accepted_is_the_least_that_cuts_nothing(option
         run(len(prompt) + 1)
 
 
+def test_a_backend_that_would_spell_out_a_sink_stops_the_run(options):
+    lm = HFLM(tiny_model(), tokenizer=tiny_tokenizer(), max_length=1024)
+    lm.tok_encode = lambda text: lm.tokenizer.encode(
+        text, add_special_tokens=False, split_special_tokens=True
+    )
+    with pytest.raises(DopeError, match="would give <s> to the model as plain text"):
+        evaluate(lm, "nih_noisy_1k", options)
+
+
 def test_the_backend_is_seen_behind_a_cache(metadata, tmp_path):
     arguments = {"task_manager": manager(metadata), "limit": 1, "use_cache": str(tmp_path / "cache")}
     with pytest.raises(DopeError, match="fit its 4,096"):

@@ -60,8 +60,8 @@ def check_prompts(
         )
     if lost := set(tokens.encode(first)).intersection(tokens.tokenizer.all_special_ids).difference(ids):
         raise DopeError(
-            f"{task}: this backend would give {tokens.tokenizer.decode([min(lost)])} to the model as plain text. "
-            "Use --model dope, or a tokenizer= that has a tokenizer.json and no tekken.json."
+            f"{task}: this backend would give {tokens.tokenizer.decode([min(lost)])} to the model as "
+            "plain text. Use --model dope, or a tokenizer= that has a tokenizer.json and no tekken.json."
         )
     if (lead := tokens.leading_ids()) and ids[:1] != lead and "add_bos_token" not in metadata:
         raise DopeError(

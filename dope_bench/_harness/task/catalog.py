@@ -45,7 +45,7 @@ def builder_of(entry: Entry) -> Any:
     return (load_yaml(entry.yaml_path) if entry.yaml_path else entry.cfg)["class"].builder_class
 
 
-def build_task(entry: Entry, metadata: dict[str, Any], ours: bool) -> Task:
+def build_task(entry: Entry, metadata: dict[str, Any]) -> Task:
     """The task, with its data loaded."""
     try:
         task = TaskFactory(meta=metadata).build(entry, registry={})

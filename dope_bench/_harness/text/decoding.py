@@ -51,7 +51,7 @@ _WARPERS: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
     "typical_p": (1, _share),
 }
 AGAINST_REPEATS = {"repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
-"""The values that turn them off. They punish copying a needle, so our tasks never take them from a checkpoint."""
+"""Turned off. These punish copying a needle, so our tasks never take them from a checkpoint."""
 _FROM_CHECKPOINT = (*_PENALTIES, *_WARPERS, "min_new_tokens", "eos_token_id", "num_beams")
 _ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
 _DEFAULT_TOP_K = 50

@@ -54,6 +54,7 @@ class Tasks:
         if taken := sorted(self._ours.keys() & self._included.keys()):
             raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
         self._built: dict[tuple[str, str | None], Task] = {}
+        self._haystacks: dict[Batch, list[list[int]]] = {}
         self.entries: dict[str, TaskEntry] = {}
         self._took_length = False
         own = [task for method in suite.methods for task in (*method.tasks, *method.tuning.tasks)]
@@ -148,12 +149,15 @@ class Tasks:
 
     def haystacks(self, batch: Batch) -> list[list[int]]:
         """The numbers of each haystack's documents, for a batch of one task that takes turns."""
+        if batch in self._haystacks:
+            return self._haystacks[batch]
         [name] = batch.tasks
         documents = self.build(name, batch.split).eval_docs
         if "cluster" not in documents.column_names:
             raise DopeError(f"{name} takes turns, so each of its documents needs a field `cluster`.")
         clusters = list(documents["cluster"])[: self.limit(name, batch.split)]
-        return [list(numbers) for _, numbers in groupby(range(len(clusters)), clusters.__getitem__)]
+        groups = groupby(range(len(clusters)), clusters.__getitem__)
+        return self._haystacks.setdefault(batch, [list(numbers) for _, numbers in groups])
 
     def selection(self, batch: Batch, haystack: int | None = None) -> dict[str, Any]:
         """The argument that tells lm-eval which documents to score."""
@@ -180,10 +184,10 @@ class Tasks:
             metadata[racing] = True  # the option of a metric's name switches it off, and a race ranks by it
         entry = self._find(name)
         if self.is_ours(name):
-            task = catalog.build_task(entry, metadata, ours=True)
+            task = catalog.build_task(entry, metadata)
         else:
             with building(entry.yaml_path, bool(metadata.get("trust_remote_code"))):
-                task = catalog.build_task(entry, metadata, ours=False)
+                task = catalog.build_task(entry, metadata)
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", options.gen_kwargs, update=True)
         elif options.gen_kwargs:
@@ -206,11 +210,7 @@ class Tasks:
                 )
             self._took_length = True
             return self._find(f"{name}_{tokens(length)}")
-        kind, (family, _, size) = kind_of(name.lower()), name.lower().rpartition("_")
-        if size[:1].isdigit() and (pattern := self._pattern(family)):
-            name = f"{family}_{tokens(length := Options.parse({'length': size}).length or 0)}"
-            return self._ours.setdefault(name, catalog.at_length(pattern, name, length))
-        others = {} if kind.name else self._stock
+        others = {} if kind_of(name.lower()).name else self._stock
         if name not in others:
             names = list(self._ours | self._included | others)
             raise unknown("task", name, get_close_matches(name.lower(), names, n=8, cutoff=0))

@@ -42,6 +42,8 @@ from dope_bench._suites.running.searching import run_search
 from dope_bench._suites.running.session import Session, evaluate_batch
 from dope_bench._suites.running.tuning import tune
 
+_MOST_WRITES = 20  # roughly, of one run's file: each write is of all its samples so far
+
 
 def run_plan(
     plan: Plan, folder: Path, quiet: bool = False, interrupted: Callable[[list[Run]], None] | None = None
@@ -183,6 +185,8 @@ class _Runner:
             self.runs |= {run_path(self.folder, run): run for run in runs}
             if haystack + 1 == count:
                 self._finish(runs)
+            elif (haystack + 1) % max(1, count // _MOST_WRITES):
+                continue
             # While a resumed suite goes over old ground, its files already hold more.
             elif grown := [run for run in runs if run.size > self._stored_size(run)]:
                 self._write(grown)
