@@ -151,7 +151,7 @@ def test_a_models_own_nan_is_not_laid_on_the_plug_in(plugin):
 
 def test_a_plug_in_that_runs_out_of_memory_gets_smaller_passes(plugin):
     lines = (
-        "if len(raw) > 3 and not KEPT:",
+        "if len(raw) not in (3, 64) and not KEPT:",  # It is tried on samples of those sizes first.
         "    KEPT[0] = 1",
         "    raise torch.OutOfMemoryError",
         "return raw",

@@ -75,11 +75,11 @@ def test_ctrl_c_shows_no_run_of_another_model(bench, monkeypatch):
     assert shown(bench) == [] and "recall" not in bench.out
 
 
-@pytest.mark.parametrize("change", ["nothing", "plug-in", "calibration"])
+@pytest.mark.parametrize("change", ["what a plug-in may read", "plug-in", "calibration"])
 def test_ctrl_c_shows_the_stored_runs_that_still_hold_and_no_others(bench, asked, change):
     plugin, text = write_plugin(bench.folder / "Mine.py"), bench.folder / "text.txt"
     text.write_text("Some text to choose heads on. " * 99)
-    method, label, setting = ("halve_far", "halve_far (Reach=4, mode=plain)", f"plugin={plugin}")
+    method, setting = "halve_far", f"plugin={plugin}"
     if change == "calibration":
         method, setting = "dope_all", f"calibration={text}"
     command = words(
@@ -91,8 +91,6 @@ def test_ctrl_c_shows_the_stored_runs_that_still_hold_and_no_others(bench, asked
         write_plugin(plugin, "/ 3")
     elif change == "calibration":
         text.write_text("Quite another one, 123. " * 99)
-    else:
-        expected.append(("700", label, 4))
     asked.stop = len(asked)
     assert bench.call(command) == 130
     assert shown(bench) == sorted(expected)

@@ -269,6 +269,6 @@ def test_a_suite_asks_for_a_window_before_it_loads_the_model(bench):
     )
     (suite := bench.folder / "texts-suite.yaml").write_text("tasks: [texts]\nmethods: [rope, pi]")
     suite.write_text(f"{suite.read_text()}\ninclude_path: '{tasks}'")
-    words = ["run", str(suite), "--output", str(bench.folder / "out"), "--model_args"]
-    assert bench.call([*words, f"pretrained={bench.model}"]) == 2
+    words = ["run", str(suite), "--output", str(bench.folder / "out"), "--trust_remote_code"]
+    assert bench.call([*words, "--model_args", f"pretrained={bench.model}"]) == 2
     assert "target_length=512" in bench.err and not bench.loads

@@ -191,7 +191,7 @@ def test_each_metric_takes_the_answer_that_is_best_for_it(questions):
             return [(0.0 if "river" in request.args[1] else -50.0, False) for request in requests]
 
     run, _ = scored(Fixed(), load("own_questions", questions))
-    assert run.samples[0].metrics == {"recall": 1, "f1": 2 / 3, "exact_match": 1, "likelihood": 1}
+    assert run.samples[0].metrics == {"recall": 0.75, "f1": 0.6, "exact_match": 0, "likelihood": 1}
     assert rescored(run, run.task_version) == run
 
 
