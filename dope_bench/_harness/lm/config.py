@@ -40,7 +40,8 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
     except (OSError, ValueError) as error:
         raise OutOfReach(
             f"Could not read the configuration of {source}. Check the name, the network and your access to "
-            f"it, or give a folder with --model_args pretrained=FOLDER. (transformers said: {error})"
+            f"it, or give a folder with --model_args pretrained=FOLDER. "
+            f"(transformers said: {' '.join(str(error).split())})"
         ) from error
     except ImportError:
         raise
