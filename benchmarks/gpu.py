@@ -48,7 +48,7 @@ class Times(NamedTuple):
 @cache
 def llama_8b(smoke: bool) -> Any:
     sizes = {"hidden_size": 4096, "intermediate_size": 14336, "max_position_embeddings": 8192}
-    sizes = {"hidden_size": 64, "intermediate_size": 32, "max_position_embeddings": 256} if smoke else sizes
+    sizes = {"hidden_size": 256, "intermediate_size": 32, "max_position_embeddings": 256} if smoke else sizes
     config = LlamaConfig(
         **sizes, vocab_size=128256, num_key_value_heads=8, rope_theta=5e5, eos_token_id=128001
     )

@@ -53,7 +53,7 @@ class World:
         return paired_differences(scores[1:] - scores[0], self.ids, step=self.step)
 
 
-# As in a trial of the test model at 12k, where a needle's paired difference had these standard deviations.
+# As in a trial of a 4-bit 135M model at 12k, where paired differences had these standard deviations.
 RECALL = World("recall", 0.54, spread=2.0, common=0.71)
 LIKELIHOOD = World("likelihood", 0.59, spread=0.6, common=0.9)
 TRIAL_DEVIATIONS = {RECALL: 0.34, LIKELIHOOD: 0.09}

@@ -11,7 +11,7 @@ from dope_bench._runs.records import write_run
 from dope_bench._runs.run import Model, Run, Sample
 from dope_bench.cli import main
 
-REAL_RUNS = Path(__file__).with_name("real_runs")  # of the test model, written by 0.2.0
+REAL_RUNS = Path(__file__).with_name("real_runs")  # of a 4-bit copy of the 135M model, written by 0.2.0
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")
 VERSION = "90"  # later than any task's, so that made-up scores are not scored again on reading
 DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)
