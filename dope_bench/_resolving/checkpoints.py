@@ -1,14 +1,16 @@
 """What a checkpoint or an adapter says of itself: its training length, its defaults, and what cannot run."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 from dope_bench._engine.attention.encoding import is_placed
-from dope_bench._engine.model.architecture import Architecture
+from dope_bench._engine.model.architecture import Architecture, Layer
 from dope_bench._errors import DopeError
 from dope_bench._methods.builtin.denoisers import ByParts
 from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings
+from dope_bench._resolving.rope_config import main_rule
 
 # The stated positions of a family, and the length that its publisher gives for its training.
 _TRAINED_ON = {("qwen", 40960): 32768, ("qwen2", 131072): 32768}
@@ -20,8 +22,7 @@ def shipped_length(config: Any) -> int | None:
     text = config.get_text_config()
     if not (length := original_length(config) or getattr(text, "max_position_embeddings", None)):
         return None
-    rules = getattr(text, "rope_parameters", None) or {}
-    rule = rules.get("full_attention") or rules
+    rule = main_rule(getattr(text, "rope_parameters", None) or {})
     kind, original = rule.get("rope_type", "default"), rule.get(_ORIGINAL)
     gemma_3 = kind == "linear" and "gemma3" in text.model_type  # It states the length after its scaling.
     llama_3 = kind == "llama3" and length > (original or 0)  # 3.2's factor is twice what it was trained to.
@@ -63,13 +64,20 @@ def require_effect(settings: Settings, base: Method, architecture: Architecture)
             )
     elif settings.method == "dope_parts":
         denoiser = ByParts(settings.bands, base.train_length)
-        kinds = {layer.kind for layer in architecture.layers if layer.rotates}
-        ropes = [architecture.shipped(kind, base.target_length) for kind in kinds]
-        if not any((denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
+        rotating = (layer for layer in architecture.layers if layer.rotates)
+        if not removes_a_band(denoiser, rotating, architecture, base.target_length):
             raise DopeError(
                 f"No head of this model has a {denoiser.bands} band at a training length of "
                 f"{base.train_length:,}, so {settings.method} would equal its base. Choose another method."
             )
+
+
+def removes_a_band(
+    denoiser: ByParts, layers: Iterable[Layer], architecture: Architecture, length: int
+) -> bool:
+    """Whether `denoiser` zeroes a band that rotates in any of `layers`, at this target length."""
+    ropes = (architecture.shipped(kind, length) for kind in {layer.kind for layer in layers})
+    return any((denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes)
 
 
 def check_adapter_folder(name: str, revision: Any) -> None:

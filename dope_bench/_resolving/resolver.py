@@ -5,7 +5,6 @@ import json
 import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -26,7 +25,7 @@ from dope_bench._methods.method import Method
 from dope_bench._methods.settings import Settings, head_names
 from dope_bench._prompts.calibration import calibration_tokens
 from dope_bench._prompts.documents import is_ours
-from dope_bench._resolving import computation, exported
+from dope_bench._resolving import checkpoints, computation, exported
 from dope_bench._resolving.plugin_outputs import with_outputs
 from dope_bench._resolving.ranks import first_ranks_choice
 
@@ -186,10 +185,8 @@ class Resolver:
                 method.scaling,
             )
         if isinstance(method.denoiser, ByParts) and method.heads:
-            kinds = {architecture.layers[layer].kind for layer, _ in method.heads}
-            ropes = [architecture.shipped(kind, method.target_length) for kind in kinds]
-            removed = partial(method._denoiser_hooks.removed, method.denoiser)
-            if not any((removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes):
+            layers = (architecture.layers[layer] for layer, _ in method.heads)
+            if not checkpoints.removes_a_band(method.denoiser, layers, architecture, method.target_length):
                 log.warning(
                     "The chosen heads have no %s band, so dope_parts equals its base.", method.denoiser.bands
                 )

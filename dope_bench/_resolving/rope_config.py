@@ -30,8 +30,8 @@ def layout(rule: Rule) -> Rule:
     return {name: value for name, value in rule.items() if name.startswith(kept)}
 
 
-def settle(config: Any, source: str, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Give `config`, as read from `source`, the RoPE settings that its file and the model `arguments` state.
+def settle(config: Any, whole: Rule, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Give `config` the RoPE settings that its config.json, `whole`, and the model `arguments` state.
 
     Returns what to give `from_pretrained`, in place of `ARGUMENTS`, for a model with those settings.
     """
@@ -41,7 +41,6 @@ def settle(config: Any, source: str, arguments: Mapping[str, Any]) -> dict[str, 
     given = {name: value for name, value in {**arguments, **inner}.items() if name in ARGUMENTS}
     wanted = text.rope_parameters
     if not arguments.get("gguf_file"):
-        whole = read_json(source, arguments)
         stated = whole.get(section or "") or whole
         if not given:
             _require_one_reading(wanted, whole, stated, section)
@@ -69,8 +68,8 @@ def _require_one_reading(read: Rule, whole: Rule, stated: Rule, section: str | N
     """Refuse a file with a setting that transformers passes over. `stated` is the text model's part."""
     for name in ARGUMENTS:
         if (value := whole.get(name)) and name not in stated:
-            block = _main(value) if isinstance(value, dict) else {name: value}
-            if not block.items() <= _main(read).items():
+            block = main_rule(value) if isinstance(value, dict) else {name: value}
+            if not block.items() <= main_rule(read).items():
                 raise DopeError(
                     f"config.json has {name} outside {section}, where the text model does not read it. "
                     f"Move it there, or give it as the model argument {name}=."
@@ -82,7 +81,7 @@ def _require_one_reading(read: Rule, whole: Rule, stated: Rule, section: str | N
 
 def _bases(stated: Rule) -> dict[str, float]:
     """Each `rope_theta` in the file, by its place."""
-    places = {name: _main(stated.get(name) or {}) for name in ARGUMENTS[:2]} | {"its top level": stated}
+    places = {name: main_rule(stated.get(name) or {}) for name in ARGUMENTS[:2]} | {"its top level": stated}
     return {place: rule["rope_theta"] for place, rule in places.items() if rule.get("rope_theta")}
 
 
@@ -94,14 +93,14 @@ def _as_stated(read: Rule, stated: Rule) -> Rule:
     if _is_by_layer(parameters) == _is_by_layer(read):
         parameters = _overlaid(read, parameters)  # With the defaults that transformers filled in.
     wanted = _overlaid(parameters, pasted)
-    if (used := _main(read).get("rope_theta")) in _bases(stated).values():
+    if (used := main_rule(read).get("rope_theta")) in _bases(stated).values():
         wanted = _overlaid(wanted, {"rope_theta": used})
     if wanted.items() <= read.items():
         return read
     log.warning(
         "config.json has both rope_parameters and rope_scaling. The scaling is applied on the stated base, "
         "%s. Other programs misread this file: move the scaling into rope_parameters.",
-        _main(wanted).get("rope_theta"),
+        main_rule(wanted).get("rope_theta"),
     )
     return wanted
 
@@ -110,7 +109,7 @@ def _is_by_layer(parameters: Mapping[str, Any]) -> bool:
     return any(isinstance(rule, dict) for rule in parameters.values())
 
 
-def _main(parameters: Rule) -> Rule:
+def main_rule(parameters: Rule) -> Rule:
     """The rule of the full-attention layers, which are the ones that a scaling is meant for."""
     return (parameters.get("full_attention") or {}) if _is_by_layer(parameters) else parameters
 
@@ -156,7 +155,7 @@ def _validated(text: Any, parameters: Rule) -> Rule:
             if (kind := rule["rope_type"]) not in (kinds := ("default", *ROPE_INIT_FUNCTIONS)):
                 raise unknown("rope_type", kind, kinds)
             if kind == "default" and (
-                idle := rule.keys() - {*layout(rule), *_main(text.rope_parameters), "rope_type", "type"}
+                idle := rule.keys() - {*layout(rule), *main_rule(text.rope_parameters), "rope_type", "type"}
             ):
                 raise DopeError(f'{min(idle)} does nothing without a type, such as "rope_type": "yarn".')
             for name in ("rope_theta", "factor"):

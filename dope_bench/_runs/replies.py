@@ -1,7 +1,6 @@
 """A run's stored replies: what is amiss with them, and what today's scorers make of them."""
 
 import logging
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -90,7 +89,7 @@ def brought_up_to_date(run: Run) -> Run:
 
     Many-shot runs stay as they are, since they hold no problems.
     """
-    config = our_config(run.task) or our_config(re.sub(r"_\d+k?$", "_2k", run.task))
+    config = our_config(run.task)
     if (
         not config
         or run.unscored

@@ -52,11 +52,12 @@ def stored_runs(folder: Path) -> list[Run]:
 
 def check_belongs(new: Run, stored: list[Run], folder: Path) -> None:
     """Refuse a folder that holds another model, or this task with other prompts."""
-    for old in map(brought_up_to_date, stored):
+    for old in stored:
         if how := other_model(old.model, new.model) or _differing(old.model.args, new.model.args):
             raise DopeError(f"{folder} holds runs of another model, {old.model.name} ({how}). {_MEND}")
         if (old.task, old.split) != (new.task, new.split):
             continue
+        old = brought_up_to_date(old)
         if cause := other_requests(old, new) or other_options(old, new):
             keep = how_to_keep(old, new)
             mend = f"To go on with them, {keep}. To renew them, choose another --output." if keep else _MEND

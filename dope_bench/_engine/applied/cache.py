@@ -52,7 +52,8 @@ class MethodCache(DynamicCache):
         if not cache.get_seq_length():
             cache.__class__ = cls
             vars(cache).update(method=method, batch=None, in_pass=False, _columns=DynamicLayer())
-            cache.layers += [DynamicLayer() for _ in range(layers * (not cache.layers))]
+            if not cache.layers:
+                cache.layers += [DynamicLayer() for _ in range(layers)]
             cache._mark(_Elsewhere())
         elif (filler := getattr(cache, "method", "the stock model")) != method:
             raise DopeError(f"This cache was filled under {filler}, not under {method}. Start a new one.")

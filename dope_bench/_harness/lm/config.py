@@ -53,7 +53,7 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
         ) from error
     require_rope(config)
     if not (own := exported.code_arguments(config)):
-        return config, rope_config.settle(config, source, model_args)
+        return config, rope_config.settle(config, saved, model_args)
     if changing := [
         name for name in model_args if name in rope_config.ARGUMENTS or name in config.sub_configs
     ]:

@@ -5,18 +5,12 @@ from contextlib import suppress
 from typing import Any
 
 from lm_eval.api.instance import Instance
-from lm_eval.defaults import DEFAULT_MAX_GEN_TOKS
-from lm_eval.models.utils import normalize_gen_kwargs
 
 from dope_bench._errors import DopeError
+from dope_bench._harness.evaluation import new_tokens
 from dope_bench._harness.text.decoding import AGAINST_REPEATS
 from dope_bench._prompts.sharing import SharingEncoder
 from dope_bench._prompts.tokens import Tokens, tokenizer_fingerprint
-
-
-def budget(request: Instance) -> int:
-    """The most tokens that a reply may take."""
-    return int(normalize_gen_kwargs(request.args[1], DEFAULT_MAX_GEN_TOKS)["max_gen_toks"])
 
 
 def undo_shipped_penalties(backend: Any, requests: Sequence[Instance], tokens: Tokens) -> None:
@@ -71,7 +65,7 @@ def check_prompts(
     if tokenises and (limit := getattr(backend, "max_length", None)):
         encode = SharingEncoder(backend.tok_encode, tokens.encode)
         needed = max(
-            len(encode(r.args[0])) + budget(r)
+            len(encode(r.args[0])) + new_tokens(r.args[1])
             if r.request_type == "generate_until"
             else len(encode("".join(r.args)))
             for r in requests

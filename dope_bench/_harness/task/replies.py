@@ -8,7 +8,8 @@ from typing import Any
 from lm_eval.api.instance import Instance
 
 from dope_bench._errors import DopeError
-from dope_bench._harness.task.backend import budget, check_prompts, undo_shipped_penalties
+from dope_bench._harness.evaluation import new_tokens
+from dope_bench._harness.task.backend import check_prompts, undo_shipped_penalties
 from dope_bench._harness.text import thinking
 from dope_bench._harness.text.endings import Reply, from_text, log_endings
 from dope_bench._prompts.tokens import Tokens
@@ -75,7 +76,7 @@ class TaskReplies:
             if not request.resps or not isinstance(reply := request.resps[0], str):
                 continue
             if not isinstance(reply, Reply):
-                others.append(reply := from_text(reply, self._tokens.tokenizer, budget(request)))
+                others.append(reply := from_text(reply, self._tokens.tokenizer, new_tokens(request.args[1])))
             self.endings[request.doc["id"]] = reply.ending
         if others:
             log_endings(self._task, others)
