@@ -12,7 +12,7 @@ import torch
 from benchmarks import applied, breakdown, gpu, memory, overhead, peers
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
-from dope_bench._engine.processor import processor_of
+from dope_bench.engine.device import processor_of
 
 SECTIONS = {
     "peers": peers.report,

@@ -9,8 +9,8 @@ from typing import Any
 
 from lm_eval.tasks import TaskManager
 
-from dope_bench._assets import DEFAULT_MODEL
-from dope_bench._files.paths import tasks_dir
+from dope_bench.assets import DEFAULT_MODEL
+from dope_bench.files import tasks_dir
 
 
 @dataclass(frozen=True)

@@ -20,12 +20,10 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig
 from benchmarks.common import Bench, Work, job_of
 from benchmarks.sides.worker import instances
 from dope_bench import DopeLM, apply
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.memory import GIB, release
-from dope_bench._engine.model.shape import Shape
-from dope_bench._engine.processor import processor_of
-from dope_bench._suites.cost.speed import Gpu, Speed
-from dope_bench._suites.cost.workload import Prompt
+from dope_bench.engine.device import GIB, processor_of, release
+from dope_bench.engine.requests import Generation
+from dope_bench.engine.shape import Shape
+from dope_bench.suites.estimate import Gpu, Prompt, Speed
 
 LINEAR, ATTENTION, MEMORY = 750e12, 650e12, 3e12
 """The limit: the FLOP/s and bytes/s that an H100's best kernels reach."""

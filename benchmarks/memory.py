@@ -27,7 +27,7 @@ def measure(model: str, length: int, prompts: int) -> int:
 
     import lm_eval
 
-    from dope_bench._assets import default_haystack
+    from dope_bench.assets import default_haystack
 
     options = {"length": length, "haystack": str(default_haystack())}
     os.environ["DOPE_BENCH_CACHE"] = tempfile.mkdtemp(dir=model)

@@ -23,8 +23,8 @@ import psutil
 from lm_eval.tasks.hendrycks_math import utils as hendrycks
 from lm_eval.tasks.minerva_math import utils as minerva
 
-from dope_bench._scoring import grade_math
-from dope_bench._scoring.math.text.braces import find_boxes
+from dope_bench.scoring import grade_math
+from dope_bench.scoring.math.notation import find_boxes
 
 BASELINE = "math-verify"
 # Not timed: an input that hangs math-verify would flatter the ratio.

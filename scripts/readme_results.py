@@ -7,11 +7,10 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.ranking.standings import Board, Standing
-from dope_bench._leaderboard.ranking.verdicts import is_random
-from dope_bench._prompts.mixed.builder import SKILLS
-from dope_bench._runs.records import require_runs, write_run
+from dope_bench.prompts.mixed import SKILLS
+from dope_bench.report.boards import build_boards
+from dope_bench.report.standings import Board, Standing, is_random
+from dope_bench.runs.records import require_runs, write_run
 
 ROOT = Path(__file__).resolve().parents[1]
 STRETCHED, WINDOW = "nih_mixed_24k", "nih_mixed_8k"

@@ -1,5 +1,5 @@
 # Shared by the many-shot tasks. Raise the version whenever a default prompt or a metric changes.
-class: !function dope_bench._harness.task.tasks.ManyShotTask
+class: !function dope_bench.harness.tasks.ManyShotTask
 output_type: generate_until
 test_split: test
 num_fewshot: 0
@@ -10,7 +10,7 @@ generation_kwargs:
   max_gen_toks: 2048
   do_sample: false
   temperature: 0.0
-process_results: !function dope_bench._harness.task.tasks.score_problem
+process_results: !function dope_bench.harness.tasks.score_problem
 metric_list:
   - metric: acc
     aggregation: mean

@@ -1,5 +1,5 @@
 # Shared by the needle tasks. Raise the version whenever a default prompt or a metric changes.
-class: !function dope_bench._harness.task.tasks.NeedleTask
+class: !function dope_bench.harness.tasks.NeedleTask
 output_type: generate_until
 test_split: test
 num_fewshot: 0
@@ -11,7 +11,7 @@ generation_kwargs:
   max_gen_toks: 50
   do_sample: false
   temperature: 0.0
-process_results: !function dope_bench._harness.task.tasks.score_needle
+process_results: !function dope_bench.harness.tasks.score_needle
 metric_list:
   - metric: recall
     aggregation: mean

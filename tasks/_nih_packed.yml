@@ -1,7 +1,7 @@
 # Shared by the packed needle tasks. Raise the version whenever a default prompt or a metric changes.
 include: _nih.yml
-class: !function dope_bench._harness.task.packed.PackedTask
-process_results: !function dope_bench._harness.task.packed.score_packed
+class: !function dope_bench.harness.tasks.PackedTask
+process_results: !function dope_bench.harness.tasks.score_packed
 metric_list:
   - metric: recall
     aggregation: mean

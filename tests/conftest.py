@@ -32,8 +32,8 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture
 def registry_left_as_found():
-    import dope_bench._methods.settings  # noqa: F401  (registers the built-in methods)
-    from dope_bench._methods.api.registry import REGISTERED
+    import dope_bench.methods.settings  # noqa: F401  (registers the built-in methods)
+    from dope_bench.methods.registry import REGISTERED
 
     before = dict(REGISTERED)
     yield

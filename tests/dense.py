@@ -11,7 +11,7 @@ import torch
 from transformers import AttentionInterface
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from dope_bench._methods.builtin.noise import standard_normal
+from dope_bench.methods.dope import standard_normal
 
 MOVING = ("dca", "self_extend", "jet_long", "rerope", "string", "lampe")
 

@@ -12,17 +12,17 @@ import zipfile
 
 import pytest
 
-from dope_bench import DopeLM, resolve_model
-from dope_bench import _assets as assets
-from dope_bench._assets import store, wheels
-from dope_bench._errors import DopeError
+from dope_bench import DopeLM, assets, resolve_model
+from dope_bench import assets as store
+from dope_bench import assets as wheels
 from dope_bench.cli import main
+from dope_bench.errors import DopeError
 
 ESSAYS = {"a.txt": "First essay.", "b.txt": "Second essay."}
 
 # Builds an asset slowly: it reports that half is written, then waits for a line of input.
 SLOW_BUILD = """
-from dope_bench._assets.store import cached_folder
+from dope_bench.assets import cached_folder
 
 def build(folder, scratch):
     (folder / "a.txt").write_text("First essay.")

@@ -12,9 +12,8 @@ from lm_eval.__main__ import cli_evaluate
 from lm_eval.tasks import TaskManager
 from packaging.version import Version
 
-from dope_bench import _assets as assets
-from dope_bench import cli
-from dope_bench._files.paths import tasks_dir
+from dope_bench import assets, cli
+from dope_bench.files import tasks_dir
 from tests.model.test_commands import stand_in_math
 from tests.tiny import save_tiny
 

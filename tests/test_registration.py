@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from dope_bench._files.paths import tasks_dir
+from dope_bench.files import tasks_dir
 
 installed = pytest.mark.skipif(
     not Path(sysconfig.get_path("purelib"), "dope_bench_autoload.pth").exists(),

@@ -5,13 +5,12 @@ import re
 
 import pytest
 
-from dope_bench._leaderboard.output.report import report_text
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.records import load_runs
-from dope_bench._suites.planning.jobs import Score, Tune
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.spec import load_suite
+from dope_bench.methods.settings import Settings
+from dope_bench.report.boards import build_boards
+from dope_bench.report.write import report_text
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.plan import Plan, Score, Tune
+from dope_bench.suites.suite import load_suite
 from scripts.readme_results import ROOT, TABLE, board_of, redrawn
 
 RESULTS = ROOT / "results"

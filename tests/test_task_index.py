@@ -5,7 +5,7 @@ from lm_eval.config.evaluate_config import EvaluatorConfig
 from lm_eval.tasks import TaskManager
 from lm_eval.tasks._index import TaskIndex
 
-from dope_bench._files.paths import tasks_dir
+from dope_bench.files import tasks_dir
 
 
 @pytest.fixture

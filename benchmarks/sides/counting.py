@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 
-from dope_bench._engine.decoding.requests import Generation
+from dope_bench.engine.requests import Generation
 
 
 @contextmanager

@@ -72,7 +72,7 @@ def evaluate(lm: Any, job: Json) -> Json:
     import lm_eval
     from lm_eval.tasks import TaskManager
 
-    from dope_bench._files.paths import tasks_dir
+    from dope_bench.files import tasks_dir
 
     options = {"tokenizer": lm.tokenizer, "haystacks": job["haystacks"]}
     tasks = TaskManager(include_path=str(tasks_dir()), include_defaults=False, metadata=options).load(
@@ -83,8 +83,7 @@ def evaluate(lm: Any, job: Json) -> Json:
 
 def calibrate(lm: Any, job: Json) -> Json:
     """Calibration for every criterion, or else the same pass with nothing observed."""
-    from dope_bench._calibration.gram import gram_matrices
-    from dope_bench._calibration.spectra import spectra_of
+    from dope_bench.models.calibration import gram_matrices, spectra_of
 
     method, tokens = lm.resolve({"context_length": job["length"]}), lm.tok_encode(job["prompts"][0])
     if job["calibrate"]:

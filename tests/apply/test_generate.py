@@ -10,9 +10,9 @@ import transformers
 from torch.overrides import TorchFunctionMode
 
 from dope_bench import DopeLM, apply
-from dope_bench._engine.applied import batch
-from dope_bench._engine.schedule import Limits
-from dope_bench._methods.settings import DENOISERS
+from dope_bench.engine import applied_cache as batch
+from dope_bench.engine.scheduler import Limits
+from dope_bench.methods.settings import DENOISERS
 from tests.apply.tools import PAD, assert_follows, cache_of, generate, padded
 from tests.dense import MOVING, Dense
 from tests.engine.test_load_check import SWITCH, phi_3_5

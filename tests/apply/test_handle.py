@@ -8,8 +8,8 @@ import torch
 from transformers import DynamicCache, StaticCache
 
 from dope_bench import DopeError, DopeLM, apply
-from dope_bench._engine.applied import batch
-from dope_bench._engine.applied.cache import MethodCache
+from dope_bench.engine import applied_cache as batch
+from dope_bench.engine.applied_cache import MethodCache
 from tests.apply.tools import cache_of, generate, padded
 from tests.engine.tools import random_tokens
 from tests.tiny import tiny_model, tiny_tokenizer
@@ -174,9 +174,7 @@ def test_a_state_is_not_run_through_padding_in_mid_row():
 
 def test_a_model_that_loses_its_cache_fails_the_load_check(monkeypatch, caplog):
     monkeypatch.setattr(MethodCache, "record", lambda *_: None)
-    monkeypatch.setattr(
-        "dope_bench._engine.applied.inputs.real_tokens", lambda mask, _, n: mask[:, -n:].bool()
-    )
+    monkeypatch.setattr("dope_bench.engine.applied_cache.real_tokens", lambda mask, _, n: mask[:, -n:].bool())
     model = tiny_model()
     before = attributes(model)
     with pytest.raises(DopeError, match="'llama' architecture: with padding and a cache"):

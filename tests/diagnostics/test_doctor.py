@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from dope_bench._diagnostics import trials
-from dope_bench._engine.attention import kernels
-from dope_bench._methods.settings import METHODS
 from dope_bench.cli import main
+from dope_bench.diagnostics import doctor as trials
+from dope_bench.engine import attention as kernels
+from dope_bench.methods.settings import METHODS
 from tests.engine.tf32 import emulated_tf32
 
 

@@ -8,20 +8,18 @@ import torch
 from matplotlib.image import imread
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench._diagnostics.findings import investigate
-from dope_bench._diagnostics.probes import LastQuery
-from dope_bench._diagnostics.regions import find_regions
-from dope_bench._engine.engine import Engine
-from dope_bench._engine.schedule import Limits
-from dope_bench._errors import DopeError
-from dope_bench._harness.lm.model import DopeLM
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
-from dope_bench._prompts.micl.manyshot import ManyShotPrompts
-from dope_bench._prompts.nih.single import NeedlePrompts
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.tokens import Tokens
 from dope_bench.cli import main
+from dope_bench.diagnostics.inspection import LastQuery, find_regions, investigate
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.scheduler import Limits
+from dope_bench.errors import DopeError
+from dope_bench.harness.lm import DopeLM
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
+from dope_bench.prompts.manyshot import ManyShotPrompts
+from dope_bench.prompts.nih import NeedlePrompts
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
 from tests.blinkers import BLINKERS
 from tests.suites.support import write_haystack
 from tests.tiny import save_tiny, tiny_model, tiny_tokenizer

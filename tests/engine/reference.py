@@ -10,7 +10,7 @@ import math
 import torch
 from transformers import AttentionInterface
 
-from dope_bench._methods.builtin.noise import standard_normal
+from dope_bench.methods.dope import standard_normal
 
 
 class Reference:

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._methods.method import Method
+from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.requests import Generation
+from dope_bench.methods.method import Method
 from tests.engine.tools import related_prompts
 
 

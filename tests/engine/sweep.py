@@ -15,15 +15,13 @@ import pytest
 import torch
 import transformers
 
-from dope_bench._calibration.gram import gram_matrices
-from dope_bench._calibration.spectra import spectra_of
-from dope_bench._engine.model.shape import Shape
-from dope_bench._engine.model.support import require_rope
-from dope_bench._errors import DopeError
-from dope_bench._harness.lm.model import DopeLM
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
-from dope_bench._resolving.applying import apply_settings
+from dope_bench.engine.shape import Shape, require_rope
+from dope_bench.errors import DopeError
+from dope_bench.harness.lm import DopeLM
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
+from dope_bench.models.applying import apply_settings
+from dope_bench.models.calibration import gram_matrices, spectra_of
 from tests.apply.tools import generate, padded
 from tests.engine.shrinking import WINDOW, families, small_config, small_model
 from tests.engine.stock import assert_like_stock

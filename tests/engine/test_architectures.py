@@ -4,8 +4,8 @@ import pytest
 import torch
 import transformers
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._errors import DopeError
+from dope_bench.engine.requests import Generation
+from dope_bench.errors import DopeError
 from tests.engine.test_methods import stock_logits
 from tests.engine.tools import assert_decodes_like, decode, engine_for, method_for, related_prompts
 from tests.tiny import FAMILIES, tiny_config, tiny_model

@@ -4,15 +4,14 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench._engine.attention import portable
-from dope_bench._engine.attention.pool import Pool
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes.step import Step
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._engine.schedule import Limits
-from dope_bench._engine.tree import build_tree
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import METHODS
+from dope_bench.engine import attention as portable
+from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.forward import Step
+from dope_bench.engine.pool import Pool
+from dope_bench.engine.requests import Generation, build_tree
+from dope_bench.engine.scheduler import Limits
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import METHODS
 from tests.engine.tools import decode, engine_for, method_for, random_tokens, related_prompts
 from tests.tiny import tiny_model
 

@@ -7,9 +7,8 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench._engine.decoding.drafts import Drafter, draft_price
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes.tally import Scoring
+from dope_bench.engine.decoding import Drafter, Scoring, draft_price
+from dope_bench.engine.requests import Generation
 from tests.dense import Dense
 from tests.engine.test_batching import fail_when, rows_through
 from tests.engine.tools import HEADS, decode, engine_for, method_for, random_tokens, related_prompts

@@ -8,15 +8,11 @@ import pytest
 import torch
 import transformers
 
-from dope_bench._calibration.entropy import head_scores
-from dope_bench._calibration.gram import gram_matrices
-from dope_bench._calibration.selection import rank_heads, shuffle_heads
-from dope_bench._calibration.spectra import spectra_of
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.model.shape import Shape
-from dope_bench._engine.tree import build_tree
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import CRITERIA, METHODS
+from dope_bench.engine.requests import Generation, build_tree
+from dope_bench.engine.shape import Shape
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import CRITERIA, METHODS
+from dope_bench.models.calibration import gram_matrices, head_scores, rank_heads, shuffle_heads, spectra_of
 from tests.engine.reference import Reference
 from tests.engine.stock import assert_like_stock
 from tests.engine.tools import assert_decodes_like, engine_for, method_for, random_tokens, related_prompts

@@ -12,12 +12,14 @@ import torch
 from accelerate import dispatch_model
 
 from dope_bench import apply
-from dope_bench._engine.attention.kernels import blockwise
-from dope_bench._engine.cuda import graphs, launch, tiles
-from dope_bench._engine.decoding.requests import Generation, Sampling
-from dope_bench._engine.passes.runner import Runner
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._methods.settings import METHODS
+from dope_bench.engine.attention import blockwise
+from dope_bench.engine.cuda import attention as launch
+from dope_bench.engine.cuda import attention as tiles
+from dope_bench.engine.cuda import graphs
+from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.forward import Runner
+from dope_bench.engine.requests import Generation, Sampling
+from dope_bench.methods.settings import METHODS
 from tests.apply.tools import assert_follows, generate, padded
 from tests.dense import Dense
 from tests.engine.reference import Reference

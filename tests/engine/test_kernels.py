@@ -7,7 +7,8 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from dope_bench._engine.attention import kernels, onednn
+from dope_bench.engine import attention as kernels
+from dope_bench.engine import onednn
 from tests.engine.tf32 import emulated_tf32
 
 CPU = torch.device("cpu")

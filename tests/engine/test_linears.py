@@ -6,9 +6,10 @@ import pytest
 import torch
 from torch import nn
 
-from dope_bench._engine import schedule
-from dope_bench._engine.attention import onednn
-from dope_bench._engine.cpu import linears, widening
+from dope_bench.engine import cpu as linears
+from dope_bench.engine import cpu as widening
+from dope_bench.engine import onednn
+from dope_bench.engine import scheduler as schedule
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import tiny_model
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 import pytest
 import torch
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.engine import Engine
-from dope_bench._engine.model.shape import Shape
-from dope_bench._engine.passes import runner
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._errors import DopeError
+from dope_bench.engine import forward as runner
+from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.requests import Generation
+from dope_bench.engine.shape import Shape
+from dope_bench.errors import DopeError
 from tests.engine.stock import assert_like_stock
 from tests.engine.tools import decode, engine_for, method_for, random_tokens
 from tests.tiny import tiny_model

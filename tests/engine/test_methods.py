@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._methods.settings import BASES, DENOISERS, METHODS
+from dope_bench.engine.decoding import Scoring
+from dope_bench.methods.settings import BASES, DENOISERS, METHODS
 from tests.dense import Dense
 from tests.engine.tools import (
     HEADS,

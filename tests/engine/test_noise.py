@@ -2,7 +2,7 @@ import pytest
 import torch
 from scipy import stats
 
-from dope_bench._methods.builtin.noise import standard_normal
+from dope_bench.methods.dope import standard_normal
 
 
 def draw(seed=42, layer=0, head=0, side="query", positions=range(2000)):

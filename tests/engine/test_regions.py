@@ -3,15 +3,14 @@
 import numpy as np
 import pytest
 
-from dope_bench._engine.attention import portable
-from dope_bench._engine.attention.pool import Slots
-from dope_bench._engine.attention.table import Reads, ranges
-from dope_bench._engine.cuda import tiles
-from dope_bench._engine.tree import Branch, Span, pack
-from dope_bench._errors import DopeError
-from dope_bench._methods.api.region import Region
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
+from dope_bench.engine import attention as portable
+from dope_bench.engine.cuda import attention as tiles
+from dope_bench.engine.pool import Reads, Slots, ranges
+from dope_bench.engine.requests import Branch, Span, pack
+from dope_bench.errors import DopeError
+from dope_bench.methods.base import Region
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
 from tests.dense import Dense
 from tests.engine.test_methods import T, check, loaded
 from tests.engine.tools import HEADS, assert_decodes_like, engine_for, method_for, random_tokens

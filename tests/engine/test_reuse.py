@@ -7,8 +7,8 @@ from itertools import combinations, product
 import pytest
 import torch
 
-from dope_bench._engine import reuse
-from dope_bench._engine.passes.tally import Scoring
+from dope_bench.engine import reuse
+from dope_bench.engine.decoding import Scoring
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import TRAITS, tiny_model
 

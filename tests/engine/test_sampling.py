@@ -9,8 +9,8 @@ import torch
 import transformers as tf
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench._engine.decoding.requests import Sampling
-from dope_bench._engine.decoding.sampling import Sampler
+from dope_bench.engine.requests import Sampling
+from dope_bench.engine.sampling import Sampler
 
 V = 12
 CPU = torch.device("cpu")

@@ -12,8 +12,8 @@ from transformers.models.gemma3.modeling_gemma3 import Gemma3RMSNorm
 from transformers.models.llama import modeling_llama
 from transformers.models.llama.modeling_llama import LlamaMLP, LlamaRMSNorm, apply_rotary_pos_emb
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes import shortcuts
+from dope_bench.engine import shortcuts
+from dope_bench.engine.requests import Generation
 from tests.engine.tools import decode, engine_for, method_for, random_tokens, related_prompts
 from tests.tiny import tiny_model
 
@@ -101,7 +101,7 @@ print(inside, faults())
 
 @pytest.mark.skipif(libc_ver()[0] != "glibc", reason="tunes only glibc")
 def test_freed_memory_is_used_again_during_a_job_and_handed_back_after_it():
-    from dope_bench._engine.cpu import heap
+    from dope_bench.engine import cpu as heap
 
     plain = {n: value for n, value in os.environ.items() if not n.startswith(("MALLOC_", "GLIBC_", "LD_PRE"))}
     output = subprocess.check_output([sys.executable, "-c", CHURN, heap.__file__], env=plain, text=True)

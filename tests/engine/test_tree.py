@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dope_bench._engine.tree import build_tree
+from dope_bench.engine.requests import build_tree
 
 
 @pytest.mark.parametrize("seed", range(30))

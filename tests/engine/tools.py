@@ -3,11 +3,11 @@
 import numpy as np
 import torch
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.engine import Engine
-from dope_bench._engine.schedule import Limits
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.requests import Generation
+from dope_bench.engine.scheduler import Limits
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
 
 HEADS = ((0, 1), (1, 3), (1, 0))
 

@@ -11,8 +11,8 @@ from lm_eval.models.huggingface import HFLM
 from transformers import AutoConfig
 
 from dope_bench import DopeLM
-from dope_bench._errors import DopeError
-from dope_bench._export import export_model
+from dope_bench.errors import DopeError
+from dope_bench.export import export_model
 from tests.tiny import FAMILIES, LLAMA3_ROPE, save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_gguf import save_tiny_gguf
 

@@ -13,10 +13,10 @@ from safetensors.torch import load_file
 from transformers import AutoConfig
 
 from dope_bench import DopeLM, cli
-from dope_bench._errors import DopeError
-from dope_bench._export import checkpoint, export_model
-from dope_bench._resolving import exported
-from dope_bench._vllm import temporary
+from dope_bench.errors import DopeError
+from dope_bench.export import checkpoint, export_model
+from dope_bench.models import exported
+from dope_bench.vllm import backend as temporary
 from tests.export.test_equivalence import PLUGIN
 from tests.tiny import tiny_model, tiny_tokenizer
 

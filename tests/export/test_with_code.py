@@ -13,7 +13,7 @@ import torch
 from transformers import AutoModelForCausalLM, LlamaForCausalLM
 
 from dope_bench import DopeError, DopeLM, Region, Scaling, apply, cli, export_model, register_method
-from dope_bench._methods.api.registry import REGISTERED
+from dope_bench.methods.registry import REGISTERED
 from tests.apply.test_generate import METHODS, MODELS, ROWS, SIZES
 from tests.apply.tools import padded
 from tests.engine.tools import decode

@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import dope_bench
-from dope_bench._errors import DopeError
-from dope_bench._files.paths import tasks_dir
-from dope_bench._kinds import OTHER, kind_of, our_config, our_kinds
+from dope_bench.errors import DopeError
+from dope_bench.files import tasks_dir
+from dope_bench.kinds import OTHER, kind_of, our_config, our_kinds
 
 PACKAGE = Path(dope_bench.__file__).parent
 LOSS = [{"metric": "loss", "higher_is_better": False}]

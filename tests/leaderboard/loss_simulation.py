@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._runs.run import Model, Run, Sample
+from dope_bench.report.boards import build_boards
+from dope_bench.runs.run import Model, Run, Sample
 
 
 @dataclass(frozen=True)

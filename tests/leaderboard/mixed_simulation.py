@@ -9,8 +9,8 @@ from itertools import combinations
 
 import numpy as np
 
-from dope_bench._leaderboard.ranking.stats import paired_differences
-from dope_bench._runs.records import load_runs
+from dope_bench.report.stats import paired_differences
+from dope_bench.runs.records import load_runs
 
 QUESTIONS = 20  # of a haystack, that count in `score`
 

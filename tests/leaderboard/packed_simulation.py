@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.ranking.stats import SMOOTH_STEP, paired_differences, pooled_interval
-from dope_bench._leaderboard.ranking.verdicts import against_the_best
+from dope_bench.report.boards import build_boards
+from dope_bench.report.standings import against_the_best
+from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
 from tests.leaderboard.runs import packed_run
 
 NEEDLES = 10

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.labels import label_for, tokens
-from dope_bench._runs.records import write_run
-from dope_bench._runs.run import Model, Run, Sample
 from dope_bench.cli import main
+from dope_bench.methods.settings import Settings
+from dope_bench.runs.labels import label_for, tokens
+from dope_bench.runs.records import write_run
+from dope_bench.runs.run import Model, Run, Sample
 
 REAL_RUNS = Path(__file__).with_name("real_runs")  # of a 4-bit copy of the 135M model, written by 0.2.0
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")

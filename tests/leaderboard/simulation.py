@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dope_bench._leaderboard.ranking.stats import mean_interval, paired_differences
+from dope_bench.report.stats import mean_interval, paired_differences
 
 
 @dataclass(frozen=True)

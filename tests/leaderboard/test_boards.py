@@ -4,15 +4,15 @@ from dataclasses import replace
 import pytest
 import yaml
 
-from dope_bench._display.layout import as_text
-from dope_bench._errors import DopeError
-from dope_bench._files.paths import data_dir
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.ranking.paper import Reported, reported_for
-from dope_bench._leaderboard.ranking.stats import Difference
-from dope_bench._leaderboard.views.tables import board_table, overview_tables
-from dope_bench._runs.replies import reply_faults
-from dope_bench._runs.run import Model
+from dope_bench.errors import DopeError
+from dope_bench.files import data_dir
+from dope_bench.report.boards import build_boards
+from dope_bench.report.paper import Reported, reported_for
+from dope_bench.report.stats import Difference
+from dope_bench.report.tables import board_table, overview_tables
+from dope_bench.runs.replies import reply_faults
+from dope_bench.runs.run import Model
+from dope_bench.tables import as_text
 from tests.leaderboard.runs import MODEL, make_run, with_other_prompts, without_samples
 
 LLAMA = Model(name="meta-llama/Meta-Llama-3-8B-Instruct")

@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 from lm_eval.utils import simple_parse_args_string
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.conclusions import conclusions
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.records import load_runs
+from dope_bench.methods.settings import Settings
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import conclusions
+from dope_bench.runs.records import load_runs
 from tests.leaderboard import packed_simulation as simulation
 from tests.leaderboard.runs import REAL_RUNS, packed_run
 

@@ -3,8 +3,8 @@ from xml.etree import ElementTree
 
 import pytest
 
-from dope_bench._prompts.micl.synth import load_synth
-from dope_bench._runs.run import Sample
+from dope_bench.prompts.problems import load_synth
+from dope_bench.runs.run import Sample
 from tests.leaderboard.runs import MODEL, cli, make_run, packed_run, save, with_other_prompts, without_samples
 
 ROPE = make_run("rope", 0.9)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats as reference
 
-from dope_bench._kinds import Kind, Metric
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.ranking.stats import open_interval
-from dope_bench._leaderboard.views.conclusions import findings
+from dope_bench.kinds import Kind, Metric
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import findings
+from dope_bench.report.stats import open_interval
 from tests.leaderboard.loss_simulation import WORLDS, board_of, false_alarms, loss_run, one_rival
 from tests.leaderboard.runs import cli, make_run, save
 

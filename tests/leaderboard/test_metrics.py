@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.conclusions import findings
-from dope_bench._runs.records import load_runs, read_run, write_run
-from dope_bench._runs.run import Sample
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import findings
+from dope_bench.runs.records import load_runs, read_run, write_run
+from dope_bench.runs.run import Sample
 from tests.leaderboard.runs import cli, make_run, packed_run, save
 
 TASK = "niah_single_1"

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats as reference
 
-from dope_bench._leaderboard.output.report import report_text
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.ranking.stats import SMOOTH_STEP, paired_differences, pooled_interval
+from dope_bench.report.boards import build_boards
+from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
+from dope_bench.report.write import report_text
 from tests.leaderboard import packed_simulation as simulation
 from tests.leaderboard.runs import cli, packed_run, save
 

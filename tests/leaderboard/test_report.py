@@ -12,7 +12,7 @@ import pytest
 from markdown_it import MarkdownIt
 from PIL import Image
 
-from dope_bench._leaderboard.views.heatmaps import PALETTE
+from dope_bench.report.plots import PALETTE
 from tests.leaderboard.runs import cli, make_run, save
 
 HOSTILE = '=1+1|</script><script>document.title="x"</script><img src=x>'

@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dope_bench._gate.checks import Status, check_runs
-from dope_bench._leaderboard.output.report import report_text, write_report
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.conclusions import conclusions
-from dope_bench._leaderboard.views.lengths import charts
+from dope_bench.gate import Status, check_runs
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import conclusions
+from dope_bench.report.lengths import charts
+from dope_bench.report.write import report_text, write_report
 from tests.leaderboard.mixed_simulation import World, called_worse
 from tests.leaderboard.runs import as_version_1, cli, mixed_run, save, without_samples
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats as reference
 
-from dope_bench._leaderboard.ranking.stats import mean_interval, paired_differences
+from dope_bench.report.stats import mean_interval, paired_differences
 from tests.leaderboard.simulation import WORLDS, coverage, detection, false_alarms
 
 TEN_BY_TEN = [str(needle) for needle in range(10) for _ in range(10)]

@@ -4,10 +4,10 @@ import re
 
 import pytest
 
-from dope_bench._leaderboard.output.report import report_text
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.conclusions import findings
-from dope_bench._runs.records import load_runs
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import findings
+from dope_bench.report.write import report_text
+from dope_bench.runs.records import load_runs
 from scripts.readme_results import ROOT
 from tests.leaderboard.runs import REAL_RUNS, cli, make_run, packed_run, save
 

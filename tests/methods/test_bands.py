@@ -7,10 +7,9 @@ import pytest
 import torch
 
 from dope_bench import DopeError
-from dope_bench._diagnostics.dense import dense_logits, tiny_llama
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
-from dope_bench.testing import check_method
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
+from dope_bench.testing import check_method, dense_logits, tiny_llama
 from tests.dense import Dense
 from tests.engine.tools import (
     HEADS,

@@ -8,11 +8,10 @@ from pathlib import Path
 import pytest
 import torch
 
-from dope_bench._diagnostics.dense import dense_logits, tiny_llama
-from dope_bench._errors import DopeError
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import METHODS, Settings, setting_names
-from dope_bench.testing import check_method
+from dope_bench.errors import DopeError
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import METHODS, Settings, setting_names
+from dope_bench.testing import check_method, dense_logits, tiny_llama
 from tests.dense import Dense
 from tests.engine.tools import HEADS, method_for, random_tokens
 
@@ -212,7 +211,7 @@ def test_no_file_of_the_engine_names_a_method():
 
 
 def test_settings_are_read_without_torch():
-    code = "import sys, dope_bench._methods.settings as s; s.Settings.parse({}); " + (
+    code = "import sys, dope_bench.methods.settings as s; s.Settings.parse({}); " + (
         "assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench._calibration import store
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import CRITERIA
-from dope_bench._prompts.calibration import calibration_tokens
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import CRITERIA
+from dope_bench.models import calibration as store
+from dope_bench.prompts.calibration import calibration_tokens
 from tests.dense import Dense
 from tests.model.tools import tiny_lm
 

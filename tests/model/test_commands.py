@@ -134,7 +134,7 @@ def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_ca
 def test_ranks_that_disagree_take_the_first_ones_heads(tmp_path, monkeypatch):
     import torch.distributed as dist
 
-    from dope_bench._resolving.ranks import first_ranks_choice
+    from dope_bench.models.resolver import first_ranks_choice
 
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     dist.init_process_group("gloo", store=dist.FileStore(str(tmp_path / "store"), 1), rank=0, world_size=1)
@@ -149,7 +149,7 @@ def test_ranks_that_disagree_take_the_first_ones_heads(tmp_path, monkeypatch):
 def test_a_process_group_is_closed_only_by_whoever_opened_it(tmp_path, monkeypatch):
     import torch.distributed as dist
 
-    from dope_bench._resolving import ranks
+    from dope_bench.models import resolver as ranks
 
     at_exit = []
     monkeypatch.setattr(ranks.atexit, "register", at_exit.append)

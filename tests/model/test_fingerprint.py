@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from dope_bench._resolving import fingerprint
-from dope_bench._resolving.fingerprint import model_fingerprint
+from dope_bench.models import fingerprint
+from dope_bench.models.fingerprint import model_fingerprint
 from tests.tiny import tiny_model
 
 

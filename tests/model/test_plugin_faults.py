@@ -5,9 +5,9 @@ import textwrap
 import pytest
 import torch
 
-from dope_bench._errors import DopeError
-from dope_bench._methods.method import Method
-from dope_bench._methods.settings import Settings
+from dope_bench.errors import DopeError
+from dope_bench.methods.method import Method
+from dope_bench.methods.settings import Settings
 from dope_bench.testing import check_method
 from tests.model.tools import STORY, generations, request, tiny_lm
 

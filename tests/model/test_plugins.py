@@ -6,7 +6,7 @@ import json
 import pytest
 
 from dope_bench import DopeLM
-from dope_bench._errors import DopeError
+from dope_bench.errors import DopeError
 from tests.blinkers import BLINKERS
 from tests.model.test_reply_cache import run
 from tests.model.tools import generations, tiny_lm

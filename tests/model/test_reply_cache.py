@@ -9,13 +9,13 @@ import torch
 from lm_eval.api.model import CachingLM, hash_args
 from lm_eval.models.huggingface import HFLM
 
-from dope_bench._errors import DopeError
-from dope_bench._harness.lm import serving
-from dope_bench._harness.lm.work import Work
-from dope_bench._harness.text.endings import THINKING, Reply
-from dope_bench._methods.method import Method
-from dope_bench._resolving import computation
-from dope_bench._resolving.resolver import Target
+from dope_bench.errors import DopeError
+from dope_bench.harness import replies as serving
+from dope_bench.harness.generation import THINKING, Reply
+from dope_bench.harness.requests import Work
+from dope_bench.methods.method import Method
+from dope_bench.models import fingerprint as computation
+from dope_bench.models.resolver import Target
 from tests.model.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -66,14 +66,14 @@ def test_a_result_names_the_processor_that_computed_it_and_not_the_one_that_reca
 
     (here,) = processors(["One"])
     assert torch.backends.cpu.get_cpu_capability() in here
-    monkeypatch.setattr("dope_bench._harness.lm.model.processor_of", lambda _: "another")
+    monkeypatch.setattr("dope_bench.harness.lm.processor_of", lambda _: "another")
     assert processors(["One"]) == [here]
     assert processors(["One", "Two"]) == sorted([here, "another"])
 
 
 def test_a_new_release_hits(tmp_path, monkeypatch):
     first, _ = run(tiny_lm(**SETTINGS), tmp_path / "db")
-    monkeypatch.setattr("dope_bench._harness.lm.model.__version__", "9.0")
+    monkeypatch.setattr("dope_bench.harness.lm.__version__", "9.0")
     lm = tiny_lm(**SETTINGS, draft_tokens=0)
     assert run(lm, tmp_path / "db") == (first, 0)
     assert lm.get_model_info()["dope"]["version"] == "9.0"

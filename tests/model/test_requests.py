@@ -9,8 +9,8 @@ import torch
 from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Settings
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import Settings
 from tests.model.tools import STORY, generations, our_tasks, request, tiny_lm
 from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
 

@@ -6,7 +6,7 @@ import pytest
 import transformers
 
 from dope_bench import DopeLM
-from dope_bench._errors import DopeError
+from dope_bench.errors import DopeError
 from tests.model.tools import STORY, request
 from tests.tiny import save_tiny, tiny_config, tiny_model, tiny_tokenizer
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from dope_bench import DopeError, DopeLM
-from dope_bench._engine.engine import Engine
-from dope_bench._engine.schedule import Limits
-from dope_bench._resolving.sinks import attention_share
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.scheduler import Limits
+from dope_bench.models.sinks import attention_share
 from tests.model.tools import evaluate, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 

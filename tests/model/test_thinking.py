@@ -8,8 +8,8 @@ from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
-from dope_bench._errors import DopeError
-from dope_bench._harness.task.tasks import score_problem
+from dope_bench.errors import DopeError
+from dope_bench.harness.tasks import score_problem
 from tests.model.scripted import TEMPLATE, scripted
 from tests.model.tools import evaluate, generations, tokens_fed
 from tests.tiny import tiny_config, tiny_tokenizer
@@ -201,7 +201,7 @@ def test_bad_arguments_are_refused_before_the_weights_are_read(tmp_path, argumen
 def test_a_run_says_how_many_replies_were_empty_or_cut_short(
     options, backend, pieces, ending, message, caplog
 ):
-    caplog.set_level(logging.INFO, "dope_bench._harness.text.endings")
+    caplog.set_level(logging.INFO, "dope_bench.harness.generation")
     lm = backend(**scripted(("password is", *pieces)))
     results = evaluate(lm, "nih_original_1k", options, limit=2, max_gen_toks=4)
     assert [sample["doc"]["ending"] for sample in results["samples"]["nih_original_1k"]] == [ending] * 2

@@ -7,7 +7,7 @@ from lm_eval.tasks import TaskManager
 from lm_eval.tasks._factory import TaskFactory
 
 from dope_bench import DopeLM
-from dope_bench._files.paths import tasks_dir
+from dope_bench.files import tasks_dir
 from tests.tiny import tiny_model, tiny_tokenizer
 
 STORY = "The people who start a company think that they know what other people want. " * 3

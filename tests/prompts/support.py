@@ -7,11 +7,10 @@ from functools import cache
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import PreTrainedTokenizerFast
 
-from dope_bench._files.paths import data_dir
-from dope_bench._prompts.micl import manyshot
-from dope_bench._prompts.nih import single as nih
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.tokens import Tokens
+from dope_bench.files import data_dir
+from dope_bench.prompts import manyshot, nih
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
 
 WORDS = "river stone people often carry small ideas toward distant towns while others wait and think".split()  # noqa: SIM905
 TEMPLATE = (

@@ -3,12 +3,11 @@ import re
 import pytest
 from transformers import AutoTokenizer
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.calibration import calibration_tokens
-from dope_bench._prompts.micl.math_data import load_math
-from dope_bench._prompts.micl.synth import load_synth
-from dope_bench._prompts.nih.needles import read_needles
-from dope_bench._prompts.tokens import tokenizer_fingerprint
+from dope_bench.errors import DopeError
+from dope_bench.prompts.calibration import calibration_tokens
+from dope_bench.prompts.needles import read_needles
+from dope_bench.prompts.problems import load_math, load_synth
+from dope_bench.prompts.tokens import tokenizer_fingerprint
 from tests.prompts.support import STYLES, prose, tokenizer, write_lines
 
 

@@ -3,10 +3,15 @@ from statistics import fmean
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.nih.generator import MAX_UNLIKE, generated_in, generated_needles, unlike_needles
-from dope_bench._prompts.nih.needles import read_needles
-from dope_bench._scoring.words import word_recall, words
+from dope_bench.errors import DopeError
+from dope_bench.prompts.needles import (
+    MAX_UNLIKE,
+    generated_in,
+    generated_needles,
+    read_needles,
+    unlike_needles,
+)
+from dope_bench.scoring.words import word_recall, words
 
 SMALL = set(
     words(

@@ -4,9 +4,9 @@ import json
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.calibration import calibration_tokens
-from dope_bench._prompts.nih.haystack import read_haystack
+from dope_bench.errors import DopeError
+from dope_bench.prompts.calibration import calibration_tokens
+from dope_bench.prompts.haystack import read_haystack
 from tests.prompts.support import tokenizer
 
 FIRST, SECOND = 'She said "café".\nThen she left.', "Rain fell."

@@ -8,10 +8,9 @@ import pyarrow
 import pyarrow.parquet
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.micl import math_data
-from dope_bench._prompts.micl.math_data import load_math
-from dope_bench._prompts.micl.synth import load_synth
+from dope_bench.errors import DopeError
+from dope_bench.prompts import problems as math_data
+from dope_bench.prompts.problems import load_math, load_synth
 from tests.prompts.support import count, math_rows, prose, shot_prompts, tokenizer, write_math
 
 

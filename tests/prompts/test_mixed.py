@@ -4,11 +4,11 @@ from collections import Counter
 import pytest
 
 from dope_bench import DopeError
-from dope_bench._prompts.mixed.builder import LOSS_TOKENS, MixedPrompts, answering_sentence
-from dope_bench._prompts.nih import single as nih
-from dope_bench._prompts.nih.packed import PackedPrompts
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.tokens import TEMPLATE_TOKENS, Tokens
+from dope_bench.prompts import nih
+from dope_bench.prompts.mixed import LOSS_TOKENS, MixedPrompts, answering_sentence
+from dope_bench.prompts.nih import PackedPrompts
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
 from tests.prompts.support import STYLES, count, prose, tokenizer, write_lines
 
 ASKED = ("copy", "lookup", "latest")

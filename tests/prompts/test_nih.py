@@ -3,9 +3,9 @@ from collections import Counter
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.nih.needles import read_needles
-from dope_bench._scoring import word_recall
+from dope_bench.errors import DopeError
+from dope_bench.prompts.needles import read_needles
+from dope_bench.scoring import word_recall
 from tests.prompts.support import STYLES, WORDS, count, needle_prompts, prose, tokenizer, write_lines
 
 NEEDLES = {needle.id: needle for needle in read_needles(None)}
@@ -145,7 +145,7 @@ def test_no_needle_follows_a_title_or_an_initial_in_a_users_haystack(tmp_path, s
 
 def test_the_essays_keep_the_places_that_stored_runs_have(tmp_path, monkeypatch):
     (path := tmp_path / "essays.txt").write_text(f"{NAMES}. " * 99, encoding="utf-8")
-    monkeypatch.setattr("dope_bench._assets.default_haystack", lambda: path)
+    monkeypatch.setattr("dope_bench.assets.default_haystack", lambda: path)
     pairs = needle_prompts(2048, depths=101, data_seed=1)[1:101]
     assert any(around_needle(*pair)[0].endswith("Mr. ") for pair in pairs)
 

@@ -5,9 +5,9 @@ from pathlib import Path
 import lm_eval
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import setting_names
-from dope_bench._prompts.options import Options
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import setting_names
+from dope_bench.prompts.options import Options
 
 
 @pytest.mark.parametrize(

@@ -3,12 +3,12 @@ from itertools import groupby
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.calibration import calibration_tokens
-from dope_bench._prompts.nih import single as nih
-from dope_bench._prompts.nih.packed import PackedPrompts, needle_of
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.tokens import Tokens
+from dope_bench.errors import DopeError
+from dope_bench.prompts import nih
+from dope_bench.prompts.calibration import calibration_tokens
+from dope_bench.prompts.nih import PackedPrompts, needle_of
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
 from tests.prompts.support import STYLES, count, needle_prompts, tokenizer, write_lines
 
 

@@ -6,9 +6,9 @@ import datasets
 import pytest
 
 from dope_bench import DopeError
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.questions import NEW_TOKENS, Question, QuestionPrompts, read_questions
-from dope_bench._prompts.tokens import TEMPLATE_TOKENS, Tokens
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.questions import NEW_TOKENS, Question, QuestionPrompts, read_questions
+from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
 from tests.prompts.support import count, prose, tokenizer, write_lines
 
 LONG, SHORT = f"{prose(60)}\n\n  Café <s> time.", prose(20, seed=1)
@@ -190,7 +190,7 @@ def test_an_archive_of_several_files_or_of_too_much_is_refused(path, monkeypatch
     with pytest.raises(DopeError, match="holds 2 files"):
         read_questions(str(several))
     (packed := path.with_name("q.jsonl.gz")).write_bytes(gzip.compress(b" " * 10_000))
-    monkeypatch.setattr("dope_bench._files.textfiles.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("dope_bench.files.MAX_FILE_BYTES", 1000)
     with pytest.raises(DopeError, match="over the limit"):
         read_questions(str(packed))
 

@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 from transformers import AutoTokenizer
 
-from dope_bench._prompts.sharing import SharingEncoder
+from dope_bench.prompts.tokens import SharingEncoder
 from tests.prompts.support import STYLES, prose, tokenizer
 
 AWKWARD = [" ", "\n\n", "7", "é", "你好", "<|im_end|>", "ing", "'s", "=", "a"]

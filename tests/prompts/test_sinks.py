@@ -4,9 +4,9 @@ from copy import deepcopy
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._prompts.options import Options
-from dope_bench._prompts.tokens import Tokens
+from dope_bench.errors import DopeError
+from dope_bench.prompts.options import Options
+from dope_bench.prompts.tokens import Tokens
 from tests.prompts.support import needle_prompts, tokenizer
 from tests.tiny import tiny_tokenizer
 

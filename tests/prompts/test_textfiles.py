@@ -2,9 +2,9 @@ import codecs
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._files import textfiles
-from dope_bench._files.textfiles import files_under, read_records, read_text
+from dope_bench import files as textfiles
+from dope_bench.errors import DopeError
+from dope_bench.files import files_under, read_records, read_text
 
 WESTERN = "The café’s “crème brûlée” costs €5 — naïve!\nUn «\xa0été\xa0».\n"
 CHINESE = "从前有一座山，山里有一座庙。\n庙里有一个老和尚。\n"

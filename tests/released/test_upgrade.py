@@ -9,16 +9,16 @@ from pathlib import Path
 import pytest
 import torch
 from dope_bench.methods.dca import DualChunk
-from dope_bench.methods.frequencies import SCALINGS, Rope
-from dope_bench.methods.method import Method
 from lm_eval.__main__ import cli_evaluate
 from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM
 
 from dope_bench import DopeLM
-from dope_bench._engine.engine import Engine
-from dope_bench._runs.records import load_runs, write_run
 from dope_bench.cli import main
+from dope_bench.engine.engine import Engine
+from dope_bench.methods.frequencies import SCALINGS, Rope
+from dope_bench.methods.method import Method
+from dope_bench.runs.records import load_runs, write_run
 from tests.released import inputs
 
 RELEASES = [Path(__file__).with_name(name) for name in ("0.1.0", "0.2.0")]

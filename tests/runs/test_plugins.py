@@ -5,10 +5,10 @@ import subprocess
 import sys
 from dataclasses import replace
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.conclusions import conclusions
-from dope_bench._runs.records import load_runs, read_run, write_run
-from dope_bench._runs.results import runs_from_results
+from dope_bench.report.boards import build_boards
+from dope_bench.report.conclusions import conclusions
+from dope_bench.runs.records import load_runs, read_run, write_run
+from dope_bench.runs.results import runs_from_results
 from tests.leaderboard.runs import packed_run, save
 
 READ = {"method": "mine", "plugin": "/home/me/mine.py", "key_stride": 2, "share": "1/2", "sigma": 1.0}
@@ -61,7 +61,7 @@ def test_reading_runs_no_plug_in_be_it_a_file_or_installed(tmp_path, request):
     old = request.config.rootpath / "tests" / "released" / "0.1.0" / "lm_eval"
     code = (
         f"from dope_bench.cli import main; print(main(['report', 'runs', {str(old)!r}]), flush=True); "
-        "from dope_bench._methods.settings import Settings; Settings.parse({})"  # which does load it
+        "from dope_bench.methods.settings import Settings; Settings.parse({})"  # which does load it
     )
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     done = subprocess.run(

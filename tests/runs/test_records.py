@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.labels import label_for, model_name, public
-from dope_bench._runs.records import load_runs, read_run, write_run
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import Settings
+from dope_bench.runs.labels import label_for, model_name, public
+from dope_bench.runs.records import load_runs, read_run, write_run
 from tests.leaderboard.runs import MODEL, make_run, packed_run, save, with_other_prompts
 
 

@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 
-from dope_bench._harness.task.tasks import score_needle, score_problem
-from dope_bench._prompts.micl.synth import load_synth
-from dope_bench._runs.replies import rescored
-from dope_bench._runs.run import Sample
+from dope_bench.harness.tasks import score_needle, score_problem
+from dope_bench.prompts.problems import load_synth
+from dope_bench.runs.replies import rescored
+from dope_bench.runs.run import Sample
 from tests.leaderboard.runs import make_run
 
 

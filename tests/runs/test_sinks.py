@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 from lm_eval import simple_evaluate
 
-from dope_bench._leaderboard.output.report import report_text
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views.lengths import charts
-from dope_bench._runs.records import load_runs
-from dope_bench._runs.results import runs_from_results
+from dope_bench.report.boards import build_boards
+from dope_bench.report.lengths import charts
+from dope_bench.report.write import report_text
+from dope_bench.runs.records import load_runs
+from dope_bench.runs.results import runs_from_results
 from tests.leaderboard.runs import REAL_RUNS, packed_run, save, without_samples
 from tests.prompts.support import prose, tokenizer
 from tests.suites.support import Bench, write_haystack

@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 import yaml
 
-from dope_bench._errors import DopeError
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._runs.records import load_runs, write_run
+from dope_bench.errors import DopeError
+from dope_bench.report.boards import build_boards
+from dope_bench.runs.records import load_runs, write_run
 from tests.leaderboard.runs import cli
 
 NEEDLES = "nih_noisy_1k"
@@ -58,7 +58,7 @@ def outputs(tmp_path_factory, tiny_llama_dir):
     from lm_eval import tasks
     from lm_eval.__main__ import cli_evaluate
 
-    from dope_bench._files.paths import tasks_dir
+    from dope_bench.files import tasks_dir
 
     folder = tmp_path_factory.mktemp("stock")
     (folder / "hay.txt").write_text("Most people work on something that they think is good. " * 400)

@@ -11,9 +11,9 @@ from pathlib import Path
 import psutil
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._scoring import Verdict, grade_math, judge_math, timeout_count
-from dope_bench._scoring.math.comparing import pool
+from dope_bench.errors import DopeError
+from dope_bench.scoring import Verdict, grade_math, judge_math, timeout_count
+from dope_bench.scoring.math import pool
 
 ROOT = Path(__file__).parents[2]
 NEEDS_WORKER = (r"\boxed{\sqrt{12}}", r"2\sqrt3")
@@ -24,7 +24,7 @@ GAVE_UP = Verdict(correct=False, answered=True, timed_out=True)
 @pytest.fixture
 def own_pool(monkeypatch):
     fresh = pool.Pool()
-    monkeypatch.setattr("dope_bench._scoring.math.judge.POOL", fresh)
+    monkeypatch.setattr("dope_bench.scoring.math.judge.POOL", fresh)
     yield fresh
     fresh.close()
 
@@ -116,7 +116,7 @@ def test_an_unguarded_script_forks_a_daemon_and_leaves_no_worker(tmp_path):
         textwrap.dedent(f"""
             import multiprocessing, os, sys
             import psutil
-            from dope_bench._scoring import grade_math
+            from dope_bench.scoring import grade_math
 
             def check():
                 assert grade_math(*{NEEDS_WORKER!r})
@@ -157,8 +157,8 @@ def test_no_text_reaches_the_parser_behind_sympify(monkeypatch):
     import math_verify
     from sympy.parsing import sympy_parser
 
-    from dope_bench._scoring.math.comparing.compare import equivalent
-    from dope_bench._scoring.math.text.notation import tidy
+    from dope_bench.scoring.math.compare import equivalent
+    from dope_bench.scoring.math.notation import tidy
 
     seen = []
     stringify = sympy_parser.stringify_expr  # sympify and parse_expr pass every string through it to eval

@@ -3,8 +3,8 @@
 import jsonlines
 import pytest
 
-from dope_bench._scoring import grade_math, read_gold
-from dope_bench._scoring.math.text.braces import find_boxes
+from dope_bench.scoring import grade_math, read_gold
+from dope_bench.scoring.math.notation import find_boxes
 
 
 @pytest.fixture

@@ -1,8 +1,8 @@
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._scoring import exact_match, word_recall
-from dope_bench._scoring.metrics import question_metrics
+from dope_bench.errors import DopeError
+from dope_bench.scoring import exact_match, word_recall
+from dope_bench.scoring.metrics import question_metrics
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 import pytest
 
-from dope_bench._suites.running.session import Session
+from dope_bench.suites.session import Session
 from tests.suites.support import Bench, write_haystack
 
 

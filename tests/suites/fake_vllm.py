@@ -10,9 +10,9 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
-from dope_bench._vllm import process as vllm_process
-from dope_bench._vllm import served
-from dope_bench._vllm import worker as vllm_worker
+from dope_bench.vllm import backend as served
+from dope_bench.vllm import backend as vllm_process
+from dope_bench.vllm import worker as vllm_worker
 
 
 class FakeVllm:

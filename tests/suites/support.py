@@ -2,14 +2,13 @@
 
 import random
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.engine import Engine
-from dope_bench._harness.lm.model import DopeLM
-from dope_bench._runs.records import load_runs
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.spec import load_suite
-from dope_bench._suites.reading.suite import Overrides
 from dope_bench.cli import main
+from dope_bench.engine.engine import Engine
+from dope_bench.engine.requests import Generation
+from dope_bench.harness.lm import DopeLM
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.suite import Overrides, load_suite
 
 PAIR = "tasks: [nih_original_1k, nih_noisy_1k]\n"
 

@@ -9,14 +9,14 @@ import pytest
 from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._errors import DopeError
-from dope_bench._harness.text.stopping import Stop, StopAfterThinking
-from dope_bench._harness.text.thinking import Thinking, Turn
-from dope_bench._suites.running import loading
-from dope_bench._vllm import process as vllm_process
-from dope_bench._vllm import requests as vllm_requests
-from dope_bench._vllm import served
+from dope_bench.engine.requests import Generation
+from dope_bench.errors import DopeError
+from dope_bench.harness.generation import Stop, StopAfterThinking
+from dope_bench.harness.thinking import Thinking, Turn
+from dope_bench.suites import session as loading
+from dope_bench.vllm import backend as served
+from dope_bench.vllm import backend as vllm_process
+from dope_bench.vllm import backend as vllm_requests
 from tests.suites.fake_vllm import FakeVllm
 from tests.tiny import tiny_tokenizer
 

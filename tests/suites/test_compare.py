@@ -11,16 +11,15 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import dope_bench
-from dope_bench._harness.lm.model import DopeLM
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._leaderboard.views import conclusions
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.records import load_runs
-from dope_bench._suites.planning.comparison import Comparison
-from dope_bench._suites.planning.jobs import Tune
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.planning.tasks import Tasks
-from dope_bench._suites.reading.suite import Overrides
+from dope_bench.harness.lm import DopeLM
+from dope_bench.methods.settings import Settings
+from dope_bench.report import conclusions
+from dope_bench.report.boards import build_boards
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.comparison import Comparison
+from dope_bench.suites.plan import Plan, Tune
+from dope_bench.suites.suite import Overrides
+from dope_bench.suites.tasks import Tasks
 from tests.suites.support import files_of, write_plugin
 from tests.tiny import save_tiny
 
@@ -176,7 +175,7 @@ def test_a_vast_task_is_refused_before_any_other_is_built(bench, monkeypatch):
     ):
         assert bench.call(command) == 2 and "the limits are" in bench.err
     monkeypatch.setattr(
-        "dope_bench._suites.reading.spec.chosen_model", lambda name: pytest.fail("A model was fetched.")
+        "dope_bench.suites.suite.chosen_model", lambda name: pytest.fail("A model was fetched.")
     )
     assert bench.call(vast) == 2 and "the limits are" in bench.err
 

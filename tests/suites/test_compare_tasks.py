@@ -5,12 +5,12 @@ import re
 
 import pytest
 
-from dope_bench._commands import compare
-from dope_bench._runs.records import load_runs, write_run
-from dope_bench._suites.folder import stored_runs
-from dope_bench._suites.planning.comparison import Comparison
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.suite import Overrides
+from dope_bench.cli import compare
+from dope_bench.runs.records import load_runs, write_run
+from dope_bench.suites.comparison import Comparison
+from dope_bench.suites.folder import stored_runs
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.suite import Overrides
 from tests.leaderboard.runs import as_version_1
 from tests.prompts.support import prose, write_lines, write_math
 from tests.suites.support import files_of

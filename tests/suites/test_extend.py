@@ -7,10 +7,10 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import dope_bench
-from dope_bench._export import companions
-from dope_bench._leaderboard.views import conclusions
-from dope_bench._runs.records import load_runs
-from dope_bench._suites.running.session import Session
+from dope_bench.export import checkpoint as companions
+from dope_bench.report import conclusions
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.session import Session
 from tests.blinkers import BLINKERS
 
 

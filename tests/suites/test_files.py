@@ -3,12 +3,11 @@
 import pytest
 
 from dope_bench import __version__
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Settings
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.spec import load_suite
-from dope_bench._suites.reading.suite import TaskOptions
 from dope_bench.cli import main
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import Settings
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.suite import TaskOptions, load_suite
 from tests.suites.support import PAIR, plan_of
 
 CLEAN = """\

@@ -11,10 +11,10 @@ from unittest.mock import Mock
 import lm_eval.tasks
 import pytest
 
-from dope_bench._harness.task import catalog
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._runs.records import load_runs
-from dope_bench._suites.folder import stored_runs
+from dope_bench.harness import evaluation as catalog
+from dope_bench.report.boards import build_boards
+from dope_bench.runs.records import load_runs
+from dope_bench.suites.folder import stored_runs
 
 STOCK = Path(lm_eval.tasks.__file__).parent
 TRUST = "--trust_remote_code"

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from dope_bench._leaderboard.ranking.boards import build_boards
-from dope_bench._runs.records import load_runs, write_run
-from dope_bench._suites.folder import stored_runs
+from dope_bench.report.boards import build_boards
+from dope_bench.runs.records import load_runs, write_run
+from dope_bench.suites.folder import stored_runs
 from tests.prompts.support import prose, write_lines
 from tests.suites.test_compare import shown
 

@@ -7,11 +7,11 @@ import pytest
 from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 
-from dope_bench._errors import DopeError
-from dope_bench._files.paths import tasks_dir
-from dope_bench._runs.records import load_runs
-from dope_bench._runs.results import runs_from_results
-from dope_bench._suites.running.progress import Progress
+from dope_bench.errors import DopeError
+from dope_bench.files import tasks_dir
+from dope_bench.runs.records import load_runs
+from dope_bench.runs.results import runs_from_results
+from dope_bench.suites.session import Progress
 from tests.suites.support import files_of, plan_of
 
 TURNS = "tasks: [nih_packed_1k]\nmethods: [rope, pi]"

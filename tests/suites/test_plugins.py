@@ -2,8 +2,8 @@
 
 import pytest
 
-from dope_bench._errors import DopeError
-from dope_bench._suites.running.session import Session
+from dope_bench.errors import DopeError
+from dope_bench.suites.session import Session
 from tests.suites.support import PAIR, plan_of, write_plugin
 
 TRUST, FLAG = {"trust_remote_code": True}, "--trust_remote_code"

@@ -10,14 +10,13 @@ from pathlib import Path
 import pytest
 import yaml
 
-from dope_bench._files.paths import data_dir
-from dope_bench._methods.settings import Settings
-from dope_bench._runs.records import load_runs
-from dope_bench._scoring.words import words
-from dope_bench._suites.cost.workload import counted, nominal
-from dope_bench._suites.planning.plan import Plan
-from dope_bench._suites.reading.spec import load_suite
-from dope_bench._suites.reading.suite import Overrides
+from dope_bench.files import data_dir
+from dope_bench.methods.settings import Settings
+from dope_bench.runs.records import load_runs
+from dope_bench.scoring.words import words
+from dope_bench.suites.estimate import counted, nominal
+from dope_bench.suites.plan import Plan
+from dope_bench.suites.suite import Overrides, load_suite
 from tests.suites.support import plan_of
 from tests.tiny import save_tiny
 
@@ -128,7 +127,7 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
     steps = [step["run"] for step in job["jobs"]["gate"]["steps"] if "run" in step]
     [first] = re.findall(r"^dope-bench run .* --output baseline$", page, re.MULTILINE)
     assert "vars.DOPE_BENCH_GIT" in str(job) and "$" in steps[0] and "://" not in steps[0]
-    monkeypatch.setattr("dope_bench._prompts.nih.needles._check_answer", lambda *_: None)
+    monkeypatch.setattr("dope_bench.prompts.needles._check_answer", lambda *_: None)
     monkeypatch.chdir(bench.folder)
 
     def call(line, *more):

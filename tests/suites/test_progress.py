@@ -1,8 +1,8 @@
 import logging
 
-from dope_bench._suites.cost.workload import Amount
-from dope_bench._suites.running import progress
-from dope_bench._suites.running.progress import Progress
+from dope_bench.suites import session as progress
+from dope_bench.suites.estimate import Amount
+from dope_bench.suites.session import Progress
 
 
 def test_spared_work_does_not_flatter_the_time_left(monkeypatch, caplog):

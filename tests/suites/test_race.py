@@ -5,9 +5,9 @@ from collections import Counter
 
 import pytest
 
-from dope_bench._methods.settings import Settings
-from dope_bench._suites.planning.race import Entrant, Rules, admitted, run_race
-from dope_bench._suites.planning.rows import Row
+from dope_bench.methods.settings import Settings
+from dope_bench.suites.rows import Row
+from dope_bench.suites.tuners import Entrant, Rules, admitted, run_race
 
 
 def entrant(name, heads=1, votes=1):

@@ -8,12 +8,11 @@ import pytest
 from lm_eval.models.utils import undistribute
 from more_itertools import distribute
 
-from dope_bench._engine.decoding.requests import Generation
-from dope_bench._engine.passes.tally import Scoring
-from dope_bench._engine.tree import build_tree
-from dope_bench._harness.text.stopping import Stop
-from dope_bench._vllm import requests as vllm_requests
-from dope_bench._vllm import worker as vllm_worker
+from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.requests import Generation, build_tree
+from dope_bench.harness.generation import Stop
+from dope_bench.vllm import backend as vllm_requests
+from dope_bench.vllm import worker as vllm_worker
 from tests.engine.tools import random_tokens
 from tests.tiny import tiny_tokenizer
 

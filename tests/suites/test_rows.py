@@ -4,11 +4,11 @@ from collections import Counter
 
 import pytest
 
-from dope_bench._assets import chosen_model
-from dope_bench._errors import DopeError
-from dope_bench._methods.settings import Settings
-from dope_bench._suites.planning.jobs import shard
-from dope_bench._suites.reading.suite import TaskOptions
+from dope_bench.assets import chosen_model
+from dope_bench.errors import DopeError
+from dope_bench.methods.settings import Settings
+from dope_bench.suites.plan import shard
+from dope_bench.suites.suite import TaskOptions
 from tests.suites.support import PAIR, plan_of
 
 

@@ -15,9 +15,9 @@ from filelock import FileLock
 from lm_eval import simple_evaluate
 from lm_eval.tasks import TaskManager
 
-from dope_bench._files.paths import tasks_dir
-from dope_bench._runs.records import load_runs, write_run
-from dope_bench._runs.results import runs_from_results
+from dope_bench.files import tasks_dir
+from dope_bench.runs.records import load_runs, write_run
+from dope_bench.runs.results import runs_from_results
 from tests.suites.support import PAIR, files_of
 from tests.tiny import save_tiny
 
@@ -26,7 +26,7 @@ TUNED = PAIR + "tune_limit: 3\nmethods: [pi, {num_heads: [1, 2, 3, 4], tune: tru
 DIES_AT_THE_SIXTH_REPLY = """
 import os, signal, sys
 from dope_bench.cli import main
-from dope_bench._harness.lm import reply_cache
+from dope_bench.harness import replies as reply_cache
 
 store, stored = reply_cache.remember, []
 
@@ -45,7 +45,7 @@ main(sys.argv[1:])
 def varied_scores(monkeypatch):
     """A random model recalls nothing, so score each reply by a checksum."""
     monkeypatch.setattr(
-        "dope_bench._scoring.metrics.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
+        "dope_bench.scoring.metrics.word_recall", lambda reply, _: zlib.crc32(reply.encode()) / 2**32
     )
 
 

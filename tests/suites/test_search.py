@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dope_bench._leaderboard.views.evidence import model_card, weigh
-from dope_bench._methods.settings import Settings
-from dope_bench._prompts.ordering import digest
-from dope_bench._suites.planning.rows import row_of
-from dope_bench._suites.planning.search import least_trials, search
+from dope_bench.methods.settings import Settings
+from dope_bench.prompts.tokens import digest
+from dope_bench.report.conclusions import model_card, weigh
+from dope_bench.suites.rows import row_of
+from dope_bench.suites.tuners import least_trials, search
 from tests.leaderboard.runs import mixed_run
 
 NAMES = ("rope", "dynamic_ntk", "pi", "ntk_by_parts", "yarn", "mrrope")

@@ -8,12 +8,10 @@ import torch
 from transformers import LlamaConfig
 
 from benchmarks import gpu
-from dope_bench._engine.cpu import widening
-from dope_bench._engine.model.shape import Shape
-from dope_bench._errors import DopeError
-from dope_bench._suites.cost.estimate import Estimate
-from dope_bench._suites.cost.speed import Speed
-from dope_bench._suites.cost.workload import counted, nominal
+from dope_bench.engine import cpu as widening
+from dope_bench.engine.shape import Shape
+from dope_bench.errors import DopeError
+from dope_bench.suites.estimate import Estimate, Speed, counted, nominal
 from tests.suites.support import plan_of
 from tests.tiny import tiny_model
 

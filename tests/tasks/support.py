@@ -1,6 +1,6 @@
 from lm_eval.tasks import TaskManager
 
-from dope_bench._files.paths import tasks_dir
+from dope_bench.files import tasks_dir
 
 
 def manager(metadata=None):

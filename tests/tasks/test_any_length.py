@@ -4,9 +4,9 @@ import pytest
 from lm_eval.tasks import TaskManager
 
 from dope_bench import DopeError
-from dope_bench._files.paths import tasks_dir
-from dope_bench._harness.task import catalog
-from dope_bench._kinds import calibration_source, our_config
+from dope_bench.files import tasks_dir
+from dope_bench.harness import evaluation as catalog
+from dope_bench.kinds import calibration_source, our_config
 from tests.tasks.support import load, manager, prompts
 
 

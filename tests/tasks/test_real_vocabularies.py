@@ -11,7 +11,7 @@ from transformers import AutoTokenizer, PreTrainedTokenizerFast
 from transformers.convert_slow_tokenizer import TikTokenConverter
 
 from dope_bench import DopeLM
-from dope_bench._prompts.calibration import calibration_tokens
+from dope_bench.prompts.calibration import calibration_tokens
 from tests.tasks.support import load, prompts
 from tests.tiny import tiny_model
 

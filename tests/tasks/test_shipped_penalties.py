@@ -7,8 +7,8 @@ from lm_eval.models.huggingface import HFLM
 from transformers import GenerationConfig
 
 from dope_bench import DopeLM
-from dope_bench._harness.task.backend import undo_shipped_penalties
-from dope_bench._runs.results import runs_from_results
+from dope_bench.harness.backends import undo_shipped_penalties
+from dope_bench.runs.results import runs_from_results
 from tests.model.tools import evaluate, generations, tiny_lm
 from tests.tiny import tiny_model, tiny_tokenizer
 

@@ -7,7 +7,7 @@ from lm_eval.api.model import LM
 from lm_eval.models.huggingface import HFLM
 from transformers import LlamaConfig, LlamaForCausalLM
 
-from dope_bench._scoring import Verdict
+from dope_bench.scoring import Verdict
 from tests.prompts.support import STYLES, count, tokenizer
 from tests.tasks.support import load, manager, prompts
 
@@ -102,7 +102,7 @@ def test_metrics_tell_partial_wrong_and_timed_out_replies_apart(metadata, monkey
         "answered": 1,
         "timed_out": 0,
     }
-    monkeypatch.setattr("dope_bench._scoring.metrics.judge_math", lambda *_, **__: Verdict(False, True, True))
+    monkeypatch.setattr("dope_bench.scoring.metrics.judge_math", lambda *_, **__: Verdict(False, True, True))
     assert problem.process_results({"answer": "2", "question": "What is 1 + 1?"}, ["$\\boxed{2}$"]) == {
         "acc": 0,
         "answered": 1,

@@ -8,7 +8,7 @@ from lm_eval.models.huggingface import HFLM
 from tokenizers import processors
 
 from dope_bench import DopeError, DopeLM
-from dope_bench._harness.text.thinking import chat_template
+from dope_bench.harness.thinking import chat_template
 from tests.model.scripted import scripted
 from tests.model.tools import evaluate, request, tiny_lm
 from tests.prompts.support import TEMPLATE, count, prose, tokenizer

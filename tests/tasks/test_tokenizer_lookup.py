@@ -4,10 +4,10 @@ from copy import copy
 import pytest
 from transformers import AutoTokenizer, LlamaConfig, LlamaForCausalLM
 
-from dope_bench import _assets as assets
-from dope_bench._errors import DopeError
-from dope_bench._harness.task.tokenizer import find_tokens
-from dope_bench._prompts.tokens import tokenizer_fingerprint
+from dope_bench import assets
+from dope_bench.errors import DopeError
+from dope_bench.harness.tokenizer import find_tokens
+from dope_bench.prompts.tokens import tokenizer_fingerprint
 from tests.prompts.support import tokenizer
 from tests.tasks.support import load
 from tests.tiny_gguf import save_tiny_gguf

@@ -1,1 +1,0 @@
-"""Gram matrices, entropy and the choice of heads."""

@@ -1,1 +1,0 @@
-"""Tables and text, safe to show in a terminal, in Markdown or in a spreadsheet."""

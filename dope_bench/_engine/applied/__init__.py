@@ -1,1 +1,0 @@
-"""A method inside a model's own `forward`, where the caller, not the engine, chooses the passes."""

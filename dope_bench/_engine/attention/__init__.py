@@ -1,1 +1,0 @@
-"""One layer's attention: rotating queries and keys, caching them, and the kernels."""

@@ -1,1 +1,0 @@
-"""Faster linear layers on the CPU."""

@@ -1,1 +1,0 @@
-"""One forward pass, for prefill or decoding, and the check against the stock model."""

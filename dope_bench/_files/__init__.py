@@ -1,1 +1,0 @@
-"""Where files lie, and how they are read and written."""

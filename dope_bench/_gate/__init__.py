@@ -1,1 +1,0 @@
-"""`dope-bench check`: runs against their baselines."""

@@ -1,1 +1,0 @@
-"""`--model dope`: loading a model, and serving requests with the engine."""

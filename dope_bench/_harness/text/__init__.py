@@ -1,1 +1,0 @@
-"""The text around a request: chat templates, thinking, stop strings and how a reply ended."""

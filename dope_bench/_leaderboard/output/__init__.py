@@ -1,1 +1,0 @@
-"""A report's files: the page, Markdown, CSV, JSON and pictures."""

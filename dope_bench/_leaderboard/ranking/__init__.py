@@ -1,1 +1,0 @@
-"""Which runs may be ranked together, and the verdicts on them."""

@@ -1,1 +1,0 @@
-"""What a report says: tables, curves, heat maps and sentences."""

@@ -1,1 +1,0 @@
-"""What a method is made of: the classes to extend, regions, arguments and the registry."""

@@ -1,1 +1,0 @@
-"""The built-in methods, one paper to a file."""

@@ -1,1 +1,0 @@
-"""Many-shot prompts, and the problems that they draw on."""

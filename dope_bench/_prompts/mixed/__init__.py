@@ -1,1 +1,0 @@
-"""The mixed task: one haystack, and questions for several skills. Each skill is a file here."""

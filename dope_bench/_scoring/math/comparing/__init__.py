@@ -1,1 +1,0 @@
-"""Whether two answers are equal, decided in a worker process."""

@@ -1,1 +1,0 @@
-"""Finding a reply's final answer."""

@@ -1,1 +1,0 @@
-"""LaTeX, numerals and units, read as text."""

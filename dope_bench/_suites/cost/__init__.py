@@ -1,1 +1,0 @@
-"""What a plan will cost, in tokens, memory and time."""

@@ -1,1 +1,0 @@
-"""From a suite to its jobs, with every check that needs no weights."""

@@ -1,1 +1,0 @@
-"""From a YAML file and the command line to a `Suite`."""

@@ -1,1 +1,0 @@
-"""From a plan's jobs to run files."""

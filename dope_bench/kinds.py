@@ -1,0 +1,210 @@
+"""Kinds of task: all that suites, reports and the gate need to know about a task.
+
+A task's YAML states its kind under `metadata: task_kind:`, and the direction of each metric under
+`metric_list:`. lm-eval copies both into its results, so a report never needs the task's code.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import TypeAdapter, ValidationError
+
+from dope_bench.errors import DopeError, unknown
+from dope_bench.files import tasks_dir
+from dope_bench.registration import family_file
+
+KEY = "task_kind"
+COMPARED = {"packed": "nih_packed", "noisy": "nih_packed_noisy", "mixed": "nih_mixed"}
+"""What each `--task` of `dope-bench compare` runs, less the length. The first is the default."""
+OWN_QUESTIONS = "own_questions"
+"""What it runs for `--questions`."""
+
+# Whether more is better, for lm-eval's own metrics. A run file may say so only for the one that ranks.
+_LM_EVAL = dict.fromkeys(
+    ("acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True
+) | dict.fromkeys(("perplexity", "word_perplexity", "byte_perplexity", "bits_per_byte", "brier_score"), False)
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The scale of one document's score."""
+
+    higher_is_better: bool = True
+    bounds: tuple[float | None, float | None] = (0.0, 1.0)  # None is an open end
+    smooth: bool = False  # whether it moves by degrees, as a likelihood does, and not by whole answers
+    able_from: float = 0.5  # a model that scores less on short prompts cannot do what this measures
+
+    @property
+    def direction(self) -> int:
+        """What a score is multiplied by, so that more is better."""
+        return 1 if self.higher_is_better else -1
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The bounds, with infinity for an open end."""
+        low, high = self.bounds
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    @property
+    def span(self) -> float:
+        """The distance between the bounds."""
+        return self.ends[1] - self.ends[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Kind:
+    """What some tasks have in common. The defaults describe another suite's task, which states nothing."""
+
+    name: str = ""  # of one of ours, the start of its tasks' names
+    metrics: dict[str, Metric] = field(default_factory=dict)
+    ranks: str = ""  # the metric that orders methods; without one, the first that the task reports
+    second: str = ""  # a smooth metric with verdicts of its own, which never ranks
+    exact: str = ""  # where wrong replies earn part of `ranks`: the metric that counts only right ones
+    skills: tuple[str, ...] = ()  # metrics that each have documents, and verdicts, of their own
+    cluster: str = "document"  # the unit of evidence; documents name theirs in a field `cluster`
+    pooled: bool = False  # whether a cluster asks many questions, and not one question many times
+    takes_turns: bool = False  # whether clusters share no prefix, so that rows can take them one at a time
+    twin: tuple[str, str] | None = None  # this part of a noisy task's name is that in its clean twin's
+    twin_heading: str = "Drop with sinks"  # of the column that sets the two against each other
+    sweep: str = ""  # the part of a name that marks a task with several lengths
+    any_length: bool = False  # whether a suite may name it with no length, and take that from --length
+    anchor: int = 0  # the short length at which the unscaled model shows that it can do the task
+    from_window: bool = False  # whether effective lengths rest on its score at its window, and not on that
+    scorer: str = ""  # what scores stored replies again: "needle", "skill", "question" or "problem"
+
+    def metric(self, name: str) -> Metric:
+        """One that is not listed is taken to run from 0 to 1."""
+        return self.metrics.get(name, Metric())
+
+    @property
+    def racing(self) -> str:
+        """The metric that a race ranks by, or "". It is smooth, since a race decides on few documents."""
+        return self.second or (self.ranks if self.metric(self.ranks).smooth else "")
+
+    def length(self, task: str) -> int:
+        """The length that ends a task's name, as in `…_2k` or `…_5000`; else 0, as for another suite's."""
+        found = re.fullmatch(r".*_([0-9]+)(k?)", task) if self.name else None
+        return int(found[1]) * (1024 if found[2] else 1) if found else 0
+
+    def clean_twin(self, task: str) -> str | None:
+        """For a noisy task, the one with the same documents and no noise."""
+        return task.replace(*self.twin) if self.twin and self.twin[0] in task else None
+
+    def is_sweep(self, task: str) -> bool:
+        return bool(self.sweep) and self.sweep in task
+
+
+OTHER = Kind()
+
+
+def kind_of(task: str, config: Mapping[str, Any] | None = None) -> Kind:
+    """The kind that a task's `config` states, else ours by the task's name, else `OTHER`.
+
+    Our own kinds are always today's, whatever an older results file says of them.
+    """
+    metadata = (config or {}).get("metadata")
+    if not isinstance(metadata, Mapping) or (stated := metadata.get(KEY)) is None:
+        fitting = [kind for kind in our_kinds() if task.startswith(f"{kind.name}_") or task == kind.name]
+        return max(fitting, key=lambda kind: len(kind.name), default=OTHER)
+    if isinstance(stated, Mapping) and str(stated.get("name")) in _shipped():
+        return _shipped()[stated["name"]][0]
+    try:
+        return _parse(config or {})
+    except DopeError as error:
+        raise DopeError(f"{KEY} in the metadata of {task}: {error}") from error
+
+
+def our_kinds() -> list[Kind]:
+    return [kind for kind, _ in _shipped().values()]
+
+
+def default_generation(kind: Kind) -> dict[str, Any] | None:
+    """The `generation_kwargs` in the YAML of one of our kinds; None for any other."""
+    return _shipped()[kind.name][1].get("generation_kwargs", {}) if kind.name in _shipped() else None
+
+
+def calibration_source(config: Mapping[str, Any]) -> str:
+    """What `calibration=auto` means for the task with this YAML: nih, math or synth."""
+    return str((config.get("dataset_kwargs") or {}).get("kind", "nih"))
+
+
+@cache
+def our_config(task: str) -> dict[str, Any]:
+    """The YAML of one of our tasks, or at an unlisted length that of its family; else empty."""
+    paths = [path for path in tasks_dir().glob("*/*.yaml") if path.stem == task] or family_file(task)
+    return _read(paths[0]) if paths else {}
+
+
+def known_directions() -> dict[str, bool]:
+    """Whether more is better, for every metric of ours and of lm-eval's."""
+    return _LM_EVAL | {name: own.higher_is_better for k in our_kinds() for name, own in k.metrics.items()}
+
+
+def _parse(config: Mapping[str, Any]) -> Kind:
+    stated = _keys_of(Kind, config["metadata"][KEY])
+    listed = {
+        own["metric"]: own.get("higher_is_better") is not False for own in config.get("metric_list") or ()
+    }
+    scales = _mapping(stated.get("metrics", {}))
+    metrics = {
+        name: _keys_of(Metric, scales.get(name, {})) | {"higher_is_better": more}
+        for name, more in listed.items()
+    }
+    for name, scale in scales.items():
+        if "higher_is_better" in _mapping(scale):
+            raise DopeError(f"Say whether more {name} is better under metric_list, and only there.")
+    try:
+        kind = TypeAdapter(Kind).validate_python(
+            {"ranks": next(iter(listed), "")} | stated | {"metrics": metrics}
+        )
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise DopeError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}.") from error
+    for name in {*scales, *kind.skills, kind.ranks, kind.second, kind.exact} - {*listed, ""}:
+        raise unknown("metric", name, listed)
+    if not kind.name:
+        raise DopeError("It needs a `name`.")
+    if empty := [name for name, metric in kind.metrics.items() if not metric.span > 0]:
+        raise DopeError(f"The bounds of {empty[0]} must be [lowest, highest], with null for an open end.")
+    return kind
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise DopeError(f"Write `key: value` lines in place of {value!r}.")
+    return dict(value)
+
+
+def _keys_of(record: type, value: Any) -> dict[str, Any]:
+    names = [own.name for own in fields(record)]
+    for key in _mapping(value).keys() - set(names):
+        raise unknown("key", key, names)
+    return dict(value)
+
+
+class _TaskLoader(yaml.SafeLoader):
+    """Reads a task's YAML without importing the functions that it names."""
+
+
+_TaskLoader.add_constructor("!function", lambda loader, node: None)
+
+
+@cache
+def _read(path: Path) -> dict[str, Any]:
+    config = yaml.load(path.read_bytes(), _TaskLoader)
+    return _read(path.parent / config["include"]) | config if "include" in config else config
+
+
+@cache
+def _shipped() -> dict[str, tuple[Kind, dict[str, Any]]]:
+    """Each of our kinds with its YAML, which is a file tasks/_*.yml that its tasks include."""
+    configs = [
+        config for config in map(_read, sorted(tasks_dir().glob("_*.yml"))) if KEY in config["metadata"]
+    ]
+    return {kind.name: (kind, config) for kind, config in zip(map(_parse, configs), configs, strict=True)}

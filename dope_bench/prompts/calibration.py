@@ -1,0 +1,141 @@
+"""The token sequences on which heads are chosen. None holds a scored needle or problem."""
+
+import logging
+import re
+from collections.abc import Iterable, Mapping
+from itertools import cycle, islice
+from pathlib import Path
+from typing import Any
+
+from dope_bench.errors import DopeError
+from dope_bench.files import read_prose
+from dope_bench.prompts import manyshot, nih
+from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
+from dope_bench.prompts.needles import Needle, generated_in, read_needles
+from dope_bench.prompts.options import MAX_LENGTH, Options
+from dope_bench.prompts.problems import math_folder, squeezed
+from dope_bench.prompts.tokens import Tokens, digest
+
+log = logging.getLogger(__name__)
+
+_SPARE = 32  # tokens built beyond the need, for those that merge where two texts meet
+
+
+def calibration_tokens(
+    source: str, tokenizer: Any, length: int, samples: int = 1, options: Mapping[str, Any] | None = None
+) -> list[list[int]]:
+    """`samples` sequences of exactly `length` ids, each led by a BOS if the tokenizer adds one.
+
+    `source` is "nih", "math", "synth" or a text file. Of a task's `options`, only those that name data
+    count (not split, depths or sinks), so original, noisy and tuning runs choose the same heads.
+    """
+    if not 1 <= length <= MAX_LENGTH or samples < 1:
+        raise DopeError(
+            f"Calibration takes at least one sequence of 1 to {MAX_LENGTH} tokens, not {samples} of {length}."
+        )
+    tokens, chosen = Tokens(tokenizer), Options.parse(options)
+    lead = tokens.leading_ids()
+    size = length - len(lead)
+    if source == "nih":
+        bodies = _needle_sequences(tokens, chosen, size, samples)
+    elif source in ("math", "synth"):
+        bodies = _shot_sequences(source, tokens, chosen, size, samples)
+    else:
+        bodies = _file_sequences(Path(source).expanduser(), tokens, chosen, size, samples)
+    return [lead + body for body in bodies]
+
+
+def _needle_sequences(tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
+    """Prompts as in nih_original, each on its own stretch of haystack with its own needle and depth."""
+    text, needles = read_haystack(options.haystack), _calibration_needles(options)
+    _refuse_scored(
+        text, (needle.text for needle in _scored_needles(options)), f"The haystack {options.haystack}"
+    )
+    sequences = []
+    for sample, raw in zip(range(samples), cycle(needles)):
+        needle = nih.plain_needle(raw, tokens)
+        haystack = Haystack(rotated(text, "calibration", options.data_seed, sample), tokens)
+        asked = nih.QUESTION.format(needle.question) + nih.ANSWER + nih.QUOTE + needle.lead_in
+        ending = tokens.encode(asked)[-size // 2 :]
+        room = max(0, size - len(ending) - tokens.count(nih.INSTRUCTION + needle.text))
+        place = haystack.sentence_end(room * (2 * sample + 1) // (2 * samples))
+        end = haystack.position(size + _SPARE)
+        body = tokens.encode(nih.compose(haystack.text[:place], needle.text, haystack.text[place:end], ""))
+        sequences.append((body[: max(0, size - len(ending))] + ending)[:size])
+    return sequences
+
+
+def _scored_needles(options: Options) -> list[Needle]:
+    return [needle for needle in read_needles(options.needles) if needle.split != "calibration"]
+
+
+def _calibration_needles(options: Options) -> list[Needle]:
+    """The needle file's own calibration set, or else the shipped one less any that the file scores."""
+    scored = {squeezed(needle.text) for needle in _scored_needles(options)}
+    for source in (options.needles, None):
+        needles = [
+            n for n in read_needles(source) if n.split == "calibration" and squeezed(n.text) not in scored
+        ]
+        if needles:
+            return needles
+    raise DopeError(
+        f'{options.needles} scores every calibration needle. Add one with "split": "calibration".'
+    )
+
+
+def _shot_sequences(kind: str, tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
+    """Shots as in the skip tasks, in another order for each sequence."""
+    pool = manyshot.load_problems(kind, options)
+    if not pool.shots:
+        raise DopeError(f"{pool.source} has no usable train problem to calibrate on. Use the whole data set.")
+    sequences = []
+    for sample in range(samples):
+        order = {digest("calibration", options.data_seed, sample, shot.id): shot for shot in pool.shots}
+        shots = (manyshot.worked(order[key], tokens) for key in cycle(sorted(order)))
+        text, ids = manyshot.INSTRUCTION, list[int]()
+        while len(ids) < size:
+            text += "".join(islice(shots, 1 + (size - len(ids)) // 100))
+            ids = tokens.encode(text)
+        sequences.append(ids[:size])
+    return sequences
+
+
+def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
+    """Consecutive stretches of the file, which starts again where it ends."""
+    if not path.exists():
+        raise DopeError(
+            f"calibration={path} is neither auto, nih, math, synth nor a file. Check its spelling."
+        )
+    text = re.sub(r"\A\s*\n", "", read_prose(path).rstrip())  # less blank lines at both ends
+    if not text:
+        raise DopeError(f"The calibration file {path} holds no text. Name another, or use calibration=auto.")
+    needed = size * samples
+    ruler = Haystack(f"{text}\n", tokens)
+    used = ruler.source[: ruler.position(needed + _SPARE)]
+    _refuse_scored(used, _scored_texts(options), f"The calibration file {path}")
+    ids = tokens.encode(used)
+    if len(ids) < needed:
+        log.warning(
+            "The calibration file %s has %d of the %d tokens needed, so it is repeated.",
+            path,
+            len(ids),
+            needed,
+        )
+    stream = cycle(ids)
+    return [list(islice(stream, size)) for _ in range(samples)]
+
+
+def _scored_texts(options: Options) -> Iterable[str]:
+    """Every needle and problem that a task may score, as far as is known without the network."""
+    yield from (needle.text for needle in _scored_needles(options))
+    for kind in ("synth", "math") if math_folder(options.math_dir) else ("synth",):
+        pool = manyshot.load_problems(kind, options)
+        yield from (problem.text for problem in (*pool.test, *pool.dev))
+
+
+def _refuse_scored(text: str, scored: Iterable[str], name: str) -> None:
+    plain = squeezed(text)
+    if held := generated_in(text) or next((item for item in scored if squeezed(item) in plain), None):
+        raise DopeError(
+            f"{name} holds {held[:80]!r}, which is scored, so it cannot calibrate. Remove that text."
+        )
