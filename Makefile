@@ -4,7 +4,7 @@ PYTHON ?= python3
 BIN := $(VENV)/bin
 READY := $(VENV)/.dope-bench-ready
 
-.PHONY: demo test families lint setup
+.PHONY: demo test test-slow families lint setup
 
 demo: $(READY)
 	$(BIN)/dope-bench run demo --output runs/demo
@@ -15,6 +15,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 --dist loadfile $(PYTEST_ARGS)
+
+test-slow: $(READY)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 8 -m slow $(PYTEST_ARGS)
 
 families: $(READY)
 	$(BIN)/python -m pytest tests/engine/sweep.py $(PYTEST_ARGS)

@@ -28,7 +28,6 @@ from dope_bench.engine.cuda import attention as tiles
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.device import GIB, processor_of, rounds_like
 from dope_bench.engine.engine import Engine
-from dope_bench.engine.patch import shadowed
 from dope_bench.engine.requests import Generation, Sampling
 from dope_bench.engine.sampling import Sampler
 from dope_bench.engine.scheduler import Limits
@@ -37,6 +36,7 @@ from dope_bench.harness.loading import choose_device
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import METHODS, Settings
 from dope_bench.models.calibration import gram_matrices
+from dope_bench.patching import override
 from dope_bench.version import __version__
 
 # The checks of `dope-bench doctor`. Each sets a device's result against the portable path's.
@@ -261,8 +261,8 @@ def _replayed(engine: Engine) -> list[Tensor]:
     method = _method({"method": "dope_gaussian", "base": "dca"})
     graphs = engine.runner.graphs(method)
     with (
-        shadowed(engine, "limits", replace(engine.limits, draft_tokens=0)),
-        shadowed(engine.runner, "graphs", lambda _: graphs),
+        override(engine, "limits", replace(engine.limits, draft_tokens=0)),
+        override(engine.runner, "graphs", lambda _: graphs),
     ):
         logits = _logits(method, engine)
     if engine.architecture.layers[0].device != CPU and not graphs.replays:

@@ -26,7 +26,6 @@ from dope_bench.engine.patch import (
     input_device,
     is_routed,
     routed,
-    shadowed,
     unwrap,
 )
 from dope_bench.engine.pool import Indices
@@ -34,6 +33,7 @@ from dope_bench.engine.shape import refusing, unsupported
 from dope_bench.engine.verify import Probe
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
+from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
 
@@ -259,11 +259,11 @@ class AppliedForward:
         with routed(self._model, self._architecture.rotary), attending(attention), ExitStack() as stack:
             if cache is not None:
                 cache.batch = batch
-                stack.enter_context(shadowed(cache, "in_pass", True))
+                stack.enter_context(override(cache, "in_pass", True))
             if launch.is_gpu(device := input_device(self._model)) and not torch.is_grad_enabled():
                 stack.enter_context(self._runner.shortcuts.taken(not torch.is_autocast_enabled(device.type)))
             for module in (mixer.module for mixer in self._architecture.mixers if not new.all()):
-                stack.enter_context(shadowed(module, "forward", partial(_unpadded, module.forward, new)))
+                stack.enter_context(override(module, "forward", partial(_unpadded, module.forward, new)))
             output = run()
         if cache is not None:
             cache.record(real, tokens)

@@ -18,7 +18,6 @@ from dope_bench.engine.patch import (
     is_rounded,
     probe_positions,
     probe_tokens,
-    shadowed,
     watch,
 )
 from dope_bench.engine.shape import (
@@ -35,6 +34,7 @@ from dope_bench.engine.shape import (
 from dope_bench.engine.state import Mixer, find_mixers
 from dope_bench.methods.base import Rope
 from dope_bench.methods.rotation import Rotation, paired
+from dope_bench.patching import override
 
 # The checkpoint's own rotary embedding, and the lengths at which it changes its rule.
 
@@ -89,7 +89,7 @@ class ShippedRope:
     def as_new(self) -> Iterator[None]:
         """Rotate with a new module, if the model's own has been rounded or would remember the input."""
         if self.varies or self._was_cast:
-            with shadowed(self.rotary, "forward", self._new().to(next(self.rotary.buffers()).device).forward):
+            with override(self.rotary, "forward", self._new().to(next(self.rotary.buffers()).device).forward):
                 yield
         else:
             yield

@@ -22,7 +22,8 @@ from torch.nn.functional import linear
 from dope_bench.engine import attention as kernels
 from dope_bench.engine import onednn
 from dope_bench.engine.device import is_out_of_memory
-from dope_bench.engine.patch import is_rounded, is_stock, shadowed
+from dope_bench.engine.patch import is_rounded, is_stock
+from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
 
@@ -112,7 +113,7 @@ def tuned(model: nn.Module, spare_bytes: int, many_passes: bool = True) -> Itera
     with ExitStack() as stack:
         for layer in layers:
             if product := packed.get(layer) or _without_copy(layer):
-                stack.enter_context(shadowed(layer, "forward", partial(_forward, layer, product)))
+                stack.enter_context(override(layer, "forward", partial(_forward, layer, product)))
         yield
 
 

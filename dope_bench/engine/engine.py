@@ -18,12 +18,12 @@ from dope_bench.engine.cuda.graphs import Graphs
 from dope_bench.engine.decoding import Decoder, Scoring, Tally
 from dope_bench.engine.device import GIB
 from dope_bench.engine.forward import Done, Observer, Runner, Step
-from dope_bench.engine.patch import shadowed
 from dope_bench.engine.requests import Branch, Generation, Span, TokenIds, build_tree, tokens_of
 from dope_bench.engine.reuse import LayerOutputs
 from dope_bench.engine.scheduler import Limits, Schedule
 from dope_bench.engine.verify import compare_with_stock
 from dope_bench.methods.method import Method
+from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
 
@@ -130,7 +130,7 @@ class Engine:
 
         As such a job starts, `spared` is told what share of the layers it leaves out.
         """
-        return shadowed(self, "_outputs", LayerOutputs(self.runner, spared))
+        return override(self, "_outputs", LayerOutputs(self.runner, spared))
 
     def generate(
         self, method: Method, requests: Sequence[Generation], done: Callable[[int, list[int]], None]

@@ -22,13 +22,14 @@ from dope_bench.engine.cuda.graphs import Graphs, can_capture
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.device import overflow_advice, send
 from dope_bench.engine.encoding import Encoder, Encoding, Form, Lane, LaneId, Memo, Target
-from dope_bench.engine.patch import attending, decoder_of, input_device, patched, shadowed
+from dope_bench.engine.patch import attending, decoder_of, input_device, patched
 from dope_bench.engine.pool import Pool, Reads, Slots, ranges
 from dope_bench.engine.requests import Span
 from dope_bench.engine.shortcuts import Shortcuts
 from dope_bench.engine.state import Forward, Mixer, States
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
+from dope_bench.patching import override
 
 # One forward pass over the pool: its tokens, and the attention of each layer.
 
@@ -146,7 +147,7 @@ class Runner:
     @contextmanager
     def shipped_at(self, length: int) -> Iterator[None]:
         """Start from the checkpoint's frequencies for `length` tokens, whatever the method's target."""
-        with shadowed(self, "architecture", self.architecture.shipped_at(length)):
+        with override(self, "architecture", self.architecture.shipped_at(length)):
             yield
 
     def encoding(self, method: Method) -> Encoding:
@@ -168,7 +169,7 @@ class Runner:
     @contextmanager
     def keys_only(self) -> Iterator[None]:
         """A layer that runs inside this block only caches its keys and values, and then stops."""
-        with shadowed(self, "_storing", True), suppress(_Stored):
+        with override(self, "_storing", True), suppress(_Stored):
             yield
 
     def logits(self, step: Step, states: States, rows: list[int] | None = None) -> Tensor:
@@ -176,7 +177,7 @@ class Runner:
         with ExitStack() as stack:
             if rows is not None and self._last_mlp is not None:
                 stack.enter_context(
-                    shadowed(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
+                    override(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
                 )
             # Not a tensor: accelerate would move that to the first device, and the head is on the last.
             return self._forward(step, states, partial(step.attend, rows=rows), rows or 0)[0]
@@ -225,7 +226,7 @@ class Runner:
             stack.enter_context(torch.autocast(device.type, self.autocast, self.autocast is not None))
             for mixer in self.architecture.mixers:
                 stack.enter_context(
-                    shadowed(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
+                    override(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
                 )
             return self.model(
                 input_ids=step.sent("tokens", device).unsqueeze(0),

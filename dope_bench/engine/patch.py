@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
 from dope_bench.engine.device import rounds_like
+from dope_bench.patching import override
 
 # Put our attention function into a stock model for the length of a `with` block.
 
@@ -91,7 +92,7 @@ def routed(model: Any, rotary: nn.Module | None, masks: bool = False) -> Iterato
     with ExitStack() as stack:
         stack.enter_context(implemented(model, name))
         if rotary is not None:
-            stack.enter_context(shadowed(rotary, "forward", _without_rotation(rotary.forward)))
+            stack.enter_context(override(rotary, "forward", _without_rotation(rotary.forward)))
         yield
 
 
@@ -101,21 +102,7 @@ def is_routed(model: Any) -> bool:
 
 def implemented(model: Any, name: str) -> AbstractContextManager[None]:
     """Have the text model use the attention function that transformers knows by `name`."""
-    return shadowed(model.config.get_text_config(), "_attn_implementation_internal", name)
-
-
-@contextmanager
-def shadowed(owner: object, name: str, value: object) -> Iterator[None]:
-    """Set an instance attribute, then restore or remove it."""
-    attributes = vars(owner)
-    before = {name: attributes[name]} if name in attributes else {}
-    attributes[name] = value
-    try:
-        yield
-    finally:
-        attributes.update(before)
-        if not before:
-            del attributes[name]
+    return override(model.config.get_text_config(), "_attn_implementation_internal", name)
 
 
 def is_stock(module: nn.Module) -> bool:

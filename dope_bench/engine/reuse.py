@@ -17,11 +17,11 @@ from torch import Tensor
 
 from dope_bench.engine.device import GIB, free_bytes, send
 from dope_bench.engine.forward import Runner
-from dope_bench.engine.patch import shadowed
 from dope_bench.engine.requests import Span
 from dope_bench.engine.scheduler import Schedule
 from dope_bench.engine.state import Forward
 from dope_bench.methods.method import Method
+from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,7 @@ class LayerOutputs:
         with ExitStack() as stack:
             for layer, block in enumerate(self._blocks):
                 way = self._recall if layer < known else self._keep
-                stack.enter_context(shadowed(block, "forward", partial(way, block.forward, layer, rows)))
+                stack.enter_context(override(block, "forward", partial(way, block.forward, layer, rows)))
             yield
 
     def _recall(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Tensor:

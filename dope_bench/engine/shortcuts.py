@@ -12,8 +12,9 @@ from torch import Tensor, nn
 
 from dope_bench.engine.attention import sample_tensors
 from dope_bench.engine.cuda import attention as fused
-from dope_bench.engine.patch import is_silent, is_stock, shadowed
+from dope_bench.engine.patch import is_silent, is_stock
 from dope_bench.engine.state import Forward
+from dope_bench.patching import override
 
 _ROTATE = "apply_rotary_pos_emb"
 
@@ -33,9 +34,9 @@ class Shortcuts:
         with ExitStack() as stack:
             if self._rotated:
                 rotate = partial(_rotate, getattr(home := sys.modules[self._home], _ROTATE), self._rotated)
-                stack.enter_context(shadowed(home, _ROTATE, rotate))
+                stack.enter_context(override(home, _ROTATE, rotate))
             for module in filter(is_stock, self._forwards if modules else ()):
-                stack.enter_context(shadowed(module, "forward", partial(self._forwards[module], module)))
+                stack.enter_context(override(module, "forward", partial(self._forwards[module], module)))
             yield
 
 
@@ -68,7 +69,7 @@ def _is_plain_norm(module: Any) -> bool:
     if not (hasattr(module, "variance_epsilon") and type(weight) is nn.Parameter and weight.dim() == 1):
         return False
     x, weight = sample_tensors(torch.device("cpu"), torch.float32, (1, 2, len(weight)), (len(weight),))
-    with suppress(Exception), shadowed(module, "weight", weight), torch.no_grad():
+    with suppress(Exception), override(module, "weight", weight), torch.no_grad():
         x[0, 0] *= module.variance_epsilon**0.5  # So small that it matters where epsilon is added.
         return torch.allclose(type(module).forward(module, x), _norm(module, x), rtol=1e-5, atol=0)
     return False

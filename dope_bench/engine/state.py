@@ -24,11 +24,11 @@ from dope_bench.engine.patch import (
     evaluating,
     is_quantised,
     is_rounded,
-    shadowed,
     watch,
 )
 from dope_bench.engine.requests import Branch, Span
 from dope_bench.engine.shape import TOKENWISE, layer_kinds, refusing, unsupported
+from dope_bench.patching import override
 
 State = list[Tensor]
 """A module's state for a batch of sequences, the batch first in each tensor."""
@@ -146,7 +146,7 @@ def find_mixers(model: Any, attention: list[nn.Module]) -> tuple[Mixer, ...]:
 
     with ExitStack() as stack:
         for module in modules:
-            stack.enter_context(shadowed(module, "forward", noting(module, module.forward)))
+            stack.enter_context(override(module, "forward", noting(module, module.forward)))
         watch(model, torch.arange(PROBE_LENGTH))
     tolerance = 0.1 if is_rounded(model.dtype) or is_quantised(model) else 1e-3
     for module, (hidden, stock) in inputs.items():

@@ -11,7 +11,6 @@ from lm_eval.api.instance import Instance
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.device import processor_of
 from dope_bench.engine.engine import Engine
-from dope_bench.engine.patch import shadowed
 from dope_bench.errors import DopeError
 from dope_bench.harness import loading as arguments
 from dope_bench.harness import replies as reply_cache
@@ -29,6 +28,7 @@ from dope_bench.models.calibration import Spectra
 from dope_bench.models.fingerprint import model_fingerprint
 from dope_bench.models.resolver import Document, Provenance, Resolver, Target
 from dope_bench.models.sinks import SinkCheck
+from dope_bench.patching import override
 from dope_bench.prompts.documents import is_ours
 from dope_bench.prompts.tokens import SharingEncoder, Tokens, tokenizer_fingerprint
 from dope_bench.version import __version__
@@ -186,7 +186,7 @@ class DopeLM(CheckedHFLM):
         # Neighbouring requests share a context, which may take a tenth of a second to tokenise.
         own = self.tok_encode
         sharing = SharingEncoder(own, partial(own, add_special_tokens=False))
-        with shadowed(self, "tok_encode", lambda text, **how: own(text, **how) if how else sharing(text)):
+        with override(self, "tok_encode", lambda text, **how: own(text, **how) if how else sharing(text)):
             works = [tokeniser.make(kind, request) for kind, request in asked]
         self._provenance.penalties |= tokeniser.penalties
         return works

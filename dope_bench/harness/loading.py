@@ -17,7 +17,6 @@ from transformers import AutoConfig
 from transformers.utils import cached_file
 
 from dope_bench.assets import chosen_model
-from dope_bench.engine.patch import shadowed
 from dope_bench.engine.scheduler import Limits
 from dope_bench.engine.shape import Shape, require_rope
 from dope_bench.engine.verify import overrules
@@ -31,6 +30,7 @@ from dope_bench.models import checkpoints, exported
 from dope_bench.models import checkpoints as rope_config
 from dope_bench.models.calibration import check_selection
 from dope_bench.models.resolver import closing_group_at_exit, train_length
+from dope_bench.patching import override
 from dope_bench.prompts.options import OPTION_NAMES
 
 log = logging.getLogger(__name__)
@@ -145,7 +145,7 @@ def check_model_object(model: Any, arguments: Mapping[str, Any]) -> None:
 @contextmanager
 def left_as_found(model: Any) -> Iterator[None]:
     """`hf` puts a model in evaluation mode and ties its weights. Neither may happen to a user's object."""
-    with shadowed(model, "eval", lambda: model), shadowed(model, "tie_weights", lambda: None):
+    with override(model, "eval", lambda: model), override(model, "tie_weights", lambda: None):
         yield
 
 

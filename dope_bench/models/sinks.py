@@ -17,9 +17,9 @@ from torch import Tensor
 from dope_bench.engine.encoding import Encoder, attention_weights
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.forward import Observer
-from dope_bench.engine.patch import shadowed
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
+from dope_bench.patching import override
 from dope_bench.prompts.haystack import Haystack, read_haystack
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
@@ -96,7 +96,7 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
         weights = attention_weights(lane, torch.cat(keys[layer], 2))
         shares.append(weights[:, encoder.positions.cpu() >= stop, start:stop].sum(-1).flatten())
 
-    with shadowed(engine, "quiet", True), shadowed(engine, "on_progress", None):
+    with override(engine, "quiet", True), override(engine, "on_progress", None):
         engine.observe(Method.as_shipped(len(ids)), ids, begin, "Measuring sinks")
     if not (share := torch.cat(shares).mean()).isfinite():
         raise DopeError(

@@ -16,7 +16,8 @@ from torch.nn.functional import linear
 
 from dope_bench.engine.cuda import attention as launch
 from dope_bench.engine.device import is_out_of_memory
-from dope_bench.engine.patch import distance, is_stock, shadowed
+from dope_bench.engine.patch import distance, is_stock
+from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
 
@@ -167,7 +168,7 @@ def _side_by_side(model: nn.Module) -> Iterator[None]:
             if all(type(layer) is nn.Linear and is_stock(layer) for layer in layers):
                 for layer in layers:
                     others = layers[1:] if layer is layers[0] else []
-                    stack.enter_context(shadowed(layer, "forward", partial(project, layer, others)))
+                    stack.enter_context(override(layer, "forward", partial(project, layer, others)))
         yield
 
 
