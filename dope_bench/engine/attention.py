@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
+from dope_bench.engine import onednn
 from dope_bench.engine.device import is_out_of_memory, rounds_like, send
 from dope_bench.engine.encoding import Form, Lane
 from dope_bench.engine.pool import Indices, Table, by_token, clipped
@@ -120,7 +121,17 @@ def fused_kernels(device: torch.device, dtype: torch.dtype, biased: bool) -> lis
 
 @cache
 def choose_kernel(device: torch.device, dtype: torch.dtype, width: int, biased: bool) -> Kernel:
-    """Tried on the layouts that the engine uses: odd lengths, slices, shared keys, a long hidden prefix."""
+    """The fastest kernel that passes its check."""
+    for kernel in fused_kernels(device, dtype, biased):
+        if kernel_check(kernel, device, dtype, width, biased).passes():
+            return kernel
+    return blockwise
+
+
+def kernel_check(
+    kernel: Kernel, device: torch.device, dtype: torch.dtype, width: int, biased: bool
+) -> "Check":
+    """On the layouts that the engine uses: odd lengths, slices, shared keys, a long hidden prefix."""
     samples = []
     for n, m in ((37, 37), (3, 601), (1, 1)):
         q, kv = sample_tensors(device, dtype, (2, n, 3, width), (2, 2, 1, m + 1, width))
@@ -133,10 +144,18 @@ def choose_kernel(device: torch.device, dtype: torch.dtype, width: int, biased: 
     def results(kernel: Kernel) -> list[Tensor]:
         return [tensor for arguments in samples for tensor in kernel(*arguments)]
 
-    for kernel in fused_kernels(device, dtype, biased):
-        if Check(kernel.__name__, partial(results, kernel), partial(results, blockwise)).passes():
-            return kernel
-    return blockwise
+    name = f"{kernel.__name__} with a mask" if biased else kernel.__name__
+    return Check(name, partial(results, kernel), partial(results, blockwise), device)
+
+
+def onednn_check() -> "Check":
+    q, k, v = sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
+    return Check(
+        "oneDNN attention",
+        lambda: onednn.attend(q.transpose(1, 2), k[:, 0], v[:, 0], causal=True) or (),
+        lambda: [x.transpose(1, 2) for x in blockwise(q, k, v, True, None)],
+        q.device,
+    )
 
 
 def sample_tensors(device: torch.device, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Tensor]:
@@ -151,22 +170,33 @@ class Check(NamedTuple):
     name: str
     fast: Callable[[], Sequence[Tensor]]
     portable: Callable[[], Sequence[Tensor]]
+    device: torch.device
 
-    def passes(self) -> bool:
-        """Whether the fast way runs, and gives the same but for rounding, that of TF32 included."""
+    def failure(self) -> str | None:
+        """None if the fast way runs, and gives the same but for rounding, that of TF32 included."""
         wanted = self.portable()
         tolerance = 0.03 if rounds_like(wanted[0].dtype).itemsize == 2 else 0.002
         try:
             pairs = zip(self.fast(), wanted, strict=True)
             if all(a.shape == b.shape and (a.float() - b.float()).abs().max() <= tolerance for a, b in pairs):
-                return True
-            reason = "its result differs from the portable path's"
+                return None
+            return "its result differs from the portable path's"
         except Exception as error:  # A missing compiler or an unknown device may raise anything.
             if is_out_of_memory(error):
                 raise
-            reason = str(error).strip().partition("\n")[0] or type(error).__name__
-        log.warning("Not using %s on %s, which is slower without it: %s", self.name, wanted[0].device, reason)
-        return False
+            return str(error).strip().partition("\n")[0] or type(error).__name__
+
+    def passes(self) -> bool:
+        """As `failure`, with a warning in place of the reason."""
+        if reason := self.failure():
+            log.warning("Not using %s on %s, which is slower without it: %s", self.name, self.device, reason)
+        return not reason
+
+
+@cache
+def passes(check: Callable[..., Check], *arguments: object) -> bool:
+    """Run a check at first use, and remember how it went."""
+    return check(*arguments).passes()
 
 
 # A table's attention on any device: a loop over its items, with torch's own kernels.
@@ -310,9 +340,8 @@ def _causal_run(item: Indices) -> int:
 
 def attend_grouped(q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None) -> Partial:
     """Queries [G, n, R, d] on keys [G, m, d]. With `causal`, they belong to the last n keys."""
-    from dope_bench.engine import onednn
-
-    if not softcap and onednn.suits(q, k) and (whole := onednn.attend(q, k, v, causal)) is not None:
+    suits_onednn = not softcap and onednn.suits(q, k) and passes(onednn_check)
+    if suits_onednn and (whole := onednn.attend(q, k, v, causal)) is not None:
         return whole
     if not causal:
         out, lse = attend(q.flatten(1, 2)[None], k[None], v[None], softcap=softcap)

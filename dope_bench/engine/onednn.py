@@ -8,14 +8,11 @@ shifted far below zero, and only the weights are rounded, as they are in the fus
 """
 
 import math
-from functools import cache, partial
+from functools import cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-
-from dope_bench.engine import attention as kernels
-from dope_bench.engine.attention import Partial
 
 _QUERY_TILE = 256
 _PAIRS_PER_THREAD = 2**20
@@ -33,7 +30,7 @@ def suits(q: Tensor, k: Tensor) -> bool:
     """Whether to use this kernel for queries [G, n, R, d] and keys [G, m, d]."""
     rows = q.shape[1] * q.shape[2]
     large = rows >= _MIN_QUERIES and rows * k.shape[1] >= _MIN_PAIRS
-    return large and q.dtype == torch.bfloat16 and q.is_cpu and _is_usable()
+    return large and q.dtype == torch.bfloat16 and q.is_cpu and suits_this_cpu()
 
 
 def has_bfloat16() -> bool:
@@ -41,12 +38,13 @@ def has_bfloat16() -> bool:
     return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
 
 
+@cache
 def suits_this_cpu() -> bool:
     """With AMX, the fused kernel is the faster one."""
     return has_bfloat16() and not getattr(torch.cpu, "_is_amx_tile_supported", bool)()
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> Partial | None:
+def attend(q: Tensor, k: Tensor, v: Tensor, causal: bool) -> tuple[Tensor, Tensor] | None:
     """Queries [G, n, R, d] on keys [G, m, d] → [G, n, R, d] and [G, n, R], or None if out of range.
 
     With `causal`, the queries belong to the last n keys.
@@ -118,7 +116,7 @@ def _best_sampled_logit(q: Tensor, k: Tensor, causal: bool) -> Tensor:
     logits = k[:, sample] @ q.flatten(1, 2).mT
     if causal:
         positions = torch.arange(m - n, m).repeat_interleave(q.shape[2])
-        logits += kernels.as_bias(sample[:, None] <= positions, q.dtype)
+        logits.masked_fill_(sample[:, None] > positions, -math.inf)
     return logits.amax(1)
 
 
@@ -126,13 +124,3 @@ def _best_sampled_logit(q: Tensor, k: Tensor, causal: bool) -> Tensor:
 def _staircase(repeats: int) -> Tensor:
     """[query × head, key]: 1 where the key is not after the query."""
     return torch.ones(_QUERY_TILE, _QUERY_TILE).tril().repeat_interleave(repeats, 0).bfloat16()
-
-
-@cache
-def _is_usable() -> bool:
-    if not suits_this_cpu():
-        return False
-    q, k, v = kernels.sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
-    wanted = [x.transpose(1, 2) for x in kernels.blockwise(q, k, v, True, None)]
-    got = partial(attend, q.transpose(1, 2), k[:, 0], v[:, 0], causal=True)
-    return kernels.Check("oneDNN attention", lambda: got() or (), lambda: wanted).passes()

@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from dope_bench.engine import attention, onednn
 from dope_bench.engine import forward as switching
+from dope_bench.engine.cuda import attention as cuda
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.forward import Runner, Step
 from dope_bench.engine.patch import evaluating, implemented, is_quantised, is_rounded, probe_tokens
@@ -30,6 +32,24 @@ _ONE_LAYER, _TIMES_NOISE, _UNSTEADY = 0.05, 3, 0.25
 
 Swap = Callable[[int, Tensor], Tensor]
 """(layer, its output [..., N, D]) → what the next layer is given."""
+
+
+def kernel_checks(device: torch.device, dtype: torch.dtype, width: int = 128) -> list[attention.Check]:
+    """The checks that kernels get at first use on `device`, for heads of this width."""
+    checks = [
+        attention.kernel_check(kernel, device, dtype, width, biased)
+        for biased in (False, True)
+        for kernel in attention.fused_kernels(device, dtype, biased)
+    ]
+    if device.type == "cpu" and dtype == torch.bfloat16 and onednn.suits_this_cpu():
+        checks.append(attention.onednn_check())
+    if cuda.is_gpu(device):
+        tilings = dict.fromkeys(cuda.tiling_for(device, dtype, 2, width, large) for large in (False, True))
+        checks += [cuda.tiles_check(device, dtype, 2, 2, width, None, tiling) for tiling in tilings if tiling]
+        checks += [cuda.cudnn_check(device, dtype, width)] if cuda.suits_cudnn(device, dtype, width) else []
+        checks.append(cuda.encode_check(device, dtype, 2, width, width, False))
+        checks += [cuda.norm_check(device, dtype, 4096), cuda.gate_check(device, dtype)]
+    return checks
 
 
 def overrules(load_check: object) -> bool:

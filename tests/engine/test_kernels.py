@@ -145,7 +145,7 @@ def test_onednn_in_many_tiles_and_with_a_huge_logit_in_the_future(monkeypatch, r
 @pytest.mark.parametrize("amx", [False, True])
 def test_onednn_passes_its_own_check_and_gives_way_to_amx(monkeypatch, amx):
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
-    assert onednn._is_usable.__wrapped__() == (not amx)
+    assert onednn.suits_this_cpu.__wrapped__() == (not amx) and not kernels.onednn_check().failure()
 
 
 @needs_onednn

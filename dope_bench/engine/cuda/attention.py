@@ -1,6 +1,6 @@
 """Attention, rotation, norms and gates on an NVIDIA GPU, each checked against its portable form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cache, partial
 from importlib import import_module
 from itertools import product
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from dope_bench.engine import encoding
-from dope_bench.engine.attention import Check, Loop, Partial, blockwise, sample_tensors
+from dope_bench.engine.attention import Check, Loop, Partial, blockwise, passes, sample_tensors
 from dope_bench.engine.device import send
 from dope_bench.engine.encoding import Form, Lane, Target
 from dope_bench.engine.pool import Indices, Table, by_token, clipped, ranges
@@ -46,12 +46,6 @@ def shared_bytes(device: torch.device) -> int:
 
 def power_of_2(least: int) -> int:
     return 1 << (int(least) - 1).bit_length()
-
-
-@cache
-def passes(check: Callable[..., Check], *arguments: Any) -> bool:
-    """Run a check at first use, and remember how it went."""
-    return check(*arguments).passes()
 
 
 def run(kernel: str, grid: Sequence[int], first: Tensor, *arguments: Any, **options: Any) -> None:
@@ -222,7 +216,7 @@ def cudnn_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:
         out, lse = blockwise(q.flatten(1, 2)[None], k[None], v[None], False, None)
         return out.reshape(q.shape), lse.reshape(q.shape[:-1])
 
-    return Check("cuDNN attention", partial(cudnn, q, k, v), portable)
+    return Check("cuDNN attention", partial(cudnn, q, k, v), portable, device)
 
 
 @cache
@@ -255,7 +249,10 @@ def tiles_check(
     items += [np.array([[token, 9 * token, 9 * token + keys]]) for token, keys in product((0, 7), (1, 65))]
     table, lane = Table.of(items, 20), Lane((0, False), form, queries, pool.transpose(1, 2))
     return Check(
-        "Triton attention", lambda: [Tiles(table, form, tiling)(lane)], lambda: [Loop(table, form)(lane)]
+        "Triton attention",
+        lambda: [Tiles(table, form, tiling)(lane)],
+        lambda: [Loop(table, form)(lane)],
+        device,
     )
 
 
@@ -302,7 +299,7 @@ def encode_check(
         pool, slots = encoding.apart((0, False), None, 3, v)
         return [function(q, k, v, q_turn, k_turn, scale, (pool, slots.flip(0))), pool]
 
-    return Check("fused rotation", partial(results, _encode), partial(results, encoding.encode))
+    return Check("fused rotation", partial(results, _encode), partial(results, encoding.encode), device)
 
 
 def norm(x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
@@ -324,6 +321,7 @@ def norm_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:
         "fused norm",
         lambda: [_norm(x, weight, 1.0)],
         lambda: [weight * torch.rms_norm(x, [width], None, 1.0)],
+        device,
     )
 
 
@@ -342,4 +340,4 @@ def _gate(gates: Tensor, values: Tensor) -> Tensor:
 
 def gate_check(device: torch.device, dtype: torch.dtype) -> Check:
     gates, values = sample_tensors(device, dtype, (3, 1008), (3, 1008))
-    return Check("fused gate", lambda: [_gate(gates.clone(), values)], lambda: [silu(gates) * values])
+    return Check("fused gate", lambda: [_gate(gates.clone(), values)], lambda: [silu(gates) * values], device)
