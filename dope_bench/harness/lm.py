@@ -1,10 +1,10 @@
 """`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from lm_eval.api.instance import Instance
 
@@ -34,6 +34,16 @@ from dope_bench.prompts.tokens import SharingEncoder, Tokens, tokenizer_fingerpr
 from dope_bench.version import __version__
 
 
+class Backend(NamedTuple):
+    """What computes a method's requests: our engine, or vLLM."""
+
+    serve: Callable[[Method, Sequence[Any], Callable[[int, Any], None]], None]
+    """As `Engine.serve`."""
+    processor: str
+    cache_tag: str = ""
+    """Keeps its replies apart from other backends' in the reply cache."""
+
+
 class DopeLM(CheckedHFLM):
     """`--model dope`. Takes the arguments of `--model hf`, a method's settings and the engine's limits."""
 
@@ -49,6 +59,7 @@ class DopeLM(CheckedHFLM):
         self.engine = Engine(self.model, limits, self.mixed_precision_dtype, overrule)
         self.engine.quiet = self.rank != 0
         self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
+        self.resolver = self._resolver
         self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         self.configure(**given)
 
@@ -205,9 +216,13 @@ class DopeLM(CheckedHFLM):
         methods = {t: self._method(t) for t in dict.fromkeys(targets.values())}
         for work in works:
             self._provenance.add(work.request.task_name, methods[work.target])
-        compute = computing(self.engine, [w.parts for w in works], lambda at, parts: works[at].combine(parts))
+        compute = computing(
+            self.backend, [w.parts for w in works], lambda at, parts: works[at].combine(parts)
+        )
         identity, ran_on = self._cache_identity, self._provenance.ran_on
-        return serve(works, methods, compute, self.cache_hook, identity, self._processor, ran_on)
+        return serve(
+            works, methods, compute, self.cache_hook, identity, lambda m: self.backend(m).processor, ran_on
+        )
 
     def _check(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""
@@ -241,10 +256,15 @@ class DopeLM(CheckedHFLM):
             thinking=self.thinking.budget if self.thinking and thinks else 0,
         )
 
+    def backend(self, method: Method) -> Backend:
+        """What computes this method's requests."""
+        return Backend(self.engine.serve, self._processor(method))
+
     def _processor(self, method: Method) -> str:
         devices = {layer.device for layer in self.engine.architecture.layers}
         return " + ".join(sorted(set(map(processor_of, devices))))
 
     def _cache_identity(self, method: Method) -> str:
         """The computation and the model, as the reply cache knows them."""
-        return f"{computation.of_replies(self.engine.architecture)} {self.model_id}"
+        version = computation.of_replies(self.engine.architecture)
+        return f"{version} {self.model_id}{self.backend(method).cache_tag}"

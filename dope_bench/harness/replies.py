@@ -20,7 +20,6 @@ from sqlitedict import SqliteDict
 
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.device import GIB, UNKNOWN
-from dope_bench.engine.engine import Engine
 from dope_bench.engine.forward import Done
 from dope_bench.engine.requests import Generation
 from dope_bench.engine.shape import Shape
@@ -123,7 +122,7 @@ Compute = Callable[[Method, list[int], Done], None]
 
 
 def computing(
-    engine: Engine, parts: Sequence[Sequence[Generation | Scoring]], combine: Callable[[int, list[Any]], Any]
+    backend: Any, parts: Sequence[Sequence[Generation | Scoring]], combine: Callable[[int, list[Any]], Any]
 ) -> Compute:
     """A `Compute` that runs each request's `parts` on the engine, and joins their results by `combine`."""
 
@@ -141,14 +140,8 @@ def computing(
             if not parts[index]:
                 done(index, combine(index, []))
         chosen = [parts[index][number] for index, number in places]
-        generations = [part for part in chosen if isinstance(part, Generation)]
-        scorings = [part for part in chosen if isinstance(part, Scoring)]
-        if generations and scorings:
-            engine.serve(method, chosen, collect)
-        elif generations:
-            engine.generate(method, generations, collect)
-        elif scorings:
-            engine.score(method, scorings, collect)
+        if chosen:
+            backend(method).serve(method, chosen, collect)
 
     return compute
 

@@ -192,8 +192,8 @@ def test_prompts_sized_with_another_tokenizer_are_refused(own_cache):
 @pytest.mark.parametrize("chat", [False, True])
 def test_the_engine_gets_one_leading_bos_and_exactly_the_sinks(own_cache, chat):
     lm, prompts = tiny_lm(method="rope"), []
-    generate = lm.engine.generate
-    lm.engine.generate = lambda m, rs, done: (
+    generate = lm.engine.serve
+    lm.engine.serve = lambda m, rs, done: (
         prompts.extend(r.prompt.tolist() for r in rs),
         generate(m, rs, done),
     )
