@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import zip_longest
+from typing import Any
 
 # Keep foreign text inert. Replies, labels and task names all come from files that others wrote.
 
@@ -101,9 +102,16 @@ class Table:
 
     title: str
     subtitle: str
-    columns: list[Column]
+    rows: list[Any]  # each row's text, by heading
     warnings: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[Column]:
+        if not self.rows or isinstance(self.rows[0], Column):
+            return self.rows
+        headings = dict.fromkeys(heading for row in self.rows for heading, text in row.items() if text)
+        return [Column(name, "label", [Cell(row.get(name, "")) for row in self.rows]) for name in headings]
 
 
 def terminal_width() -> int | None:

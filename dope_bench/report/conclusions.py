@@ -99,6 +99,11 @@ def conclusions(
     return _summary(boards, lambda best: how_to_use(best, model_args, read, can_export))
 
 
+def conclusion_text(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> str:
+    """The conclusions for a terminal."""
+    return "\n".join(conclusions(boards, model_args or {}))
+
+
 def findings(boards: Sequence[Board]) -> list[str]:
     """The gist of `conclusions`, as paragraphs for the top of a report.
 

@@ -16,7 +16,7 @@ from dope_bench.report.boards import (
     skill_disagreement,
 )
 from dope_bench.report.headings import subtitle, title
-from dope_bench.report.lengths import families
+from dope_bench.report.lengths import chart_table, charts, families
 from dope_bench.report.paper import TITLE
 from dope_bench.report.standings import Board, Standing, disagreement, verdict
 from dope_bench.runs import compare
@@ -25,12 +25,22 @@ from dope_bench.runs.metrics import length_of
 from dope_bench.runs.origin import has_sinks
 from dope_bench.runs.replies import FAULTS, fault_shares, percent, unscored
 from dope_bench.runs.run import UNKNOWN_PROCESSOR
-from dope_bench.tables import Cell, Column, Table, counted, joined
+from dope_bench.tables import Cell, Column, Table, as_text, counted, joined
 
 # What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones.
 
 
 _Maker = tuple[str, str, Callable[[Standing], Cell]]  # a column's title, its kind, and a row's cell
+
+
+def report_text(boards: Sequence[Board], width: int | None = None) -> str:
+    """The leaderboard for a terminal, of `width` columns if that is given."""
+    return "\n\n".join(as_text(table, width) for table in all_tables(boards))
+
+
+def all_tables(boards: Sequence[Board]) -> list[Table]:
+    own = (table for board in boards for table in (board_table(board), *further_tables(board)))
+    return [*own, *map(chart_table, charts(boards))]
 
 
 def board_table(board: Board) -> Table:

@@ -17,9 +17,10 @@ from dope_bench.report.page import render_page
 from dope_bench.report.plots import HeatMap, heat_maps
 from dope_bench.report.standings import Board, Standing
 from dope_bench.report.stats import Difference
+from dope_bench.report.tables import report_text  # noqa: F401
 from dope_bench.runs import compare
 from dope_bench.runs.replies import FAULTS, fault_shares
-from dope_bench.tables import Table, as_latex, as_markdown, as_text, csv_field, markdown
+from dope_bench.tables import as_latex, as_markdown, csv_field, markdown
 from dope_bench.version import __version__
 
 FORMAT = 1
@@ -41,16 +42,6 @@ _SAMPLE_FIELDS = (
 )
 
 
-def report_text(boards: Sequence[Board], width: int | None = None) -> str:
-    """The leaderboard for a terminal, of `width` columns if that is given."""
-    return "\n\n".join(as_text(table, width) for table in _tables(boards))
-
-
-def _tables(boards: Sequence[Board]) -> list[Table]:
-    own = (table for board in boards for table in (tables.board_table(board), *tables.further_tables(board)))
-    return [*own, *map(chart_table, charts(boards))]
-
-
 def write_report(boards: Sequence[Board], folder: Path) -> Path:
     """Write every file of the report into `folder`, and return the page's path."""
     maps, curves = heat_maps(boards), charts(boards)
@@ -70,7 +61,9 @@ def write_report(boards: Sequence[Board], folder: Path) -> Path:
     samples = (line for number, _, row in numbered for line in _sample_lines(number, row))
     write_atomic(folder / "samples.csv", _csv(_SAMPLE_FIELDS, samples))
     write_atomic(folder / "leaderboard.md", _markdown(boards, maps, curves))
-    write_atomic(folder / "leaderboard.tex", as_latex([*tables.overview_tables(boards), *_tables(boards)]))
+    write_atomic(
+        folder / "leaderboard.tex", as_latex([*tables.overview_tables(boards), *tables.all_tables(boards)])
+    )
     plotted = []
     if maps or curves:
         from dope_bench.report import plots  # matplotlib is slow to import

@@ -13,8 +13,8 @@ from dope_bench.report.boards import build_boards
 from dope_bench.report.conclusions import conclusions
 from dope_bench.report.lengths import charts
 from dope_bench.report.write import report_text, write_report
-from tests.leaderboard.mixed_simulation import World, called_worse
-from tests.leaderboard.runs import as_version_1, cli, mixed_run, save, without_samples
+from tests.report.mixed_simulation import World, called_worse
+from tests.report.runs import as_version_1, cli, mixed_run, save, without_samples
 
 
 def report(*runs, **how):

@@ -13,7 +13,7 @@ from dope_bench.report.tables import board_table, overview_tables
 from dope_bench.runs.replies import reply_faults
 from dope_bench.runs.run import Model
 from dope_bench.tables import as_text
-from tests.leaderboard.runs import MODEL, make_run, with_other_prompts, without_samples
+from tests.report.runs import MODEL, make_run, with_other_prompts, without_samples
 
 LLAMA = Model(name="meta-llama/Meta-Llama-3-8B-Instruct")
 QWEN = Model(name="Qwen2.5-Math-7B")

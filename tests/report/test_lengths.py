@@ -7,7 +7,7 @@ from PIL import Image
 
 from dope_bench.report.boards import build_boards
 from dope_bench.report.lengths import chart_table, charts
-from tests.leaderboard.runs import MODEL, cli, packed_run, save, with_other_prompts
+from tests.report.runs import MODEL, cli, packed_run, save, with_other_prompts
 
 ANCHOR = packed_run("rope", 0.8, length=1024)
 

@@ -9,7 +9,7 @@ from dope_bench.report.conclusions import findings
 from dope_bench.report.write import report_text
 from dope_bench.runs.records import load_runs
 from scripts.readme_results import ROOT
-from tests.leaderboard.runs import REAL_RUNS, cli, make_run, packed_run, save
+from tests.report.runs import REAL_RUNS, cli, make_run, packed_run, save
 
 
 @pytest.fixture(scope="module")

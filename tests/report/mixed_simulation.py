@@ -1,6 +1,6 @@
 """How often a loss in the mixed task's `score` is called, with the spread of real runs.
 
-`python -m tests.leaderboard.mixed_simulation FOLDER` takes that spread from the longest mixed runs there.
+`python -m tests.report.mixed_simulation FOLDER` takes that spread from the longest mixed runs there.
 """
 
 import sys

@@ -10,8 +10,8 @@ from scipy import stats as reference
 from dope_bench.report.boards import build_boards
 from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
 from dope_bench.report.write import report_text
-from tests.leaderboard import packed_simulation as simulation
-from tests.leaderboard.runs import cli, packed_run, save
+from tests.report import packed_simulation as simulation
+from tests.report.runs import cli, packed_run, save
 
 WORLDS = pytest.mark.parametrize("world", simulation.TRIAL_DEVIATIONS, ids=lambda world: world.metric)
 SIX = simulation.RECALL.ids

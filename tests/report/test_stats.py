@@ -3,7 +3,7 @@ import pytest
 from scipy import stats as reference
 
 from dope_bench.report.stats import mean_interval, paired_differences
-from tests.leaderboard.simulation import WORLDS, coverage, detection, false_alarms
+from tests.report.simulation import WORLDS, coverage, detection, false_alarms
 
 TEN_BY_TEN = [str(needle) for needle in range(10) for _ in range(10)]
 each_world = pytest.mark.parametrize("world", WORLDS, ids=lambda world: world.name)

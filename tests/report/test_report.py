@@ -13,7 +13,7 @@ from markdown_it import MarkdownIt
 from PIL import Image
 
 from dope_bench.report.plots import PALETTE
-from tests.leaderboard.runs import cli, make_run, save
+from tests.report.runs import cli, make_run, save
 
 HOSTILE = '=1+1|</script><script>document.title="x"</script><img src=x>'
 HOSTILE += " [a](b) *c* _d_ $\\e$ &lt; \x1b[2J\u202e\ud800\nf"

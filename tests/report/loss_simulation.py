@@ -1,4 +1,4 @@
-"""Simulated losses with known means. `python -m tests.leaderboard.loss_simulation` prints the full table."""
+"""Simulated losses with known means. `python -m tests.report.loss_simulation` prints the full table."""
 
 from dataclasses import dataclass
 

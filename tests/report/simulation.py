@@ -1,4 +1,4 @@
-"""Simulated scores with known means. `python -m tests.leaderboard.simulation` prints the full table."""
+"""Simulated scores with known means. `python -m tests.report.simulation` prints the full table."""
 
 from dataclasses import dataclass
 

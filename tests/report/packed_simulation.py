@@ -1,4 +1,4 @@
-"""Simulated packed scores with known means. `python -m tests.leaderboard.packed_simulation` has tables."""
+"""Simulated packed scores with known means. `python -m tests.report.packed_simulation` has tables."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from dope_bench.report.boards import build_boards
 from dope_bench.report.standings import against_the_best
 from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
-from tests.leaderboard.runs import packed_run
+from tests.report.runs import packed_run
 
 NEEDLES = 10
 WORDS = 12

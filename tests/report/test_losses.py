@@ -10,8 +10,8 @@ from dope_bench.kinds import Kind, Metric
 from dope_bench.report.boards import build_boards
 from dope_bench.report.conclusions import findings
 from dope_bench.report.stats import open_interval
-from tests.leaderboard.loss_simulation import WORLDS, board_of, false_alarms, loss_run, one_rival
-from tests.leaderboard.runs import cli, make_run, save
+from tests.report.loss_simulation import WORLDS, board_of, false_alarms, loss_run, one_rival
+from tests.report.runs import cli, make_run, save
 
 LOSSES = np.random.default_rng(0).lognormal(1, 0.3, (3, 30))
 

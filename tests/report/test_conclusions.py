@@ -9,8 +9,8 @@ from dope_bench.methods.settings import Settings
 from dope_bench.report.boards import build_boards
 from dope_bench.report.conclusions import conclusions
 from dope_bench.runs.records import load_runs
-from tests.leaderboard import packed_simulation as simulation
-from tests.leaderboard.runs import REAL_RUNS, packed_run
+from tests.report import packed_simulation as simulation
+from tests.report.runs import REAL_RUNS, packed_run
 
 ANCHOR = packed_run("rope", 0.9, length=1024)
 
