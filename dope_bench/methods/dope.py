@@ -9,14 +9,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import TYPE_CHECKING
 
-import torch
-from torch import Tensor
-
 from dope_bench.methods.arguments import argument, one_of, parse_number
 from dope_bench.methods.base import Denoiser, Mask, Rewrite, Rope, Site
 from dope_bench.methods.registry import register_method
 
 if TYPE_CHECKING:
+    import torch
     from torch import Tensor
 
 
@@ -36,6 +34,8 @@ def standard_normal(
 
     Each value is a hash of its own coordinates, so no generator state ties it to batch, chunk or device.
     """
+    import torch
+
     device = positions.device
     streams = torch.stack([_stream(device, seed, layer, head, side) for head in heads])
     counter = positions[:, None, None] * width + torch.arange(width, device=device)
@@ -49,6 +49,8 @@ def standard_normal(
 @cache
 def _stream(device: torch.device, *key: object) -> Tensor:
     """Kept on its device, since a copy from the host cannot be part of a CUDA graph."""
+    import torch
+
     digest = hashlib.sha256(repr(key).encode()).digest()
     return torch.tensor(int.from_bytes(digest[:8], "little", signed=True), device=device)
 

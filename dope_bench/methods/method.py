@@ -259,6 +259,24 @@ class Method:
         """The frequencies of a full-attention layer."""
         return self._scaling_hooks.embedding(self.resolved, shipped) if self.rescales else shipped
 
+    def positions(self, place: Place, index: Tensor, bands: int) -> Tensor:
+        return self._scaling_hooks.by_band(place, index, bands)
+
+    def removed(self, rope: Rope) -> Tensor:
+        assert isinstance(self.denoiser, Mask)
+        return self._denoiser_hooks.removed(self.denoiser, rope)
+
+    def rewritten(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
+        assert isinstance(self.denoiser, Rewrite)
+        return self._denoiser_hooks.rewritten(self.denoiser, raw, rotated, site)
+
+    def candidates(self, rule: Scaling | Denoiser) -> dict[str, list[Any]]:
+        return (self._denoiser_hooks if isinstance(rule, Denoiser) else self._scaling_hooks).candidates(rule)
+
+    @property
+    def plugins(self) -> list[str]:
+        return [hooks.plugin for hooks in (self._scaling_hooks, self._denoiser_hooks) if hooks.plugin]
+
     @property
     def logit_factor(self) -> float:
         """What multiplies every logit of a full-attention layer. For `yarn`, (1 + 0.1 ln α)²."""

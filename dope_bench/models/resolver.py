@@ -173,7 +173,11 @@ class Resolver:
         Where there is no request yet, that is `target_length`, or else L, which any short request may get.
         """
         trained, varies = self.train_length(settings), self._engine.architecture.shipped_varies
-        return Method.base(settings, trained, length or settings.target_length or trained, varies)
+        settings = checkpoints.with_shipped_sizes(settings, self._config)
+        base = Method.base(settings, trained, length or settings.target_length or trained, varies)
+        if length:
+            checkpoints.require_effect(settings, base, self._engine.architecture)
+        return base
 
     def method(self, settings: Settings, target: Target) -> Method:
         method = self.base(settings, target.length)
