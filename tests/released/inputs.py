@@ -61,9 +61,9 @@ SUITE = {
     ],
 }
 # Packed tasks, plug-ins and races, which came with 0.2.0.
+# 0.2.0 had these two names in dope_bench.methods.base and dope_bench.methods.registry.
 PLUGIN = """
-from dope_bench.methods.base import Scaling
-from dope_bench.methods.registry import register_method
+from dope_bench import Scaling, register_method
 
 
 @register_method("halved")
@@ -84,6 +84,17 @@ PACKED_SUITE = {
         {"method": "dope_all", "num_heads": [1, 2], "control": False, "tune": {"prefills": 8}},
     ],
 }
+# The mixed task, searches and exports, which are stored from 0.3.0 on.
+MIXED_FILES = {"haystack": "long.txt", "depths": [0, 100]}
+EXTEND = [
+    *("extend", "model", "--length", "3k", "--methods", "yarn,self_extend", "--prefills", "8"),
+    *("--haystacks", "1", "--device", "cpu", "--gen_kwargs", "max_gen_toks=4"),
+    *("--metadata", json.dumps(MIXED_FILES), "--runs", "mixed", "--output", "extended"),
+]
+EXPORTS = {
+    "plain": {"method": "dope_all", "base": "yarn", "heads": "L1H0", "target_length": 512},
+    "with_code": {"method": "dope_nope", "base": "self_extend", "heads": "L0H1", "target_length": 512},
+}
 LM_EVAL = [
     *("--model", "dope", "--model_args", "pretrained=model,method=dope_parts,num_heads=2", "--device", "cpu"),
     *("--tasks", "nih_original_1k,micl_synth_zeroshot", "--limit", "2", "--gen_kwargs", "max_gen_toks=4"),
@@ -100,6 +111,7 @@ def write_inputs(folder):
     (folder / "packed.yaml").write_text(json.dumps(PACKED_SUITE))
     (folder / "halved.py").write_text(PLUGIN)
     (folder / FILES["haystack"]).write_text(" ".join(f"Ferry {n} crossed the bay." for n in range(60)))
+    (folder / MIXED_FILES["haystack"]).write_text(" ".join(f"Tram {n} left the yard." for n in range(400)))
     with jsonlines.open(folder / FILES["needles"], "w") as file:
         file.write_all(
             {"id": name, "split": split, "answer": answer}

@@ -2,20 +2,17 @@
 
     PYTHONPATH=CHECKOUT_OF_A_RELEASE python tests/released/make.py
 
-The files go to a folder beside this script, named for that release. 0.1.0 is commit d4d18cd, and 0.2.0 is
-8f88e5c.
+The files go to a folder beside this script, named for that release. 0.1.0 is commit d4d18cd, 0.2.0 is
+8f88e5c, and 0.3.0 is 0af1583.
 """
 
-import ast
-import inspect
 import json
 import os
 import runpy
 import shutil
 import sys
 import tempfile
-from contextlib import chdir, suppress
-from importlib import import_module
+from contextlib import chdir
 from pathlib import Path
 
 import dope_bench
@@ -53,34 +50,20 @@ def run_lm_eval():
     path.write_text(json.dumps(results | {"pretty_env_info": ""}, indent=2, ensure_ascii=False) + "\n")
 
 
-def public_names():
-    """A line for each module: its path, then each public name, with its parameters if it has any."""
-    for path in sorted(PACKAGE.rglob("*.py")):
-        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
-        if "._" not in name:
-            module, body = import_module(name), ast.parse(path.read_text()).body
-            words = [*_defined(module, body), *getattr(module, "__all__", [])]
-            yield " ".join([name, *dict.fromkeys(words)]) + "\n"
+def run_search():
+    assert main(INPUTS["EXTEND"]) in (0, 1)  # 1 says that no method works, as none does on this model
+    shutil.rmtree("extended", ignore_errors=True)
+    shutil.rmtree("mixed/report")
 
 
-def _defined(owner, body, prefix=""):
-    for node in body:
-        names = []
-        if isinstance(node, ast.FunctionDef | ast.ClassDef):
-            names = [node.name]
-        elif isinstance(node, ast.Assign | ast.AnnAssign):
-            targets = getattr(node, "targets", None) or [node.target]
-            names = [n.id for target in targets for n in ast.walk(target) if isinstance(n, ast.Name)]
-        elif isinstance(node, ast.ImportFrom):
-            names = [alias.name for alias in node.names if alias.asname == alias.name]
-        for name in (name for name in names if not name.startswith("_") and hasattr(owner, name)):
-            value, parameters = getattr(owner, name), ""
-            if isinstance(node, ast.FunctionDef | ast.ClassDef):
-                with suppress(TypeError, ValueError):
-                    parameters = f"({','.join(inspect.signature(value).parameters)})"
-            yield f"{prefix}{name}{parameters}"
-            if isinstance(node, ast.ClassDef):
-                yield from _defined(value, node.body, f"{name}.")
+def write_exports():
+    """Only the configuration and the code are kept: the tests build the weights again."""
+    for name, settings in INPUTS["EXPORTS"].items():
+        folder = Path("exports", name)
+        dope_bench.export_model(folder, with_code=name == "with_code", pretrained="model", **settings)
+        for path in folder.iterdir():
+            if path.name != "config.json" and path.suffix != ".py":
+                path.unlink()
 
 
 if __name__ == "__main__":
@@ -89,7 +72,10 @@ if __name__ == "__main__":
         INPUTS["write_inputs"](work)
         run_suites()
         run_lm_eval()
-        Path("names.txt").write_text("".join(public_names()))
-        unwanted = shutil.ignore_patterns("*.lock", "*.yaml", "*.py", *INPUTS["FILES"].values())
+        if dope_bench.__version__ not in ("0.1.0", "0.2.0"):
+            run_search()
+            write_exports()
+        inputs = ("*.yaml", "halved.py", INPUTS["MIXED_FILES"]["haystack"], *INPUTS["FILES"].values())
+        unwanted = shutil.ignore_patterns("*.lock", "__pycache__", *inputs)
         shutil.rmtree("model")
         shutil.copytree(work, HERE / dope_bench.__version__, ignore=unwanted)
