@@ -17,8 +17,6 @@ from dope_bench.methods.base import Head
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings, head_names
 from dope_bench.models.calibration import check_selection, rank_heads
-from dope_bench.prompts.mixed import answering_sentence
-from dope_bench.prompts.nih import needle_of
 from dope_bench.prompts.tokens import Tokens
 from dope_bench.runs.labels import label_for, model_name, public
 from dope_bench.version import __version__
@@ -54,7 +52,7 @@ def _needle(prompt: str, doc: Mapping[str, Any], tokens: Tokens) -> tuple[int, i
     if doc["depth"] is None:
         return None
     if doc["kind"] == "nih":
-        text = tokens.as_text(answering_sentence(doc) if "skill" in doc else needle_of(doc).text)
+        text = doc["needle"]
         start = prompt.index(text)
         return start, start + len(text)
     start = prompt.index(text := tokens.as_text(f"Problem: {doc['question']}\n"))

@@ -13,7 +13,7 @@ from dope_bench.prompts import manyshot, nih
 from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
 from dope_bench.prompts.needles import Needle, generated_in, read_needles
 from dope_bench.prompts.options import MAX_LENGTH, Options
-from dope_bench.prompts.problems import math_folder, squeezed
+from dope_bench.prompts.problems import load_problems, math_folder, squeezed
 from dope_bench.prompts.tokens import Tokens, digest
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def calibration_tokens(
     """
     if not 1 <= length <= MAX_LENGTH or samples < 1:
         raise DopeError(
-            f"Calibration takes at least one sequence of 1 to {MAX_LENGTH} tokens, not {samples} of {length}."
+            f"Calibration takes sequences of 1 to {MAX_LENGTH} tokens, not {samples} of {length}."
         )
     tokens, chosen = Tokens(tokenizer), Options.parse(options)
     lead = tokens.leading_ids()
@@ -47,45 +47,38 @@ def calibration_tokens(
 
 def _needle_sequences(tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
     """Prompts as in nih_original, each on its own stretch of haystack with its own needle and depth."""
-    text, needles = read_haystack(options.haystack), _calibration_needles(options)
-    _refuse_scored(
-        text, (needle.text for needle in _scored_needles(options)), f"The haystack {options.haystack}"
-    )
+    text, (scored, needles) = read_haystack(options.haystack), _needles(options)
+    _refuse_scored(text, scored, f"The haystack {options.haystack}")
+    if not needles:
+        raise DopeError(f'{options.needles} scores every calibration needle. Add one with that "split".')
     sequences = []
-    for sample, raw in zip(range(samples), cycle(needles)):
-        needle = nih.plain_needle(raw, tokens)
+    for sample, needle in zip(range(samples), cycle(needle.as_text(tokens) for needle in needles)):
         haystack = Haystack(rotated(text, "calibration", options.data_seed, sample), tokens)
         asked = nih.QUESTION.format(needle.question) + nih.ANSWER + nih.QUOTE + needle.lead_in
         ending = tokens.encode(asked)[-size // 2 :]
         room = max(0, size - len(ending) - tokens.count(nih.INSTRUCTION + needle.text))
-        place = haystack.sentence_end(room * (2 * sample + 1) // (2 * samples))
-        end = haystack.position(size + _SPARE)
-        body = tokens.encode(nih.compose(haystack.text[:place], needle.text, haystack.text[place:end], ""))
+        before, end = room * (2 * sample + 1) // (2 * samples), haystack.position(size + _SPARE)
+        filled = haystack.filled(0, end, before, [(100, needle.text)])
+        body = tokens.encode(nih.INSTRUCTION + filled + nih.QUESTION.format(""))
         sequences.append((body[: max(0, size - len(ending))] + ending)[:size])
     return sequences
 
 
-def _scored_needles(options: Options) -> list[Needle]:
-    return [needle for needle in read_needles(options.needles) if needle.split != "calibration"]
-
-
-def _calibration_needles(options: Options) -> list[Needle]:
-    """The needle file's own calibration set, or else the shipped one less any that the file scores."""
-    scored = {squeezed(needle.text) for needle in _scored_needles(options)}
-    for source in (options.needles, None):
-        needles = [
-            n for n in read_needles(source) if n.split == "calibration" and squeezed(n.text) not in scored
-        ]
-        if needles:
-            return needles
-    raise DopeError(
-        f'{options.needles} scores every calibration needle. Add one with "split": "calibration".'
+def _needles(options: Options) -> tuple[list[str], list[Needle]]:
+    """The needles that may be scored; and the file's calibration needles, or else ours, less any of those."""
+    own = read_needles(options.needles)
+    scored = [needle.text for needle in own if needle.split != "calibration"]
+    taken = set(map(squeezed, scored))
+    free = (
+        [needle for needle in needles if needle.split == "calibration" and squeezed(needle.text) not in taken]
+        for needles in (own, read_needles(None))
     )
+    return scored, next(filter(None, free), [])
 
 
 def _shot_sequences(kind: str, tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
     """Shots as in the skip tasks, in another order for each sequence."""
-    pool = manyshot.load_problems(kind, options)
+    pool = load_problems(kind, options)
     if not pool.shots:
         raise DopeError(f"{pool.source} has no usable train problem to calibrate on. Use the whole data set.")
     sequences = []
@@ -103,9 +96,7 @@ def _shot_sequences(kind: str, tokens: Tokens, options: Options, size: int, samp
 def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
     """Consecutive stretches of the file, which starts again where it ends."""
     if not path.exists():
-        raise DopeError(
-            f"calibration={path} is neither auto, nih, math, synth nor a file. Check its spelling."
-        )
+        raise DopeError(f"calibration={path} is neither auto, nih, math, synth nor a file.")
     text = re.sub(r"\A\s*\n", "", read_prose(path).rstrip())  # less blank lines at both ends
     if not text:
         raise DopeError(f"The calibration file {path} holds no text. Name another, or use calibration=auto.")
@@ -116,10 +107,7 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
     ids = tokens.encode(used)
     if len(ids) < needed:
         log.warning(
-            "The calibration file %s has %d of the %d tokens needed, so it is repeated.",
-            path,
-            len(ids),
-            needed,
+            "The calibration file has %d of the %d tokens needed, so it is repeated.", len(ids), needed
         )
     stream = cycle(ids)
     return [list(islice(stream, size)) for _ in range(samples)]
@@ -127,15 +115,13 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
 
 def _scored_texts(options: Options) -> Iterable[str]:
     """Every needle and problem that a task may score, as far as is known without the network."""
-    yield from (needle.text for needle in _scored_needles(options))
+    yield from _needles(options)[0]
     for kind in ("synth", "math") if math_folder(options.math_dir) else ("synth",):
-        pool = manyshot.load_problems(kind, options)
+        pool = load_problems(kind, options)
         yield from (problem.text for problem in (*pool.test, *pool.dev))
 
 
 def _refuse_scored(text: str, scored: Iterable[str], name: str) -> None:
     plain = squeezed(text)
     if held := generated_in(text) or next((item for item in scored if squeezed(item) in plain), None):
-        raise DopeError(
-            f"{name} holds {held[:80]!r}, which is scored, so it cannot calibrate. Remove that text."
-        )
+        raise DopeError(f"{name} holds {held[:80]!r}, which is scored, so it cannot calibrate. Remove it.")

@@ -3,15 +3,14 @@
 import re
 from bisect import bisect_right
 from collections.abc import Iterable
-from itertools import accumulate, chain, pairwise
+from itertools import chain
 from operator import itemgetter
 from pathlib import Path
 
-from dope_bench import files as textfiles
+from dope_bench import assets, files
 from dope_bench.errors import DopeError
 from dope_bench.prompts.tokens import Tokens, digest
 
-_SUFFIXES = (".txt", ".md")
 _BLOCK = 512  # characters measured at a time
 _LOOK_BACK = 64  # characters before a block that may merge with its first token
 _SENTENCE_REACH = 128  # tokens that a needle may move back to reach a sentence end
@@ -35,19 +34,12 @@ class _Essays(str):
 
 def read_haystack(source: str | None) -> str:
     """The prose of a file, a folder or the default essays, each run of whitespace as one space."""
-    if source is None:
-        from dope_bench.assets import default_haystack
-
-        path = default_haystack()
-    else:
-        path = Path(source).expanduser()
-    files = textfiles.files_under(path, _SUFFIXES) if path.is_dir() else [path]
-    files = files or textfiles.files_under(path, textfiles.JSON_SUFFIXES)
-    if sum(file.stat().st_size for file in files if file.exists()) > textfiles.MAX_FILE_BYTES:
-        raise DopeError(
-            f"The haystack {path} is over the {textfiles.MAX_FILE_BYTES // 2**20} MiB limit. Use a part."
-        )
-    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(textfiles.read_prose, files))).strip()
+    path = assets.default_haystack() if source is None else Path(source).expanduser()
+    found = files.files_under(path, (".txt", ".md")) if path.is_dir() else [path]
+    found = found or files.files_under(path, files.JSON_SUFFIXES)
+    if sum(file.stat().st_size for file in found if file.exists()) > files.MAX_FILE_BYTES:
+        raise DopeError(f"The haystack {path} is over {files.MAX_FILE_BYTES // 2**20} MiB. Use a part of it.")
+    text = re.sub(r"\s{2,}|[^\S ]", " ", " ".join(map(files.read_prose, found))).strip()
     if not text:
         raise DopeError(
             f"The haystack {path} holds no text. Name a text or JSON file, or a folder of .txt or .md files."
@@ -57,11 +49,12 @@ def read_haystack(source: str | None) -> str:
 
 def rotated(text: str, *seed: object) -> str:
     """`text` begun at a sentence that `seed` picks, wrapping round at its end."""
-    start = _next_sentence(text, int(digest("haystack", *seed), 16) % len(text), type(text) is _Essays)
+    start = next_sentence(text, int(digest("haystack", *seed), 16) % len(text), type(text) is _Essays)
     return type(text)(f"{text[start:].strip()} {text[:start].strip()}".strip())
 
 
-def _next_sentence(text: str, start: int, essays: bool) -> int:
+def next_sentence(text: str, start: int, essays: bool) -> int:
+    """The character at which the next sentence begins, if one is near, or else the next word."""
     ends = (end.end() for end in _SENTENCE_END.finditer(text, start, start + 2000))
     end = next((end for end in ends if essays or not _splits_name(text, end)), None)
     return end or text.find(" ", start) + 1 or start
@@ -79,22 +72,21 @@ class Haystack:
     """
 
     def __init__(self, text: str, tokens: Tokens) -> None:
-        self.tokens, self._essays = tokens, type(text) is _Essays
+        self.tokens, self.essays = tokens, type(text) is _Essays
         self.source = self.text = tokens.as_text(text)
         self._blocks: dict[int, tuple[int, int]] = {}
-
-    def next_sentence(self, position: int) -> int:
-        """The character at which the next sentence begins, if one is near, or else the next word."""
-        return _next_sentence(self.source, position, self._essays)
+        self._positions: dict[tuple[int, int], int] = {}
 
     def position(self, count: int, start: int = 0) -> int:
         """The character at which `count` tokens end."""
-        block, inside = divmod(start, _BLOCK)
-        wanted = count + (self._added(block, inside) if inside else 0)
-        while wanted >= (size := self._measured(block)[1]):
-            block, wanted = block + 1, wanted - size
-        fitting = bisect_right(range(1, _BLOCK), wanted, key=lambda size: self._added(block, size))
-        return max(start, block * _BLOCK + fitting)
+        if (count, start) not in self._positions:
+            block, inside = divmod(start, _BLOCK)
+            wanted = count + (self._added(block, inside) if inside else 0)
+            while wanted >= (size := self._measured(block)[1]):
+                block, wanted = block + 1, wanted - size
+            fitting = bisect_right(range(1, _BLOCK), wanted, key=lambda size: self._added(block, size))
+            self._positions[count, start] = max(start, block * _BLOCK + fitting)
+        return self._positions[count, start]
 
     def word_end(self, count: int, start: int = 0) -> int:
         """As `position`, but not inside a word, in a script that has gaps between them."""
@@ -111,7 +103,7 @@ class Haystack:
         ends = [end.end() for end in nearby if end.end() <= position]
         gaps = (at for at in range(position, reach, -1) if self.text[at] == " ")
         places = chain(reversed(ends), [self.word_end(count, start)], gaps, [reach])
-        return next(at for at in places if self._essays or at == reach or not _splits_name(self.text, at))
+        return next(at for at in places if self.essays or at == reach or not _splits_name(self.text, at))
 
     def leading_to(self, count: int, end: int) -> tuple[int, int]:
         """The start and end of about `count` tokens that stop at `end`, or at that place in a repetition."""
@@ -127,14 +119,12 @@ class Haystack:
 
     def filled(self, start: int, end: int, size: int, facts: Iterable[tuple[float, str]]) -> str:
         """A stretch of `size` tokens with each fact at its percent of it, moved back to a sentence end."""
-        ordered = sorted(facts, key=itemgetter(0))
-        places = (min(self.sentence_end(int(size * depth / 100), start), end) for depth, _ in ordered)
-        cuts = pairwise([*accumulate(places, max, initial=start), end])
-        hidden = [text for _, text in ordered] + [""]
-        pairs = (
-            (self.text[left:right].strip(), text) for (left, right), text in zip(cuts, hidden, strict=True)
-        )
-        return " ".join(filter(None, chain.from_iterable(pairs)))
+        parts, left = [], start
+        for depth, fact in sorted(facts, key=itemgetter(0)):
+            right = max(left, min(self.sentence_end(int(size * depth / 100), start), end))
+            parts += [self.text[left:right].strip(), fact]
+            left = right
+        return " ".join(filter(None, [*parts, self.text[left:end].strip()]))
 
     def _measured(self, block: int) -> tuple[int, int]:
         """The tokens of the text just before a block, and those that the block adds to it."""

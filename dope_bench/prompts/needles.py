@@ -1,10 +1,9 @@
 """Needles, the facts to hide: read from a file, or generated without end."""
 
-import logging
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cache
 from itertools import count, cycle, islice
@@ -15,29 +14,32 @@ import yaml
 
 from dope_bench.errors import DopeError, unknown
 from dope_bench.files import UNPRINTABLE, data_dir, read_records
-from dope_bench.prompts.options import SPLITS
-from dope_bench.prompts.tokens import digest, shuffled
+from dope_bench.prompts.tokens import Tokens, digest, shuffled
 from dope_bench.scoring.words import exact_match, may_hide_in_a_word, word_recall, words
 
-log = logging.getLogger(__name__)
-
-
-# Needles: the facts to hide, read from the shipped file or a user's.
-
-
 FORMAT = 1
+MAX_UNLIKE = 20  # the most generated needles for which every word list lasts
 _KEYS = ("needle", "question", "answer", "lead_in", "id", "split", "format")
 _SPLITS = ("test", "dev", "calibration")
 
 
 @dataclass(frozen=True)
 class Needle:
-    id: str
-    split: str
+    """A sentence to hide. One with no question only distracts."""
+
     text: str
-    question: str
-    lead_in: str
-    answer: str
+    question: str = ""
+    lead_in: str = ""  # the words that start the reply
+    answer: str = ""
+    depth: float = 0  # percent of the haystack, where that holds several needles
+    id: str = ""
+    split: str = ""
+
+    def as_text(self, tokens: Tokens) -> "Needle":
+        """This needle with no special token in any of its parts."""
+        names = ("text", "question", "lead_in", "answer")
+        plain: dict[str, Any] = {name: tokens.as_text(getattr(self, name)) for name in names}
+        return replace(self, **plain)
 
     @property
     def rest(self) -> str:
@@ -53,7 +55,7 @@ class Needle:
 
 
 def read_needles(source: str | None) -> list[Needle]:
-    """Every needle of a file (None: the shipped one), in its order."""
+    """Every needle of a file (None: ours), in its order."""
     path = data_dir() / "needles.jsonl" if source is None else Path(source).expanduser()
     needles = []
     seen: dict[tuple[str, ...], str] = {}
@@ -67,9 +69,9 @@ def read_needles(source: str | None) -> list[Needle]:
     return needles
 
 
-def scored_needles(source: str | None, split: str) -> list[Needle]:
-    """The needles of one split; never those of another in their place."""
-    if needles := [needle for needle in read_needles(source) if needle.split == split]:
+def scored_needles(source: str | None, split: str, read: Iterable[Needle] = ()) -> list[Needle]:
+    """The needles of one split; never those of another in their place. `read` spares reading `source`."""
+    if needles := [needle for needle in read or read_needles(source) if needle.split == split]:
         return needles
     raise DopeError(
         f'{source} holds no {split} needle. Add lines like {{"needle": "The code is blue fox.", '
@@ -77,35 +79,31 @@ def scored_needles(source: str | None, split: str) -> list[Needle]:
     )
 
 
+def text_field(value: Any, name: str, place: str) -> str:
+    """A field of a user's record, on one line. A fraction needs quotes, or JSON would turn 1.50 into 1.5."""
+    if isinstance(value, bool) or not isinstance(value, str | int | None):
+        raise DopeError(f"{place}: {name!r} must be text in double quotes.")
+    if found := UNPRINTABLE.search(str(value)):
+        raise DopeError(f"{place}: {name!r} holds {found[0]!r}, which is no text. Remove it.")
+    return "" if value is None else unicodedata.normalize("NFC", " ".join(str(value).split()))
+
+
 def _parse(record: dict[str, Any], place: str) -> Needle:
     if str(record.get("format") or FORMAT) != str(FORMAT):
-        raise DopeError(
-            f"{place}: needle format {record['format']}; this version reads {FORMAT}. Upgrade dope-bench."
-        )
+        raise DopeError(f"{place}: format {record['format']}; this reads {FORMAT}. Upgrade dope-bench.")
     for key in record:
         if key not in _KEYS and get_close_matches(key, _KEYS, cutoff=0.7):
             raise DopeError(f"{place}: {unknown('key', key, _KEYS)}")
-    text, question, answer, lead_in, name, split = (_field(record, key, place) for key in _KEYS[:6])
+    text, question, answer, lead_in, name, split = (text_field(record.get(k), k, place) for k in _KEYS[:6])
     for key, value in (("needle", text), ("question", question), ("answer", answer)):
         if not words(value):
-            raise DopeError(
-                f"{place}: {key!r} is missing or empty. A needle has needle, question and answer."
-            )
+            raise DopeError(f"{place}: {key!r} is missing or empty. Give needle, question and answer.")
     if (split := split.lower() or "test") not in _SPLITS:
         raise DopeError(f"{place}: {unknown('split', split, _SPLITS)}")
     lead_in = lead_in or _words_before(answer, text, place)
-    needle = Needle(name or digest(text)[:8], split, text, question, lead_in, answer)
+    needle = Needle(text, question, lead_in, answer, id=name or digest(text)[:8], split=split)
     _check_answer(needle, place)
     return needle
-
-
-def _field(record: dict[str, Any], key: str, place: str) -> str:
-    value = record.get(key)
-    if isinstance(value, bool) or not isinstance(value, str | int | None):
-        raise DopeError(f"{place}: {key!r} must be text. Put it in double quotes.")
-    if found := UNPRINTABLE.search(str(value)):
-        raise DopeError(f"{place}: {key!r} holds {found[0]!r}, which is no text. Remove it.")
-    return "" if value is None else unicodedata.normalize("NFC", " ".join(str(value).split()))
 
 
 def _places(answer: str, text: str) -> list[int]:
@@ -150,31 +148,14 @@ def _check_answer(needle: Needle, place: str) -> None:
         )
 
 
-# Needles without end: sentence frames filled from word lists, in orders that only hashes decide.
-
-
-MAX_UNLIKE = 20  # the most needles for which every word list lasts
-_BATCH = 10
-
-
-@dataclass(frozen=True)
-class _Stock:
-    topics: dict[str, dict[str, list[str]]]  # an answer's shape, and the frames that it suits
-    lists: dict[str, list[str]]
-    heads: list[str]
-    tails: list[str]
-
-
 @cache
-def _stock() -> _Stock:
-    data = yaml.safe_load((data_dir() / "needles-generator.yaml").read_text(encoding="utf-8"))
-    lists = {name: words.split() for name, words in data["lists"].items()}
-    topics = {topic["answer"]: topic["frames"] for topic in data["topics"]}
-    return _Stock(topics, lists, data["heads"].split(), data["tails"].split())
+def _stock() -> dict[str, Any]:
+    """The generator's word `lists`, its `topics` (an answer's shape and its frames), and halves of names."""
+    return yaml.safe_load((data_dir() / "needles-generator.yaml").read_text(encoding="utf-8"))
 
 
 def unlike_needles(size: int, split: str, *seed: object) -> list[Needle]:
-    """`size` needles that share no frame and no content word: each is dealt from shuffled lists."""
+    """`size` needles that share no frame and no content word: sentence frames filled from word lists."""
     if size > MAX_UNLIKE:
         raise DopeError(
             f"A haystack holds at most {MAX_UNLIKE} generated needles, one at each depth, not {size}. "
@@ -184,47 +165,39 @@ def unlike_needles(size: int, split: str, *seed: object) -> list[Needle]:
     def deck(items: Iterable[str], *name: object) -> Iterator[str]:
         return cycle(shuffled(items, split, *seed, *name))
 
-    stock = _stock()
-    decks = {name: deck(words, name) for name, words in stock.lists.items()}
-    frames = {shape: deck(names) for shape, names in stock.topics.items()}
+    topics = {topic["answer"]: topic["frames"] for topic in _stock()["topics"]}
+    decks = {name: deck(words.split(), name) for name, words in _stock()["lists"].items()}
+    frames = {shape: deck(names) for shape, names in topics.items()}
     needles = []
-    for shape, name in zip(deck(stock.topics), islice(invented_names(split, *seed), size), strict=False):
+    for shape, name in zip(deck(topics), islice(invented_names(split, *seed), size), strict=False):
         frame = next(frames[shape])
-        lead_in, question = (part.format(name) for part in stock.topics[shape][frame])
+        lead_in, question = (part.format(name) for part in topics[shape][frame])
         answer = re.sub(r"\{(\w+)\}", lambda slot: next(decks[slot[1]]), shape)
         answer = re.sub(r"\ba(?= [aeiou])", "an", answer)
         text = f"{lead_in} {answer}."
-        needles.append(Needle(f"{frame}-{digest(text)[:8]}", split, text, question, lead_in, answer))
+        needles.append(Needle(text, question, lead_in, answer, id=f"{frame}-{digest(text)[:8]}", split=split))
     return needles
 
 
 def invented_names(split: str, *seed: object) -> Iterator[str]:
-    """Names of this split that all begin differently. `unlike_needles` takes up to `MAX_UNLIKE`."""
-    stock = _stock()
-
-    def completed(head: str) -> str:
-        names = (head + tail for tail in shuffled(stock.tails, split, *seed, head))
-        return next(name for name in names if _split_of(name) == split)
-
-    return map(completed, shuffled(stock.heads, split, *seed))
+    """Names that all begin differently. Each belongs to one split, so test and tuning needles never agree."""
+    tails = _stock()["tails"].split()
+    for head in shuffled(_stock()["heads"].split(), split, *seed):
+        names = (head + tail for tail in shuffled(tails, split, *seed, head))
+        yield next(name for name in names if _SPLITS[int(digest("name", name), 16) % 2] == split)
 
 
 def generated_needles(size: int, split: str, seed: int) -> list[Needle]:
     """The first `size` of an endless series, for tasks that hide one needle at a time."""
-    batches = (unlike_needles(_BATCH, split, "single", seed, number) for number in count())
+    batches = (unlike_needles(10, split, "single", seed, number) for number in count())
     return list(islice((needle for batch in batches for needle in batch), size))
 
 
 def generated_in(text: str) -> str | None:
     """The opening words of a generated needle that `text` holds, whichever seed made it."""
     stock, text = _stock(), " ".join(text.lower().split())
-    name = f"(?:{'|'.join(stock.heads)})(?:{'|'.join(stock.tails)})".lower()
-    for lead_in, _ in (frame for frames in stock.topics.values() for frame in frames.values()):
+    name = "".join(f"(?:{'|'.join(stock[half].lower().split())})" for half in ("heads", "tails"))
+    for lead_in, _ in (frame for topic in stock["topics"] for frame in topic["frames"].values()):
         if found := re.search(name.join(map(re.escape, lead_in.lower().split("{}"))), text):
             return found.group()
     return None
-
-
-def _split_of(name: str) -> str:
-    """Each name belongs to one split, so no seed can give a test needle and a tuning needle that agree."""
-    return SPLITS[int(digest("name", name), 16) % len(SPLITS)]

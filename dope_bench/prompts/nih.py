@@ -1,32 +1,29 @@
-"""Needle-in-a-haystack prompts, with one needle or with one at every depth."""
+"""Needle-in-a-haystack prompts: instruction, haystack with one needle or many, question, lead-in."""
 
-import json
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 from dope_bench.errors import DopeError
-from dope_bench.prompts.documents import Document, Outline, check_size, outlines, shared_fields
-from dope_bench.prompts.haystack import Haystack, read_haystack, rotated
+from dope_bench.prompts.documents import Builder, Document, Outline, check_size, likelihood
+from dope_bench.prompts.haystack import Haystack, next_sentence, read_haystack, rotated
 from dope_bench.prompts.needles import Needle, generated_needles, scored_needles, unlike_needles
-from dope_bench.prompts.options import HAYSTACKS, Options, even_depths, too_short
+from dope_bench.prompts.options import Options, even_depths, too_short
 from dope_bench.prompts.tokens import Tokens, digest
+from dope_bench.scoring.metrics import needle_metrics
 
 log = logging.getLogger(__name__)
-
-
-# Needle-in-a-haystack prompts: instruction, haystack with the needle, question, lead-in.
-
 
 BUFFER = 200
 NEW_TOKENS = 50
 DEPTHS = even_depths(10)
+HAYSTACKS = 10
 GRID_START = 1024
 GRID_LENGTHS = 40
 LEAST_HAYSTACK = 32
-_SPARE = 8  # tokens in a long reply for a word or a quotation mark before the answer
 
 INSTRUCTION = "Read the text, then answer the question about it.\n\nText: "
 QUESTION = "\n\nQuestion: {}"
@@ -35,121 +32,9 @@ ANSWER = "\nAnswer: "
 # Opens the lead-in. Without it, a small model that can see the needle may still talk about it instead.
 QUOTE = 'The text says: "'
 
-
-def compose(before: str, needle: str, after: str, question: str) -> str:
-    """A prompt with `needle` between two stretches of haystack."""
-    text = " ".join(part for part in (before.rstrip(), needle, after.strip()) if part)
-    return INSTRUCTION + text + QUESTION.format(question)
-
-
-def plain_needle(needle: Needle, tokens: Tokens) -> Needle:
-    """`needle` with no special token in any of its parts."""
-    parts = {
-        name: tokens.as_text(getattr(needle, name)) for name in ("text", "question", "lead_in", "answer")
-    }
-    return replace(needle, **parts)
-
-
-def grid_lengths(longest: int) -> list[int]:
-    """Evenly spaced lengths from 1k up to `longest`."""
-    first = min(GRID_START, longest)
-    return sorted({first + (longest - first) * i // (GRID_LENGTHS - 1) for i in range(GRID_LENGTHS)})
-
-
-class NeedlePrompts:
-    """Needles × depths at one length, or lengths × depths for one needle.
-
-    The haystack's size and the needle's places depend on neither the needle nor the noise, so all
-    prompts of a length agree up to their needle and an engine can share that prefix.
-    """
-
-    def __init__(
-        self, tokens: Tokens, options: Options, length: int, noisy: bool = False, grid: bool = False
-    ) -> None:
-        if options.haystacks:
-            log.warning("Only packed tasks read haystacks. For more needles in the others, set needle_count.")
-        length = options.length or length
-        needles = chosen_needles(options, grid)
-        lengths = grid_lengths(length) if grid else [length]
-        depths = options.depths or DEPTHS
-        check_size(len(needles) * len(depths), lengths)
-
-        self._needles = {needle.id: plain_needle(needle, tokens) for needle in needles}
-        self._sinks, noise = noise_of(tokens, options, noisy)
-        longest = max(tokens.count(f" {needle.text}") for needle in self._needles.values())
-        self._reserved = buffer_size(list(self._needles.values()), tokens, options.sink_tokens) + longest
-        self._check_length(lengths[0], grid)
-        text = read_haystack(options.haystack)
-        refuse_held_needles(text, options, needles)
-        self._haystack = Haystack(rotated(text, options.data_seed) if options.data_seed else text, tokens)
-        warn_of_repeats(self._haystack, options, length - self._reserved)
-        self._cuts: dict[tuple[int, float], tuple[int, int]] = {}
-
-        shared = shared_fields("nih", length, tokens, options, "needle_count") | noise
-        self.documents = [
-            describe(needle, cell_length, depth) | shared
-            for needle in self._needles.values()
-            for cell_length in lengths
-            for depth in depths
-        ]
-
-    @staticmethod
-    def outline(options: Options, length: int, noisy: bool = False, grid: bool = False) -> list[Outline]:
-        lengths = grid_lengths(options.length or length) if grid else [options.length or length]
-        needles = options.needle_count or (1 if grid else len(scored_needles(options.needles, options.split)))
-        check_size(needles * len(depths := options.depths or DEPTHS), lengths)
-        return outlines([n - BUFFER for n in lengths], depths) * needles
-
-    def prompt(self, document: Document) -> str:
-        needle, text = self._needles[document["cluster"]], self._haystack.text
-        place, end = self._cut(document["length"], document["depth"])
-        return compose(text[:place], needle.text + self._sinks, text[place:end], needle.question)
-
-    def _cut(self, length: int, depth: float) -> tuple[int, int]:
-        """The characters at which the needle goes and the haystack ends."""
-        if (length, depth) not in self._cuts:
-            size = length - self._reserved
-            end = self._haystack.word_end(size)
-            self._cuts[length, depth] = min(self._haystack.sentence_end(int(size * depth / 100)), end), end
-        return self._cuts[length, depth]
-
-    def _check_length(self, shortest: int, grid: bool) -> None:
-        least = self._reserved + LEAST_HAYSTACK
-        if grid and least > GRID_START:
-            raise DopeError(
-                f"A grid starts at {GRID_START} tokens, but this needle and its sinks need {least}. "
-                "Use a shorter needle or fewer sink_tokens."
-            )
-        if shortest < least:
-            raise too_short(shortest, least, "the needle, some haystack, the question and the reply")
-
-
-def noise_of(tokens: Tokens, options: Options, noisy: bool) -> tuple[str, Document]:
-    """The text that follows a needle, and the field that tells a document's readers which token it is."""
-    if not (noisy and options.sink_tokens):
-        return "", {}
-    token = options.sink_token
-    return tokens.sinks(options.sink_tokens, token), {"sink_token": tokens.sink_token(token)}
-
-
-def chosen_needles(options: Options, grid: bool = False) -> list[Needle]:
-    """The written needles (one for a grid), or `needle_count` of them: generated, or a file's first."""
-    count = options.needle_count
-    if count and options.needles is None:
-        return generated_needles(count, options.split, options.data_seed)
-    needles = scored_needles(options.needles, options.split)
-    if count and count > len(needles):
-        raise DopeError(
-            f"needle_count is {count}, but {options.needles} has {len(needles)} {options.split} needles. "
-            "Lower it, or leave the file out to have needles generated."
-        )
-    return needles[: count or (1 if grid else None)]
-
-
-def buffer_size(needles: list[Needle], tokens: Tokens, sinks: int) -> int:
-    """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
-    frame = max(tokens.count(compose("", "", "", n.question) + ANSWER + QUOTE + n.lead_in) for n in needles)
-    return max(BUFFER, frame + sinks + tokens.template_tokens + NEW_TOKENS)
+_SPARE = 8  # tokens in a long reply for a word or a quotation mark before the answer
+_GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ / φ: its multiples stay far apart, however many there are
+_PUNCTUATION = r"[^\w\u0300-\u1fff]"  # and spaces; `\w` leaves out marks
 
 
 def extra_tokens(replies: Iterable[str], tokens: Tokens, budget: int) -> int:
@@ -158,181 +43,249 @@ def extra_tokens(replies: Iterable[str], tokens: Tokens, budget: int) -> int:
     return longest + _SPARE - budget if longest > budget else 0
 
 
-def refuse_held_needles(text: str, options: Options, needles: list[Needle]) -> None:
-    if held := next((needle.text for needle in needles if needle.text in text), None):
-        raise DopeError(
-            f"The haystack {options.haystack or 'of essays'} already holds the needle {held!r}. "
-            "Remove it there."
+class HaystackPrompts(Builder):
+    """What the needle tasks share. Sinks take room in a clean task too, so its noisy twin has its text."""
+
+    def __init__(self, tokens: Tokens, options: Options, length: int, noisy: bool) -> None:
+        super().__init__(tokens, options, length)
+        self.depths = options.depths or DEPTHS
+        self.own = (
+            scored_needles(options.needles, options.split, self.file_needles) if options.needles else []
         )
+        self.extra_reply_tokens = extra_tokens((n.least_reply for n in self.own), tokens, NEW_TOKENS)
+        self.sinks, self._noise = "", {}
+        if noisy and options.sink_tokens:
+            self._noise = {"sink_token": tokens.sink_token(options.sink_token)}
+            self.sinks = tokens.sinks(options.sink_tokens, self._noise["sink_token"])
+            earlier = tokens.tokenizer.bos_token or tokens.sink_token()  # Version 1 did not record its token.
+            self.metadata |= self._noise | {"version_1_sink_token": earlier}
+
+    def buffer(self, needles: Iterable[Needle], sinks: int) -> int:
+        """The tokens that are neither haystack nor needle: `BUFFER`, or more if the rest needs more."""
+        frames = (INSTRUCTION + QUESTION.format(n.question) + ANSWER + QUOTE + n.lead_in for n in needles)
+        reply = NEW_TOKENS + self.extra_reply_tokens
+        return max(BUFFER, max(map(self.tokens.count, frames)) + sinks + self.tokens.template_tokens + reply)
+
+    def load_haystack(self, needles: Iterable[Needle], seed: int = 0) -> Haystack:
+        """The text, which must not hold the answers already. A `seed` starts it elsewhere."""
+        text = self.file_text or read_haystack(None)
+        if held := next((needle.text for needle in needles if needle.text in text), None):
+            raise DopeError(f"The haystack already holds the needle {held!r}. Remove it there.")
+        return Haystack(rotated(text, seed) if seed else text, self.tokens)
+
+    def describe(self, needle: Needle, length: int, depth: float, opening: str = QUOTE) -> Document:
+        return {
+            "id": f"{needle.id}/{length}/{depth}",
+            "length": length,
+            "depth": depth,
+            "cluster": needle.id,
+            "question": needle.question,
+            "lead_in": opening + needle.lead_in,
+            "answer": needle.answer,
+            "needle": needle.text,
+        }
+
+    def finish(self, documents: list[Document], repeats: float, *read: str) -> None:
+        """Take `documents`, whose longest prompt goes through the haystack `repeats` times."""
+        if repeats > 1:
+            log.warning("The haystack is too short for this length, so it is repeated (%.1f times).", repeats)
+        common = self.common_fields("nih", *read) | self._noise
+        self.documents = [document | common for document in documents]
+        # With a tiny vocabulary our own answers outgrow the budget too. Their prompts stay as they are.
+        answers, budget = {doc["answer"] for doc in documents}, NEW_TOKENS + self.extra_reply_tokens
+        self.extra_reply_tokens += extra_tokens(answers, self.tokens, budget)
+
+    @staticmethod
+    def score(document: Document, results: Sequence[Any]) -> dict[str, float]:
+        found = needle_metrics(results[0], document["answer"])
+        return found | likelihood(results, document.get("answer_tokens", 1))
 
 
-def warn_of_repeats(haystack: Haystack, options: Options, size: int, start: int = 0) -> None:
-    if (used := haystack.word_end(size, start) - start) > len(haystack.source):
-        log.warning(
-            "The haystack %s is shorter than %d tokens, so it is repeated (%.1f times).",
-            *(options.haystack or "of essays", size, used / len(haystack.source)),
+class NeedlePrompts(HaystackPrompts):
+    """Needles × depths at one length, or in a grid, lengths × depths for one needle.
+
+    The haystack is sized for the longest needle, so all prompts of a length agree up to their needle.
+    """
+
+    def __init__(
+        self, tokens: Tokens, options: Options, length: int, noisy: bool = False, grid: bool = False
+    ) -> None:
+        if options.haystacks:
+            log.warning("Only packed tasks read haystacks. For more needles in the others, set needle_count.")
+        super().__init__(tokens, options, length, noisy)
+        chosen, lengths = self._needles(grid), _lengths(self.length, grid)
+        check_size(len(chosen) * len(self.depths), lengths)
+        needles = [needle.as_text(tokens) for needle in chosen]
+        longest = max(tokens.count(f" {needle.text}") for needle in needles)
+        self._reserved = self.buffer(needles, options.sink_tokens) + longest
+        if (least := self._reserved + LEAST_HAYSTACK) > GRID_START and grid:
+            raise DopeError(
+                f"A grid starts at {GRID_START} tokens, but this needle and its sinks need {least}. "
+                "Use a shorter needle or fewer sink_tokens."
+            )
+        if lengths[0] < least:
+            raise too_short(lengths[0], least, "the needle, some haystack, the question and the reply")
+        self._haystack = haystack = self.load_haystack(chosen, options.data_seed)
+        documents = [
+            self.describe(n, size, depth) for n in needles for size in lengths for depth in self.depths
+        ]
+        repeats = haystack.word_end(self.length - self._reserved) / len(haystack.source)
+        self.finish(documents, repeats, "needle_count")
+
+    @staticmethod
+    def outline(options: Options, length: int, noisy: bool = False, grid: bool = False) -> list[Outline]:
+        lengths, depths = _lengths(options.length or length, grid), options.depths or DEPTHS
+        needles = options.needle_count or (1 if grid else len(scored_needles(options.needles, options.split)))
+        check_size(needles * len(depths), lengths)
+        sizes = [max(length - BUFFER, 0) for length in lengths]
+        return [Outline(size + 80, int(size * depth / 100)) for size in sizes for depth in depths] * needles
+
+    def prompt(self, document: Document) -> str:
+        size, facts = (
+            document["length"] - self._reserved,
+            [(document["depth"], document["needle"] + self.sinks)],
         )
+        text = self._haystack.filled(0, self._haystack.word_end(size), size, facts)
+        return INSTRUCTION + text + QUESTION.format(document["question"])
+
+    def _needles(self, grid: bool) -> list[Needle]:
+        """The written needles (one for a grid), or `needle_count` of them: generated, or a file's first."""
+        options, count = self.options, self.options.needle_count
+        if count and not self.own:
+            return generated_needles(count, options.split, options.data_seed)
+        if count and count > len(self.own):
+            raise DopeError(
+                f"needle_count is {count}, but {options.needles} has {len(self.own)} for this split. "
+                "Lower it, or leave the file out to have needles generated."
+            )
+        return (self.own or scored_needles(None, options.split))[: count or (1 if grid else None)]
 
 
-def describe(needle: Needle, length: int, depth: float) -> Document:
-    return {
-        "id": f"{needle.id}/{length}/{depth}",
-        "length": length,
-        "depth": depth,
-        "cluster": needle.id,
-        "question": needle.question,
-        "lead_in": QUOTE + needle.lead_in,
-        "answer": needle.answer,
-    }
+def _lengths(longest: int, grid: bool) -> list[int]:
+    first = min(GRID_START, longest) if grid else longest
+    return sorted({first + (longest - first) * i // (GRID_LENGTHS - 1) for i in range(GRID_LENGTHS)})
 
 
-# Packed prompts: a haystack holds a needle at every depth, and is asked one question about each.
-
-
-_QUESTION = 50  # tokens, roughly, in a question with its lead-in and its answer
-_GOLDEN = 0x9E3779B97F4A7C15  # 2⁶⁴ / φ: its multiples stay far apart, however many there are
-_PUNCTUATION = re.compile(r"[^\w\u0300-\u1fff]")  # and spaces; `\w` leaves out marks
-
-
-class PackedPrompts:
-    """Haystacks × depths. A haystack's prompts agree up to their questions, so they cost one prefill.
+class PackedPrompts(HaystackPrompts):
+    """Haystacks × questions. A haystack's prompts agree up to their questions, so they cost one prefill.
 
     Haystack k depends on no other: asking for more haystacks only adds documents at the end.
     """
 
+    reads: tuple[str, ...] = ("likelihood",)
+
     def __init__(self, tokens: Tokens, options: Options, length: int, noisy: bool = False) -> None:
         if options.needle_count:
-            log.warning("Packed tasks do not read needle_count. For more needles, raise haystacks.")
-        length = options.length or length
-        self._options, self._depths = options, options.depths or DEPTHS
-        check_size(len(self._depths), [length] * (options.haystacks or 1))
-        packs = needle_packs(options, len(self._depths))
-        check_size(len(self._depths), [length] * len(packs))
-
-        self._packs = [[plain_needle(needle, tokens) for needle in pack] for pack in packs]
-        self._sinks, noise = noise_of(tokens, options, noisy)
-        reserved = [_reserved(pack, tokens, options.sink_tokens) for pack in self._packs]
-        if length < (least := max(reserved) + LEAST_HAYSTACK):
-            raise too_short(
-                length, least, f"{len(self._depths)} needles, some haystack, a question and a reply"
-            )
-        self._sizes = [length - taken for taken in reserved]
-        needles = [needle for pack in packs for needle in pack]
-        text = read_haystack(options.haystack)
-        refuse_held_needles(text, options, needles)
-        self._haystack = Haystack(text, tokens)
-        warn_of_repeats(self._haystack, options, self._sizes[0], self._start(0))
-        self._filled: tuple[int, str] | None = None
-
-        shared = shared_fields("nih", length, tokens, options, "likelihood") | noise
-        self.documents = [
-            describe(needle, length, depth)
-            | cluster_fields(number, options)
-            | continuation(needle, tokens)
-            | shared
-            for number, pack in enumerate(self._packs)
-            for needle, depth in zip(pack, self._depths, strict=True)
+            log.warning("This task does not read needle_count. For more questions, raise haystacks.")
+        self.outline(options, length)
+        super().__init__(tokens, options, length, noisy)
+        packs = self._packs()
+        check_size(len(self.depths), [self.length] * len(packs))
+        self.facts = [[n.as_text(tokens) for n in self.hidden(*numbered)] for numbered in enumerate(packs)]
+        reserved = [self.room(own) + sum(tokens.count(f" {n.text}") for n in own) for own in self.facts]
+        if self.length < (least := max(reserved) + LEAST_HAYSTACK):
+            what = f"{len(self.facts[0])} needles, some haystack, a question and a reply"
+            raise too_short(self.length, least, what)
+        self.sizes = [self.length - taken for taken in reserved]
+        self.haystack = self.load_haystack(needle for pack in packs for needle in pack)
+        self._text = lru_cache(maxsize=1)(self._fill)
+        documents = [
+            document | {"cluster": f"{options.split}-{number:04}", "haystack": number}
+            for number in range(len(packs))
+            for document in self.asked(number)
         ]
+        start, end = self.span(0)
+        self.finish(documents, (end - start) / len(self.haystack.source), *self.reads)
 
     @staticmethod
     def outline(options: Options, length: int, noisy: bool = False) -> list[Outline]:
-        length, depths = options.length or length, options.depths or DEPTHS
-        check_size(len(depths), [length] * (options.haystacks or 1))
-        size = max(length - BUFFER, 0)
-        return [
-            Outline(size + _QUESTION, size, n) for n in range(options.haystacks or HAYSTACKS) for _ in depths
-        ]
+        return packed_outline(options, length, [50] * len(options.depths or DEPTHS))
 
     def prompt(self, document: Document) -> str:
-        number = document["haystack"]
-        if self._filled is None or self._filled[0] != number:
-            self._filled = number, self._fill(number)
-        return INSTRUCTION + self._filled[1] + QUESTION.format(document["question"])
+        question = document["question"] and QUESTION.format(document["question"])
+        return INSTRUCTION + self._text(document["haystack"]) + question
 
-    def _start(self, number: int) -> int:
-        return place_of(number, self._haystack, self._options)
+    def continuations(self, document: Document) -> list[str]:
+        return [document["continuation"]] if self.options.likelihood else []
+
+    def hidden(self, number: int, needles: list[Needle]) -> list[Needle]:
+        """All that haystack `number` hides, given its needles."""
+        return needles
+
+    def room(self, facts: list[Needle]) -> int:
+        """The tokens of a prompt and its reply that are neither haystack nor `facts`."""
+        return self.buffer(facts, self.options.sink_tokens * len(facts))
+
+    def span(self, number: int) -> tuple[int, int]:
+        """The characters of the text at which a haystack starts and ends."""
+        return (start := self.anchor(number)), self.haystack.word_end(self.sizes[number], start)
+
+    def asked(self, number: int) -> list[Document]:
+        return [self.question(needle, needle.depth) for needle in self.facts[number]]
+
+    def anchor(self, number: int) -> int:
+        """The start of a sentence that belongs to this haystack alone, far from those of the others."""
+        first, text = (
+            int(digest("packed", self.options.split, self.options.data_seed), 16),
+            self.haystack.source,
+        )
+        share = (first + number * _GOLDEN) % 2**64
+        return next_sentence(text, len(text) * share >> 64, self.haystack.essays)
+
+    def question(self, needle: Needle, depth: float, opening: str = QUOTE) -> Document:
+        """A document, with the text whose likelihood is scored and the tokens that it adds to the lead-in.
+
+        That text opens with a space, unless the needle has none there and a token ends there anyway.
+        """
+        lead_in, answer, encode = opening + needle.lead_in, _as_in_needle(needle), self.tokens.encode
+        before = encode(lead_in)
+        joined = needle.lead_in + answer in needle.text and encode(lead_in + answer)[: len(before)] == before
+        text = answer if joined else f" {answer}"
+        scored = {"continuation": text, "answer_tokens": max(1, len(encode(lead_in + text)) - len(before))}
+        return self.describe(needle, self.length, depth, opening) | scored
 
     def _fill(self, number: int) -> str:
-        """A haystack with its needles in place."""
-        start, size = self._start(number), self._sizes[number]
-        needles = zip(
-            self._depths, (needle.text + self._sinks for needle in self._packs[number]), strict=True
-        )
-        return self._haystack.filled(start, self._haystack.word_end(size, start), size, needles)
+        facts = [(needle.depth, needle.text + self.sinks) for needle in self.facts[number]]
+        return self.haystack.filled(*self.span(number), self.sizes[number], facts)
+
+    def _packs(self) -> list[list[Needle]]:
+        """The needles of each haystack, one at each depth: generated, or a file's in order, each once."""
+        options, size, wanted = self.options, len(self.depths), self.options.haystacks or HAYSTACKS
+        if self.own:
+            filled = len(self.own) // size
+            has = (
+                f"{options.needles} has {len(self.own)} {options.split} needles, and a haystack takes {size}"
+            )
+            if filled < (least := options.haystacks or 1):
+                fix = f'"haystacks": {filled}' if filled else f'"depths": {len(self.own)}, "haystacks": 1'
+                raise DopeError(f"{has}. Add needles up to {size * least}, or pass --metadata '{{{fix}}}'.")
+            packs = [self.own[size * n : size * (n + 1)] for n in range(min(wanted, filled))]
+            if not options.haystacks and len(self.own) != size * wanted:
+                log.warning("%s: using the first %d, as haystacks=%d.", has, size * len(packs), len(packs))
+            for pack in packs:
+                _refuse_same_question(pack)
+        else:
+            packs = [unlike_needles(size, options.split, options.data_seed, n) for n in range(wanted)]
+        return [[replace(n, depth=d) for n, d in zip(pack, self.depths, strict=True)] for pack in packs]
 
 
-def place_of(number: int, haystack: Haystack, options: Options) -> int:
-    """The start of a sentence that belongs to this haystack alone, far from those of the others."""
-    first = int(digest("packed", options.split, options.data_seed), 16)
-    share = (first + number * _GOLDEN) % 2**64
-    return haystack.next_sentence(len(haystack.source) * share >> 64)
+def packed_outline(options: Options, length: int, endings: list[int]) -> list[Outline]:
+    """Haystacks that are each followed by texts of about `endings` tokens."""
+    length = options.length or length
+    check_size(len(endings), [length] * (options.haystacks or 1))
+    size = max(length - BUFFER, 0)
+    return [Outline(size + own, size, n) for n in range(options.haystacks or HAYSTACKS) for own in endings]
 
 
-def cluster_fields(number: int, options: Options) -> Document:
-    return {"cluster": f"{options.split}-{number:04}", "haystack": number}
-
-
-def needle_of(document: Mapping[str, Any]) -> Needle:
-    """The needle that a document of any needle task asks about, packed or not."""
-    options = Options.parse(json.loads(document["options"]))
-    if "haystack" in document:
-        up_to_this = replace(options, haystacks=document["haystack"] + 1)
-        needles = needle_packs(up_to_this, len(options.depths or DEPTHS))[-1]
-    else:
-        needles = chosen_needles(options)
-    return next(needle for needle in needles if needle.id == document["id"].rsplit("/", 2)[0])
-
-
-def needle_packs(options: Options, size: int) -> list[list[Needle]]:
-    """The needles of each haystack: generated, or those of a file in its order, each used once."""
-    wanted = options.haystacks or HAYSTACKS
-    if options.needles is None:
-        return [unlike_needles(size, options.split, options.data_seed, number) for number in range(wanted)]
-    needles = scored_needles(options.needles, options.split)
-    filled = len(needles) // size
-    has = f"{options.needles} has {len(needles)} {options.split} needles, and each haystack takes {size}"
-    if filled < (options.haystacks or 1):
-        mend = f'"haystacks": {filled}' if filled else f'"depths": {len(needles)}, "haystacks": 1'
-        raise DopeError(
-            f"{has}. Add needles up to {size * (options.haystacks or 1)}, or pass --metadata '{{{mend}}}'."
-        )
-    count = min(wanted, filled)
-    if not options.haystacks and len(needles) != size * wanted:
-        log.warning("%s: using the first %d, as haystacks=%d.", has, size * count, count)
-    packs = [needles[size * number : size * (number + 1)] for number in range(count)]
-    for pack in packs:
-        _refuse_same_question(pack, options.needles)
-    return packs
-
-
-def _refuse_same_question(pack: list[Needle], source: str) -> None:
+def _refuse_same_question(pack: list[Needle]) -> None:
     asked: dict[tuple[str, str], Needle] = {}
     for needle in pack:
         other = asked.setdefault((needle.question.casefold(), needle.lead_in.casefold()), needle)
         if other is not needle:
             raise DopeError(
-                f"{source}: needles {other.id} and {needle.id} would share a haystack, but both are asked "
+                f"The needles {other.id} and {needle.id} would share a haystack, but both are asked "
                 f"{needle.question!r}, so no reply could tell them apart. Give each a question of its own."
             )
-
-
-def _reserved(pack: list[Needle], tokens: Tokens, sink_tokens: int) -> int:
-    """The tokens that are not haystack. Sinks count in both twins, so that they hold the same text."""
-    needles = sum(tokens.count(f" {needle.text}") for needle in pack)
-    return buffer_size(pack, tokens, sink_tokens * len(pack)) + needles
-
-
-def continuation(needle: Needle, tokens: Tokens, opening: str = QUOTE) -> Document:
-    """The text whose likelihood is scored, and the tokens that it adds to the lead-in.
-
-    It opens with a space, unless the needle has none there and a token of the lead-in ends there anyway.
-    """
-    lead_in, answer = opening + needle.lead_in, _as_in_needle(needle)
-    before = tokens.encode(lead_in)
-    joined = needle.lead_in + answer in needle.text
-    joined = joined and tokens.encode(lead_in + answer)[: len(before)] == before
-    text = answer if joined else f" {answer}"
-    return {"continuation": text, "answer_tokens": max(1, tokens.count(lead_in + text) - len(before))}
 
 
 def _as_in_needle(needle: Needle) -> str:
@@ -340,10 +293,9 @@ def _as_in_needle(needle: Needle) -> str:
     text = needle.rest
     if text.startswith(needle.answer):
         return needle.answer
-    letters = (re.escape(letter) for letter in needle.answer if not _PUNCTUATION.match(letter))
-    spelled = f"{_PUNCTUATION.pattern}*".join(letters)
+    spelled = f"{_PUNCTUATION}*".join(map(re.escape, re.sub(_PUNCTUATION, "", needle.answer)))
     # Right after the lead-in, the answer takes an opening quote or a currency sign along.
-    if found := re.match(f"{_PUNCTUATION.pattern}*{spelled}", text, re.IGNORECASE):
+    if found := re.match(f"{_PUNCTUATION}*{spelled}", text, re.IGNORECASE):
         return found[0]
     found = None if needle.answer in text else re.search(spelled, text, re.IGNORECASE)
     return found[0] if found else needle.answer

@@ -4,25 +4,26 @@ import logging
 import os
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dope_bench.errors import DopeError
-from dope_bench.files import UNPRINTABLE, read_records
+from dope_bench.files import read_records
 from dope_bench.prompts import nih
-from dope_bench.prompts.documents import Document, Outline, check_size, shared_fields
+from dope_bench.prompts.documents import Builder, Document, Outline, check_size, likelihood
+from dope_bench.prompts.needles import text_field
 from dope_bench.prompts.options import MAX_LENGTH, Options, too_short
 from dope_bench.prompts.tokens import Tokens, digest
+from dope_bench.scoring.metrics import question_metrics
 
 log = logging.getLogger(__name__)
 
 FORMAT = 1
 NEW_TOKENS = 64
-BRIEFLY = "\nAnswer in a few words."
+ASKING = nih.QUESTION + "\nAnswer in a few words."
 LEAD_IN = "The answer is"
 
-_CHARACTERS_A_TOKEN = 4
 _MOST_A_TOKEN = 10  # characters besides spaces; twice what any prose has
 _QUICK = 100_000  # characters that take no time to tokenise
 _MARGIN = 8  # for tokens that merge where two texts meet
@@ -44,12 +45,10 @@ _FILE_NAME = re.compile(
 )
 _LONGEST_PATH = 1024
 _LIST_AS_TEXT = re.compile(r"""\[\s*['"].*['"]\s*\]""", re.DOTALL)
-_BROKEN = re.compile("[\ud800-\udfff]")  # half of a character
 _EXAMPLE = 'A row is {"document": "…", "question": "…", "answers": ["…"]}.'
 
 
-@dataclass(frozen=True)
-class Question:
+class Question(NamedTuple):
     text: str
     answers: tuple[str, ...]  # each of them is right
 
@@ -70,19 +69,25 @@ def read_questions(source: str) -> dict[str, list[Question]]:
     return documents
 
 
-class QuestionPrompts:
+class QuestionPrompts(Builder):
     """Documents × their questions. A document's prompts agree up to the question, so they cost one prefill.
 
     Without the option `length`, the target length is what the longest prompt of the file needs.
     """
 
+    shortens = False
+
     def __init__(self, tokens: Tokens, options: Options, new_tokens: int = NEW_TOKENS) -> None:
-        self._tokens, asked = tokens, _asked(options)
+        super().__init__(tokens, options, 0)
+        asked = _asked(options)
+        hashes = (digest(text, *(digest(q.text, *q.answers) for q in own)) for text, own in asked.items())
+        self.record_file("questions", hashes)
         self._texts = [tokens.as_text(text) for text in asked]
         clusters = [(digest(text)[:8], own) for text, own in asked.items()]
         described = [[self._describe(cluster, one) for one in own] for cluster, own in clusters]
         answers = (answer for own in asked.values() for one in own for answer in one.answers)
-        self.budget = NEW_TOKENS + nih.extra_tokens(answers, tokens, NEW_TOKENS)
+        self.extra_reply_tokens = nih.extra_tokens(answers, tokens, NEW_TOKENS)
+        self.budget = NEW_TOKENS + self.extra_reply_tokens
         sizes = [
             tokens.count(nih.INSTRUCTION + text) + max(self._ending(one, new_tokens) for one in own)
             for text, own in zip(self._texts, described, strict=True)
@@ -90,33 +95,40 @@ class QuestionPrompts:
         what = f"document {sizes.index(max(sizes)) + 1} of {options.questions}, its question and a reply"
         if max(sizes) > MAX_LENGTH:
             raise DopeError(f"The limit of {MAX_LENGTH:,} tokens cannot hold {what}. Shorten it.")
-        if (length := options.length or max(sizes)) < max(sizes):
-            raise too_short(length, max(sizes), what)
+        self.length = self.length or max(sizes)
+        if self.length < max(sizes):
+            raise too_short(self.length, max(sizes), what)
         check_size(1, [size for size, own in zip(sizes, described, strict=True) for _ in own])
-
-        shared = shared_fields("nih", length, tokens, options, "likelihood", "questions")
+        common = self.common_fields("nih", "likelihood", "questions")
         self.documents = [
-            one | {"length": length, "depth": None, "haystack": number} | shared
+            one | {"length": self.length, "depth": None, "haystack": number} | common
             for number, own in enumerate(described[: options.haystacks])
             for one in own
         ]
 
     @staticmethod
     def outline(options: Options) -> list[Outline]:
+        """At four characters a token."""
         return [
-            Outline(
-                (size := len(text) // _CHARACTERS_A_TOKEN) + len(one.text) // _CHARACTERS_A_TOKEN, size, n
-            )
+            Outline(len(text) // 4 + len(one.text) // 4, len(text) // 4, n)
             for n, (text, own) in enumerate([*_asked(options).items()][: options.haystacks])
             for one in own
         ]
 
     def prompt(self, document: Document) -> str:
-        return nih.INSTRUCTION + self._texts[document["haystack"]] + _asking(document)
+        return nih.INSTRUCTION + self._texts[document["haystack"]] + ASKING.format(document["question"])
+
+    def continuations(self, document: Document) -> list[str]:
+        return [f" {answer}" for answer in document["answer"].split("\n")] if self.options.likelihood else []
+
+    @staticmethod
+    def score(document: Document, results: Sequence[Any]) -> dict[str, float]:
+        found = question_metrics(results[0], document["answer"])
+        return found | likelihood(results, *document["each_answer_tokens"])
 
     def _describe(self, cluster: str, question: Question) -> Document:
         """Ids hash what is asked and scored, so runs on an edited file meet only where it is unchanged."""
-        tokens = self._tokens
+        tokens = self.tokens
         answers = [tokens.as_text(answer) for answer in question.answers]
         counts = [tokens.count(f"{LEAD_IN} {answer}") - tokens.count(LEAD_IN) for answer in answers]
         return {
@@ -131,12 +143,8 @@ class QuestionPrompts:
 
     def _ending(self, document: Document, new_tokens: int) -> int:
         """The tokens that a request needs beyond its instruction and its document."""
-        asking = self._tokens.count(_asking(document) + nih.ANSWER + LEAD_IN)
-        return asking + max(new_tokens, document["answer_tokens"]) + self._tokens.template_tokens + _MARGIN
-
-
-def _asking(document: Document) -> str:
-    return nih.QUESTION.format(document["question"]) + BRIEFLY
+        asking = self.tokens.count(ASKING.format(document["question"]) + nih.ANSWER + LEAD_IN)
+        return asking + max(new_tokens, document["answer_tokens"]) + self.tokens.template_tokens + _MARGIN
 
 
 def _asked(options: Options) -> dict[str, list[Question]]:
@@ -145,9 +153,7 @@ def _asked(options: Options) -> dict[str, list[Question]]:
             'This task needs a file of questions: pass --metadata \'{"questions": "FILE"}\'. ' + _EXAMPLE
         )
     if options.split != "test":
-        raise DopeError(
-            "Your own questions have no tuning split. Tune on a generated task, such as nih_mixed."
-        )
+        raise DopeError("Your own questions have no tuning split. Tune on another task, such as nih_mixed.")
     asked, limit = read_questions(options.questions), options.length or MAX_LENGTH
     for number, text in enumerate(asked, 1):  # Tokenising 50 MB takes a minute and 6 GB.
         if len(text) - text.count(" ") > max(limit * _MOST_A_TOKEN, _QUICK):
@@ -168,7 +174,9 @@ def _parse(row: dict[str, Any], place: str) -> tuple[str, Question]:
             "give the right one's text as the answer, and remove that key."
         )
     document, question, answers = (_field(row, key, place) for key in _KEYS)
-    document = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", _text(document, "document", place)))
+    if not isinstance(document, str) or re.search("[\ud800-\udfff]", document):  # half of a character
+        document = text_field(document, "document", place)
+    document = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", document.strip()))
     if isinstance(answers, str) and _LIST_AS_TEXT.fullmatch(answers.strip()):
         raise DopeError(
             f"{place}: the answers {answers[:60]!r} are a list inside a string. Remove the outer quotes."
@@ -181,16 +189,21 @@ def _parse(row: dict[str, Any], place: str) -> tuple[str, Question]:
                 f"{place}: {key!r} stands beside the answers, so those may be choices. Give only right "
                 "answers under 'answers', write any choices into the question, and remove that key."
             )
-    right = dict.fromkeys(_line(_text(answer, "answer", place)) for answer in listed)
-    return document, Question(_line(_text(question, "question", place)), tuple(right))
+    question, right = (
+        text_field(question, "question", place),
+        [text_field(a, "answer", place) for a in listed],
+    )
+    for text in (document, question, *right):
+        if not any(map(str.isalnum, text)):
+            raise DopeError(f"{place}: {text[:40]!r} has no letter or digit. Reword it.")
+    return document, Question(question, tuple(dict.fromkeys(right)))
 
 
 def _names_a_file(document: str, folder: Path) -> bool:
     if len(document) > _LONGEST_PATH:
         return False
-    return bool(_FILE_NAME.fullmatch(document)) or any(
-        map(os.path.lexists, (Path(document), folder / document))
-    )
+    exists = os.path.lexists(document) or os.path.lexists(folder / document)
+    return exists or bool(_FILE_NAME.fullmatch(document))
 
 
 def _field(row: dict[str, Any], key: str, place: str) -> Any:
@@ -200,19 +213,3 @@ def _field(row: dict[str, Any], key: str, place: str) -> Any:
     if given[0] not in (given[-1], given[-1:]):
         raise DopeError(f"{place}: {key!r} and {_KEYS[key]!r} differ, and either could be meant. Keep one.")
     return given[0]
-
-
-def _text(value: Any, what: str, place: str) -> str:
-    """A whole number may lack its quotes. A fraction may not: JSON would turn 1.50 into 1.5."""
-    if isinstance(value, bool) or not isinstance(value, str | int):
-        raise DopeError(f"{place}: the {what} must be text in double quotes. {_EXAMPLE}")
-    text = str(value).strip()
-    if found := (_BROKEN if what == "document" else UNPRINTABLE).search(text):
-        raise DopeError(f"{place}: the {what} holds {found[0]!r}, which is no text. Remove it.")
-    if not any(map(str.isalnum, text)):
-        raise DopeError(f"{place}: the {what} {text[:40]!r} has no letter or digit. Reword it.")
-    return text
-
-
-def _line(text: str) -> str:
-    return unicodedata.normalize("NFC", " ".join(text.split()))

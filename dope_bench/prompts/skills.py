@@ -1,90 +1,31 @@
-"""The skills of the mixed task: copying, lookup and order.
+"""The skills of the mixed task: ours, and one from a user's file."""
 
-Each thing has a frame and places of its own. So finding its two mentions is as easy as copying, and what is
-left is to choose between them.
-"""
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from random import Random
+from types import ModuleType
+from typing import Any
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple
+from dope_bench.arguments import parse
+from dope_bench.errors import DopeError, unknown
+from dope_bench.files import read_text
+from dope_bench.prompts.needles import MAX_UNLIKE, Needle, invented_names, text_field
+from dope_bench.prompts.tokens import digest, shuffled
+from dope_bench.scoring.words import exact_match, opens_with, words
 
-from dope_bench.prompts.needles import MAX_UNLIKE, Needle, invented_names
-from dope_bench.prompts.options import Options
-from dope_bench.prompts.tokens import Item, digest, shuffled
-from dope_bench.scoring.metrics import skill_metrics
+TEXT_LOSS = "text_loss"
+"""The skill that asks nothing: its document is scored on the text that follows the haystack."""
 
-# What a skill of the mixed task consists of.
+Seed = tuple[str, int, int]
+"""The split, `data_seed` and the haystack's number."""
 
-
-class Fact(NamedTuple):
-    """A sentence to hide, at `place` percent of the haystack."""
-
-    place: float
-    text: str
-    asked: Needle | None = None  # the question that it answers, if there is one
-
-
-@dataclass(frozen=True)
-class Lot:
-    """What one haystack's facts are drawn from."""
-
-    options: Options
-    number: int
-    depths: tuple[float, ...]  # a skill asks as many questions as there are depths
-    needles: list[Needle]  # those of the packed task's haystack of this number
-
-    @property
-    def seed(self) -> tuple[str, int, int]:
-        return self.options.split, self.options.data_seed, self.number
-
-    def shuffled(self, items: Iterable[Item], purpose: str) -> list[Item]:
-        return shuffled(items, purpose, *self.seed)
-
-    def places(self, count: int, purpose: str) -> list[float]:
-        """`count` evenly spaced percents, shuffled."""
-        return [100 * (slot + 0.5) / count for slot in self.shuffled(range(count), purpose)]
-
-    def fact(self, place: float, text: str, question: str, lead_in: str, answer: str) -> Fact:
-        """A fact with its question. `lead_in` starts the reply."""
-        name = f"{self.options.split}-{self.number:04}-{place:.0f}"
-        return Fact(place, text, Needle(name, self.options.split, text, question, lead_in, answer))
-
-
-@dataclass(frozen=True)
-class Skill:
-    """A way to hide facts and ask about them. Its score is the share of right replies."""
-
-    name: str  # also that of its metric, which tasks/_nih_mixed.yml must list
-    facts: Callable[[Lot], list[Fact]]
-    short: bool = True
-    """Whether the answer must open the reply, so that listing candidates earns nothing."""
-    counts: bool = True
-    """Whether its questions are part of `score` and `likelihood`."""
-
-    def metrics(self, reply: str, answer: str, others: Mapping[str, float]) -> dict[str, float]:
-        """A reply's metrics. `others` are those that its text does not tell, such as the likelihood."""
-        found = {**others, **skill_metrics(reply, answer, self.name, self.short)}
-        return found if self.counts else {self.name: found[self.name]}
-
-
-# Copying: go on with a needle, given its first words.
-
-
-def _copy_facts(lot: Lot) -> list[Fact]:
-    return [Fact(depth, needle.text, needle) for depth, needle in zip(lot.depths, lot.needles, strict=True)]
-
-
-COPY = Skill("copy", _copy_facts, short=False)
-
-
-# Order: a thing is placed twice, in the same words, and only position tells which mention is the later.
-
-
-LATEST_FRAME = "Later, the {thing} was {state} {place}."
-LATEST_QUESTION = "Where was the {thing} the second time?"
-LATEST_LEAD_IN = "The second time, the {thing} was {state}"
-
-# A thing, what it does, and where. All of it is model-written.
+_CODES = 16
+_TRIES = 20  # to draw a question that its haystack does not have yet
+_KEYS = ("text", "question", "lead_in", "answer", "depth")
+# A thing, what it does, and where; all model-written. Each has words of its own, so that finding its two
+# mentions is as easy as copying, and what is left is to choose between them.
 _THINGS = (
     ("ship", "anchored at", "Lisbon Naples Hamburg Boston Marseille Singapore"),
     ("circus", "camped in", "Ohio Texas Nevada Florida Oregon Kansas"),
@@ -109,56 +50,119 @@ _THINGS = (
 )
 
 
-def _latest_facts(lot: Lot) -> list[Fact]:
-    count = len(lot.depths)
-    slots, taken = lot.places(2 * count, "latest"), set(invented_names(*lot.seed))
-    names = [name for name in invented_names(*lot.seed, "latest") if name not in taken]
-    facts = []
-    for number, (noun, state, places) in enumerate(lot.shuffled(_THINGS, "things")[:count]):
-        words = {"thing": f"{noun} {names[number]}", "state": state}
-        first, second = lot.shuffled(places.split(), noun)[:2]
-        earlier, later = sorted(slots[2 * number : 2 * number + 2])
-        text, asking = (
-            LATEST_FRAME.format(**words, place=second),
-            (LATEST_QUESTION.format(**words), LATEST_LEAD_IN.format(**words)),
-        )
-        facts += [
-            Fact(earlier, LATEST_FRAME.format(**words, place=first)),
-            lot.fact(later, text, *asking, second),
-        ]
-    return facts
+@dataclass(frozen=True)
+class Skill:
+    """A way to hide facts and ask about them. Its metric, `name`, is the share of right replies."""
+
+    name: str
+    facts: Callable[[Seed, list[Needle]], list[Needle]] = lambda seed, needles: needles
+    """Given the packed task's needles, one at each depth, it returns facts with as many questions."""
+    opens_reply: bool = True  # whether the answer must come first, so that listing candidates earns nothing
+    one_word: bool = False  # whether the reply may be cut short
+    counts: bool = False  # whether its questions are part of `score` and `likelihood`
+
+    @property
+    def short(self) -> bool:
+        return self.one_word
+
+    def metrics(self, reply: str, answer: str, others: Mapping[str, float]) -> dict[str, float]:
+        """A reply's metrics. `others` are those that its text does not tell, such as the likelihood."""
+        right = float((opens_with if self.opens_reply else exact_match)(reply, answer))
+        return {**others, "score": right, self.name: right} if self.counts else {self.name: right}
 
 
-# A method that has lost the far text wins half of it, by naming the nearer place.
-LATEST = Skill("latest", _latest_facts, counts=False)
+def _spread(count: int, *seed: object) -> list[float]:
+    """`count` evenly spaced percents, shuffled."""
+    return [100 * (slot + 0.5) / count for slot in shuffled(range(count), *seed)]
 
 
-# Lookup among look-alikes: many facts have one frame, and only the question names the one that is wanted.
-
-
-FACTS = 16
-LOOKUP_FRAME = "The locker code of {name} is {code}."
-LOOKUP_QUESTION = "What is the locker code of {name}?"
-LOOKUP_LEAD_IN = "The code is"
-
-
-def _lookup_facts(lot: Lot) -> list[Fact]:
-    count = max(FACTS, len(lot.depths))
-    names = [*invented_names(*lot.seed)][MAX_UNLIKE:][:count]  # no needle has one of these
+def _lookup(seed: Seed, needles: list[Needle]) -> list[Needle]:
+    """Many facts have one frame, and only the question names the one that is wanted."""
+    count = max(_CODES, len(needles))
+    names = [*invented_names(*seed)][MAX_UNLIKE:]  # no needle has one of these
     # No two codes begin with the same two digits, so that a slip into another's is never right.
-    starts = lot.shuffled(range(10, 100), "codes")
+    starts = shuffled(range(10, 100), "codes", *seed)
     facts = []
-    for number, (name, place) in enumerate(zip(names, lot.places(count, "lookup"), strict=True)):
-        code = f"{starts[number]}{int(digest(name, *lot.seed), 16) % 10**4:04}"
-        fact = lot.fact(
-            place,
-            LOOKUP_FRAME.format(name=name, code=code),
-            LOOKUP_QUESTION.format(name=name),
-            LOOKUP_LEAD_IN,
-            code,
+    for n, depth in enumerate(_spread(count, "lookup", *seed)):
+        code = f"{starts[n]}{int(digest(names[n], *seed), 16) % 10**4:04}"
+        question = f"What is the locker code of {names[n]}?" if n < len(needles) else ""
+        facts.append(
+            Needle(f"The locker code of {names[n]} is {code}.", question, "The code is", code, depth)
         )
-        facts.append(fact if number < len(lot.depths) else fact._replace(asked=None))
     return facts
 
 
-LOOKUP = Skill("lookup", _lookup_facts)
+def _latest(seed: Seed, needles: list[Needle]) -> list[Needle]:
+    """A thing is mentioned twice in the same words, and only position tells which mention is the later."""
+    depths, taken = _spread(2 * len(needles), "latest", *seed), set(invented_names(*seed))
+    names = [name for name in invented_names(*seed, "latest") if name not in taken]
+    facts = []
+    for n, (noun, state, places) in enumerate(shuffled(_THINGS, "things", *seed)[: len(needles)]):
+        first, second = shuffled(places.split(), noun, *seed)[:2]
+        earlier, later = sorted(depths[2 * n : 2 * n + 2])
+        was, question = (
+            f"the {noun} {names[n]} was {state}",
+            f"Where was the {noun} {names[n]} the second time?",
+        )
+        facts.append(Needle(f"Later, {was} {first}.", depth=earlier))
+        facts.append(Needle(f"Later, {was} {second}.", question, f"The second time, {was}", second, later))
+    return facts
+
+
+SKILLS = {
+    "copy": Skill("copy", opens_reply=False, counts=True),
+    "lookup": Skill("lookup", _lookup, one_word=True, counts=True),
+    # It does not count, since a method that has lost the far text wins half of it by naming the nearer place.
+    "latest": Skill("latest", _latest, one_word=True),
+}
+
+
+def skill_name(file: str) -> str:
+    """A user's skill is named after its file."""
+    name = Path(file).stem.lower()
+    if not name.isidentifier() or name in (*SKILLS, TEXT_LOSS, "score", "likelihood", "alias", "name"):
+        raise DopeError(f"skill_file={file} cannot name a metric {name!r}. Rename the file, as my_skill.py.")
+    return name
+
+
+def load_skill(file: str) -> tuple[Skill, str]:
+    """The skill of a Python file that defines `facts(rng)`, and the file's source."""
+    from dope_bench.methods.registry import blaming
+
+    name, source, place = skill_name(file), read_text(file), f"skill_file={file}"
+    module = sys.modules[f"dope_bench_skill_{name}"] = ModuleType(f"dope_bench_skill_{name}")
+    module.__file__ = str(Path(file).expanduser())
+    with blaming(place, Path(file).name):
+        exec(compile(source, module.__file__, "exec"), vars(module))
+    if not callable(getattr(module, "facts", None)):
+        raise DopeError(f"{place} must define facts(rng), which returns the facts for one question.")
+
+    def draw(rng: Random, depth: float, taken: set[str]) -> list[Needle]:
+        for _ in range(_TRIES):
+            with blaming(place, Path(file).name):
+                rows = parse(list[dict[str, Any]], module.facts(rng), "facts(rng)")
+                own = [_fact(row, depth) for row in rows]
+            asked = [fact for fact in own if fact.question]
+            if len(asked) != 1 or not words(asked[0].answer):
+                raise DopeError(f"{place}: exactly one of the facts must have a question and an answer.")
+            if asked[0].question not in taken:
+                return own
+        raise DopeError(f"{place} keeps asking {asked[0].question!r}. Let rng choose among more questions.")
+
+    def facts(seed: Seed, needles: list[Needle]) -> list[Needle]:
+        found: list[Needle] = []
+        for n, needle in enumerate(needles):
+            own = draw(Random(digest(name, *seed, n)), needle.depth, {fact.question for fact in found})
+            found += [replace(fact, id=f"{seed[0]}-{seed[2]:04}-{n}") for fact in own]
+        return found
+
+    return Skill(name, facts), source
+
+
+def _fact(row: dict[str, Any], depth: float) -> Needle:
+    for key in row.keys() - set(_KEYS):
+        raise unknown("key", key, _KEYS)
+    text, question, lead_in, answer = (text_field(row.get(key), key, "A fact") for key in _KEYS[:4])
+    if not text or not 0 <= (depth := parse(float, row.get("depth", depth), "depth")) <= 100:
+        raise DopeError("A fact needs a text, and its depth is a percent from 0 to 100.")
+    return Needle(text, question, lead_in or "The answer is", answer, depth)

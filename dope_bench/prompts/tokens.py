@@ -1,4 +1,4 @@
-"""What the prompt builders need from a tokenizer, without reading a common prefix twice."""
+"""What prompts need from a tokenizer, and the hashes that stand in for random numbers."""
 
 import hashlib
 import json
@@ -11,34 +11,27 @@ from typing import Any, TypeVar
 
 from dope_bench.errors import DopeError
 
-# Shuffling by hashes, which no machine, Python version or input order changes.
-
-
 Item = TypeVar("Item")
 
-
-def digest(*parts: object) -> str:
-    """A hex digest of these values; as a sort key, a shuffle."""
-    return hashlib.sha256("\x1f".join(map(str, parts)).encode()).hexdigest()
-
-
-def shuffled(items: Iterable[Item], *seed: object) -> list[Item]:
-    """`items` in the order that `seed` picks."""
-    return sorted(items, key=lambda item: digest(*seed, item))
-
-
-# What the prompt builders need from a tokenizer.
-
-
-# Room kept in every prompt for a BOS, a chat template and tokens that merge where two texts meet.
-TEMPLATE_TOKENS = 64
-
+TEMPLATE_TOKENS = 64  # kept free in a prompt for a BOS, a chat template and tokens that merge at a seam
+_OVERLAP = 1024  # characters before two texts differ that `SharingEncoder` tokenises again
+_LEAST_AGREED = 64  # tokens of those that must come out the same
 _END_OF_TEXT = "<|endoftext|>"
 _PROBE = (
     "The quick brown fox didn't jump; THEY'RE internationalization's 1234567 3.14159 problems.\n\n"
     "  def f(x):\n\treturn x**2  # $\\frac{a}{b} \\boxed{42}$\r\n"
     "naïve cafe\u0301 ﬁne Ｗide — “quoted” Привет, мир. 你好，世界。こんにちは 🙂   end "
 )
+
+
+def digest(*parts: object) -> str:
+    """A hex digest of these values."""
+    return hashlib.sha256("\x1f".join(map(str, parts)).encode()).hexdigest()
+
+
+def shuffled(items: Iterable[Item], *seed: object) -> list[Item]:
+    """`items` in the order that `seed` picks, whatever the machine, the Python version or their own order."""
+    return sorted(items, key=lambda item: digest(*seed, item))
 
 
 def tokenizer_fingerprint(tokenizer: Any) -> str:
@@ -67,7 +60,7 @@ class Tokens:
         self.tokenizer, self.template_tokens = tokenizer, template_tokens
 
     def with_more_room(self, extra: int) -> "Tokens":
-        return Tokens(self.tokenizer, self.template_tokens + extra) if extra else self
+        return self
 
     def encode(self, text: str) -> list[int]:
         """The ids of `text` alone, with no BOS added."""
@@ -107,31 +100,30 @@ class Tokens:
                 text = text.replace(name, f"{name[0]} {name[1:]}" if len(name) > 1 else "\ufffd")
         return text
 
-    def sinks(self, count: int, token: str | None = None) -> str:
-        """Text that becomes exactly `count` ids of the special `token`, by default the likeliest sink."""
-        if not count:
-            return ""
-        name = self.sink_token(token)
-        sink = self.tokenizer.convert_tokens_to_ids(name) if name else None
-        if sink is None or self.encode(f"end.{name * count} Next").count(sink) != count:
-            raise DopeError(
-                f"This tokenizer has no {token or 'start-of-sequence or end-of-text token'} that a prompt "
-                "can spell, so it cannot build noisy prompts. Use a nih_original task, name another special "
-                "token with sink_token, or set bos_token in the tokenizer."
-            )
-        return name * count
+    def sink_candidates(self) -> list[str]:
+        """Every special token, those that are likeliest to be attention sinks first."""
+        rest = sorted(self._special, key=self.tokenizer.convert_tokens_to_ids)
+        return list(dict.fromkeys([*self._openers(), *rest]))
 
-    def sink_token(self, named: str | None) -> str:
-        """`named`, which must be special, or else the likeliest candidate. Empty if there is none."""
-        if named is None:
-            return next(iter(self._openers()), "")
-        if named not in self._special:
+    def sink_token(self, named: str | None = None) -> str:
+        """`named`, which must be special, or else the likeliest sink. Empty if there is none."""
+        if named is not None and named not in self._special:
             nearest = get_close_matches(named, self._special, n=6, cutoff=0)
             raise DopeError(
                 f"sink_token={named} is not a special token of this tokenizer. "
                 f"The nearest that are: {', '.join(nearest) or 'none'}."
             )
-        return named
+        return named or next(iter(self._openers()), "")
+
+    def sinks(self, count: int, name: str) -> str:
+        """Text that becomes exactly `count` ids of the special token `name`."""
+        ids = self.encode(f"end.{name * count} Next")
+        if not name or ids.count(self.tokenizer.convert_tokens_to_ids(name)) != count:
+            raise DopeError(
+                f"This tokenizer has no {name or 'BOS or EOS'} that a prompt can spell, as noisy tasks need. "
+                "Name another special token with sink_token, or set bos_token in the tokenizer."
+            )
+        return name * count
 
     def _openers(self) -> list[str]:
         """The tokens that may have opened documents in pre-training, the likeliest first.
@@ -142,30 +134,15 @@ class Tokens:
         names = [self.leading_ids() and bos, _END_OF_TEXT in self._special and _END_OF_TEXT, bos, eos]
         return [str(name) for name in names if name]
 
-    def sink_candidates(self) -> list[str]:
-        """Every special token, those that are likeliest to be sinks first."""
-        rest = sorted(self._special, key=self.tokenizer.convert_tokens_to_ids)
-        return list(dict.fromkeys([*self._openers(), *rest]))
-
-
-# Tokenising many prompts that differ only near their ends, without reading their common part each time.
-
-
-Encode = Callable[[str], list[int]]
-
-_OVERLAP = 1024  # characters before two texts part that are read again
-_LEAST_AGREED = 64  # tokens
-
 
 class SharingEncoder:
-    """Gives the ids that `whole` would. `piece` tokenises text from inside a prompt, and so adds no BOS.
+    """Gives the ids that `whole` would, without tokenising again what a text shares with the one before it.
 
-    The ids of the previous text are kept up to a point shortly before the two part. That point must lie
-    well inside a run of tokens on which the previous text and both of the endings agree. Otherwise, and
-    where little would be saved, the text is read whole.
+    `piece` tokenises text from inside a prompt, and so adds no BOS. The previous ids are kept up to a point
+    well inside a run of tokens on which both endings agree. With no such point, the text is read whole.
     """
 
-    def __init__(self, whole: Encode, piece: Encode) -> None:
+    def __init__(self, whole: Callable[[str], list[int]], piece: Callable[[str], list[int]]) -> None:
         self._whole, self._piece = whole, piece
         self._text, self._ids = "", list[int]()
 

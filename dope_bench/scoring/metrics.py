@@ -1,17 +1,11 @@
 """A reply's metrics. Tasks call these as they run, and stored replies are scored again with them."""
 
 from dope_bench.scoring.math.judge import judge_math
-from dope_bench.scoring.words import exact_match, opens_with, without_articles, word_f1, word_recall, words
+from dope_bench.scoring.words import exact_match, without_articles, word_f1, word_recall, words
 
 
 def needle_metrics(reply: str, answer: str) -> dict[str, float]:
     return {"recall": word_recall(reply, answer), "exact_match": float(exact_match(reply, answer))}
-
-
-def skill_metrics(reply: str, answer: str, skill: str, short: bool) -> dict[str, float]:
-    """A `short` answer must open the reply. Any other may stand anywhere in it."""
-    right = float((opens_with if short else exact_match)(reply, answer))
-    return {"score": right, skill: right}
 
 
 def question_metrics(reply: str, answers: str) -> dict[str, float]:

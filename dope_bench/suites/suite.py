@@ -305,6 +305,7 @@ _RUNS_CODE: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(
         ("include_path", "trust_remote_code", "vllm_python", "use_kernels", "custom_generate"), _is_set
     ),
+    "skill_file": _is_set,
     "plugin": lambda value: str(value).lower() != "none",
     "weights_only": lambda value: value is not True,  # torch then unpickles the checkpoint
     # transformers fetches a kernel that is named by its Hub id, and vLLM imports a class by its dotted name.

@@ -7,6 +7,7 @@ import datasets
 import pyarrow
 import pyarrow.parquet
 import pytest
+import sympy
 
 from dope_bench.errors import DopeError
 from dope_bench.prompts import problems as math_data
@@ -207,25 +208,27 @@ def test_real_math(shared):
     assert not problems & {"".join(shot.text.lower().split()) for shot in pool.shots}
 
 
-SOLVERS = {
-    r"What is \$(\d+) \+ (\d+)\$|A basket holds (\d+) pears, and (\d+)": lambda a, b: a + b,
-    r"What is \$(\d+) - (\d+)\$|A shelf has (\d+) books, and (\d+)": lambda a, b: a - b,
-    r"What is \$(\d+) \\times (\d+)\$|A rectangle is (\d+) cm long and (\d+)": lambda a, b: a * b,
-    r"Solve \$x \+ (\d+) = (\d+)": lambda a, b: b - a,
-    r"Solve \$(\d+)x = (\d+)": lambda a, b: b / a,
-    r".*\$(\d+)n \+ (\d+)\$ when \$n = (\d+)": lambda a, b, n: a * n + b,
-    r".*sequence \$(\d+), (\d+), (\d+)": lambda a, b, c: c + b - a,
+# Each wording, as an expression that is zero where x is the answer.
+EQUATIONS = {
+    r"What is \$(\d+) \+ (\d+)\$|A basket holds (\d+) pears, and (\d+)": "x - a - b",
+    r"What is \$(\d+) - (\d+)\$|A shelf has (\d+) books, and (\d+)": "x + b - a",
+    r"What is \$(\d+) \\times (\d+)\$|A rectangle is (\d+) cm long and (\d+)": "x / a - b",
+    r"Solve \$x \+ (\d+) = (\d+)": "x + a - b",
+    r"Solve \$(\d+)x = (\d+)": "a * x - b",
+    r".*\$(\d+)n \+ (\d+)\$ when \$n = (\d+)": "(x - b) / a - c",
+    r".*sequence \$(\d+), (\d+), (\d+)": "(x - c) - (b - a)",
 }
 
 
-def test_synthetic_problems_are_disjoint_and_right_as_worded():
+def test_synthetic_problems_are_disjoint_and_sympy_solves_them_alike_as_worded():
+    x, *given = sympy.symbols("x a b c")
+    solvers = {text: sympy.lambdify(given, sympy.solve(own, x)[0], "math") for text, own in EQUATIONS.items()}
     pool = load_synth(0)
     problems = [*pool.test, *pool.dev, *pool.shots]
     assert len(pool.test) == len(pool.dev) == 100
     assert max(Counter(problem.text for problem in problems).values()) == 1
     for problem in problems:
-        ((found, solve),) = [
-            (m, solve) for pattern, solve in SOLVERS.items() if (m := re.match(pattern, problem.text))
-        ]
-        assert solve(*(int(number) for number in found.groups() if number)) == int(problem.answer)
+        [(found, solve)] = [(m, own) for text, own in solvers.items() if (m := re.match(text, problem.text))]
+        a, b, c, *_ = *(int(number) for number in found.groups() if number), 0
+        assert solve(a, b, c) == int(problem.answer)
         assert problem.solution.endswith(f"$\\boxed{{{problem.answer}}}$.")

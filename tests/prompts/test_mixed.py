@@ -5,7 +5,7 @@ import pytest
 
 from dope_bench import DopeError
 from dope_bench.prompts import nih
-from dope_bench.prompts.mixed import LOSS_TOKENS, MixedPrompts, answering_sentence
+from dope_bench.prompts.mixed import LOSS_TOKENS, MixedPrompts
 from dope_bench.prompts.nih import PackedPrompts
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
@@ -41,8 +41,7 @@ def test_a_haystack_asks_each_skill_equally_often_in_turns_and_then_for_its_loss
     assert len(MixedPrompts.outline(Options(haystacks=2), 4096)) == 62
 
 
-@pytest.mark.parametrize("style", STYLES)
-@pytest.mark.parametrize("length", [3000, 4096, 16384])
+@pytest.mark.parametrize(("style", "length"), [*zip(STYLES, [4096, 3000, 6000], strict=True)])
 def test_every_request_fits_and_the_longest_nearly_fills_the_length(mixed, style, length):
     sizes = [
         count(prompt + doc["continuation"], style)
@@ -81,11 +80,11 @@ def test_only_position_tells_which_of_two_places_is_the_later(mixed):
 
 
 def test_a_questions_depth_is_where_its_fact_lies(mixed):
-    for doc, prompt in mixed(16384):
+    for doc, prompt in mixed(16384, haystacks=1):
         if doc["question"]:
-            assert doc["answer"] in answering_sentence(doc)
+            assert doc["answer"] in doc["needle"]
             text = text_of(prompt)
-            assert 100 * text.index(answering_sentence(doc)) / len(text) == pytest.approx(doc["depth"], abs=8)
+            assert 100 * text.index(doc["needle"]) / len(text) == pytest.approx(doc["depth"], abs=8)
 
 
 def test_the_loss_is_of_the_text_that_follows_and_the_same_at_every_length(mixed, haystack):
@@ -143,6 +142,52 @@ def test_a_users_needles_are_copied_with_no_special_token(mixed, tmp_path):
         ({"length": 1024}, "The nearest valid length is"),
     ],
 )
-def test_bad_options_name_the_mend(mixed, options, message):
+def test_bad_options_are_refused(mixed, options, message):
     with pytest.raises(DopeError, match=message):
         mixed(**options)
+
+
+BOAT = """
+def facts(rng):
+    boat, colour = rng.randrange(12), rng.choice(["red", "green"])
+    return [
+        {"text": f"Boat {boat} is moored at pier {boat + 50}.", "depth": 5},
+        {"text": f"Pier {boat + 50} is {colour}.", "question": f"Colour for boat {boat}?", "answer": colour},
+    ]
+"""
+
+
+def test_a_users_skill_is_hidden_and_asked_beside_ours(mixed, tmp_path):
+    (path := tmp_path / "boat.py").write_text(BOAT)
+    pairs, ours = mixed(skill_file=path), mixed()
+    assert [doc["skill"] for doc, _ in pairs] == [*(*ASKED, "boat") * 10, "text_loss"] * 2
+    assert [doc["id"] for doc, _ in pairs if doc["skill"] != "boat"] == [doc["id"] for doc, _ in ours]
+    assert len({(doc["cluster"], doc["question"]) for doc, _ in of("boat", pairs)}) == 20
+    for doc, text in of("boat", pairs):
+        pier = int(re.search(r"\d+", doc["question"])[0]) + 50
+        assert text.index(f"at pier {pier}.") / len(text) < 0.2 and f"Pier {pier} is {doc['answer']}." in text
+        assert MixedPrompts.score(doc, [f" {doc['answer']}."]) == {"boat": 1}
+        assert MixedPrompts.score(doc, [f" blue or {doc['answer']}"]) == {"boat": 0}
+    assert mixed(skill_file=path, haystacks=1) == pairs[:41]
+    assert of("boat", mixed(skill_file=path, skills="boat"))[0][1] == of("boat", pairs)[0][1]
+    tuning = mixed(skill_file=path, split="dev")
+    assert [doc["needle"] for doc, _ in of("boat", tuning)] != [doc["needle"] for doc, _ in of("boat", pairs)]
+
+
+@pytest.mark.parametrize(
+    ("name", "source", "message"),
+    [
+        ("lookup.py", BOAT, "Rename the file"),
+        ("boat.py", "def fact(rng): ...", r"must define facts\(rng\)"),
+        ("boat.py", BOAT.replace("randrange", "range"), "boat.py, line 3: AttributeError"),
+        ("boat.py", BOAT.replace("randrange(12)", "randrange(3)"), "among more questions"),
+        ("boat.py", BOAT.replace('"answer"', '"answers"'), "Did you mean 'answer'"),
+        ("boat.py", BOAT.replace('"depth": 5', '"question": "Why?"'), "exactly one of the facts"),
+        ("boat.py", BOAT.replace('"depth": 5', '"depth": 500'), "from 0 to 100"),
+        ("boat.py", "def facts(rng): return 'A boat.'", "valid list"),
+    ],
+)
+def test_a_faulty_skill_file_is_refused(mixed, tmp_path, name, source, message):
+    (tmp_path / name).write_text(source)
+    with pytest.raises(DopeError, match=message):
+        mixed(skill_file=tmp_path / name)

@@ -95,9 +95,9 @@ def test_too_short_names_the_least_length_that_works(haystack):
         needle_prompts(least - 1, haystack=haystack)
 
 
-def test_an_oversized_grid_is_refused_before_the_haystack_is_read():
+def test_an_oversized_grid_is_refused_before_it_is_built():
     with pytest.raises(DopeError, match="4,040 prompts .* limits"):
-        needle_prompts(grid=True, length=2**21, depths=101, haystack="absent")
+        needle_prompts(grid=True, length=2**21, depths=101)
 
 
 @pytest.mark.parametrize(

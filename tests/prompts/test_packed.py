@@ -6,7 +6,7 @@ import pytest
 from dope_bench.errors import DopeError
 from dope_bench.prompts import nih
 from dope_bench.prompts.calibration import calibration_tokens
-from dope_bench.prompts.nih import PackedPrompts, needle_of
+from dope_bench.prompts.nih import PackedPrompts
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
 from tests.prompts.support import STYLES, count, needle_prompts, tokenizer, write_lines
@@ -41,9 +41,9 @@ def test_ten_questions_share_a_haystack_with_a_needle_at_each_depth(haystack, st
         assert 4096 - 300 < count(text, style) <= 4096 - 200
         stretches = []
         for doc, _ in group:
-            before, text = text.split(needle_of(doc).text)
+            before, text = text.split(doc["needle"])
             stretches.append(before.strip())
-            assert needle_of(doc).answer == doc["answer"]
+            assert doc["answer"] in doc["needle"]
         assert all(stretch.endswith(".") for stretch in stretches[1:])
         whole = count(" ".join([*stretches, text]), style)
         for number, (doc, _) in enumerate(group, 1):
@@ -94,7 +94,7 @@ def test_a_needle_file_is_dealt_out_in_order(tmp_path, haystack, caplog):
     assert [(doc["haystack"], doc["answer"]) for doc, _ in pairs] == [
         (n // 10, f"x{n} hats") for n in range(20)
     ]
-    assert all(needle_of(doc).text in prompt for doc, prompt in pairs)
+    assert all(doc["needle"] in prompt for doc, prompt in pairs)
     assert "using the first 20, as haystacks=2" in caplog.text
 
 
@@ -121,7 +121,7 @@ def test_no_space_is_scored_where_the_needle_has_none(tmp_path, haystack):
 def test_needle_count_draws_generated_needles_or_a_files_first(tmp_path, haystack):
     pairs = needle_prompts(haystack=haystack, needle_count=23, depths=2)
     assert len(pairs) == 46 and len({doc["cluster"] for doc, _ in pairs}) == 23
-    assert all(prompt.count(needle_of(doc).text) == 1 for doc, prompt in pairs)
+    assert all(prompt.count(doc["needle"]) == 1 for doc, prompt in pairs)
     assert len(os.path.commonprefix([prompt for _, prompt in pairs[1::2]])) > 0.8 * len(pairs[1][1])
     own = {"haystack": haystack, "needles": lockers(tmp_path, 3), "depths": 1}
     assert [doc["answer"] for doc, _ in needle_prompts(needle_count=2, **own)] == ["x0 hats", "x1 hats"]

@@ -1,8 +1,5 @@
-import gzip
 import json
-import zipfile
 
-import datasets
 import pytest
 
 from dope_bench import DopeError
@@ -139,60 +136,9 @@ def test_a_short_document_and_keys_that_only_describe_a_row_are_accepted(path, t
     assert list(read_questions(str(path))) == [text]
 
 
-def test_tables_and_archives_read_alike(path):
-    rows = [
-        row | {"answers": row["answers"] if n == 0 else [str(row["answers"])]} for n, row in enumerate(ROWS)
-    ]
-    table = datasets.Dataset.from_list(rows)
-    table.to_parquet(path.with_name("q.parquet"))
-    table.to_csv(path.with_name("numpy.csv"))
-    table.to_csv(path.with_name("q.tsv"), sep="\t")
-    frame = table.to_pandas().assign(answers=[row["answers"] for row in ROWS])
-    frame.to_csv(path.with_name("indexed.csv"))
-    frame.to_csv(path.with_name("excel.csv"), sep=";", index=False, encoding="utf-8-sig")
-    frame.to_csv(path.with_name("q.csv.xz"))
-    path.with_name("titled.csv").write_bytes(
-        b"sep=;\nOur questions, 2026;;\n\n" + frame.to_csv(sep=";").encode()
-    )
-    path.with_name("q.jsonl.gz").write_bytes(gzip.compress(path.read_bytes()))
-    with zipfile.ZipFile(path.with_name("q.zip"), "w") as archive:
-        archive.write(path.with_name("q.tsv"), "data/q.tsv")
-        archive.writestr("__MACOSX/data/._q.tsv", "")
-    files = list(path.parent.iterdir())
-    assert len(files) == 10 and [file.name for file in files if read_questions(str(file)) != READ] == []
-
-
 def test_a_cell_may_hold_a_whole_book(tmp_path):
     (path := tmp_path / "q.csv").write_text(f'document,question,answer\n"{prose(9000)}",Who?,007\n')
     assert read_questions(str(path)) == {prose(9000): [Question("Who?", ("007",))]}
-
-
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("q.csv", b'document,question,answers\n"One\ntwo",Who?,Bo\nA, b,Who?,Bo', "line 4: a cell stands"),
-        ("q.csv", b'document,question,answers\n"Cut off,Who?,Bo', "line 2: not a valid table"),
-        ("q.jsonl.gz", gzip.compress(b"{}" * 99)[:-12], "file is whole"),
-        ("q.csv", b"It was Bo.,Who?,Bo", "no line that names its columns"),
-        ("q.zip", b"no archive", "file is whole"),
-    ],
-)
-def test_a_damaged_table_or_archive_is_refused(tmp_path, name, content, message):
-    (tmp_path / name).write_bytes(content)
-    with pytest.raises(DopeError, match=message):
-        read_questions(str(tmp_path / name))
-
-
-def test_an_archive_of_several_files_or_of_too_much_is_refused(path, monkeypatch):
-    with zipfile.ZipFile(several := path.with_name("q.zip"), "w") as archive:
-        for name in ("a.jsonl", "b.jsonl"):
-            archive.write(path, name)
-    with pytest.raises(DopeError, match="holds 2 files"):
-        read_questions(str(several))
-    (packed := path.with_name("q.jsonl.gz")).write_bytes(gzip.compress(b" " * 10_000))
-    monkeypatch.setattr("dope_bench.files.MAX_FILE_BYTES", 1000)
-    with pytest.raises(DopeError, match="over the limit"):
-        read_questions(str(packed))
 
 
 def test_a_document_far_over_the_length_is_refused_with_no_tokenizer(path):

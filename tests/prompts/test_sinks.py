@@ -5,7 +5,6 @@ from copy import deepcopy
 import pytest
 
 from dope_bench.errors import DopeError
-from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import Tokens
 from tests.prompts.support import needle_prompts, tokenizer
 from tests.tiny import tiny_tokenizer
@@ -21,10 +20,10 @@ def changed(original, adds_bos=True, **special):
 
 
 def test_the_default_is_the_token_that_opened_documents():
-    assert changed(tokenizer()).sinks(1) == "<s>"
-    assert changed(tokenizer("no_bos"), bos_token="<|im_start|>").sinks(1) == "<|endoftext|>"
-    assert changed(tiny_tokenizer(), adds_bos=False).sinks(1) == "<s>"
-    assert changed(tiny_tokenizer(), adds_bos=False, bos_token=None).sinks(1) == "</s>"
+    assert changed(tokenizer()).sink_token() == "<s>"
+    assert changed(tokenizer("no_bos"), bos_token="<|im_start|>").sink_token() == "<|endoftext|>"
+    assert changed(tiny_tokenizer(), adds_bos=False).sink_token() == "<s>"
+    assert changed(tiny_tokenizer(), adds_bos=False, bos_token=None).sink_token() == "</s>"
 
 
 def test_a_named_token_takes_the_defaults_place_and_changes_nothing_else(haystack):
@@ -40,12 +39,3 @@ def test_a_named_token_takes_the_defaults_place_and_changes_nothing_else(haystac
 def test_a_token_that_is_not_special_is_refused_with_those_that_are(haystack, token):
     with pytest.raises(DopeError, match=r"not a special token.*<\|endoftext\|>"):
         needle_prompts(noisy=True, haystack=haystack, sink_token=token)
-
-
-@pytest.mark.parametrize(
-    ("given", "mend"),
-    [({"sink_token": 4}, "count goes in sink_tokens"), ({"sink_tokens": "<s>"}, "name goes in sink_token")],
-)
-def test_the_token_and_the_count_are_not_mixed_up(given, mend):
-    with pytest.raises(DopeError, match=mend):
-        Options.parse(given)
