@@ -217,11 +217,17 @@ class DopeLM(CheckedHFLM):
         for work in works:
             self._provenance.add(work.request.task_name, methods[work.target])
         compute = computing(
-            self.backend, [w.parts for w in works], lambda at, parts: works[at].combine(parts)
+            self.backend_for, [w.parts for w in works], lambda at, parts: works[at].combine(parts)
         )
         identity, ran_on = self._cache_identity, self._provenance.ran_on
         return serve(
-            works, methods, compute, self.cache_hook, identity, lambda m: self.backend(m).processor, ran_on
+            works,
+            methods,
+            compute,
+            self.cache_hook,
+            identity,
+            lambda m: self.backend_for(m).processor,
+            ran_on,
         )
 
     def _check(self, works: list[Work]) -> Target:
@@ -256,7 +262,7 @@ class DopeLM(CheckedHFLM):
             thinking=self.thinking.budget if self.thinking and thinks else 0,
         )
 
-    def backend(self, method: Method) -> Backend:
+    def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
         return Backend(self.engine.serve, self._processor(method))
 
@@ -267,4 +273,4 @@ class DopeLM(CheckedHFLM):
     def _cache_identity(self, method: Method) -> str:
         """The computation and the model, as the reply cache knows them."""
         version = computation.of_replies(self.engine.architecture)
-        return f"{version} {self.model_id}{self.backend(method).cache_tag}"
+        return f"{version} {self.model_id}{self.backend_for(method).cache_tag}"
