@@ -1,20 +1,22 @@
-"""Whether two runs may be set against each other, and joining a run's copies and shards."""
+"""Whether two runs can be compared, and merging a run's copies and shards.
+
+Each `other_*` function says how its first argument differs from its second, or gives None.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from dope_bench.prompts.contents import FILE_OPTIONS
+from dope_bench.kinds import kind_of
+from dope_bench.prompts.options import FILE_OPTIONS
 from dope_bench.runs.metrics import is_by_length, lengths
-from dope_bench.runs.origin import tokens_of
 from dope_bench.runs.run import UNKNOWN_PROCESSOR, Model, Run
 
-# Whether two runs may be set against each other. Each function gives the reason why not, or None.
-
-
-# A backend that reserves a token or two of its window has not cut anything: prompts leave a buffer.
-_WINDOW_SLACK = 64
+_WINDOW_SLACK = (
+    64  # A backend that reserves a token or two of its window cuts nothing: prompts leave a buffer.
+)
+_ROUNDING = 0.02  # In half precision a smooth score moves a little with the batch that it was computed in.
 
 
 def other_model(a: Model, b: Model) -> str | None:
@@ -63,7 +65,7 @@ def other_files(a: Run, b: Run) -> str | None:
     own = [name for name in FILE_OPTIONS if name in a.options and name in b.options]
     if a.files and b.files:
         own = [name for name in own if a.files.get(name) != b.files.get(name)]
-    elif documents(a) <= documents(b) or documents(b) <= documents(a):
+    elif a.ids <= b.ids or b.ids <= a.ids:
         return None
     return f"other content in its {' or '.join(own)} file" if own else None
 
@@ -73,10 +75,6 @@ def other_options(a: Run, b: Run) -> str | None:
     hashed = a.files.keys() & b.files.keys()
     first, second = ({k: v for k, v in run.options.items() if k not in hashed} for run in (a, b))
     return _differences(first, second) or None
-
-
-def documents(run: Run) -> set[str]:
-    return {sample.id for sample in run.samples + run.unranked}
 
 
 def other_documents(a: Run, b: Run) -> str | None:
@@ -98,11 +96,25 @@ def unverified(a: Run, b: Run) -> str | None:
 
 def truncation(run: Run) -> str | None:
     """A warning if the backend's window was shorter than the task: such backends cut prompts silently."""
-    if not (window := run.model.max_length):
-        return None
-    if window + _WINDOW_SLACK < (longest := run.length):
+    if (window := run.model.max_length) and window + _WINDOW_SLACK < (longest := run.length):
         return f"prompts were cut: the backend's window was {window:,} tokens and the task needs {longest:,}"
     return None
+
+
+def has_sinks(run: Run) -> bool:
+    """Whether the run's prompts hold sink tokens."""
+    return bool(kind_of(run.task).clean_twin(run.task)) and run.options.get("sink_tokens") != 0
+
+
+def tokens_of(a: Run, b: Run) -> tuple[str, str] | None:
+    """Two runs' sink tokens, if known to differ. If one recorded none, the other's `version_1` tells."""
+    if not (has_sinks(a) and has_sinks(b)) or (a.tokenizer and b.tokenizer and a.tokenizer != b.tokenizer):
+        return None
+    first, second = (
+        own.sinks.get("token") or other.sinks.get("version_1", other.sinks.get("token"))
+        for own, other in ((a, b), (b, a))
+    )
+    return (first, second) if first and second and first != second else None
 
 
 def _other_recipe(a: Run, b: Run) -> str | None:
@@ -113,23 +125,12 @@ def _other_recipe(a: Run, b: Run) -> str | None:
         return options
     if a.tokenizer and b.tokenizer and a.tokenizer != b.tokenizer:
         return "another tokenizer"
-    if a.chat_template != b.chat_template:
-        return (
-            "another chat template" if a.chat_template and b.chat_template else "only one has a chat template"
-        )
-    return None
+    return "another chat template, or none" if a.chat_template != b.chat_template else None
 
 
 def _differences(a: Mapping[str, Any], b: Mapping[str, Any]) -> str:
     keys = [key for key in {**a, **b} if a.get(key) != b.get(key)]
     return "; ".join(f"{key}={a.get(key, 'default')!r}, not {b.get(key, 'default')!r}" for key in keys)
-
-
-# Join the copies and the shards of a run.
-
-
-# In half precision a smooth score moves a little with the batch that it was computed in.
-_ROUNDING = 0.02
 
 
 def merge_runs(runs: Iterable[Run], *, keep_all: bool = False) -> list[Run]:
@@ -171,26 +172,24 @@ def _join(earlier: Run, later: Run) -> Run:
     for sample in later.samples:
         before = samples.get(sample.id, sample)
         samples[sample.id] = replace(sample, metrics=before.metrics | sample.metrics)
-    grew = len(samples) > len(later.samples)
+    grew, processors = len(samples) > len(later.samples), later.processors
+    if grew and (earlier.processors or later.processors):
+        named = {name for run in (earlier, later) for name in run.processors or (UNKNOWN_PROCESSOR,)}
+        processors = tuple(sorted(named))
+    scored = later.ids
     return replace(
         later,
         samples=tuple(samples.values()),
         total=max(earlier.total or 0, later.total or 0) or None,
         summary={} if grew else later.summary,
         targets=tuple(dict.fromkeys(earlier.targets + later.targets)),
-        processors=_processors(earlier, later) if grew else later.processors,
+        processors=processors,
         files=later.files or earlier.files,
-        unscored={k: v for k, v in earlier.unscored.items() if k not in documents(later)} | later.unscored,
+        unscored={k: v for k, v in earlier.unscored.items() if k not in scored} | later.unscored,
         answers=earlier.answers | later.answers,
         questions=earlier.questions | later.questions,
         notes=earlier.notes | later.notes,
     )
-
-
-def _processors(*runs: Run) -> tuple[str, ...]:
-    if not any(run.processors for run in runs):
-        return ()
-    return tuple(sorted({name for run in runs for name in run.processors or (UNKNOWN_PROCESSOR,)}))
 
 
 def _disagree(earlier: Run, later: Run) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
+from dope_bench.arguments import short_length as tokens
 from dope_bench.methods.registry import REGISTERED
 from dope_bench.methods.settings import METHODS, Settings
 
@@ -37,11 +38,6 @@ _SPELLINGS: dict[str, Callable[[Any], str]] = {
     "calibration_length": lambda value: f"calibrated at {tokens(value)}",
     "calibration": lambda value: f"calibrated on {value}",
 }
-
-
-def tokens(length: int) -> str:
-    """65536 as `64k`; a length that is no multiple of 1,024 in full."""
-    return f"{length // 1024}k" if length and length % 1024 == 0 else str(length)
 
 
 def model_name(source: str) -> str:

@@ -1,4 +1,4 @@
-"""Which of a run's metrics rank and gate it: its own, those that the user names, or one for each length.
+"""Which of a run's metrics rank and gate it, and what is amiss with its scores and replies.
 
 lm-eval's RULER tasks name a metric after each context length, and write -1 wherever a document or a whole run
 was not at that length. Such a run has a score for each length that it ran, and -1 is none of them.
@@ -7,24 +7,20 @@ was not at that length. Such a run has a score for each length that it ran, and 
 import logging
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from statistics import fmean
 
 from dope_bench.errors import DopeError, unknown
 from dope_bench.kinds import Metric, known_directions
 from dope_bench.runs.run import Run
+from dope_bench.scoring.words import words
 
 log = logging.getLogger(__name__)
 
-GUESSED = "direction"
-"""The key of the note on a run whose file does not say which way its metric is better."""
-
-_PLACEHOLDER = -1
-
-
-def guessed(metric: str) -> dict[str, str]:
-    return {GUESSED: f"its file does not say whether more {metric} is better, so the highest stands first"}
+GUESSED = "direction"  # the key of the note on a run whose file does not say which way its metric is better
+FAULTS = {"no_words": "had no words", "hit_budget": "hit the budget", "still_thinking": "were still thinking"}
+FIX_SCORER = "Fix the task's scorer, and run it again."
 
 
 def length_of(metric: str) -> int:
@@ -33,7 +29,7 @@ def length_of(metric: str) -> int:
 
 
 def _real(metrics: dict[str, float]) -> dict[str, float]:
-    return {name: value for name, value in metrics.items() if value != _PLACEHOLDER or not length_of(name)}
+    return {name: value for name, value in metrics.items() if value != -1 or not length_of(name)}
 
 
 def is_by_length(run: Run) -> bool:
@@ -53,8 +49,13 @@ def lengths(run: Run) -> list[str]:
     return sorted(filter(length_of, run.scores), key=length_of) if is_by_length(run) else []
 
 
+def contest(run: Run) -> tuple[str, int]:
+    """The task, and the length if it is scored by length. Runs that differ in this are never compared."""
+    return run.task, length_of(run.metric) if is_by_length(run) else 0
+
+
 def without_placeholders(run: Run) -> Run:
-    """`run` with no -1 for a length, and its shortest length as its metric."""
+    """`run` with no -1 for a length, and its shortest length as its metric. Every reader applies this."""
     if not is_by_length(run):
         return run
     samples = tuple(replace(sample, metrics=_real(sample.metrics)) for sample in run.samples)
@@ -66,17 +67,27 @@ def without_placeholders(run: Run) -> Run:
     return replace(real, metric=ran[0], summary=summary, count=run.count or (run.size if summary else None))
 
 
+def with_direction(run: Run, directions: Mapping[str, bool]) -> Run:
+    """`run` with the direction of its metric. If `directions` lacks it, a note says that it is a guess."""
+    name = run.metric.partition(",")[0]
+    notes = {key: note for key, note in run.notes.items() if key != GUESSED}
+    if name not in directions and not length_of(name):
+        notes[GUESSED] = (
+            f"its file does not say whether more {run.metric} is better, so the highest stands first"
+        )
+    return replace(run, higher_is_better=directions.get(name, True), notes=notes)
+
+
 def known_metrics(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
     """`names` as runs spell them. Refuses one that no run has, and warns of the tasks that have none."""
     chosen = list(dict.fromkeys(name.removesuffix(",none") for name in names))
-    offered = [(run.task, name) for run in runs for name in without_placeholders(run).scores if chosen]
+    offered = [(run.task, name) for run in runs if chosen for name in run.scores]
     for name in chosen:
         if name not in (choices := dict.fromkeys(metric for _, metric in offered)):
             raise unknown("metric", name, choices)
-    if others := {task for task, _ in offered} - {task for task, name in offered if name in chosen}:
+    if others := sorted({task for task, _ in offered} - {task for task, name in offered if name in chosen}):
         log.warning(
-            "These tasks have no %s, and keep their own metric: %s.",
-            *(" or ".join(chosen), ", ".join(sorted(others))),
+            "These tasks have no %s, and keep their own metric: %s.", " or ".join(chosen), ", ".join(others)
         )
     return chosen
 
@@ -84,9 +95,8 @@ def known_metrics(names: Sequence[str], runs: Sequence[Run]) -> list[str]:
 def by_metric(runs: Sequence[Run], chosen: Sequence[str] = (), rivals: Sequence[Run] = ()) -> list[Run]:
     """A copy of each run for each metric that counts: the `chosen` ones that it has, else its own.
 
-    `rivals` are further runs that these will be set against.
+    `rivals` are further runs that these will be compared with.
     """
-    runs, rivals = ([without_placeholders(run) for run in side] for side in (runs, rivals))
     found = []
     for run in runs:
         own = lengths(run) or [run.metric]
@@ -101,36 +111,27 @@ def by_metric(runs: Sequence[Run], chosen: Sequence[str] = (), rivals: Sequence[
 def _ranked_by(run: Run, metric: str, peers: list[Run]) -> Run:
     if metric == run.metric or metric in lengths(run):
         return replace(run, metric=metric)
-    base, stated = metric.partition(",")[0], known_directions()
+    directions = known_directions()
     for other in (*peers, run):
-        stated |= {name: own.higher_is_better for name, own in other.kind.metrics.items()}
-        stated |= other.directions
+        directions |= {name: own.higher_is_better for name, own in other.kind.metrics.items()}
+        directions |= other.directions
         if GUESSED not in other.notes:
-            stated[other.metric.partition(",")[0]] = other.higher_is_better
-    notes = {key: note for key, note in run.notes.items() if key != GUESSED}
-    notes |= {} if base in stated else guessed(metric)
-    return replace(run, metric=metric, higher_is_better=stated.get(base, True), notes=notes)
+            directions[other.metric.partition(",")[0]] = other.higher_is_better
+    return with_direction(replace(run, metric=metric), directions)
 
 
 def _on_its_documents(run: Run, peers: list[Run]) -> Run:
-    """`run` without the documents that have no score under its metric, such as those of other lengths.
-
-    A file of 0.2 does not say which documents a length had. A run that will meet one stays whole too.
-    """
+    """`run` without the documents that have no score under its metric, such as those of other lengths."""
     if run.kind.skills:
         return on_metric(run, run.metric) or run
-    own = tuple(sample for sample in run.samples if run.metric in sample.metrics)
+    metric, own = run.metric, tuple(sample for sample in run.samples if run.metric in sample.metrics)
     if len(own) in (0, len(run.samples)):
         return run
-    if run.metric in run.summary and (
-        not math.isclose(fmean(sample.metrics[run.metric] for sample in own), run.score, abs_tol=1e-6)
-        or any(
-            len(other.samples) == run.size
-            and run.metric in other.summary
-            and not any(run.metric in sample.metrics for sample in other.samples)
-            for other in peers
-        )
-    ):
+    is_mean = math.isclose(fmean(sample.metrics[metric] for sample in own), run.score, abs_tol=1e-6)
+    # A file of 0.2 does not say which documents a length had, so a run that will meet one stays whole too.
+    alike = (other for other in peers if len(other.samples) == run.size and metric in other.summary)
+    meets_old = any(all(metric not in sample.metrics for sample in other.samples) for other in alike)
+    if metric in run.summary and (meets_old or not is_mean):
         return run
     return replace(run, samples=own, summary={}, count=None, total=None)
 
@@ -160,6 +161,34 @@ def is_share(run: Run) -> bool:
     return bool(run.values) and scale_of([run]).bounds == (0, 1)
 
 
-def contest(run: Run) -> tuple[str, int]:
-    """The task, and the length if it is scored by length. Runs that differ in this never meet."""
-    return run.task, length_of(run.metric) if is_by_length(run) else 0
+def fault_shares(run: Run) -> dict[str, float]:
+    """The share of replies with each of `FAULTS`, for those that the run can tell."""
+    shares = {}
+    # Another suite's task may ask several times for a document, and then no reply is kept.
+    kept = run.kind.scorer or any(sample.reply for sample in run.samples)
+    if kept and (asked := [s for s in run.samples if not run.kind.skills or run.answer(s)]):
+        shares["no_words"] = fmean(s.ending != "thinking" and not words(s.reply) for s in asked)
+    if endings := [sample.ending for sample in run.samples if sample.ending]:
+        shares["hit_budget"] = endings.count("budget") / len(endings)
+        shares["still_thinking"] = endings.count("thinking") / len(endings)
+    return shares
+
+
+def percent(share: float) -> str:
+    """A share in whole percents, of which only none is 0% and only all is 100%."""
+    return "<1%" if 0 < share < 0.01 else ">99%" if 0.99 < share < 1 else f"{share:.0%}"
+
+
+def reply_faults(run: Run) -> str | None:
+    """As in `12% of replies had no words; 30% hit the budget`. None if nothing was amiss."""
+    found = [f"{percent(share)} {FAULTS[name]}" for name, share in fault_shares(run).items() if share]
+    return "; ".join(found).replace("% ", "% of replies ", 1) or None
+
+
+def unscored(run: Run) -> str | None:
+    """As in `loss is not a finite number for document 5`. None if every document has its scores."""
+    if not run.unscored:
+        return None
+    metrics, (first, *rest) = " or ".join(dict.fromkeys(run.unscored.values())), run.unscored
+    place = f"document {first}" if first else "the task as a whole"
+    return f"{metrics} is not a finite number for {place}" + (f" and {len(rest)} more" if rest else "")

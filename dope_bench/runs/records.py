@@ -1,4 +1,4 @@
-"""Runs on disk: write our own files, and find ours and lm-eval's below a folder."""
+"""Runs on disk: write our run files, and read ours and lm-eval's from below a folder."""
 
 import hashlib
 import json
@@ -10,27 +10,29 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+import jsonlines
 from pydantic import TypeAdapter, ValidationError
 
 from dope_bench.errors import DopeError
 from dope_bench.files import write_atomic
-from dope_bench.prompts.contents import FILE_OPTIONS
-from dope_bench.runs.compare import documents, merge_runs, other_files, other_requests
+from dope_bench.prompts.options import FILE_OPTIONS
+from dope_bench.runs.compare import merge_runs, other_files, other_requests
 from dope_bench.runs.labels import slug
-from dope_bench.runs.metrics import lengths, without_placeholders
-from dope_bench.runs.origin import with_sinks
-from dope_bench.runs.replies import brought_up_to_date, require_score
-from dope_bench.runs.results import STAMPED, is_results, read_results
+from dope_bench.runs.metrics import FIX_SCORER, lengths, unscored, without_placeholders
+from dope_bench.runs.migrate import brought_up_to_date, with_unrecorded_sinks
+from dope_bench.runs.results import runs_from_results
 from dope_bench.runs.run import Run
 
 FORMAT = 1
 SUFFIX = ".run.json"
-_MEND = "Restore it, run it again, or move it out of the folder."
 _RUN = TypeAdapter(Run)
-_OPTIONAL = (
-    *("plugins", "directions", "sinks", "scores_as", "stated_kind", "questions", "processors"),
-    *("files", "unscored"),
-)
+# Written only if they hold something. A new field joins these, so that earlier files keep their bytes.
+_OPTIONAL = {"scores_as", "plugins", "files", "sinks", "processors", "directions", "stated_kind"}
+_OPTIONAL |= {"unscored", "questions"}
+# lm-eval's results_2026-01-31T09-30-00.123456.json; `--output_path name.json` gives name_<time>.json.
+_STAMPED = re.compile(r".*_(\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d(?:\.\d+)?)\.json")
+_MAY_HOLD_RUNS = re.compile(rf"(?!\.)(.*\.run\.json|results.*\.json|{_STAMPED.pattern})")
+_KEPT = {"id", "cluster", "kind", "options", "depth", "length", "tokenizer", "question", "answer", "ending"}
 
 
 def run_path(folder: str | Path, run: Run) -> Path:
@@ -51,67 +53,35 @@ def _hash(value: Any) -> str:
 
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
-    fields: dict[str, Any] = {"format": FORMAT, **asdict(run)}
-    fields["samples"] += fields.pop("unranked")
+    fields = {"format": FORMAT} | asdict(run)
     if run.kind.scorer == "problem":  # A data set's text stays out of files that are made to be shared.
         fields["questions"] = {}
-    for name in _OPTIONAL:
-        if not fields[name]:
-            del fields[name]
-    for sample in fields["samples"]:
-        if sample["ending"] is None:
-            del sample["ending"]
-    lines = [f' "{k}": {json.dumps(v)},' for k, v in fields.items() if k not in ("samples", "source", "date")]
-    samples = ",\n".join(f"  {json.dumps(sample)}" for sample in fields["samples"])
-    path = _beside_other_lengths(_beside_other_files(run_path(folder, run), run), run)
-    write_atomic(path, "\n".join(["{", *lines, ' "samples": [', samples, " ]", "}", ""]))
+    del fields["source"], fields["date"]
+    samples = (
+        {key: value for key, value in sample.items() if value or key != "ending"}
+        for sample in fields.pop("samples") + fields.pop("unranked")
+    )
+    head = "".join(f' "{k}": {json.dumps(v)},\n' for k, v in fields.items() if v or k not in _OPTIONAL)
+    body = ",\n".join(f"  {json.dumps(sample)}" for sample in samples)
+    path = _free_path(run_path(folder, run), run)
+    write_atomic(path, f'{{\n{head} "samples": [\n{body}\n ]\n}}\n')
     return path
 
 
-def _beside_other_files(path: Path, run: Run) -> Path:
-    """`path` tells only the names of the user's files, so a run on other content goes beside it."""
-    if not run.options.keys() & FILE_OPTIONS:
-        return path
-    beside = path.with_name(
-        f"{path.name.removesuffix(SUFFIX)}.{_hash(run.files or sorted(documents(run)))}{SUFFIX}"
-    )
-    if beside.exists():
-        return beside
-    if not path.exists():
-        return path
-    old = read_run(path)
-    return beside if other_files(old, run) or not (old.files or documents(old) <= documents(run)) else path
+def _free_path(path: Path, run: Run) -> Path:
+    """`path`, or a longer name if it is taken by a run on other file contents or at other RULER lengths."""
 
+    def tagged(tag: str) -> Path:
+        return path.with_name(f"{path.name.removesuffix(SUFFIX)}.{tag}{SUFFIX}")
 
-def _beside_other_lengths(path: Path, run: Run) -> Path:
-    """RULER's lengths are in no file name, so a run at other lengths would replace the one at `path`."""
-    if not (lengths(run) and path.exists()) or lengths(old := read_run(path)) == lengths(run):
-        return path
-    if old.samples and run.samples and not other_requests(old, run):  # the same run, under another limit
-        return path
-    return path.with_name(f"{path.name.removesuffix(SUFFIX)}.{slug(' '.join(lengths(run)))}{SUFFIX}")
-
-
-def read_run(path: str | Path) -> Run:
-    """One file that `write_run` wrote."""
-    content = _read_json(Path(path))
-    version = content.get("format") if isinstance(content, dict) else None
-    if not isinstance(version, int):
-        raise DopeError(f"{path} is not a dope-bench run: it states no format. {_MEND}")
-    if version > FORMAT:
-        raise DopeError(f"{path} has format {version}; this dope-bench reads {FORMAT}. Upgrade dope-bench.")
-    try:
-        run = _RUN.validate_python(content)
-    except ValidationError as error:
-        first = error.errors()[0]
-        where = ".".join(map(str, first["loc"]))
-        raise DopeError(f"{path} is damaged ({where}: {first['msg']}). {_MEND}") from error
-    if fault := _fault(run):
-        raise DopeError(f"{path} is damaged ({fault}). {_MEND}")
-    try:
-        return without_placeholders(replace(with_sinks(run), source=str(path), date=None))
-    except DopeError as error:
-        raise DopeError(f"{path}: {error} {_MEND}") from error
+    if run.options.keys() & FILE_OPTIONS:
+        beside, old = tagged(_hash(run.files or sorted(run.ids))), read_run(path) if path.exists() else run
+        if beside.exists() or other_files(old, run) or not (old.files or old.ids <= run.ids):
+            path = beside
+    if lengths(run) and path.exists() and lengths(old := read_run(path)) != lengths(run):
+        only_another_limit = old.samples and run.samples and not other_requests(old, run)
+        return path if only_another_limit else tagged(slug(" ".join(lengths(run))))
+    return path
 
 
 def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
@@ -121,13 +91,10 @@ def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
 
 
 def require_runs(folders: Iterable[Path], skip: Path | None = None, *, keep_all: bool = False) -> list[Run]:
-    """Like `load_runs`, but a folder with no runs is an error, and the subfolder `skip` is not searched.
-
-    With `keep_all`, a run does not give way to a later copy that disagrees with it.
-    """
+    """Like `load_runs`, but a folder with no runs is an error, and the subfolder `skip` is not searched."""
     runs = []
     for folder in folders:
-        if not (found := _runs_below(folder, skip)):
+        if not (found := list(_runs_below(folder, skip))):
             raise DopeError(
                 f"No runs in or below {folder}. Name the --output folder of dope-bench run, "
                 "or the --output_path folder of lm_eval."
@@ -136,62 +103,97 @@ def require_runs(folders: Iterable[Path], skip: Path | None = None, *, keep_all:
     return merge_runs(runs, keep_all=keep_all)
 
 
-def _runs_below(root: Path, skip: Path | None = None) -> list[Run]:
-    files = list(_json_files(root))
-    if skip is not None and root.resolve() in skip.resolve().parents:
-        files = [file for file in files if not file.resolve().is_relative_to(skip.resolve())]
-    return [brought_up_to_date(require_score(run)) for file in files for run in _read(file)]
-
-
-def _fault(run: Run) -> str | None:
-    excused = {run.metric, *run.kind.skills}  # a skill's document need have no part in the ranking
-    if run.metric not in run.summary and not (
-        run.unscored or (run.values and all(excused & {*s.metrics} for s in run.samples))
-    ):
-        return f"a score for {run.metric} is missing"
-    if not all(
-        math.isfinite(v) for found in (run.summary, *(s.metrics for s in run.samples)) for v in found.values()
-    ):
-        return "a score is not a finite number"
-    if len({sample.id for sample in run.samples}) < len(run.samples):
-        return "a sample stands twice"
-    return None
-
-
-def _json_files(root: Path) -> Iterator[Path]:
-    if root.is_file():
-        yield root
-        return
-    if not root.is_dir():
+def _runs_below(root: Path, skip: Path | None = None) -> Iterator[Run]:
+    if not root.exists():
         raise DopeError(f"{root} does not exist. Name a folder that dope-bench run or lm_eval wrote.")
-    seen = set()
-    for parent, children, names in os.walk(root, onerror=_unreadable, followlinks=True):
+    for path in [root] if root.is_file() else _files_below(root, skip):
+        for run in [read_run(path)] if path.name.endswith(SUFFIX) else _read_results(path):
+            if run.metric not in run.scores:
+                raise DopeError(f"{path}: {run.task} has no score, since {unscored(run)}. {FIX_SCORER}")
+            yield brought_up_to_date(run)
+
+
+def _files_below(root: Path, skip: Path | None) -> Iterator[Path]:
+    def refuse(error: OSError) -> None:
+        raise DopeError(f"Could not read {error.filename}: {error.strerror}. Check its permissions.")
+
+    seen = {skip.resolve()} - {root.resolve()} if skip else set()
+    for parent, children, names in os.walk(root, onerror=refuse, followlinks=True):
         if (real := Path(parent).resolve()) in seen:
             children.clear()
             continue
         seen.add(real)
         # Hidden folders are skipped, but lm-eval files the model ./tuned under `.__tuned`.
         children[:] = sorted(child for child in children if not child.startswith(".") or "__" in child)
-        yield from (Path(parent, name) for name in sorted(names) if _may_hold_runs(name))
+        paths = (Path(parent, name) for name in sorted(names) if _MAY_HOLD_RUNS.fullmatch(name))
+        yield from (path for path in paths if path.resolve() not in seen)
 
 
-def _unreadable(error: OSError) -> None:
-    raise DopeError(f"Could not read {error.filename}: {error.strerror}. Check its permissions.")
+def read_run(path: Path) -> Run:
+    """One file that `write_run` wrote."""
+    content = _read_json(path)
+    version = content.get("format") if isinstance(content, dict) else None
+    if not isinstance(version, int):
+        raise _damaged(path, "it states no format")
+    if version > FORMAT:
+        raise DopeError(f"{path} has format {version}; this dope-bench reads {FORMAT}. Upgrade dope-bench.")
+    try:
+        run = _RUN.validate_python(content | {"source": str(path), "date": None})
+        _require_scores(run)
+        return without_placeholders(with_unrecorded_sinks(run))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error
+    except DopeError as error:
+        raise _damaged(path, error) from error
 
 
-def _may_hold_runs(name: str) -> bool:
-    ours_or_stock = name.endswith(SUFFIX) or STAMPED.fullmatch(name) or re.fullmatch(r"results.*\.json", name)
-    return bool(ours_or_stock) and not name.startswith(".")
+def _require_scores(run: Run) -> None:
+    excused = {run.metric, *run.kind.skills}  # a skill's document need have no part in the ranking
+    complete = run.values and all(excused & sample.metrics.keys() for sample in run.samples)
+    if not (complete or run.unscored or run.metric in run.summary):
+        raise DopeError(f"a score for {run.metric} is missing")
+    records = (run.summary, *(sample.metrics for sample in run.samples))
+    if not all(math.isfinite(value) for scores in records for value in scores.values()):
+        raise DopeError("a score is not a finite number")
+    if len(run.ids) < len(run.samples):
+        raise DopeError("a sample stands twice")
 
 
-def _read(path: Path) -> list[Run]:
-    if path.name.endswith(SUFFIX):
-        return [read_run(path)]
-    if is_results(content := _read_json(path)):
-        return read_results(path, content)
-    if path.name.startswith("results_") and STAMPED.fullmatch(path.name):
-        raise DopeError(f"{path} is named like an lm-eval result but holds none. {_MEND}")
-    return []
+def _read_results(path: Path) -> list[Run]:
+    """The runs of what `lm_eval --output_path` wrote, with their samples if those were logged."""
+    results, stamp = _read_json(path), _STAMPED.fullmatch(path.name)
+    if not (isinstance(results, dict) and {"results", "configs"} <= results.keys()):
+        if stamp and path.name.startswith("results_"):
+            raise _damaged(path, "it is named like an lm-eval result, but holds none")
+        return []
+    try:
+        logs = {t: path.parent / f"samples_{t}_{stamp[1]}.jsonl" for t in results["configs"]} if stamp else {}
+        samples = {task: _read_samples(log) for task, log in logs.items() if log.is_file()}
+        date = float(results["date"]) if results.get("date") else None
+        runs = runs_from_results({"samples": samples} | results)
+    except DopeError as error:
+        raise DopeError(f"{path}: {error}") from error
+    except (KeyError, TypeError, AttributeError, ValueError) as error:
+        raise _damaged(path, f"it or its samples are not as lm-eval writes them: {error!r}") from error
+    return [replace(run, source=str(path), date=date) for run in runs]
+
+
+def _read_samples(path: Path) -> list[dict[str, Any]]:
+    """Line by line, dropping each prompt at once: at 64k such a file is hundreds of megabytes."""
+    rows = []
+    try:
+        # The faster parsers that jsonlines would pick refuse NaN, which lm-eval writes.
+        with jsonlines.open(path, loads=json.loads) as reader:
+            for row in reader.iter(type=dict, skip_empty=True):
+                if isinstance(doc := row["doc"], dict):
+                    doc = {key: doc[key] for key in _KEPT & doc.keys()}
+                rows.append(row | {"doc": doc, "arguments": None})
+    except (ValueError, OSError) as error:
+        raise _damaged(path.name, error) from error
+    if not rows:
+        raise _damaged(path.name, "it is empty")
+    return rows
 
 
 def _read_json(path: Path) -> Any:
@@ -200,4 +202,8 @@ def _read_json(path: Path) -> Any:
     except OSError as error:
         raise DopeError(f"Could not read {path}: {error.strerror}.") from error
     except (ValueError, RecursionError) as error:
-        raise DopeError(f"{path} is not valid JSON ({error}). {_MEND}") from error
+        raise _damaged(path, f"not valid JSON: {error}") from error
+
+
+def _damaged(path: Path | str, cause: object) -> DopeError:
+    return DopeError(f"{path} is damaged ({cause}). Restore it, run it again, or move it out of the folder.")

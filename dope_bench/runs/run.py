@@ -1,13 +1,12 @@
 """A run: one method on one task, as compact per-sample records with no prompts."""
 
 from dataclasses import dataclass, field
-from math import fsum
+from statistics import fmean
 from typing import Any
 
 from dope_bench.kinds import Kind, kind_of
 
-UNKNOWN_PROCESSOR = "unknown"
-"""Must equal `_engine.processor.UNKNOWN`, which a report cannot import without loading torch."""
+UNKNOWN_PROCESSOR = "unknown"  # as in the engine, which a report cannot import without loading torch
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +67,7 @@ class Run:
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
     unscored: dict[str, str] = field(default_factory=dict)  # documents, each with a metric that is no number
-    answers: dict[str, str] = field(default_factory=dict)  # by cluster; in a packed task, by sample
+    answers: dict[str, str] = field(default_factory=dict)  # by cluster; by sample where a cluster has many
     questions: dict[str, str] = field(default_factory=dict)  # likewise
     samples: tuple[Sample, ...] = ()
     # Set on ranking and never stored: the documents of those skills that have no part in `metric`.
@@ -107,6 +106,11 @@ class Run:
         return self.questions.get(sample.id, self.questions.get(sample.cluster))
 
     @property
+    def ids(self) -> set[str]:
+        """The ids of all its documents."""
+        return {sample.id for sample in self.samples + self.unranked}
+
+    @property
     def size(self) -> int:
         """How many documents were scored."""
         return len(self.samples) or self.count or 0
@@ -128,7 +132,7 @@ class Run:
         samples = self.samples + self.unranked
         names = dict.fromkeys(name for sample in samples for name in sample.metrics)
         columns = {name: [s.metrics[name] for s in samples if name in s.metrics] for name in names}
-        return {name: fsum(column) / len(column) for name, column in columns.items()} | self.summary
+        return {name: fmean(column) for name, column in columns.items()} | self.summary
 
     @property
     def score(self) -> float:

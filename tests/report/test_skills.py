@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dope_bench.gate import Status, check_runs
 from dope_bench.report.boards import build_boards
 from dope_bench.report.conclusions import conclusions
 from dope_bench.report.lengths import charts
@@ -179,12 +178,8 @@ def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path):
         assert {line.count(" & ") for line in body.splitlines() if line.endswith(r"\\")} == {len(columns) - 1}
 
 
-def test_the_gate_guards_score_shows_the_skills_and_can_guard_each(tmp_path):
-    [check] = check_runs([DCA], [NTK], 0.05)
-    assert (
-        check.status is Status.PASSED
-        and "copy +0.500, lookup -0.400, latest +0.000, text_loss -0.500" in check.detail
-    )
+def test_the_gate_guards_score_shows_the_skills_and_can_guard_each(tmp_path, capsys):
     now, before = save(tmp_path / "now", NTK), save(tmp_path / "before", DCA)
     for metric, code in (("score", 0), ("lookup", 0), ("copy", 1), ("text_loss", 1)):
         assert cli("check", now, "--baseline", before, "--tolerance", "0.06", "--metric", metric) == code
+    assert "copy -0.500, lookup +0.400, latest +0.000, text_loss +0.500" in capsys.readouterr().out

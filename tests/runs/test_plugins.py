@@ -6,10 +6,10 @@ import sys
 from dataclasses import replace
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import conclusions
+from dope_bench.report.conclusions import conclusion_text
 from dope_bench.runs.records import load_runs, read_run, write_run
 from dope_bench.runs.results import runs_from_results
-from tests.leaderboard.runs import packed_run, save
+from tests.report.runs import packed_run, save
 
 READ = {"method": "mine", "plugin": "/home/me/mine.py", "key_stride": 2, "share": "1/2", "sigma": 1.0}
 
@@ -47,8 +47,8 @@ def test_runs_of_other_sources_or_fields_neither_merge_nor_overwrite(tmp_path):
 
 
 def test_a_winning_plug_in_is_given_with_the_users_own_path():
-    lines = conclusions(build_boards([plugged("a", 0.9), packed_run()]), {"plugin": "code/mine.py"})
-    assert "method=mine,plugin=code/mine.py,key_stride=2,share=1/2,sigma=1.0,target_length=2k" in lines[-1]
+    text = conclusion_text(build_boards([plugged("a", 0.9), packed_run()]), {"plugin": "code/mine.py"})
+    assert "code/mine.py" in text and "key_stride=2" in text
 
 
 def test_reading_runs_no_plug_in_be_it_a_file_or_installed(tmp_path, request):

@@ -8,7 +8,7 @@ from dope_bench.errors import DopeError
 from dope_bench.methods.settings import Settings
 from dope_bench.runs.labels import label_for, model_name, public
 from dope_bench.runs.records import load_runs, read_run, write_run
-from tests.leaderboard.runs import MODEL, make_run, packed_run, save, with_other_prompts
+from tests.report.runs import MODEL, make_run, packed_run, save, with_other_prompts
 
 
 def test_a_run_survives_the_round_trip(tmp_path):
@@ -103,11 +103,12 @@ def test_needles_of_another_language_that_0_1_scored_are_scored_again(tmp_path):
     assert run.score == 0
 
 
-def test_the_runs_of_0_1_keep_their_names_and_bytes(tmp_path):
-    stored = sorted(Path(__file__).parents[1].glob("released/0.1.0/*/*/*.run.json"))
+def test_the_runs_of_each_release_keep_their_names_and_bytes(tmp_path):
+    root = Path(__file__).parents[2]
+    stored = [*root.glob("tests/released/*/*/*/*.run.json"), *root.glob("results/*/*.run.json")]
     assert stored
     for path in stored:
-        written = write_run(tmp_path, read_run(path))
+        written = write_run(tmp_path / str(stored.index(path)), read_run(path))
         assert (written.name, written.read_text()) == (path.name, path.read_text())
 
 

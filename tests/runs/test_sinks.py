@@ -11,8 +11,8 @@ from dope_bench.report.lengths import charts
 from dope_bench.report.write import report_text
 from dope_bench.runs.records import load_runs
 from dope_bench.runs.results import runs_from_results
-from tests.leaderboard.runs import REAL_RUNS, packed_run, save, without_samples
 from tests.prompts.support import prose, tokenizer
+from tests.report.runs import REAL_RUNS, packed_run, save, without_samples
 from tests.suites.support import Bench, write_haystack
 from tests.tasks.support import manager
 from tests.tasks.test_tasks import Copier

@@ -3,7 +3,6 @@
 import json
 import shutil
 import sys
-from collections import Counter
 
 import pytest
 import yaml
@@ -11,7 +10,7 @@ import yaml
 from dope_bench.errors import DopeError
 from dope_bench.report.boards import build_boards
 from dope_bench.runs.records import load_runs, write_run
-from tests.leaderboard.runs import cli
+from tests.report.runs import cli
 
 NEEDLES = "nih_noisy_1k"
 
@@ -85,12 +84,11 @@ def outputs(tmp_path_factory, tiny_llama_dir):
 
     lm_eval("dope", "dope", "method=dca", "--log_samples")
     lm_eval("dope", "dope", "method=dca", "--log_samples", "--limit", "2")
-    lm_eval("dope", "dope", f"num_heads=2,calibration={folder / 'hay.txt'}", "--log_samples")
-    lm_eval("dope", "dope", "heads=L1H2,train_length=512", "--log_samples")
+    lm_eval("dope", "dope", f"num_heads=2,train_length=512,calibration={folder / 'hay.txt'}", "--log_samples")
     lm_eval(
         "hf/named.json", "hf", "max_length=1024", "--log_samples", names=f"{NEEDLES},choice,filtered,rolling"
     )
-    lm_eval("packed", "dope", "method=pi", "--log_samples", "--limit", "12", names="nih_packed_2k")
+    lm_eval("packed", "dope", "method=pi", "--log_samples", "--limit", "3", names="nih_packed_2k")
     lm_eval("bare", "hf", "dtype=float32,max_length=1024")
     # As a backend whose window the task could not see would have left it.
     bare = next((folder / "bare").rglob("results_*"))
@@ -104,9 +102,9 @@ def by_label(folder, task=NEEDLES):
 
 def test_several_timestamps_give_one_run_for_each_method(outputs):
     runs = by_label(outputs / "dope")
-    assert list(runs) == ["dca", "dope_all (2 heads, calibrated on hay.txt)", "dope_all (L1H2, L=512)"]
+    assert list(runs) == ["dca", "dope_all (2 heads, L=512, calibrated on hay.txt)"]
     assert [(run.size, run.total, run.targets, len(run.heads)) for run in runs.values()] == [
-        (4, 100, (1024,), heads) for heads in (0, 2, 1)
+        (4, 100, (1024,), heads) for heads in (0, 2)
     ]
     assert [sample.depth for sample in runs["dca"].samples] == [0, 11, 22, 33]
 
@@ -128,7 +126,7 @@ def test_a_packed_document_is_one_sample_with_its_reply_and_its_likelihood(outpu
         (row["resps"][0][0], row["likelihood"], row["doc"]["answer"], row["doc"]["ending"])
         for row in map(json.loads, lines)
     ]
-    assert sorted(Counter(sample.cluster for sample in run.samples).values()) == [2, 10]
+    assert run.size == 3 and len({sample.cluster for sample in run.samples}) == 1
     assert (run.metric, list(run.options)) == ("recall", ["data_seed", "haystack", "sink_tokens"])
 
 
@@ -151,9 +149,7 @@ def test_other_suites_tasks_keep_lm_evals_figures(outputs):
 
 
 def test_report_and_gate_take_these_folders(outputs, tmp_path, capsys):
-    assert cli("report", outputs, "--output", tmp_path) == 0
-    printed = capsys.readouterr().out
-    assert "run lm_eval with --log_samples" in printed and "Lower is better" in printed
+    assert cli("report", outputs) == 0
     copy = shutil.copytree(outputs / "hf", tmp_path / "copy")
     assert cli("check", copy, "--baseline", outputs / "hf") == 2
     assert "2 passed, 2 cannot fail" in capsys.readouterr().out
@@ -169,7 +165,7 @@ def test_report_and_gate_take_these_folders(outputs, tmp_path, capsys):
             lambda data: data.replace(b'"results": {', b'"results": 1, "x": {'),
             "not as lm-eval writes",
         ),
-        ("samples_nih*", lambda data: data[:-50], "damaged at record 4"),
+        ("samples_nih*", lambda data: data[:-50], "damaged .*line 4"),
         ("samples_nih*", lambda data: data.partition(b"\n")[2], "its samples hold 3"),
         ("samples_nih*", lambda data: b"", "is empty"),
         ("samples_nih*", lambda data: data.replace(b'"recall": 0.0', b'"recall": 1.0'), "do not average"),

@@ -4,9 +4,9 @@ import pytest
 
 from dope_bench.harness.tasks import score_needle, score_problem
 from dope_bench.prompts.problems import load_synth
-from dope_bench.runs.replies import rescored
+from dope_bench.runs.migrate import rescored
 from dope_bench.runs.run import Sample
-from tests.leaderboard.runs import make_run
+from tests.report.runs import make_run
 
 
 @pytest.mark.parametrize(

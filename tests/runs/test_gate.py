@@ -5,7 +5,7 @@ import pytest
 
 from dope_bench.prompts.problems import load_synth
 from dope_bench.runs.run import Sample
-from tests.leaderboard.runs import MODEL, cli, make_run, packed_run, save, with_other_prompts, without_samples
+from tests.report.runs import MODEL, cli, make_run, packed_run, save, with_other_prompts, without_samples
 
 ROPE = make_run("rope", 0.9)
 DCA = make_run("dca", 0.5)
@@ -39,13 +39,13 @@ def check(tmp_path, capsys):
 
 CASES = {
     "a rerun": ([ROPE], [ROPE], 0, "1 passed"),
-    "a baseline of zero": ([make_run("rope", 0)], [make_run("rope", 0)], 2, "too low for any run to fail"),
+    "a baseline of zero": ([make_run("rope", 0)], [make_run("rope", 0)], 2, "no run could fail"),
     "a baseline within the tolerance of zero": ([ROPE], [make_run("rope", 0.02)], 2, "1 cannot fail"),
     "a row of zero beside one that guards": (*[[make_run("pi", 0), ROPE]] * 2, 0, "1 cannot fail, 1 passed"),
     "a task of zero beside one that is guarded": (
         *[[make_run(score=0, task="nih_noisy_4k"), ROPE]] * 2,
         2,
-        "too low",
+        "no run could fail",
     ),
     "a gain": ([make_run("rope", 1.0)], [ROPE], 0, "+0.100"),
     "a loss at the tolerance": ([make_run("rope", 0.88)], [ROPE], 0, "tolerance 0.02"),

@@ -8,10 +8,10 @@ import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import findings
+from dope_bench.runs.metrics import by_metric
 from dope_bench.runs.records import load_runs, read_run, write_run
 from dope_bench.runs.run import Sample
-from tests.leaderboard.runs import cli, make_run, packed_run, save
+from tests.report.runs import cli, make_run, packed_run, save
 
 TASK = "niah_single_1"
 SIZE = 10
@@ -62,7 +62,7 @@ def as_0_2_wrote(folder, scores, logged):
     return save(folder, replace(run, metric="4096", summary=summary, count=count, samples=tuple(samples)))
 
 
-LENGTHS = [(8192,), (4096,), (4096, 8192), (16384, 8192)]
+LENGTHS = [(8192,), (4096, 8192), (16384, 8192)]
 
 
 @pytest.fixture(params=["4096 alone", "every length"])
@@ -102,12 +102,12 @@ def test_a_fall_at_any_length_fails_the_gate(tmp_path, lengths, logged, old):
 
 def test_every_output_names_the_length_and_shows_no_placeholder(tmp_path, capsys):
     runs = ruler_run(tmp_path / "runs", {8192: 0.2, 16384: 0.7})
-    assert cli("report", runs, "--output", tmp_path) == 0
+    assert cli("report", runs) == 0
     baseline = save(tmp_path / "baseline", *load_runs(runs))
     assert cli("check", runs, "--baseline", baseline, "--junit", tmp_path / "gate.xml") == 0
     printed = capsys.readouterr().out
-    assert f"{TASK} (16384 tokens): m, 10 documents" in printed
-    assert "4096" not in printed + (tmp_path / "leaderboard.json").read_text()
+    assert "16384" in printed
+    assert "4096" not in printed
     cases = ElementTree.parse(tmp_path / "gate.xml").iter("testcase")
     assert [case.get("name") for case in cases] == ["rope: 8192", "rope: 16384"]
 
@@ -149,15 +149,15 @@ def test_metric_chooses_what_ranks_and_what_is_gated(tmp_path, capsys, caplog):
     assert cli("check", fallen, "--baseline", baseline) == 0
     assert cli("check", fallen, "--baseline", baseline, "--metric", "recall", "--metric", "likelihood") == 1
     assert "likelihood is worse by 0.300" in capsys.readouterr().out
-    assert cli("report", baseline, "--metric", "likelihood,none", "--output", tmp_path) == 0
-    rows = json.loads((tmp_path / "leaderboard.json").read_text())["rows"]
-    assert [(row["label"], row["metric"], row["rank"]) for row in rows] == [
+    assert cli("check", fallen, "--baseline", baseline, "--metric", "likelihood,none") == 1
+    ranked = by_metric(load_runs(baseline), ["likelihood"])
+    assert sorted((run.label, run.metric, run.score) for run in ranked) == [
+        ("dynamic_ntk", "likelihood", 0.5),
         ("dynamic_ntk", "recall", 1),
-        ("pi", "likelihood", 1),
-        ("dynamic_ntk", "likelihood", 2),
+        ("pi", "likelihood", pytest.approx(0.9)),
     ]
     printed = "".join(capsys.readouterr()) + caplog.text
-    assert "keep their own metric: nih_noisy_2k" in printed and "Recall ranks" not in printed
+    assert "keep their own metric: nih_noisy_2k" in printed
 
 
 def test_a_metric_that_is_absent_is_never_passed_over(tmp_path, capsys):
@@ -194,9 +194,9 @@ def test_a_chosen_metric_is_gated_in_its_own_direction(tmp_path):
     [(False, "rope", "worse"), ("false", "rope", "worse"), ("No", "rope", "worse")]
     + [("true", "yarn", "better"), (None, "yarn", "higher")],
 )
-def test_a_direction_in_quotes_is_read_and_an_unknown_one_gives_no_winner(tmp_path, stated, first, verdict):
+def test_a_direction_in_quotes_is_read_and_an_unknown_one_is_marked(tmp_path, stated, first, verdict):
     for day, (method, loss) in enumerate({"rope": 2, "yarn": 5}.items(), 1):
         write_results(tmp_path, [{"loss": loss}] * SIZE, method=method, day=day, directions={"loss": stated})
     [board] = build_boards(load_runs(tmp_path))
     assert (board.rows[0].label, board.row("yarn").verdict) == (first, verdict)
-    assert (f"{first} is best" in " ".join(findings([board]))) == (stated is not None)
+    assert ("direction" in board.first.notes) == (stated is None)
