@@ -53,7 +53,7 @@ def _hash(value: Any) -> str:
 
 def write_run(folder: str | Path, run: Run) -> Path:
     """Write `run` atomically, with a line for each field and each sample, so that a diff shows what moved."""
-    fields = {"format": FORMAT} | asdict(run)
+    fields: dict[str, Any] = {"format": FORMAT} | asdict(run)
     if run.kind.scorer == "problem":  # A data set's text stays out of files that are made to be shared.
         fields["questions"] = {}
     del fields["source"], fields["date"]
