@@ -23,7 +23,7 @@ import psutil
 from lm_eval.tasks.hendrycks_math import utils as hendrycks
 from lm_eval.tasks.minerva_math import utils as minerva
 
-from dope_bench.scoring import grade_math
+from dope_bench import grade_math
 from dope_bench.scoring.math.notation import find_boxes
 
 BASELINE = "math-verify"

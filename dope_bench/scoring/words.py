@@ -1,7 +1,4 @@
-"""Word recall and exact match, for needle tasks.
-
-English has no rule here: "kites" is not "kite".
-"""
+"""Word recall and exact match. Some languages may attach small words to a word, but English may not."""
 
 import re
 import unicodedata
@@ -10,9 +7,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from dope_bench.errors import DopeError
-
-# Small words that some languages write onto their neighbours, so that "is 7392" becomes one word.
-
 
 _HANGUL = "가-힣"
 # Scripts whose languages stack endings freely: Armenian, Bengali, Odia to Sinhala, Georgian and Ethiopic.
@@ -46,23 +40,6 @@ _RULES = [
 _MARKED_ENDING = re.compile(
     r"\b(\d+|[A-ZÇĞİÖŞÜ]\w+)['’](?!(?:[dmnst]|ll|re|ve|em|er|th)\b)[a-zçğıöşü]+\b(?!['’])"
 )
-
-
-def is_form_of(word: str, stem: str) -> bool:
-    """Whether `word` is `stem`, alone or with what its language attaches. Both are in lower case."""
-    before, found, after = word.partition(stem)
-    if not found or word == stem:
-        return bool(found)
-    return any(a.fullmatch(stem) and b.fullmatch(before) and c.fullmatch(after) for a, b, c in _RULES)
-
-
-def without_marked_endings(text: str) -> str:
-    """`text` with "İzmir'de" as "İzmir"."""
-    return _MARKED_ENDING.sub(r"\1", text)
-
-
-# Word recall and exact match, for needle tasks.
-
 
 # Scripts written without spaces, and how many of their characters make a match more than chance.
 # A Han character needs one neighbour, which may be a kana.
@@ -125,7 +102,7 @@ def exact_match(reply: str, answer: str) -> bool:
     wanted = _answer_words(answer)
     return any(
         all(map(_holds, said[start : start + len(wanted)], wanted))
-        for said in (words(reply), words(without_marked_endings(reply)))
+        for said in (words(reply), words(_MARKED_ENDING.sub(r"\1", reply)))
         for start in range(len(said) - len(wanted) + 1)
     )
 
@@ -192,8 +169,16 @@ def _plain(text: str) -> str:
     return "".join(piece if n % 2 else "".join(map(_kept, piece)) for n, piece in enumerate(pieces))
 
 
+def _is_form_of(word: str, stem: str) -> bool:
+    """Whether `word` is `stem`, alone or with what its language attaches. Both are in lower case."""
+    before, found, after = word.partition(stem)
+    if not found or word == stem:
+        return bool(found)
+    return any(a.fullmatch(stem) and b.fullmatch(before) and c.fullmatch(after) for a, b, c in _RULES)
+
+
 def _holds(word: str, wanted: str) -> bool:
-    return is_form_of(word, wanted) or is_form_of(word.lstrip(_UNITS), wanted)
+    return _is_form_of(word, wanted) or _is_form_of(word.lstrip(_UNITS), wanted)
 
 
 def _kept(character: str) -> str:

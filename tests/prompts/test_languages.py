@@ -2,9 +2,9 @@
 
 import pytest
 
+from dope_bench import exact_match, word_recall
 from dope_bench.errors import DopeError
 from dope_bench.prompts.needles import read_needles
-from dope_bench.scoring import exact_match, word_recall
 from tests.prompts.support import write_lines
 
 

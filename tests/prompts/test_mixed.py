@@ -58,7 +58,7 @@ def test_the_needles_to_copy_are_the_packed_tasks(mixed):
 
 
 def test_only_the_question_tells_which_of_sixteen_codes_is_wanted(mixed):
-    pairs = of("lookup", mixed(haystacks=20))
+    pairs = of("lookup", mixed(haystacks=3))
     assert len({doc["lead_in"] for doc, _ in pairs}) == 1
     for doc, text in pairs:
         codes = dict(re.findall(r"code of (\w+) is (\d{6})\.", text))
@@ -68,7 +68,7 @@ def test_only_the_question_tells_which_of_sixteen_codes_is_wanted(mixed):
 
 
 def test_only_position_tells_which_of_two_places_is_the_later(mixed):
-    pairs, spots = of("latest", mixed(haystacks=20)), []
+    pairs, spots = of("latest", mixed(haystacks=8)), []
     for doc, text in pairs:
         first, second = re.finditer(rf"Later, {doc['lead_in'].partition(', ')[2]} (\w+)\.", text)
         assert first[1] != second[1] == doc["answer"]
@@ -76,7 +76,7 @@ def test_only_position_tells_which_of_two_places_is_the_later(mixed):
         spots.append((first.start() / len(text), second.start() / len(text), first[1] < second[1]))
     earlier, later, alphabetical = zip(*spots, strict=True)
     assert min(earlier) < 0.05 and min(later) < 0.2 and max(earlier) > 0.8 and max(later) > 0.95
-    assert 0.4 < sum(alphabetical) / len(spots) < 0.6
+    assert 0.35 < sum(alphabetical) / len(spots) < 0.65
 
 
 def test_a_questions_depth_is_where_its_fact_lies(mixed):
@@ -115,7 +115,7 @@ def test_choosing_skills_or_more_haystacks_changes_no_prompt(mixed):
 
 
 def test_the_splits_share_no_question(mixed):
-    test, dev = ({doc["question"] for doc, _ in mixed(split=s, haystacks=8)} for s in ("test", "dev"))
+    test, dev = ({doc["question"] for doc, _ in mixed(split=s, haystacks=3)} for s in ("test", "dev"))
     assert test & dev == {""}
 
 

@@ -3,9 +3,9 @@ from collections import Counter
 
 import pytest
 
+from dope_bench import word_recall
 from dope_bench.errors import DopeError
 from dope_bench.prompts.needles import read_needles
-from dope_bench.scoring import word_recall
 from tests.prompts.support import STYLES, WORDS, count, needle_prompts, prose, tokenizer, write_lines
 
 NEEDLES = {needle.id: needle for needle in read_needles(None)}

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dope_bench.scoring import judge_math
+from dope_bench import judge_math
 
 COLUMN = r"\begin{pmatrix} 1/2 \\ -3 \end{pmatrix}"
 SQUARE = r"\begin{pmatrix} 1 & 2 \\ 3 & 4 \end{pmatrix}"

@@ -2,8 +2,8 @@
 
 import pytest
 
+from dope_bench import Verdict, grade_math, judge_math
 from dope_bench.errors import DopeError
-from dope_bench.scoring import Verdict, grade_math, judge_math
 
 RIGHT = [
     (r"First \boxed{3}, but that was a slip: \boxed{8}", "8"),

@@ -1,6 +1,6 @@
 import pytest
 
-from dope_bench.scoring import gold_answer, read_gold
+from dope_bench import gold_answer, read_gold
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ A line is `gold | reply`, with ~ for a line break. After `!`, the reply must get
 
 import pytest
 
-from dope_bench.scoring import grade_math
+from dope_bench import grade_math
 
 KINDS = {
     "doubled backslashes": r"""

@@ -11,8 +11,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from dope_bench import Verdict, grade_math, judge_math, timeout_count
 from dope_bench.errors import DopeError
-from dope_bench.scoring import Verdict, grade_math, judge_math, timeout_count
 from dope_bench.scoring.math import pool
 
 ROOT = Path(__file__).parents[2]
@@ -52,8 +52,12 @@ def test_an_enormous_answer_is_counted_and_logged(answer, caplog):
     assert "too large" in caplog.text
 
 
+def slow(*units):
+    return [pytest.param(unit, marks=pytest.mark.slow) for unit in units]
+
+
 @pytest.mark.parametrize(
-    "unit", ["{", "$", " ", r"\(", r"\boxed{", "1,", "the answer is ", "**", "\ud800"], ids=ascii
+    "unit", [r"\boxed{", *slow("{", "$", " ", r"\(", "1,", "the answer is ", "**", "\ud800")], ids=ascii
 )
 def test_a_megabyte_of_noise_neither_answers_nor_hides_the_box(unit):
     noise = unit * (2**20 // len(unit))
@@ -63,7 +67,10 @@ def test_a_megabyte_of_noise_neither_answers_nor_hides_the_box(unit):
 
 @pytest.mark.parametrize(
     "unit",
-    ['{"a": ', '{"a": "', '{"a": [', '", ', '"\n\n', "\\", "\n", "Step 1: ", "A. ", "Alternatively, maybe. "],
+    [
+        '{"a": ',
+        *slow('{"a": "', '{"a": [', '", ', '"\n\n', "\\", "\n", "Step 1: ", "A. ", "Alternatively, maybe. "),
+    ],
     ids=ascii,
 )
 @pytest.mark.parametrize("ending", ["", "Z"], ids=["looping", "ended"])
@@ -83,17 +90,18 @@ def test_a_slow_check_is_stopped_from_a_thread_and_the_next_one_works(monkeypatc
     assert grade_math(*NEEDS_WORKER)
 
 
-def test_concurrent_threads_get_their_own_verdicts():
+@pytest.mark.parametrize("count", [2, *slow(8)])  # Eight are more than there are workers.
+def test_concurrent_threads_get_their_own_verdicts(count):
     def check(n):
         return grade_math(rf"\boxed{{\sqrt{{{2 * n * n}}}}}", rf"{n + n % 2}\sqrt2")
 
-    with ThreadPoolExecutor(8) as threads:
+    with ThreadPoolExecutor(count) as threads:
         assert list(threads.map(check, range(2, 80))) == [n % 2 == 0 for n in range(2, 80)]
 
 
 def test_a_worker_is_capped_lacks_torch_and_is_replaced_when_killed(own_pool):
     assert grade_math(*NEEDS_WORKER)
-    (worker,) = own_pool._living
+    (worker,) = (worker for worker in own_pool.workers if worker.process)
     if sys.platform == "linux":
         process = psutil.Process(worker.process.pid)
         assert 0 < process.rlimit(psutil.RLIMIT_AS)[0] <= process.memory_info().vms + 1.1 * pool.MEMORY_BYTES
@@ -116,7 +124,7 @@ def test_an_unguarded_script_forks_a_daemon_and_leaves_no_worker(tmp_path):
         textwrap.dedent(f"""
             import multiprocessing, os, sys
             import psutil
-            from dope_bench.scoring import grade_math
+            from dope_bench import grade_math
 
             def check():
                 assert grade_math(*{NEEDS_WORKER!r})

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from dope_bench.scoring import Verdict, judge_math
+from dope_bench import Verdict, judge_math
 
 SHAPES = [
     "A", "A.B", r"\frac{A}{B}", r"A\sqrt{B}", r"\frac{A\pi}{B}", r"A\times10^{-B}", r"A.\overline{B}", "A+Bi",

@@ -3,7 +3,7 @@
 import jsonlines
 import pytest
 
-from dope_bench.scoring import grade_math, read_gold
+from dope_bench import grade_math, read_gold
 from dope_bench.scoring.math.notation import find_boxes
 
 
@@ -40,6 +40,7 @@ def test_real_outputs_without_their_box_keep_their_answer_and_gain_none(rows):
     assert sum(lucky) < 0.01 * len(lucky)
 
 
+@pytest.mark.slow
 def test_every_usable_gold_equals_itself(rows):
     golds = [read_gold(row["solution"]) for split in ("train", "test") for row in rows(f"math/{split}.jsonl")]
     left_out = [gold for gold in golds if gold.answer is None]

@@ -1,7 +1,7 @@
 import pytest
 
+from dope_bench import exact_match, word_recall
 from dope_bench.errors import DopeError
-from dope_bench.scoring import exact_match, word_recall
 from dope_bench.scoring.metrics import question_metrics
 
 

@@ -19,10 +19,9 @@ from latex2sympy2_extended import latex2sympy
 from dope_bench.scoring.math.notation import FUNCTIONS
 from dope_bench.scoring.math.quantities import NUMERAL, drop_thousands_marks, is_word, numeral_value
 
-# Parsing an expression without showing its text to the parser.
-
-
 MAX_DEPTH = 40
+MAX_BITS = 500_000  # about 150,000 digits
+MAX_FACTORIAL = 20_000
 
 _OPERATOR = re.compile(
     rf"\\(?:frac|binom|sqrt|cdot|[lr]floor|[lr]ceil|{FUNCTIONS})(?![a-zA-Z])|[-+/^_!|()\[\]{{}}]"
@@ -41,6 +40,9 @@ _REWRITES = [
     (r"([\d.]+)%", r"{\\frac{\1}{100}}"),
     (r"(/ ?\d+) (?=[a-zA-Z(]|\\(?:pi|sqrt))", r"\1\\cdot "),  # 3/4 x is (3/4)x
 ]
+_CONSTANTS = {r"\pi": sympy.pi, r"\infty": sympy.oo, "e": sympy.E, "i": sympy.I}
+# The range that variables are drawn from in each trial. Negative values tell |x| from x.
+_RANGES = ((0, 1), (1, 4), (4, 12), (12, 40), (-1, 0), (-40, -12), (-9, 9), (-9, 9), (-9, 9))
 
 
 class Unreadable(Exception):
@@ -106,17 +108,6 @@ def _parse_template(template: str) -> sympy.Expr:
     if not isinstance(tree, sympy.Expr) or len(tree.free_symbols) != template.count(r"\variable"):
         raise Unreadable(template)
     return tree
-
-
-# Equality of expressions: exact for rationals, otherwise by a difference that survives more digits.
-
-
-MAX_BITS = 500_000  # about 150,000 digits
-MAX_FACTORIAL = 20_000
-
-_CONSTANTS = {r"\pi": sympy.pi, r"\infty": sympy.oo, "e": sympy.E, "i": sympy.I}
-# The range that variables are drawn from in each trial. Negative values tell |x| from x.
-_RANGES = ((0, 1), (1, 4), (4, 12), (12, 40), (-1, 0), (-40, -12), (-9, 9), (-9, 9), (-9, 9))
 
 
 def constant(text: str) -> sympy.Expr:

@@ -9,9 +9,6 @@ from os.path import commonprefix
 from dope_bench.scoring.math import prose
 from dope_bench.scoring.math.notation import BOX, Box, final_box, find_boxes
 
-# The part of a reply that speaks to the problem: not its thinking, code, loops or problems of its own.
-
-
 _THINK = r"(?:think|thinking|seed:think)"
 _THOUGHT = re.compile(rf"[<\[]{_THINK}[>\]].*?(?:[<\[]/{_THINK}[>\]]|\Z)", re.S | re.I)
 _THOUGHT_END = re.compile(rf"[<\[]/{_THINK}[>\]]", re.I)
@@ -94,9 +91,6 @@ def _unless_code(block: re.Match[str]) -> str:
     if not (lone or language in ("latex", "tex", "math", "markdown", "text") or _OBJECT.match(block[0])):
         lines = [line for line in lines if BOX.search(line) and not re.search(r"[\"#]|\('|= f?'", line)]
     return "\n".join(lines) or "\n\n"
-
-
-# Finding a reply's final answer: its last box, else what it states, else its last conclusion.
 
 
 _REACH = 4000  # how far back from the end a reply with no box is read

@@ -6,19 +6,32 @@ import reprlib
 from dataclasses import dataclass
 
 from dope_bench.errors import DopeError
-from dope_bench.scoring.math import prose
 from dope_bench.scoring.math.extract import find_answer
 from dope_bench.scoring.math.notation import FUNCTIONS, find_boxes, squeeze, tidy
 from dope_bench.scoring.math.pool import POOL, Outcome
-from dope_bench.scoring.math.prose import leading_value
+from dope_bench.scoring.math.prose import given_value, leading_value
 from dope_bench.scoring.math.quantities import is_word, plain_number, split_unit
 from dope_bench.scoring.math.reading import has_variable, split_outside_brackets
 
-# The gold answer of a worked solution, or the reason why it has none.
-
-
+MAX_ANSWER_CHARACTERS = 2000
+_OPENING_CHARACTERS = 200  # where a reply repeats its task
+_SPELLED = re.compile(r"\\(?:text[a-z]*|mbox)\{ *[a-zA-Z]{2,} *\}")  # letters that cannot be variables
+_UNDECIDED = {
+    Outcome.STOPPED: "timed out or ran out of memory",
+    Outcome.TOO_LARGE: "would have timed out: the answer is too large or too deeply nested",
+    Outcome.FAILED: "failed inside sympy",
+}
 _DIAGRAM = re.compile(r"\[asy\].*?\[/asy\]", re.S)
 _TYPOGRAPHY = re.compile(r"\\[ ,;:!]|\\left|\\right|(?<=\\)[dt](?=frac)|[\s{}]")
+_UNEVALUATED = re.compile(rf"\\(?:binom|lfloor|lceil|{FUNCTIONS})(?![a-z])")
+_TASK = re.compile(
+    r"\b(?:simplify|compute|evaluate|calculate|expand|factor|rationalize|express|what is|find)"
+    r"(?: (?:the|value|of|expression|following|denominator|product|completely|fully|and|simplify))*:?\s+",
+    re.I,
+)
+
+log = logging.getLogger(__name__)
+_given_up: list[Outcome] = []  # appending needs no lock, which a fork could copy while it is held
 
 
 @dataclass(frozen=True)
@@ -53,18 +66,7 @@ def gold_answer(solution: str) -> str | None:
     return read_gold(solution).answer
 
 
-# Answers that have the right value only because they hand the question back.
-
-
-_UNEVALUATED = re.compile(rf"\\(?:binom|lfloor|lceil|{FUNCTIONS})(?![a-z])")
-_TASK = re.compile(
-    r"\b(?:simplify|compute|evaluate|calculate|expand|factor|rationalize|express|what is|find)"
-    r"(?: (?:the|value|of|expression|following|denominator|product|completely|fully|and|simplify))*:?\s+",
-    re.I,
-)
-
-
-def is_unevaluated(answer: str, gold: str) -> bool:
+def _is_unevaluated(answer: str, gold: str) -> bool:
     """Whether a plain number is due but the answer ends in a function call, or in a step of arithmetic."""
     sides, _ = split_outside_brackets(answer, "[=≈]")
     if not _is_plain(gold) or _is_plain(sides[-1]):
@@ -73,7 +75,7 @@ def is_unevaluated(answer: str, gold: str) -> bool:
     return working or bool(_UNEVALUATED.search(sides[-1]))
 
 
-def restates(answer: str, question: str) -> bool:
+def _restates(answer: str, question: str) -> bool:
     """Whether `answer` is the very expression that `question` asks to simplify, compute or the like."""
     exact = split_outside_brackets(split_outside_brackets(answer, "≈")[0][0], "=")[0][-1]
     if split_unit(exact)[0].isdigit():
@@ -87,22 +89,6 @@ def restates(answer: str, question: str) -> bool:
 
 def _is_plain(text: str) -> bool:
     return plain_number(split_unit(text)[0]) is not None
-
-
-# The verdict on one reply. Cheap, certain cases are settled here; the rest go to a worker process.
-
-
-MAX_ANSWER_CHARACTERS = 2000
-_OPENING_CHARACTERS = 200  # where a reply repeats its task
-_SPELLED = re.compile(r"\\(?:text[a-z]*|mbox)\{ *[a-zA-Z]{2,} *\}")  # letters that cannot be variables
-_UNDECIDED = {
-    Outcome.STOPPED: "timed out or ran out of memory",
-    Outcome.TOO_LARGE: "would have timed out: the answer is too large or too deeply nested",
-    Outcome.FAILED: "failed inside sympy",
-}
-
-logger = logging.getLogger(__name__)
-_given_up: list[Outcome] = []  # appending needs no lock, which a fork could copy while it is held
 
 
 @dataclass(frozen=True)
@@ -135,7 +121,7 @@ def judge_math(response: str, gold: str, problem: str | None = None) -> Verdict:
         return Verdict(correct=False, answered=False)  # a gap left to fill, as in "x = ..."
     if _SPELLED.fullmatch(gold) and re.fullmatch("[a-zA-Z]+", answer):
         return Verdict(answer.lower() == expected.lower(), answered=True)
-    if is_unevaluated(answer, expected) or restates(answer, problem or response[:_OPENING_CHARACTERS]):
+    if _is_unevaluated(answer, expected) or _restates(answer, problem or response[:_OPENING_CHARACTERS]):
         return Verdict(correct=False, answered=True)
     number, expected_number = plain_number(answer), plain_number(expected)
     if number is not None and expected_number is not None:
@@ -172,14 +158,11 @@ def _is_words(gold: str) -> bool:
 def _without_sentence(answer: str) -> str:
     """The value in a boxed sentence, such as "The polygon has 8 sides"."""
     if re.match(r"[A-Z][a-z]+ [a-z]{2}", answer) and "=" not in answer:
-        return prose.given_value(answer) or answer
+        return given_value(answer) or answer
     return answer
 
 
 def _give_up(outcome: Outcome, answer: str, gold: str) -> Verdict:
     _given_up.append(outcome)
-    count = timeout_count()
-    logger.warning(
-        "Time-out %d: comparing %.200r with %.200r %s. It scores 0.", count, answer, gold, _UNDECIDED[outcome]
-    )
+    log.warning("Comparing %.200r with %.200r %s. It scores 0.", answer, gold, _UNDECIDED[outcome])
     return Verdict(correct=False, answered=True, timed_out=True)

@@ -4,9 +4,6 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-# Reading LaTeX groups and boxes, in time linear in the text.
-
-
 BOX = re.compile(r"(?:\\(?:boxed|fbox|framebox)(?![a-zA-Z])|(?<![a-zA-Z\\])boxed(?=\{)|\x08oxed)\s*")
 _BRACE = re.compile(r"\\.|[{}()]", re.S)
 _UNBRACED = re.compile(r"(?:\\[^\])\n]|[^$\\\n.]|\.(?=\d))*")
@@ -51,7 +48,7 @@ def group_end(text: str, start: int) -> int | None:
 
 
 def find_boxes(text: str) -> list[Box]:
-    """The outermost boxes of `text` in order. A box that is never closed ends where the next one starts."""
+    """The outermost boxes of `text` in linear time. One that is never closed ends where the next starts."""
     closers = _closers(text)
     marks = list(BOX.finditer(text))
     boxes: list[Box] = []
@@ -102,9 +99,6 @@ def _closers(text: str) -> dict[int, int]:
         elif mark[0] == "}" and pending:
             pairs[pending.pop()] = mark.start()
     return pairs
-
-
-# One spelling for the many ways of typing the same mathematics. Nothing here changes a value.
 
 
 FUNCTIONS = "(?:arc)?(?:sin|cos|tan|cot|sec|csc)|sinh|cosh|tanh|log|ln|exp"
@@ -205,7 +199,7 @@ _LAYOUT_SPACE = re.compile(r"(?<!\d) | (?!\d)")
 
 
 def tidy(text: str) -> str:
-    """`text` as plain LaTeX: no fonts, spacing or delimiters, and every argument in braces."""
+    """`text` as plain LaTeX of the same value: no fonts, spacing or delimiters, and every argument braced."""
     text = _rewrite(_from_unicode(text), _FROM_SYMPY + _BEFORE_UNWRAPPING)
     text = _brace_arguments(_rewrite(_unwrap(text), _AFTER_UNWRAPPING)).strip()
     if not text.endswith("..."):

@@ -3,9 +3,6 @@
 import re
 from fractions import Fraction
 
-# Numbers as people write them, read exactly and without sympy.
-
-
 _GROUPED = r"[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)"
 THOUSANDS = re.compile(rf"(?<![\d.])(?<!\d,){_GROUPED}")
 NUMERAL = re.compile(
@@ -64,9 +61,6 @@ def _repeating(whole: str, fixed: str, period: str) -> Fraction:
     return int(whole or 0) + (int(fixed or 0) + tail) / 10 ** len(fixed)
 
 
-# Telling a quantity's number from its unit, and a word from a product of variables.
-
-
 _SPELLINGS = {
     "mm": "millimeter millimetre", "cm": "centimeter centimetre", "m": "meter metre",
     "km": "kilometer kilometre", "in": "inch inches", "ft": "foot feet", "yd": "yard", "mi": "mile",
@@ -83,23 +77,10 @@ MEASURES: dict[str, tuple[str, ...]] = {
     for plural in ("", "s")
     if spelling + plural != "ms"
 } | {"mph": ("mi", "hr"), "kph": ("km", "hr"), "cc": ("cm", "^3")}
-SCALES = {
-    "dozen": 12,
-    "hundred": 100,
-    "thousand": 10**3,
-    "million": 10**6,
-    "billion": 10**9,
-    "trillion": 10**12,
-}
-_POWERS = {
-    "sq": "^2",
-    "square": "^2",
-    "squared": "^2",
-    "^{2}": "^2",
-    "cubic": "^3",
-    "cubed": "^3",
-    "^{3}": "^3",
-}
+SCALES = {"dozen": 12, "hundred": 100, "thousand": 1000, "million": 10**6, "billion": 10**9}
+SCALES["trillion"] = 10**12
+_POWERS = dict.fromkeys(("sq", "square", "squared", "^{2}"), "^2")
+_POWERS |= dict.fromkeys(("cubic", "cubed", "^{3}"), "^3")
 _PER = {"s": ("sec",), "h": ("hr",)}
 _SIGNS = {r"\$": "dollar", "€": "euro", "£": "lb", "¥": "yen", "¢": "cent"}
 _TRIGONOMETRY = re.compile(r"\\(?:sin|cos|tan|cot|sec|csc)")
@@ -111,31 +92,14 @@ _NOT_A_UNIT = re.compile(
     rf"|half|{PARTS}|negative|times \w+|and (?:up|above|below))\b|^(?:squared|cubed)",
     re.I,
 )
-_SHORT_WORDS = {
-    "no",
-    "on",
-    "up",
-    "of",
-    "to",
-    "is",
-    "an",
-    "by",
-    "at",
-    "or",
-    "so",
-    "we",
-    "it",
-    "be",
-    "as",
-    "if",
-}
+_SHORT_WORD = re.compile("no|on|up|of|to|is|an|by|at|or|so|we|it|be|as|if")
 
 
 def is_word(letters: str) -> bool:
     """Whether a run of letters is a word, as "east" is, rather than variables, as "xy" and "abc" are."""
     lower = letters.lower()
     if len(lower) < 3:
-        return lower in _SHORT_WORDS
+        return bool(_SHORT_WORD.fullmatch(lower))
     neighbours = len(set(lower)) == len(lower) == ord(max(lower)) - ord(min(lower)) + 1
     coefficients = re.fullmatch("[abc]+[xyz]+", lower)
     return bool(re.search("[aeiou]|[a-w]{2}y", lower)) and not neighbours and not coefficients

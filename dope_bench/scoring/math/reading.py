@@ -1,18 +1,18 @@
 """From an answer's tidy text to its structure. Expressions stay text; `algebra` evaluates them."""
 
-from __future__ import annotations
-
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from dope_bench.scoring.math.quantities import NUMBER_WORDS, THOUSANDS, is_word, plain_number, split_unit
 
-# The kinds of answer, as `reading` builds them and `compare` matches them.
+
+class Value:
+    """The structure of an answer, as `read` builds it and `compare` matches it."""
 
 
 @dataclass(frozen=True)
-class Scalar:
+class Scalar(Value):
     """A number or an expression, as tidy LaTeX, with the measures of its unit."""
 
     text: str
@@ -20,14 +20,14 @@ class Scalar:
 
 
 @dataclass(frozen=True)
-class Words:
+class Words(Value):
     """Words or a date, in lower case."""
 
     text: str
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(Value):
     """A choice letter, with the option's content if that follows it."""
 
     letter: str
@@ -35,7 +35,7 @@ class Choice:
 
 
 @dataclass(frozen=True)
-class Based:
+class Based(Value):
     """Digits in a stated base."""
 
     digits: str
@@ -43,7 +43,7 @@ class Based:
 
 
 @dataclass(frozen=True)
-class Colons:
+class Colons(Value):
     """A ratio or a time of day. `half` is "a" or "p" after a time that says a.m. or p.m."""
 
     parts: tuple[str, ...]
@@ -51,7 +51,7 @@ class Colons:
 
 
 @dataclass(frozen=True)
-class Ordered:
+class Ordered(Value):
     """A tuple or an interval: (1, 2) may be either."""
 
     items: tuple[Value, ...]
@@ -59,7 +59,7 @@ class Ordered:
 
 
 @dataclass(frozen=True)
-class Unordered:
+class Unordered(Value):
     """A set in braces or a bare list. `either` marks a list joined by "or"."""
 
     items: tuple[Value, ...]
@@ -68,12 +68,12 @@ class Unordered:
 
 
 @dataclass(frozen=True)
-class Matrix:
+class Matrix(Value):
     rows: tuple[tuple[Value, ...], ...]
 
 
 @dataclass(frozen=True)
-class SetOperation:
+class SetOperation(Value):
     """Sets joined by "cup", "cap" or "setminus"."""
 
     operator: str
@@ -81,7 +81,7 @@ class SetOperation:
 
 
 @dataclass(frozen=True)
-class Equation:
+class Equation(Value):
     """The first and last sides of a chain of equalities, and the last one's value. Also x ∈ S."""
 
     left: str
@@ -90,29 +90,11 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Inequality:
+class Inequality(Value):
     """A chain of sides with a sign between each two, turned so that it rises."""
 
     sides: tuple[str, ...]
     signs: tuple[str, ...]
-
-
-Value = (
-    Scalar
-    | Words
-    | Choice
-    | Based
-    | Colons
-    | Ordered
-    | Unordered
-    | Matrix
-    | SetOperation
-    | Equation
-    | Inequality
-)
-
-
-# From an answer's tidy text to its structure. Expressions stay text; `algebra` evaluates them.
 
 
 _BRACKET = re.compile(r"(?P<open>\\begin\{\w+\}|[(\[{])|\\end\{\w+\}|[)\]}]")
@@ -135,7 +117,7 @@ def read(text: str) -> Value:
     """The structure of tidy text. What has no other is a `Scalar`."""
     text = _REMARK.sub("", text.strip())
     text = re.sub(r"\( ?(or [^()]*)\)$", r"\1", text)
-    readers: tuple[Callable[[str], Value | None], ...] = (
+    readers = (
         _named_set, _date, _list, _choice, _rounded, _relation, _set_operation, _signs,
         _matrix, _bracketed, _colons, _based, _words,
     )  # fmt: skip
