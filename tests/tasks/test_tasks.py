@@ -7,7 +7,7 @@ from lm_eval.api.model import LM
 from lm_eval.models.huggingface import HFLM
 from transformers import LlamaConfig, LlamaForCausalLM
 
-from dope_bench.scoring import Verdict
+from dope_bench import Verdict
 from tests.prompts.support import STYLES, count, tokenizer
 from tests.tasks.support import load, manager, prompts
 
