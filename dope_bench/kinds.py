@@ -7,14 +7,14 @@ A task's YAML states its kind under `metadata: task_kind:`, and the direction of
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import yaml
-from pydantic import TypeAdapter, ValidationError
 
+from dope_bench.arguments import parse
 from dope_bench.errors import DopeError, unknown
 from dope_bench.files import tasks_dir
 from dope_bench.registration import family_file
@@ -26,9 +26,9 @@ OWN_QUESTIONS = "own_questions"
 """What it runs for `--questions`."""
 
 # Whether more is better, for lm-eval's own metrics. A run file may say so only for the one that ranks.
-_LM_EVAL = dict.fromkeys(
-    ("acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True
-) | dict.fromkeys(("perplexity", "word_perplexity", "byte_perplexity", "bits_per_byte", "brier_score"), False)
+_LM_EVAL = dict.fromkeys(("acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True)
+_LM_EVAL |= dict.fromkeys(("perplexity", "word_perplexity", "byte_perplexity"), False)
+_LM_EVAL |= dict.fromkeys(("bits_per_byte", "brier_score"), False)
 
 
 @dataclass(frozen=True)
@@ -106,27 +106,33 @@ OTHER = Kind()
 def kind_of(task: str, config: Mapping[str, Any] | None = None) -> Kind:
     """The kind that a task's `config` states, else ours by the task's name, else `OTHER`.
 
-    Our own kinds are always today's, whatever an older results file says of them.
+    Our own kinds are always today's, whatever an older results file says of them, plus a user's skills.
     """
     metadata = (config or {}).get("metadata")
-    if not isinstance(metadata, Mapping) or (stated := metadata.get(KEY)) is None:
-        fitting = [kind for kind in our_kinds() if task.startswith(f"{kind.name}_") or task == kind.name]
+    if not config or not isinstance(metadata, Mapping) or (stated := metadata.get(KEY)) is None:
+        fitting = [kind for kind in our_kinds() if f"{task}_".startswith(f"{kind.name}_")]
         return max(fitting, key=lambda kind: len(kind.name), default=OTHER)
-    if isinstance(stated, Mapping) and str(stated.get("name")) in _shipped():
-        return _shipped()[stated["name"]][0]
+    for kind in our_kinds():
+        if isinstance(stated, Mapping) and stated.get("name") == kind.name:
+            more = {name: Metric() for name in stated.get("skills") or () if name not in kind.skills}
+            return replace(kind, skills=(*kind.skills, *more), metrics=kind.metrics | more) if more else kind
     try:
-        return _parse(config or {})
+        return _parse(config)
     except DopeError as error:
         raise DopeError(f"{KEY} in the metadata of {task}: {error}") from error
 
 
-def our_kinds() -> list[Kind]:
-    return [kind for kind, _ in _shipped().values()]
+@cache
+def our_kinds() -> tuple[Kind, ...]:
+    """Each is stated in a file tasks/_NAME.yml, which its tasks include."""
+    configs = map(_read, sorted(tasks_dir().glob("_*.yml")))
+    return tuple(_parse(config) for config in configs if KEY in config["metadata"])
 
 
 def default_generation(kind: Kind) -> dict[str, Any] | None:
     """The `generation_kwargs` in the YAML of one of our kinds; None for any other."""
-    return _shipped()[kind.name][1].get("generation_kwargs", {}) if kind.name in _shipped() else None
+    ours = kind.name in [own.name for own in our_kinds()]
+    return _read(tasks_dir() / f"_{kind.name}.yml")["generation_kwargs"] if ours else None
 
 
 def calibration_source(config: Mapping[str, Any]) -> str:
@@ -147,44 +153,27 @@ def known_directions() -> dict[str, bool]:
 
 
 def _parse(config: Mapping[str, Any]) -> Kind:
-    stated = _keys_of(Kind, config["metadata"][KEY])
-    listed = {
+    stated = _checked_keys(config["metadata"][KEY], KEY, [own.name for own in fields(Kind)])
+    more = {
         own["metric"]: own.get("higher_is_better") is not False for own in config.get("metric_list") or ()
     }
-    scales = _mapping(stated.get("metrics", {}))
-    metrics = {
-        name: _keys_of(Metric, scales.get(name, {})) | {"higher_is_better": more}
-        for name, more in listed.items()
-    }
-    for name, scale in scales.items():
-        if "higher_is_better" in _mapping(scale):
-            raise DopeError(f"Say whether more {name} is better under metric_list, and only there.")
-    try:
-        kind = TypeAdapter(Kind).validate_python(
-            {"ranks": next(iter(listed), "")} | stated | {"metrics": metrics}
-        )
-    except ValidationError as error:
-        first = error.errors()[0]
-        raise DopeError(f"{'.'.join(map(str, first['loc']))}: {first['msg']}.") from error
-    for name in {*scales, *kind.skills, kind.ranks, kind.second, kind.exact} - {*listed, ""}:
-        raise unknown("metric", name, listed)
+    scales, metrics = _checked_keys(stated.get("metrics", {}), "metrics", list(more)), {}
+    for name in more:  # The direction stands under `metric_list`, and only there.
+        scale = _checked_keys(scales.get(name, {}), name, ["bounds", "smooth", "able_from"])
+        metrics[name] = parse(Metric, scale | {"higher_is_better": more[name]})
+        if not metrics[name].span > 0:
+            raise DopeError(f"The bounds of {name} must be [lowest, highest], with null for an open end.")
+    kind = parse(Kind, {"ranks": next(iter(more), "")} | stated | {"metrics": metrics})
+    for name in {*kind.skills, kind.ranks, kind.second, kind.exact} - {*more, ""}:
+        raise unknown("metric", name, more)
     if not kind.name:
         raise DopeError("It needs a `name`.")
-    if empty := [name for name, metric in kind.metrics.items() if not metric.span > 0]:
-        raise DopeError(f"The bounds of {empty[0]} must be [lowest, highest], with null for an open end.")
     return kind
 
 
-def _mapping(value: Any) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise DopeError(f"Write `key: value` lines in place of {value!r}.")
-    return dict(value)
-
-
-def _keys_of(record: type, value: Any) -> dict[str, Any]:
-    names = [own.name for own in fields(record)]
-    for key in _mapping(value).keys() - set(names):
-        raise unknown("key", key, names)
+def _checked_keys(value: Any, name: str, known: list[str]) -> dict[str, Any]:
+    for key in parse(dict, value, name).keys() - set(known):
+        raise unknown(f"key under {name}", key, known)
     return dict(value)
 
 
@@ -199,12 +188,3 @@ _TaskLoader.add_constructor("!function", lambda loader, node: None)
 def _read(path: Path) -> dict[str, Any]:
     config = yaml.load(path.read_bytes(), _TaskLoader)
     return _read(path.parent / config["include"]) | config if "include" in config else config
-
-
-@cache
-def _shipped() -> dict[str, tuple[Kind, dict[str, Any]]]:
-    """Each of our kinds with its YAML, which is a file tasks/_*.yml that its tasks include."""
-    configs = [
-        config for config in map(_read, sorted(tasks_dir().glob("_*.yml"))) if KEY in config["metadata"]
-    ]
-    return {kind.name: (kind, config) for kind, config in zip(map(_parse, configs), configs, strict=True)}

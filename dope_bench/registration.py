@@ -18,61 +18,31 @@ from typing import Any
 
 from dope_bench.files import tasks_dir
 
-# Extend a module as soon as it is loaded, without being the one to load it.
-
-
-Extension = Callable[[ModuleType], None]
-_extensions: dict[str, Extension] = {}
-
-
-def after_import(name: str, extend: Extension) -> None:
-    """Call `extend` on the module `name`: now if it is loaded, and whenever it is imported anew."""
-    _extensions[name] = extend
-    if name in sys.modules:
-        extend(sys.modules[name])
-    if not any(isinstance(finder, _AfterImport) for finder in sys.meta_path):
-        sys.meta_path.insert(0, _AfterImport())
-
-
-class _AfterImport:
-    """A finder that lets the others find a module of `_extensions`, and extends it once it has run."""
-
-    def find_spec(
-        self, name: str, path: Sequence[str] | None, target: ModuleType | None = None
-    ) -> ModuleSpec | None:
-        if name not in _extensions:
-            return None
-        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
-        specs = (finder.find_spec(name, path, target) for finder in later if hasattr(finder, "find_spec"))
-        spec = next(filter(None, specs), None)
-        if spec is None or spec.loader is None:
-            return spec
-        execute = spec.loader.exec_module
-
-        def execute_and_extend(module: ModuleType) -> None:
-            execute(module)
-            if module.__name__ == name:  # Some loaders serve many modules.
-                _extensions[name](module)
-
-        spec.loader.exec_module = execute_and_extend  # type: ignore[method-assign]
-        return spec
-
-
-# Make the `dope` model and our tasks known to lm-eval, without importing lm-eval for the purpose.
-
-
-MODEL = "dope_bench.harness.lm:DopeLM"
-_only_ours: ContextVar[bool] = ContextVar("only_ours", default=False)
 evaluated: ContextVar[Any] = ContextVar("evaluated", default=None)
 """The backend that lm-eval is evaluating, which it does not show to a task."""
+_only_ours: ContextVar[bool] = ContextVar("only_ours", default=False)
 
 
 def register() -> None:
     """Extend the parts of lm-eval that are loaded now, and the others when they load."""
-    after_import("lm_eval.models", _add_model)
-    after_import("lm_eval.tasks.manager", _add_tasks)
-    after_import("lm_eval.config.evaluate_config", _skip_unused_index)
-    after_import("lm_eval.evaluator", _show_backend)
+    for name, extend in _EXTENSIONS.items():
+        if name in sys.modules:
+            extend(sys.modules[name])
+    if not any(isinstance(finder, _AfterImport) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _AfterImport())
+
+
+def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+    """From now on, a library's function `owner.name(...)` is `wrapper(the function, ...)`. Done only once."""
+    stock = getattr(owner, name)
+
+    @functools.wraps(stock)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return wrapper(stock, *args, **kwargs)
+
+    if not hasattr(stock, "wrapped_by_dope_bench"):
+        vars(wrapped)["wrapped_by_dope_bench"] = True
+        setattr(owner, name, wrapped)
 
 
 def family_file(name: str) -> tuple[Path, int] | None:
@@ -83,27 +53,42 @@ def family_file(name: str) -> tuple[Path, int] | None:
     return (path, int(found[2]) * (1024 if found[3] else 1)) if path else None
 
 
-def at_length(entry: Any, name: str, length: int) -> Any:
-    """The index entry of one of our tasks or groups under a new name, for a length that has no YAML."""
-    from lm_eval.tasks._yaml_loader import load_yaml
+class _AfterImport:
+    """A finder that lets the others find a module of `_EXTENSIONS`, and extends it once it has run."""
 
-    config, size = load_yaml(entry.yaml_path), f"{length // 1024}k" if length % 1024 == 0 else length
-    if "group" in config:
-        config |= {"group": name, "task": [f"{own.rpartition('_')[0]}_{size}" for own in config["task"]]}
-    else:
-        config |= {"task": name, "dataset_kwargs": config["dataset_kwargs"] | {"length": length}}
-    # Suites go by the entry's name, so that `…_3072` and `…_3k` are one task.
-    return replace(entry, name=f"{name.rpartition('_')[0]}_{size}", yaml_path=None, cfg=config)
+    def find_spec(self, name: str, path: Sequence[str] | None, target: Any = None) -> ModuleSpec | None:
+        if name not in _EXTENSIONS:
+            return None
+        later = sys.meta_path[sys.meta_path.index(self) + 1 :]
+        specs = (finder.find_spec(name, path, target) for finder in later if hasattr(finder, "find_spec"))
+        if (spec := next(filter(None, specs), None)) and spec.loader:
+            wrap(spec.loader, "exec_module", _execute_and_extend)
+        return spec
 
 
-class AnyLength(dict[str, Any]):
-    """An index of tasks that also finds ours at lengths that it does not list."""
+def _execute_and_extend(stock: Callable[..., None], module: ModuleType) -> None:
+    stock(module)
+    if module.__name__ in _EXTENSIONS:  # Some loaders serve many modules.
+        _EXTENSIONS[module.__name__](module)
+
+
+class _AnyLength(dict[str, Any]):
+    """An index of tasks that also finds our tasks and groups at lengths that have no YAML."""
 
     def __missing__(self, name: str) -> Any:
+        from lm_eval.tasks._yaml_loader import load_yaml
+
         if not (found := family_file(name)) or not super().__contains__(found[0].stem):
             raise KeyError(name)
-        self[name] = at_length(replace(self[found[0].stem], yaml_path=found[0]), name, found[1])
-        return self[name]
+        path, length = found
+        config, size = load_yaml(path), f"{length // 1024}k" if length % 1024 == 0 else length
+        if "group" in config:
+            config |= {"group": name, "task": [f"{own.rpartition('_')[0]}_{size}" for own in config["task"]]}
+        else:
+            config |= {"task": name, "dataset_kwargs": config["dataset_kwargs"] | {"length": length}}
+        # Suites go by the entry's name, so that `…_3072` and `…_3k` are one task.
+        entry = replace(self[path.stem], name=f"{name.rpartition('_')[0]}_{size}", yaml_path=None, cfg=config)
+        return self.setdefault(name, entry)
 
     def get(self, name: Any, default: Any = None) -> Any:
         try:
@@ -119,80 +104,56 @@ def _add_model(_: ModuleType) -> None:
     from lm_eval.api.registry import model_registry
 
     if "dope" not in model_registry:  # A release that reads entry points has it already.
-        model_registry.register("dope", target=MODEL)
+        model_registry.register("dope", target="dope_bench.harness.lm:DopeLM")
 
 
 def _add_tasks(module: ModuleType) -> None:
-    """Have `TaskManager` search our folder after its own and before the user's, whose names win."""
-    stock, listed = module.TaskManager.__init__, module.TaskManager.match_tasks
-    if hasattr(stock, "adds_dope_tasks"):
-        return
-    signature = inspect.signature(stock)
-
-    @functools.wraps(stock)
-    def with_our_tasks(self: Any, *args: Any, **kwargs: Any) -> None:
-        call = signature.bind(self, *args, **kwargs)
-        given = call.arguments.get("include_path")
-        if call.arguments.get("include_defaults", True):
-            call.arguments["include_path"] = _search_path(given)
-            call.arguments["include_defaults"] = not _only_ours.get()
-        stock(*call.args, **call.kwargs)
-        self.include_path, self._index = given, AnyLength(self._index)
-
-    @functools.wraps(listed)
-    def match_tasks(self: Any, task_list: list[str]) -> list[str]:
-        return sorted({*listed(self, task_list), *(name for name in task_list if name in self._index)})
-
-    with_our_tasks.adds_dope_tasks = True  # type: ignore[attr-defined]
-    module.TaskManager.__init__, module.TaskManager.match_tasks = with_our_tasks, match_tasks
+    wrap(module.TaskManager, "__init__", _search_our_folder)
+    wrap(module.TaskManager, "match_tasks", _match_any_length)
 
 
-def _show_backend(module: ModuleType) -> None:
-    stock = module.evaluate
-    if hasattr(stock, "shows_backend"):
-        return
-
-    @functools.wraps(stock)
-    def evaluate(*args: Any, **kwargs: Any) -> Any:
-        token = evaluated.set(args[0] if args else kwargs.get("lm"))
-        try:
-            return stock(*args, **kwargs)
-        finally:
-            evaluated.reset(token)
-
-    evaluate.shows_backend = True  # type: ignore[attr-defined]
-    vars(module)["evaluate"] = evaluate
+def _search_our_folder(stock: Callable[..., None], manager: Any, *args: Any, **kwargs: Any) -> None:
+    """Ours comes after lm-eval's own and before the user's, whose names win."""
+    call = inspect.signature(stock).bind(manager, *args, **kwargs)
+    given, ours = call.arguments.get("include_path"), tasks_dir()
+    if call.arguments.get("include_defaults", True):
+        theirs = given if isinstance(given, list | tuple) else [given] if given else []
+        call.arguments["include_path"] = [ours, *(path for path in theirs if Path(path).resolve() != ours)]
+        call.arguments["include_defaults"] = not _only_ours.get()
+    stock(*call.args, **call.kwargs)
+    manager.include_path, manager._index = given, _AnyLength(manager._index)
 
 
-def _skip_unused_index(module: ModuleType) -> None:
+def _match_any_length(stock: Callable[..., list[str]], manager: Any, task_list: list[str]) -> list[str]:
+    return sorted({*stock(manager, task_list), *(name for name in task_list if name in manager._index)})
+
+
+def _skip_unused_index(stock: Callable[..., Any], config: Any, *args: Any, **kwargs: Any) -> Any:
     """Spare a command that names only our tasks the seconds it takes to index lm-eval's 14,000 files."""
-    stock = module.EvaluatorConfig.process_tasks
-    if hasattr(stock, "skips_unused_index"):
-        return
-
-    @functools.wraps(stock)
-    def process_tasks(self: Any, *args: Any, **kwargs: Any) -> Any:
-        # A user's folder could redefine one of our names as a group of lm-eval's tasks.
-        token = _only_ours.set(not self.include_path and _all_ours(self.tasks))
-        try:
-            return stock(self, *args, **kwargs)
-        finally:
-            _only_ours.reset(token)
-
-    process_tasks.skips_unused_index = True  # type: ignore[attr-defined]
-    module.EvaluatorConfig.process_tasks = process_tasks
-
-
-def _all_ours(tasks: Any) -> bool:
-    """Each of our files is named after its task."""
-    entries = [tasks] if isinstance(tasks, str) else list(tasks or ())
-    if not entries or not all(isinstance(entry, str) for entry in entries):
-        return False
+    entries = [config.tasks] if isinstance(config.tasks, str) else config.tasks or [""]
     listed = {path.stem for path in tasks_dir().rglob("[!_]*.yaml")}
-    return all(name in listed or family_file(name) for name in ",".join(entries).split(","))
+    ours = all(name in listed or family_file(name) for name in ",".join(map(str, entries)).split(","))
+    # A user's folder could redefine one of our names as a group of lm-eval's tasks.
+    token = _only_ours.set(ours and not config.include_path)
+    try:
+        return stock(config, *args, **kwargs)
+    finally:
+        _only_ours.reset(token)
 
 
-def _search_path(given: Any) -> list[str | Path]:
-    theirs = list(given) if isinstance(given, list | tuple) else [given] if given else []
-    ours = tasks_dir()
-    return [ours, *(path for path in theirs if Path(path).resolve() != ours)]
+def _note_backend(stock: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    token = evaluated.set(args[0] if args else kwargs.get("lm"))
+    try:
+        return stock(*args, **kwargs)
+    finally:
+        evaluated.reset(token)
+
+
+_EXTENSIONS: dict[str, Callable[[ModuleType], None]] = {
+    "lm_eval.models": _add_model,
+    "lm_eval.tasks.manager": _add_tasks,
+    "lm_eval.config.evaluate_config": lambda own: wrap(
+        own.EvaluatorConfig, "process_tasks", _skip_unused_index
+    ),
+    "lm_eval.evaluator": lambda own: wrap(own, "evaluate", _note_backend),
+}

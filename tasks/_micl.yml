@@ -1,5 +1,6 @@
 # Shared by the many-shot tasks. Raise the version whenever a default prompt or a metric changes.
-class: !function dope_bench.harness.tasks.ManyShotTask
+class: !function dope_bench.harness.tasks.BuiltTask
+builder: !function dope_bench.prompts.manyshot.ManyShotPrompts
 output_type: generate_until
 test_split: test
 num_fewshot: 0
@@ -10,17 +11,10 @@ generation_kwargs:
   max_gen_toks: 2048
   do_sample: false
   temperature: 0.0
-process_results: !function dope_bench.harness.tasks.score_problem
 metric_list:
-  - metric: acc
-    aggregation: mean
-    higher_is_better: true
-  - metric: answered
-    aggregation: mean
-    higher_is_better: true
-  - metric: timed_out
-    aggregation: mean
-    higher_is_better: false
+  - {metric: acc, aggregation: mean, higher_is_better: true}
+  - {metric: answered, aggregation: mean, higher_is_better: true}
+  - {metric: timed_out, aggregation: mean, higher_is_better: false}
 metadata:
   version: 4
   task_kind:

@@ -1,5 +1,6 @@
 # Shared by the needle tasks. Raise the version whenever a default prompt or a metric changes.
-class: !function dope_bench.harness.tasks.NeedleTask
+class: !function dope_bench.harness.tasks.BuiltTask
+builder: !function dope_bench.prompts.nih.NeedlePrompts
 output_type: generate_until
 test_split: test
 num_fewshot: 0
@@ -11,14 +12,9 @@ generation_kwargs:
   max_gen_toks: 50
   do_sample: false
   temperature: 0.0
-process_results: !function dope_bench.harness.tasks.score_needle
 metric_list:
-  - metric: recall
-    aggregation: mean
-    higher_is_better: true
-  - metric: exact_match
-    aggregation: mean
-    higher_is_better: true
+  - {metric: recall, aggregation: mean, higher_is_better: true}
+  - {metric: exact_match, aggregation: mean, higher_is_better: true}
 metadata:
   version: 3
   scores_as: [1, 2]  # earlier versions that give the same prompt and reply the same scores

@@ -1,7 +1,6 @@
 # Shared by the mixed tasks. Raise the version whenever a default prompt or a metric changes.
 include: _nih.yml
-class: !function dope_bench.harness.tasks.MixedTask
-process_results: !function dope_bench.harness.tasks.score_mixed
+builder: !function dope_bench.prompts.mixed.MixedPrompts
 metric_list:
   - {metric: score, aggregation: mean, higher_is_better: true}
   - {metric: copy, aggregation: mean, higher_is_better: true}

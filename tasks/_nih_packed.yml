@@ -1,17 +1,10 @@
 # Shared by the packed needle tasks. Raise the version whenever a default prompt or a metric changes.
 include: _nih.yml
-class: !function dope_bench.harness.tasks.PackedTask
-process_results: !function dope_bench.harness.tasks.score_packed
+builder: !function dope_bench.prompts.nih.PackedPrompts
 metric_list:
-  - metric: recall
-    aggregation: mean
-    higher_is_better: true
-  - metric: exact_match
-    aggregation: mean
-    higher_is_better: true
-  - metric: likelihood
-    aggregation: mean
-    higher_is_better: true
+  - {metric: recall, aggregation: mean, higher_is_better: true}
+  - {metric: exact_match, aggregation: mean, higher_is_better: true}
+  - {metric: likelihood, aggregation: mean, higher_is_better: true}
 metadata:
   version: 3
   scores_as: [1, 2]  # earlier versions that give the same prompt and reply the same scores

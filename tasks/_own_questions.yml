@@ -1,12 +1,11 @@
 # Raise the version whenever the prompt or a metric changes.
 include: _nih.yml
-class: !function dope_bench.harness.tasks.QuestionsTask
+builder: !function dope_bench.prompts.questions.QuestionPrompts
 generation_kwargs:
   until: [".\n", "\nQuestion:"]  # not at any newline: a reply may open with ":" and answer on the next line
   max_gen_toks: 64
   do_sample: false
   temperature: 0.0
-process_results: !function dope_bench.harness.tasks.score_question
 metric_list:
   - {metric: recall, aggregation: mean, higher_is_better: true}
   - {metric: f1, aggregation: mean, higher_is_better: true}

@@ -1,4 +1,4 @@
-"""A task's guards on other backends: spoilt prompts, thinking, and replies that were cut short."""
+"""What a task must see to on any backend: whole prompts, no inherited penalties, and thinking."""
 
 import logging
 import re
@@ -7,41 +7,58 @@ from contextlib import suppress
 from typing import Any
 
 from lm_eval.api.instance import Instance
+from transformers import GenerationConfig, PreTrainedTokenizerBase
 
 from dope_bench.errors import DopeError
 from dope_bench.harness import thinking
-from dope_bench.harness.evaluation import new_tokens
-from dope_bench.harness.generation import AGAINST_REPEATS, Reply, from_text, log_endings
+from dope_bench.harness.generation import NO_PENALTIES, new_tokens
 from dope_bench.prompts.tokens import SharingEncoder, Tokens, tokenizer_fingerprint
 from dope_bench.registration import evaluated
 
 log = logging.getLogger(__name__)
 
+_THINKING_ARGUMENTS = ("enable_thinking", "think_end_token", "chat_template_args")
+_TAIL = 400  # characters at the end of a prompt that hold the start of the model's turn
+_MARK = re.compile(r"([<\[])/?((?:\w+:)?(?:think|thought|reason)\w*[>\]])", re.IGNORECASE)
+"""The start or end of a block of thoughts, as `<think>`, `[/THINK]` or `<seed:think>`."""
 
-# What another backend would do to a task's prompts in silence. `--model dope` checks its own.
+
+def prepare(requests: Sequence[Instance], tokens: Tokens, metadata: Mapping[str, Any], template: Any) -> None:
+    """Check and adjust a task's requests for the backend that is being evaluated."""
+    task, backend = requests[0].task_name, evaluated.get() or getattr(template, "__self__", None)
+    own = {name: getattr(backend, name, None) for name in _THINKING_ARGUMENTS}  # `metadata` may lack them.
+    arguments = {name: metadata.get(name) if value is None else value for name, value in own.items()}
+    generations = [request for request in requests if request.request_type == "generate_until"]
+    if backend is not None and not hasattr(backend, "thinking"):  # `--model dope` does its own checks.
+        if thinking.is_asked_for(arguments):
+            raise DopeError(
+                f"{task}: this backend cannot let the model think before the answer's lead-in. "
+                "Use --model dope (method=rope is the model as it is), or give enable_thinking=False."
+            )
+        _check_prompts(backend, requests, tokens, metadata)
+        _undo_penalties(backend, generations, tokens)
+    if generations and (warning := _why_it_will_not_think(generations[0].args[0], arguments, template)):
+        log.warning("%s: %s", task, warning)
+    for request in generations:  # so that the logged prompt is the one that the model gets
+        request.arguments = (thinking.open_form(request.args[0]), request.args[1])
 
 
-def undo_shipped_penalties(backend: Any, requests: Sequence[Instance], tokens: Tokens) -> None:
-    """Turn off those that the checkpoint ships and the requests do not set. A server applies them too."""
-    from transformers import GenerationConfig
-
-    off, shipped = AGAINST_REPEATS, getattr(getattr(backend, "model", None), "generation_config", None)
-    if shipped is None:
+def _undo_penalties(backend: Any, generations: Sequence[Instance], tokens: Tokens) -> None:
+    """Turn off those that the checkpoint has and the requests do not set. A server applies them too."""
+    off, defaults = NO_PENALTIES, getattr(getattr(backend, "model", None), "generation_config", None)
+    if defaults is None:
         off = {"repetition_penalty": off["repetition_penalty"]}  # The only one that servers know.
         with suppress(OSError, ValueError):
-            shipped = GenerationConfig.from_pretrained(tokens.tokenizer.name_or_path)
-    if off := {name: idle for name, idle in off.items() if getattr(shipped, name, None) not in (None, idle)}:
-        for request in requests:
-            if request.request_type == "generate_until":
-                request.arguments = (request.args[0], off | request.args[1])
+            defaults = GenerationConfig.from_pretrained(tokens.tokenizer.name_or_path)
+    off = {name: idle for name, idle in off.items() if getattr(defaults, name, None) not in (None, idle)}
+    for request in generations:
+        request.arguments = (request.args[0], off | request.args[1])
 
 
-def check_prompts(
+def _check_prompts(
     backend: Any, requests: Sequence[Instance], tokens: Tokens, metadata: Mapping[str, Any]
 ) -> None:
     """Stop unless the model would get each prompt whole, with its BOS, and with nothing after it."""
-    from transformers import PreTrainedTokenizerBase
-
     task, first = requests[0].task_name, requests[0].args[0]
     if not isinstance(first, str):  # a chat endpoint's messages, which its server tokenises
         return
@@ -86,87 +103,23 @@ def check_prompts(
             )
 
 
-# A task's side of thinking and of endings, which must do on any backend.
-
-
-_ARGUMENTS = ("enable_thinking", "think_end_token", "chat_template_args")
-_TAIL = 400
-"""Characters at the end of a prompt that hold the start of the model's turn."""
-_MARK = re.compile(r"([<\[])/?((?:\w+:)?(?:think|thought|reason)\w*[>\]])", re.IGNORECASE)
-"""The start or end of a block of thoughts, as `<think>`, `[/THINK]` or `<seed:think>`."""
-
-
-class TaskReplies:
-    def __init__(self, task: str, metadata: Mapping[str, Any], tokenizer: Any) -> None:
-        self._task, self._metadata, self._tokens = task, metadata, Tokens(tokenizer)
-        self._arguments = {name: metadata[name] for name in _ARGUMENTS if metadata.get(name) is not None}
-        self._said: set[str] = set()
-        self.endings: dict[str, str] = {}
-        """By document id."""
-
-    def prepare(self, requests: Sequence[Instance], chat_template: Any) -> None:
-        """Check the backend. Open the model's turn where it is to think, so that the log has that prompt."""
-        backend = evaluated.get() or getattr(chat_template, "__self__", None)
-        given = {name: getattr(backend, name, None) for name in _ARGUMENTS}  # It may have had no `metadata`.
-        self._arguments |= {name: value for name, value in given.items() if value is not None}
-        if backend is not None and not hasattr(backend, "thinking"):
-            if thinking.is_asked_for(self._arguments):
-                raise DopeError(
-                    f"{self._task}: this backend cannot let the model think before the answer's lead-in. "
-                    "Use --model dope (method=rope is the model as it is), or give enable_thinking=False."
-                )
-            check_prompts(backend, requests, self._tokens, self._metadata)
-            undo_shipped_penalties(backend, requests, self._tokens)
-        if not (requests := [request for request in requests if request.request_type == "generate_until"]):
-            return
-        prompt, switch = (
-            requests[0].args[0],
-            thinking.template_arguments(self._arguments).get("enable_thinking"),
+def _why_it_will_not_think(prompt: str, arguments: Mapping[str, Any], template: Any) -> str | None:
+    """A warning if the model could think, or was asked to, and this prompt keeps it from that."""
+    switch = thinking.template_arguments(arguments).get("enable_thinking")
+    if not template:
+        return (
+            "enable_thinking acts through the chat template. Add --apply_chat_template." if switch else None
         )
-        if isinstance(prompt, thinking.Prefilled):
-            for request in requests:
-                request.arguments = (thinking.open_form(request.args[0]), *request.args[1:])
-        elif not chat_template:
-            if switch:
-                self._warn("enable_thinking acts through the chat template. Add --apply_chat_template.")
-        elif (
-            switch is None
-            and not thinking.is_asked_for(self._arguments)
-            and (mark := _thinking_mark(prompt, chat_template))
-        ):
-            named = "" if mark == thinking.USUAL_END else f" and think_end_token={mark}"
-            self._warn(
-                "this model can think, but the answer's lead-in ends its thinking at once. Give "
-                f"enable_thinking=True{named} to let it think, or enable_thinking=False to say that this "
-                "is meant."
-            )
-
-    def review(self, requests: Sequence[Instance]) -> None:
-        """Note how each reply ended. `--model dope` says so itself; other backends give only text."""
-        others = []
-        for request in requests:
-            if not request.resps or not isinstance(reply := request.resps[0], str):
-                continue
-            if not isinstance(reply, Reply):
-                others.append(reply := from_text(reply, self._tokens.tokenizer, new_tokens(request.args[1])))
-            self.endings[request.doc["id"]] = reply.ending
-        if others:
-            log_endings(self._task, others)
-
-    def _warn(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            log.warning("%s: %s", self._task, text)
-
-
-def _thinking_mark(prompt: str, chat_template: Any) -> str | None:
-    """The `think_end_token` of a template that gives the model a place to think, else None.
-
-    Some templates put an empty block before a lead-in. Others open one only where the turn is left open.
-    """
-    texts = [prompt[-_TAIL:], chat_template([{"role": "user", "content": "Hello."}])]
-    for mark, whole in thinking.WHOLE_MARKS.items():
-        if whole in texts[0]:
-            return mark
-    found = next(filter(None, map(_MARK.search, texts)), None)
-    return found and f"{found[1]}/{found[2]}"
+    if switch is not None or thinking.is_asked_for(arguments):
+        return None
+    # Some templates put an empty block before a lead-in. Others open one only where the turn is left open.
+    marks = [mark for mark, whole in thinking.WHOLE_MARKS.items() if whole in prompt[-_TAIL:]]
+    for text in (prompt[-_TAIL:], template(thinking.GREETING)):
+        marks += [f"{bracket}/{rest}" for bracket, rest in _MARK.findall(text)]
+    if not marks:
+        return None
+    named = "" if marks[0] == thinking.USUAL_END else f" and think_end_token={marks[0]}"
+    return (
+        "this model can think, but the answer's lead-in ends its thinking at once. Give "
+        f"enable_thinking=True{named} to let it think, or enable_thinking=False to say that this is meant."
+    )

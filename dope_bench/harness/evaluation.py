@@ -2,72 +2,60 @@
 
 import random
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
+import lm_eval.api.task
 import numpy as np
-from lm_eval.api.instance import Instance
+from lm_eval.api.instance import Instance as Instance
 from lm_eval.api.model import CachingLM
 from lm_eval.api.task import Task
 from lm_eval.defaults import DEFAULT_OTHER_SEED, DEFAULT_RANDOM_SEED
 from lm_eval.evaluator import evaluate
-from lm_eval.models.utils import normalize_gen_kwargs
 from lm_eval.tasks import TaskManager
 from lm_eval.tasks._factory import GROUP_FIELD_NAMES, TaskFactory
 from lm_eval.tasks._index import Entry
 from lm_eval.tasks._yaml_loader import load_yaml
-from lm_eval.utils import handle_arg_string
+from lm_eval.utils import handle_arg_string as handle_arg_string
 from tqdm import tqdm
 from transformers import AutoTokenizer
 from transformers.utils import logging as transformers_logging
 
 from dope_bench.errors import DopeError
+from dope_bench.harness.generation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
 from dope_bench.harness.generation import Reply
-from dope_bench.registration import at_length as at_length
+from dope_bench.harness.generation import new_tokens as new_tokens
+from dope_bench.patching import override
 
-# lm-eval's evaluator, for callers that hold one model and ask it many times.
-
-
-__all__ = ["Blank", "Instance", "caching", "evaluate_tasks", "handle_arg_string", "new_tokens", "no_bars"]
-
-DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
 _EXTRAS = ("ruler", "longbench")  # of this package, each named after a folder of lm-eval's tasks
-_BLANKS = {"generate_until": Reply(""), "loglikelihood": (0.0, False), "loglikelihood_rolling": 0.0}
 
 
 class Blank:
-    """A model that gives empty answers at once. Only the kinds of request in `real` go to `lm`."""
+    """Stands in for `lm`, and gives empty answers at once. Only the kinds of request in `real` go to `lm`."""
 
     def __init__(self, lm: Any, real: tuple[str, ...] = ()) -> None:
         self._lm, self._real = lm, real
+        self.rank, self.world_size, self.thinking = lm.rank, lm.world_size, lm.thinking
+        self.apply_chat_template, self.chat_template = lm.apply_chat_template, lm.chat_template
+        self.get_model_info = lm.get_model_info
+        self.generate_until = partial(self._answer, "generate_until", Reply(""))
+        self.loglikelihood = partial(self._answer, "loglikelihood", (0.0, False))
+        self.loglikelihood_rolling = partial(self._answer, "loglikelihood_rolling", 0.0)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in self._real:
-            return lambda requests: getattr(self._lm, name)([_alone(request) for request in requests])
-        if name in _BLANKS:
-            return lambda requests: [_BLANKS[name]] * len(requests)
-        return getattr(self._lm, name)
-
-
-def _alone(request: Instance) -> Instance:
-    """A packed task's request without its companions, which the model would compute along with it."""
-    return replace(request)
+    def _answer(self, kind: str, blank: Any, requests: list[Instance]) -> list[Any]:
+        if kind not in self._real:
+            return [blank] * len(requests)
+        # A copy has no `companions`, which the model would compute along with it.
+        return getattr(self._lm, kind)([replace(request) for request in requests])
 
 
 def evaluate_tasks(model: Any, tasks: Mapping[str, Any], chat: bool, **selection: Any) -> dict[str, Any]:
     """lm-eval's results, with samples and without `config`. `selection` is its `limit` or `samples`."""
-    results = evaluate(
-        lm=model,
-        task_dict={"tasks": dict(tasks)},
-        bootstrap_iters=0,
-        apply_chat_template=chat,
-        fewshot_as_multiturn=True,
-        **selection,
-    )
-    return dict(results)
+    options = {"bootstrap_iters": 0, "apply_chat_template": chat, "fewshot_as_multiturn": True}
+    return dict(evaluate(lm=model, task_dict={"tasks": dict(tasks)}, **options, **selection))
 
 
 @contextmanager
@@ -85,23 +73,18 @@ def building(path: Path, trust_remote_code: bool) -> Iterator[None]:
     random.seed(DEFAULT_RANDOM_SEED)
     np.random.seed(DEFAULT_OTHER_SEED)
     try:
-        with patch.object(AutoTokenizer, "from_pretrained", as_trusted):
+        with override(AutoTokenizer, "from_pretrained", as_trusted):
             yield
     except ImportError as error:
         cause: BaseException = error
         while isinstance(cause.__context__, ImportError):  # lm-eval wraps the one that names the module
             cause = cause.__context__
         extra = path.parent.name
-        mend = f"Install the extra: pip install 'dope-bench[{extra}]'" if extra in _EXTRAS else "Install that"
-        raise DopeError(f"This task needs a package that is missing ({cause}). {mend}.") from error
+        fix = f"Install the extra: pip install 'dope-bench[{extra}]'" if extra in _EXTRAS else "Install that"
+        raise DopeError(f"This task needs a package that is missing ({cause}). {fix}.") from error
     finally:
         random.setstate(states[0])
         np.random.set_state(states[1])
-
-
-def new_tokens(gen_kwargs: Mapping[str, Any]) -> int:
-    """The most that a request with these arguments may generate."""
-    return int(normalize_gen_kwargs(dict(gen_kwargs), DEFAULT_NEW_TOKENS)["max_gen_toks"])
 
 
 @contextmanager
@@ -119,18 +102,9 @@ def caching(lm: Any, path: Path) -> Iterator[Any]:
 @contextmanager
 def no_bars() -> Iterator[None]:
     """Hide lm-eval's bars, which have no switch, and transformers'. Those of downloads stay."""
-
-    def hidden(*args: Any, **kwargs: Any) -> Any:
-        return tqdm(*args, **kwargs | {"disable": True})
-
-    with ExitStack() as stack:
-        for module in ("lm_eval.api.task", "lm_eval.api.model"):
-            stack.enter_context(patch(f"{module}.tqdm", hidden, create=True))
-        stack.enter_context(patch.object(transformers_logging, "_tqdm_active", False, create=True))
+    hidden = partial(tqdm, disable=True)
+    with override(lm_eval.api.task, "tqdm", hidden), override(transformers_logging, "_tqdm_active", False):
         yield
-
-
-# lm-eval's index of tasks, and tasks built from its entries with no `simple_evaluate` around them.
 
 
 def index_of(folder: Path) -> dict[str, Entry]:
@@ -151,17 +125,15 @@ def members_of(entry: Entry) -> list[str] | None:
         return sorted(entry.tags)
     if entry.kind.name != "GROUP":
         return None
-    members = entry.cfg["task"]
-    if not all(isinstance(name, str) for name in members) or entry.cfg.keys() - GROUP_FIELD_NAMES - {
-        "include"
-    }:
+    members, settings = entry.cfg["task"], entry.cfg.keys() - GROUP_FIELD_NAMES - {"include"}
+    if settings or not all(isinstance(name, str) for name in members):
         raise DopeError(f"The group {entry.name} changes its tasks' settings. Name the tasks themselves.")
     return list(members)
 
 
 def builder_of(entry: Entry) -> Any:
     """The class that builds the prompts of one of our tasks."""
-    return (load_yaml(entry.yaml_path) if entry.yaml_path else entry.cfg)["class"].builder_class
+    return (load_yaml(entry.yaml_path) if entry.yaml_path else entry.cfg)["builder"]
 
 
 def build_task(entry: Entry, metadata: dict[str, Any]) -> Task:

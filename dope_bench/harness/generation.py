@@ -5,25 +5,46 @@ import json
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import torch
 from lm_eval.models.utils import handle_stop_sequences, normalize_gen_kwargs, postprocess_generated_text
+from pydantic import Field
 
+from dope_bench.arguments import Count, Integer, Number, parse
 from dope_bench.engine.requests import Generation, Sampling, TokenIds
 from dope_bench.errors import DopeError, unknown
-from dope_bench.harness.thinking import Thinking, Turn, is_unfinished, opening_of
-from dope_bench.methods.arguments import parse_integer, parse_number
+from dope_bench.harness.thinking import Thinking, Turn
+from dope_bench.prompts.tokens import Tokens
 from dope_bench.scoring.words import words
 
 log = logging.getLogger(__name__)
 
-
-# How replies ended. A score of 0 may mean that the model never got to answer, and a run should say so.
-
-
 STOP, BUDGET, THINKING = "stop", "budget", "thinking"
+DEFAULT_NEW_TOKENS = 256  # lm-eval's, for a task that states none
+NO_PENALTIES = {"repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
+"""These two punish copying a needle, so our tasks never take them from a checkpoint."""
+
+_Natural = Annotated[Integer, Field(ge=0)]
+_Positive = Annotated[Number, Field(gt=0)]
+_Share = Annotated[Number, Field(ge=0, le=1)]
+_Ids = Annotated[list[_Natural], Field(min_length=1)]
+# Each argument with the value at which it does nothing, and its type.
+_PENALTIES: dict[str, tuple[object, Any]] = {
+    "repetition_penalty": (1, _Positive),
+    "no_repeat_ngram_size": (0, Count),
+    "bad_words_ids": ([], list[_Ids]),
+    "suppress_tokens": ([], _Ids),
+}
+_SAMPLING: dict[str, tuple[object, Any]] = {
+    "temperature": (1, _Positive),
+    "top_k": (0, Count),
+    "top_p": (1, _Share),
+    "min_p": (0, _Share),
+    "typical_p": (1, _Share),
+}
+_FROM_CHECKPOINT = (*_PENALTIES, *_SAMPLING, "min_new_tokens", "eos_token_id", "num_beams")
+_ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
 
 
 class Reply(str):
@@ -43,6 +64,8 @@ def from_text(text: str, tokenizer: Any, budget: int) -> Reply:
 
 
 def log_endings(task: str, replies: Sequence[Reply]) -> None:
+    """A score of 0 may mean that the model never got to answer, and a run should say so."""
+
     def share(count: int) -> str:
         return f"{task}: {count:,} of {len(replies):,} replies ({count / len(replies):.0%})"
 
@@ -60,9 +83,6 @@ def log_endings(task: str, replies: Sequence[Reply]) -> None:
         )
     if count := sum(reply.ending == BUDGET for reply in replies):
         log.info("%s hit the budget of max_gen_toks.", share(count))
-
-
-# Where a reply ends, and what of it is the answer.
 
 
 class Stop:
@@ -91,7 +111,7 @@ class Stop:
 
 
 class StopAfterThinking:
-    """A `Generation.finished` for one reply in three parts: thoughts, a dictated lead-in, and the answer.
+    """A `Generation.finished` for one reply in three parts: thoughts, a forced lead-in, and the answer.
 
     Thoughts and answer each have a budget, and stop strings count only in the answer.
     """
@@ -101,7 +121,7 @@ class StopAfterThinking:
         self._tokenizer = stop.tokenizer
         self._eos = {*stop.eos, stop.tokenizer.eos_token_id}
         self._lookback = _tokens_to_cover(thinking.mark)
-        self._opened = is_unfinished(prompt, thinking.mark)
+        self._prompt = prompt
         self.lead_in = self._after_mark(prompt.lead_in) if isinstance(prompt, Turn) else []
         self.budget = thinking.budget + len(self.lead_in) + answer_budget
         self._searched = 0
@@ -138,8 +158,10 @@ class StopAfterThinking:
 
     def _without_mark(self, reply: list[int]) -> Reply:
         """The answer where thinking has no end mark: none, unless it ended and never began to think."""
-        opening, spelt = opening_of(self.thinking.mark), self._tokenizer.decode(reply)
-        began = self._opened or opening is None or opening in spelt
+        mark, spelt = self.thinking.mark, self._tokenizer.decode(reply)
+        # `<think>` for `</think>`. A mark of another form gives "", which every reply holds.
+        opening = mark.replace("/", "", 1).strip() if "/" in mark[1:-1] else ""
+        began = opening in spelt or self._prompt.rfind(opening) > self._prompt.rfind(mark)
         if began or not (reply[-1] in self._eos or self.stop.is_in(spelt.lstrip())):
             return Reply("", THINKING)
         text = self._tokenizer.decode(reply[: self._answer_budget], skip_special_tokens=True).lstrip()
@@ -165,11 +187,9 @@ class StopAfterThinking:
 
     def _after_mark(self, text: str) -> list[int]:
         """The tokens of `text` as they follow the mark: some tokenizers begin a text with a space."""
-        mark, both, alone = (
-            list(self._tokenizer.encode(part, add_special_tokens=False))
-            for part in (self.thinking.mark, self.thinking.mark + text, text)
-        )
-        return both[len(mark) :] if both[: len(mark)] == mark else alone
+        encode = Tokens(self._tokenizer).encode
+        mark, both = encode(self.thinking.mark), encode(self.thinking.mark + text)
+        return both[len(mark) :] if both[: len(mark)] == mark else encode(text)
 
 
 def _tokens_to_cover(*texts: str) -> int:
@@ -177,115 +197,65 @@ def _tokens_to_cover(*texts: str) -> int:
     return max((len(text.encode()) for text in texts), default=0) + 2
 
 
-# A request's generation arguments, read as `--model hf` reads them.
-
-
-def _positive(name: str, value: Any) -> float:
-    if not (number := parse_number(name, value)):
-        raise DopeError(f"{name}={value!r} is not valid. Give a number above 0.")
-    return number
-
-
-def _ids(name: str, value: Any) -> list[int]:
-    if not isinstance(value, list | tuple) or not value:
-        raise DopeError(f"{name} needs a list of token ids where it has {value!r}.")
-    return [parse_integer(name, token, 0) for token in value]
-
-
-def _words(name: str, value: Any) -> list[list[int]]:
-    return [_ids(name, word) for word in (value if isinstance(value, list | tuple) else [value])]
-
-
-_share = partial(parse_number, high=1)
-# Each argument with the value at which it does nothing, and its parser.
-_PENALTIES: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
-    "repetition_penalty": (1, _positive),
-    "no_repeat_ngram_size": (0, parse_integer),
-    "bad_words_ids": ([], _words),
-    "suppress_tokens": ([], _ids),
-}
-_WARPERS: dict[str, tuple[object, Callable[[str, Any], Any]]] = {
-    "temperature": (1, _positive),
-    "top_k": (0, parse_integer),
-    "top_p": (1, _share),
-    "min_p": (0, _share),
-    "typical_p": (1, _share),
-}
-AGAINST_REPEATS = {"repetition_penalty": 1.0, "no_repeat_ngram_size": 0}
-"""Turned off. These punish copying a needle, so our tasks never take them from a checkpoint."""
-_FROM_CHECKPOINT = (*_PENALTIES, *_WARPERS, "min_new_tokens", "eos_token_id", "num_beams")
-_ARGUMENTS = (*_FROM_CHECKPOINT, "until", "max_gen_toks", "max_length", "do_sample")
-_DEFAULT_TOP_K = 50
+def new_tokens(arguments: Mapping[str, Any]) -> int:
+    """The most that a request with these generation arguments may generate."""
+    return int(normalize_gen_kwargs(dict(arguments), DEFAULT_NEW_TOKENS)["max_gen_toks"])
 
 
 class Decoding:
-    """What a request gives, over the defaults in the checkpoint's `generation_config`."""
+    """A request's generation arguments, over the `defaults` in the checkpoint's `generation_config`."""
 
     def __init__(
         self,
         arguments: Mapping[str, Any],
-        checkpoint: Any,
+        defaults: Any,
         tokenizer: Any,
         budget: int,
         think_end: str | int | None = None,
         ours: bool = False,
     ) -> None:
-        self._think_end = think_end
-        given = dict(normalize_gen_kwargs(dict(arguments), budget))
-        for name in given:
-            if name not in _ARGUMENTS:
-                raise unknown("generation argument", name, _ARGUMENTS)
-        shipped = {name: getattr(checkpoint, name, None) for name in _FROM_CHECKPOINT}
-        shipped |= AGAINST_REPEATS if ours else {}
-        values = {name: value for name, value in (shipped | given).items() if value is not None}
+        given: dict[str, Any] = dict(normalize_gen_kwargs(dict(arguments), budget))
+        for name in given.keys() - set(_ARGUMENTS):
+            raise unknown("generation argument", name, _ARGUMENTS)
+        values = {name: getattr(defaults, name, None) for name in _FROM_CHECKPOINT}
+        values |= (NO_PENALTIES if ours else {}) | given
+        self._values = values = {"top_k": 50} | {name: v for name, v in values.items() if v is not None}
         if values.get("num_beams", 1) != 1:
             raise DopeError("--model dope has no beam search. Give --gen_kwargs num_beams=1.")
-        self.samples = bool(values["do_sample"])
-        if self.samples and not given.get("temperature"):
+        self._samples = bool(values["do_sample"])
+        if self._samples and not given.get("temperature"):
             raise DopeError("do_sample=True needs a temperature above 0, as in --gen_kwargs temperature=0.7.")
-        self._tokenizer, self._values = tokenizer, {"top_k": _DEFAULT_TOP_K} | values
-        self._budget = parse_integer("max_gen_toks", values["max_gen_toks"])
-        self.stops = [stop for stop in handle_stop_sequences(values["until"], tokenizer.eos_token) if stop]
-        eos = values.get("eos_token_id", [])
-        self._eos = eos if isinstance(eos, list) else [eos]
-        self._stop = Stop(tokenizer, self.stops, self._eos, think_end)
-        table = _PENALTIES | _WARPERS if self.samples else _PENALTIES
-        self.active = {
-            n: self._values[n] for n, (idle, _) in table.items() if self._values.get(n, idle) != idle
-        }
-        self.shipped_penalties = {n: v for n, v in self.active.items() if n in _PENALTIES and n not in given}
-        rules = {name: table[name][1](name, value) for name, value in self.active.items()}
-        if least := parse_integer("min_new_tokens", values.get("min_new_tokens", 0), 0):
-            rules |= {"min_new_tokens": least, "eos_token_id": self._eos}
-        self._sampling = Sampling(**rules) if rules or self.samples else None
-
-    def key(self) -> str | None:
-        """What decides the reply besides the model and the request, or None if chance does."""
-        parts = [self.active, self._eos, self.stops, self._values.get("min_new_tokens"), self._think_end]
-        return None if self.samples else json.dumps(parts, sort_keys=True)
-
-    def text(self, reply: list[int]) -> str:
-        """A reply cut at the first stop."""
-        return self._stop.read(reply)
+        stops = [stop for stop in handle_stop_sequences(values["until"], tokenizer.eos_token) if stop]
+        eos = found if isinstance(found := values.get("eos_token_id", []), list) else [found]
+        self._stop = Stop(tokenizer, stops, eos, think_end)
+        table = _PENALTIES | _SAMPLING if self._samples else _PENALTIES
+        active = {name: values[name] for name, (idle, _) in table.items() if values.get(name, idle) != idle}
+        self.inherited = {name: v for name, v in active.items() if name in _PENALTIES and name not in given}
+        rules = {name: parse(table[name][1], value, name) for name, value in active.items()}
+        if least := parse(_Natural, values.get("min_new_tokens", 0), "min_new_tokens"):
+            rules |= {"min_new_tokens": least, "eos_token_id": eos}
+        self._sampling = Sampling(**rules) if rules or self._samples else None
+        # Part of the reply cache's key, so it spells the values as they were given.
+        self._key = json.dumps([active, eos, stops, values.get("min_new_tokens"), think_end], sort_keys=True)
 
     def budget(self, prompt: TokenIds) -> int:
-        if "max_length" not in self._values:
-            return self._budget
-        return parse_integer("max_length less the prompt", self._values["max_length"] - len(prompt))
-
-    def generation(self, prompt: TokenIds, repeat: int) -> Generation:
-        """`repeat` tells copies of a request apart, so that each draws its own sample."""
-        sampling = self._sampling
-        if sampling and self.samples:
-            seed = hashlib.sha256(f"{torch.initial_seed()} {repeat} ".encode() + prompt.tobytes()).hexdigest()
-            sampling = replace(sampling, seed=int(seed[:15], 16))
-        return Generation(prompt, self.budget(prompt), self._stop, sampling=sampling)
+        """The most tokens of the answer."""
+        if "max_length" in self._values:
+            return parse(Count, self._values["max_length"] - len(prompt), "max_length less the prompt")
+        return parse(Count, self._values["max_gen_toks"], "max_gen_toks")
 
     def plan(
-        self, prompt: TokenIds, repeat: int, text: str, thinking: Thinking | None
+        self, prompt: TokenIds, copy: int, text: str, thinking: Thinking | None
     ) -> tuple[Generation, Callable[[list[int]], Reply], str | None]:
-        """What to ask of the engine for the prompt `text`, how to read its tokens, and the reply's key."""
-        generation, key = self.generation(prompt, repeat), self.key()
+        """What to ask of the engine for the prompt `text`, how to read its tokens, and the reply's key.
+
+        A sampled reply has no key. `copy` tells copies of a request apart, so that each draws its own.
+        """
+        sampling, key = self._sampling, None if self._samples else self._key
+        if sampling and self._samples:
+            seed = hashlib.sha256(f"{torch.initial_seed()} {copy} ".encode() + prompt.tobytes()).hexdigest()
+            sampling = replace(sampling, seed=int(seed[:15], 16))
+        generation = Generation(prompt, self.budget(prompt), self._stop, sampling=sampling)
         if thinking is None:
             return generation, self._stop.read, key
         stop = StopAfterThinking(self._stop, thinking, text, generation.budget)

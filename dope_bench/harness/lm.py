@@ -1,239 +1,239 @@
 """`--model dope`: lm-eval's `hf` model for loading and tokenising, with the engine doing the work."""
 
+import logging
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from lm_eval.api.instance import Instance
 
-from dope_bench.engine.decoding import Scoring
-from dope_bench.engine.device import processor_of
+from dope_bench.engine.device import GIB, processor_of
 from dope_bench.engine.engine import Engine
+from dope_bench.engine.verify import overrules
 from dope_bench.errors import DopeError
-from dope_bench.harness import loading as arguments
-from dope_bench.harness import replies as reply_cache
-from dope_bench.harness.generation import Reply, log_endings
-from dope_bench.harness.loading import CheckedHFLM, follow_lm_eval
-from dope_bench.harness.replies import computing, log_plan, require_room, serve
-from dope_bench.harness.requests import Asked, Tokeniser, Work, by_document, with_companions
-from dope_bench.harness.thinking import History
-from dope_bench.harness.tokenizer import fixed_date
+from dope_bench.harness import loading
+from dope_bench.harness.generation import log_endings
+from dope_bench.harness.requests import ReplyCache, Tokeniser, Work, require_room
 from dope_bench.methods.method import Method
-from dope_bench.methods.settings import Settings
-from dope_bench.models import checkpoints, exported
-from dope_bench.models import fingerprint as computation
+from dope_bench.models import exported, fingerprint
 from dope_bench.models.calibration import Spectra
-from dope_bench.models.fingerprint import model_fingerprint
 from dope_bench.models.resolver import Document, Provenance, Resolver, Target
 from dope_bench.models.sinks import SinkCheck
-from dope_bench.patching import override
 from dope_bench.prompts.documents import is_ours
-from dope_bench.prompts.tokens import SharingEncoder, Tokens, tokenizer_fingerprint
+from dope_bench.prompts.tokens import Tokens
 from dope_bench.version import __version__
+
+log = logging.getLogger(__name__)
 
 
 class Backend(NamedTuple):
     """What computes a method's requests: our engine, or vLLM."""
 
-    serve: Callable[[Method, Sequence[Any], Callable[[int, Any], None]], None]
-    """As `Engine.serve`."""
+    serve: Callable[[Method, Sequence[Any], Callable[[int, Any], None]], None]  # as `Engine.serve`
     processor: str
-    cache_tag: str = ""
-    """Keeps its replies apart from other backends' in the reply cache."""
+    cache_tag: str = ""  # keeps its replies apart from other backends' in the reply cache
 
 
-class DopeLM(CheckedHFLM):
+class DopeLM(loading.CheckedHFLM):
     """`--model dope`. Takes the arguments of `--model hf`, a method's settings and the engine's limits."""
 
+    uses_reply_cache = True
+
     def __init__(self, pretrained: Any = None, **kwargs: Any) -> None:
-        follow_lm_eval()
-        given = arguments.method_arguments(kwargs)
-        kwargs = {name: value for name, value in kwargs.items() if name not in given}
-        settings, limits = Settings.parse(given), arguments.parse_limits(kwargs)
-        self._model_id: str | None = None
-        self._can_describe, self._names_method = False, given.get("method") is not None
+        _log_as_lm_eval_does()
+        settings = loading.method_arguments(kwargs)
+        kwargs = {name: value for name, value in kwargs.items() if name not in settings}
+        limits = loading.parse_limits(kwargs)
         super().__init__(pretrained, settings, kwargs)
-        overrule = arguments.overrules_load_check(exported.code_arguments(self.config) | kwargs)
+        overrule = overrules((exported.code_arguments(self.config) | kwargs).get("load_check"))
         self.engine = Engine(self.model, limits, self.mixed_precision_dtype, overrule)
         self.engine.quiet = self.rank != 0
-        self._resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
-        self.resolver = self._resolver
+        self.resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
+        self._resolver = self.resolver
         self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
-        self.configure(**given)
+        self._model_id: str | None = None
+        self._first_id: str | None = None
+        self.configure(**settings)
 
     def configure(self, **settings: Any) -> None:
         """Replace every method setting (those not named return to their defaults), with no reload."""
-        asked = self._asked(Settings.parse(settings), settings.get("method") is not None)
+        asked = loading.settings_for(self.config, settings)
         parsed = exported.settings_on(self.config, asked)
-        arguments.refuse_taken_fields(parsed)
-        self._resolver.check(parsed, settings)
+        loading.refuse_taken_fields(parsed)
+        self.resolver.check(parsed, settings)
         self.settings, self._provenance = parsed, Provenance()
         self._export = getattr(self.config, exported.KEY, None) if asked.method == "rope" else None
-        # Companions served ahead of their call, by their id: each with the model's id and its result.
-        self._ahead: dict[int, tuple[Instance, str, Any]] = {}
+        # Requests that were computed ahead of their own call, by their id, each with the model's id then.
+        self._ahead: dict[int, tuple[Work, str]] = {}
 
     def resolve(self, doc: Document | None = None) -> Method:
         """The method for a task's document, or for `target_length`. Calibrates if it must."""
-        self._forget_borrowed_weights()
-        return self._method(self._target(doc))
-
-    def _method(self, target: Target) -> Method:
-        base = self._resolver.base(self.settings, target.length)
-        checkpoints.require_effect(self.settings, base, self.engine.architecture)
-        return self._resolver.method(self.settings, target)
+        self._expire_model_id()
+        return self.resolver.method(self.settings, self._target(doc))
 
     def spectra(self, doc: Document | None = None) -> Spectra:
         """The calibration spectra for a task's document, or for `target_length`."""
-        self._forget_borrowed_weights()
-        return self._resolver.spectra(self.settings, self._target(doc))
+        self._expire_model_id()
+        return self.resolver.spectra(self.settings, self._target(doc))
+
+    def backend(self, method: Method) -> Backend:
+        """What computes this method's requests."""
+        devices = {layer.device for layer in self.engine.architecture.layers}
+        return Backend(self.engine.serve, " + ".join(sorted(set(map(processor_of, devices)))))
 
     @property
     def model_id(self) -> str:
         """A fingerprint of the weights, their dtype and the configuration."""
-        self._model_id = self._model_id or model_fingerprint(self.model, self.mixed_precision_dtype)
+        self._model_id = self._model_id or fingerprint.model_fingerprint(
+            self.model, self.mixed_precision_dtype
+        )
         return self._model_id
 
-    def _forget_borrowed_weights(self) -> None:
-        """Drop the fingerprint of a user's model object, which may have been trained since the last call."""
+    def _expire_model_id(self) -> None:
+        """A user's model object may have been trained since the last call."""
         if not isinstance(self.pretrained, str):
             self._model_id = None
 
     @cached_property
-    def _tokenizer_id(self) -> str:
-        return tokenizer_fingerprint(self.tokenizer)
-
-    @cached_property
-    def _trailing_ids(self) -> list[int]:
-        return Tokens(self.tokenizer).trailing_ids
+    def _tokens(self) -> Tokens:
+        return Tokens(self.tokenizer)
 
     def tok_encode(
         self,
         string: str,
         add_special_tokens: bool | None = None,
         left_truncate_len: int | None = None,
-        **kwargs: Any,
+        **more: Any,
     ) -> list[int]:
         """As `hf`, less any EOS that the tokenizer appends: the model is to go on from the text's end."""
-        ids = super().tok_encode(string, add_special_tokens, **kwargs)
-        if trailing := self._trailing_ids:
+        ids = super().tok_encode(string, add_special_tokens, **more)
+        if trailing := self._tokens.trailing_ids:
             closed = super().tok_encode(string, False) + trailing
             ids = ids[: -len(trailing)] if ids[-len(closed) :] == closed else ids
         return ids[-left_truncate_len:] if left_truncate_len else ids
 
-    def apply_chat_template(self, chat_history: History, add_generation_prompt: bool = True) -> str:
-        with fixed_date():
-            return super().apply_chat_template(chat_history, add_generation_prompt)
-
     @property
     def max_length(self) -> int:
         """The window of `loglikelihood_rolling`. Prompts are never cut to it."""
-        return int(
-            self._max_length or self.settings.target_length or self._resolver.train_length(self.settings)
-        )
+        return int(self._max_length or self.settings.target_length or self._train_length)
 
-    def set_cache_hook(self, cache_hook: Any) -> None:
-        reply_cache.guard(cache_hook)
-        super().set_cache_hook(cache_hook)
+    @property
+    def _train_length(self) -> int:
+        return self.resolver.train_length(self.settings)
 
     def get_model_info(self) -> dict[str, Any]:
         """Goes into the results file's `config`."""
-        return super().get_model_info() | {"dope": self._describe()}
-
-    def _describe(self) -> dict[str, Any]:
-        base, thinking = self._resolver.base(self.settings), self.thinking
-        described = self._provenance.describe(self.settings, base, self.engine.limits)
+        record = self._provenance.describe(
+            self.settings, self.resolver.base(self.settings), self.engine.limits
+        )
         if self._export:  # Its plug-in is part of the model. An older record holds paths and source too.
             export = {name: self._export[name] for name in ("method", "target_length", "heads")}
-            described |= {"export": export, "plugins": {}}
-        return described | {
-            "thinking": thinking and {"end": thinking.mark, "budget": thinking.budget},
+            record |= {"export": export, "plugins": {}}
+        record |= {
+            "thinking": self.thinking and {"end": self.thinking.mark, "budget": self.thinking.budget},
             "load_check": self.engine.load_check,
             "pretrained": self._name,
             "model_id": self.model_id,
             "dtype": str(self.model.dtype).removeprefix("torch."),
             "version": __version__,
         }
+        return super().get_model_info() | {"dope": record}
 
     def generate_until(self, requests: list[Instance], disable_tqdm: bool = False) -> list[str]:
-        replies = self._serve("generate_until", requests)
-        tasks: dict[str, list[Reply]] = defaultdict(list)
-        for request, reply in zip(requests, replies, strict=True):
-            tasks[request.task_name or "requests"].append(reply)
-        for task, its_replies in tasks.items():
-            log_endings(task, its_replies)
-        return replies
+        works = self._answer("generate_until", requests)
+        for task, own in _grouped(works, lambda work: work.task).items():
+            log_endings(task, [work.result for work in own])
+        return [work.result for work in works]
 
     def loglikelihood(self, requests: list[Instance], disable_tqdm: bool = False) -> list[tuple[float, bool]]:
-        return self._serve("loglikelihood", requests)
-
-    def _loglikelihood_tokens(self, requests: list[Any], *args: Any, **kwargs: Any) -> list[Any]:
-        """lm-eval's `loglikelihood` ends here with each pair tokenised, as `Tokeniser` wants it."""
-        return requests
+        return [work.result for work in self._answer("loglikelihood", requests)]
 
     def loglikelihood_rolling(self, requests: list[Instance], disable_tqdm: bool = False) -> list[float]:
-        return self._serve("loglikelihood_rolling", requests)
+        return [work.result for work in self._answer("loglikelihood_rolling", requests)]
 
-    def _serve(self, kind: str, requests: list[Instance]) -> list[Any]:
-        self._forget_borrowed_weights()
-        ready: dict[int, Any] = {}
-        for at, request in enumerate(requests):
-            if (held := self._ahead.pop(id(request), None)) and held[1] == self.model_id:
-                ready[at] = held[2]
-        waiting = [request for at, request in enumerate(requests) if at not in ready]
-        works = self._tokenise(with_companions(kind, waiting))
-        fresh: list[Any] = []
-        for work, result in zip(works, self._run(works) if works else (), strict=True):
-            if work.kind == kind:
-                fresh.append(result)
-            else:
-                self._ahead[id(work.request)] = work.request, self.model_id, result
-        rest = iter(fresh)
-        return [ready[at] if at in ready else next(rest) for at in range(len(requests))]
+    def _answer(self, kind: str, requests: list[Instance]) -> list[Work]:
+        """Each request with its result. Its `companions`, which share its prefill, are computed with it.
 
-    def _tokenise(self, asked: list[Asked]) -> list[Work]:
-        tokeniser = Tokeniser(self)
-        # Neighbouring requests share a context, which may take a tenth of a second to tokenise.
-        own = self.tok_encode
-        sharing = SharingEncoder(own, partial(own, add_special_tokens=False))
-        with override(self, "tok_encode", lambda text, **how: own(text, **how) if how else sharing(text)):
-            works = [tokeniser.make(kind, request) for kind, request in asked]
-        self._provenance.penalties |= tokeniser.penalties
-        return works
+        A call that has nothing but companions' likelihoods is from someone who wants no replies: lm-eval
+        asks for likelihoods first only when another task's come first.
+        """
+        self._expire_model_id()
+        follow = kind == "generate_until" or not all(hasattr(request, "companions") for request in requests)
+        tokeniser, seen, asked, new = Tokeniser(self), set(map(id, requests)), [], []
+        for request in requests:
+            if (early := self._ahead.pop(id(request), None)) and early[1] == self.model_id:
+                asked.append(early[0])
+                continue
+            asked.append(getattr(tokeniser, kind)(request))
+            new.append(asked[-1])
+            for other in getattr(request, "companions", ()) if follow else ():
+                if not other.resps and id(other) not in seen:
+                    seen.add(id(other))
+                    new.append(getattr(tokeniser, other.request_type)(other))
+        for method, works in self._by_method(new):
+            self._compute(method, works)
+        self._ahead |= {id(work.request): (work, self.model_id) for work in new if work.kind != kind}
+        return asked
 
-    def _run(self, works: list[Work]) -> list[Any]:
-        """Check, resolve and serve these requests. All that can fail does so before the engine starts."""
+    def _by_method(self, works: list[Work]) -> list[tuple[Method, list[Work]]]:
+        """The requests that go to the engine together. Whatever is refused is refused here, before that."""
         targets: dict[Work, Target] = {}
-        for document in by_document(works):
-            targets |= dict.fromkeys(document, self._check(document))
-        works = [replace(work, target=targets[work]) for work in works]
-        self._can_describe = self._can_describe or bool(self._describe())
-        log_plan(works, self._resolver.train_length(self.settings), self.engine.architecture.shape)
-        for task, doc in {work.request.task_name: work.request.doc for work in works}.items():
+        for document in _grouped(works, lambda work: work.document).values():
+            targets |= dict.fromkeys(document, self._checked_target(document))
+        self._first_id = self._first_id or self.model_id  # Unreadable weights fail now, and not at the end.
+        for (task, length), own in _grouped(works, lambda work: (work.task, targets[work].length)).items():
+            self._log_plan(task, length, own)
+        for task, doc in {work.task: work.request.doc for work in works}.items():
             if is_ours(doc) and (found := self._sinks.of(doc)):
-                self._provenance.sinks[task or "requests"] = found
-        methods = {t: self._method(t) for t in dict.fromkeys(targets.values())}
+                self._provenance.sinks[task] = found
+        methods = {target: self.resolver.method(self.settings, target) for target in dict.fromkeys(targets.values())}
         for work in works:
-            self._provenance.add(work.request.task_name, methods[work.target])
-        compute = computing(
-            self.backend_for, [w.parts for w in works], lambda at, parts: works[at].combine(parts)
-        )
-        identity, ran_on = self._cache_identity, self._provenance.ran_on
-        return serve(
-            works,
-            methods,
-            compute,
-            self.cache_hook,
-            identity,
-            lambda m: self.backend_for(m).processor,
-            ran_on,
-        )
+            self._provenance.add(work.task, methods[targets[work]])
+            if work.penalties:
+                self._provenance.penalties[work.task] = work.penalties
+        keys = {target: method.key() for target, method in methods.items()}
+        groups = _grouped(works, lambda work: keys[targets[work]]).values()
+        return [(methods[targets[group[0]]], group) for group in groups]
 
-    def _check(self, works: list[Work]) -> Target:
+    def _compute(self, method: Method, works: list[Work]) -> None:
+        """Give each request its result: from the reply cache, or from the backend and then into the cache."""
+        backend, cache = self.backend(method), None
+        if (database := self.cache_hook.dbdict) is not None:
+            version = fingerprint.of_replies(self.engine.architecture)
+            cache = ReplyCache(database, f"{version} {self.model_id}{backend.cache_tag} {method.key()}")
+        outputs: dict[Work, dict[int, Any]] = {}
+        for work in works:
+            if cache and (stored := cache.get(work)):
+                work.result, processor = stored
+            else:
+                outputs[work], processor = {}, backend.processor
+            self._provenance.ran_on(work.task, processor)
+        if cached := len(works) - len(outputs):
+            log.info("The reply cache has %d of %d results for this model and method.", cached, len(works))
+        places = [(work, number) for work in outputs for number in range(len(work.parts))]
+
+        def finish_if_whole(work: Work) -> None:
+            if len(outputs[work]) == len(work.parts):
+                work.result = work.combine([output for _, output in sorted(outputs[work].items())])
+                if cache:
+                    cache.put(work, backend.processor)
+
+        def done(place: int, output: Any) -> None:
+            work, number = places[place]
+            outputs[work][number] = output
+            finish_if_whole(work)
+
+        for work in outputs:  # An empty text has no parts.
+            finish_if_whole(work)
+        if places:
+            backend.serve(method, [work.parts[number] for work, number in places], done)
+
+    def _checked_target(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""
-        doc, task = works[0].request.doc, works[0].request.task_name
-        if is_ours(doc) and doc.get("tokenizer", self._tokenizer_id) != self._tokenizer_id:
+        doc, task = works[0].request.doc, works[0].task
+        if is_ours(doc) and doc.get("tokenizer") not in (None, self._tokens.fingerprint):
             raise DopeError(
                 f"The prompts of {task} were sized with another tokenizer than the model's, so their "
                 "lengths are wrong. Name the tokenizer in --model_args and not in --metadata. With a "
@@ -242,9 +242,8 @@ class DopeLM(CheckedHFLM):
         target = self._target(doc, works)
         for work in works:
             if work.kind == "loglikelihood_rolling":
-                tokens = sum(part.scored for part in work.parts if isinstance(part, Scoring))
-                trained = self._resolver.train_length(self.settings)
-                arguments.require_window(self.settings, self._max_length, task, tokens, trained)
+                tokens = sum(getattr(part, "scored", 0) for part in work.parts)
+                loading.require_window(self.settings, self._max_length, task, tokens, self._train_length)
             require_room(work.request, work.prompt, work.budget, target, self._max_length)
         return target
 
@@ -254,7 +253,7 @@ class DopeLM(CheckedHFLM):
         if self.engine.architecture.shipped_varies and not settings.train_length:
             # A `dynamic` scaling is evaluated at T, so a short request must not be rounded up to its reach.
             settings = replace(settings, train_length=self.config.get_text_config().max_position_embeddings)
-        return self._resolver.target(
+        return self.resolver.target(
             settings,
             doc,
             max((max(work.prompt + work.budget, 1) for work in works), default=None),
@@ -262,15 +261,27 @@ class DopeLM(CheckedHFLM):
             thinking=self.thinking.budget if self.thinking and thinks else 0,
         )
 
-    def backend_for(self, method: Method) -> Backend:
-        """What computes this method's requests."""
-        return Backend(self.engine.serve, self._processor(method))
+    def _log_plan(self, task: str, length: int, works: list[Work]) -> None:
+        sizes = [len(tokens) for work in works for tokens in work.tokens]
+        memory = self.engine.architecture.shape.cache_bytes(max(sizes, default=0)) / GIB
+        log.info(
+            f"Plan for {task}: {len(works):,} prompts, {sum(sizes):,} tokens, target length {length:,}, "
+            f"α = {max(1, length / self._train_length):g}, {memory:.2f} GiB of KV cache for the longest"
+        )
+        if any(work.prompt + work.budget > length for work in works):
+            log.warning("Replies to %s may run past its target length; α stays fixed.", task)
 
-    def _processor(self, method: Method) -> str:
-        devices = {layer.device for layer in self.engine.architecture.layers}
-        return " + ".join(sorted(set(map(processor_of, devices))))
 
-    def _cache_identity(self, method: Method) -> str:
-        """The computation and the model, as the reply cache knows them."""
-        version = computation.of_replies(self.engine.architecture)
-        return f"{version} {self.model_id}{self.backend_for(method).cache_tag}"
+def _grouped(works: Iterable[Work], key: Callable[[Work], Any]) -> dict[Any, list[Work]]:
+    groups = defaultdict(list)
+    for work in works:
+        groups[key(work)].append(work)
+    return groups
+
+
+def _log_as_lm_eval_does() -> None:
+    """lm-eval sets up only its own logger, which would hide the plan. A user's set-up is left alone."""
+    ours, theirs = logging.getLogger("dope_bench"), logging.getLogger("lm_eval")
+    if ours.level == logging.NOTSET and not ours.handlers:
+        ours.setLevel(theirs.level)
+        ours.handlers, ours.propagate = list(theirs.handlers), theirs.propagate

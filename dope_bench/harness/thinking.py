@@ -2,12 +2,13 @@
 
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from os.path import commonprefix
 from typing import Any, Self
 
+from dope_bench.arguments import Count, parse
 from dope_bench.errors import DopeError
-from dope_bench.methods.arguments import parse_integer
 
 log = logging.getLogger(__name__)
 
@@ -17,12 +18,12 @@ DEFAULT_BUDGET = 4096
 WHOLE_MARKS = {"<|message|>": "final<|message|>"}
 
 History = list[dict[str, str]]
-Template = Callable[..., str]
-"""(history, add_generation_prompt) to a prompt."""
+Template = Callable[..., str]  # (history, add_generation_prompt) to a prompt
+GREETING = [{"role": "user", "content": "Hello."}]
 
 
 class Turn(str):
-    """A prompt that leaves the model's turn open. `lead_in` is dictated once the thinking ends."""
+    """A prompt that leaves the model's turn open. `lead_in` is forced once the thinking ends."""
 
     lead_in: str
 
@@ -39,10 +40,8 @@ def open_form(prompt: str) -> str:
 
 def template_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """What a backend with these model arguments passes to the chat template."""
-    switch = arguments.get("enable_thinking")
-    return dict(arguments.get("chat_template_args") or {}) | (
-        {} if switch is None else {"enable_thinking": switch}
-    )
+    passed, switch = dict(arguments.get("chat_template_args") or {}), arguments.get("enable_thinking")
+    return passed if switch is None else passed | {"enable_thinking": switch}
 
 
 def is_asked_for(arguments: Mapping[str, Any]) -> bool:
@@ -50,23 +49,10 @@ def is_asked_for(arguments: Mapping[str, Any]) -> bool:
     return arguments.get("think_end_token") not in (None, "") if switch is None else bool(switch)
 
 
-def opening_of(mark: str) -> str | None:
-    """`<think>` for `</think>`, `[THINK]` for `[/THINK]`; None for a mark of another form."""
-    return mark.replace("/", "", 1).strip() if "/" in mark[1:-1] else None
-
-
-def is_unfinished(text: str, mark: str = USUAL_END) -> bool:
-    """Whether `text` opens thinking and does not end it."""
-    opening = opening_of(mark)
-    return opening is not None and text.rfind(opening) > text.rfind(mark)
-
-
 @dataclass(frozen=True)
 class Thinking:
-    mark: str = USUAL_END
-    """The text that ends the thinking."""
-    token: int | None = None
-    """The mark's id, where the user gave one."""
+    mark: str = USUAL_END  # the text that ends the thinking
+    token: int | None = None  # its id, where the user gave one
     budget: int = DEFAULT_BUDGET
 
     @classmethod
@@ -80,71 +66,53 @@ class Thinking:
                     "think_end_token=, or leave the budget out."
                 )
             return None
+        budget = DEFAULT_BUDGET if budget is None else parse(Count, budget, "thinking_budget")
         mark = USUAL_END if end in (None, "") else WHOLE_MARKS.get(str(end), str(end))
-        thinking = cls(
-            mark,
-            int(mark) if mark.isdigit() else None,
-            DEFAULT_BUDGET if budget is None else parse_integer("thinking_budget", budget),
-        )
-        return thinking if tokenizer is None else thinking._fitted(tokenizer, arguments)
-
-    def _fitted(self, tokenizer: Any, arguments: Mapping[str, Any]) -> Self | None:
-        if self.token is not None and self.token >= len(tokenizer):
-            raise DopeError(
-                f"think_end_token={self.token} is not among the tokenizer's {len(tokenizer):,} ids."
-            )
-        mark = self.mark if self.token is None else tokenizer.decode([self.token])
+        token = int(mark) if mark.isdigit() else None
+        if tokenizer is None:
+            return cls(mark, token, budget)
+        if token is not None:
+            if token >= len(tokenizer):
+                raise DopeError(
+                    f"think_end_token={token} is not among the tokenizer's {len(tokenizer):,} ids."
+                )
+            mark = tokenizer.decode([token])
         template = getattr(tokenizer, "chat_template", None)
-        if arguments.get("think_end_token") in (None, "") and not (
-            mark in str(template) or mark in tokenizer.get_vocab()
-        ):
+        if end in (None, "") and mark not in str(template) and mark not in tokenizer.get_vocab():
             raise DopeError(
                 f"enable_thinking=True, but neither the chat template nor the vocabulary has {mark}. "
                 "Name the text that ends this model's thinking with think_end_token=."
             )
-        greeting = [{"role": "user", "content": "Hello."}]
-        if template and mark.strip() and _stock(tokenizer, arguments)(greeting).rstrip().endswith(mark):
+        if template and mark.strip() and _apply(tokenizer, arguments, GREETING).rstrip().endswith(mark):
             log.warning(
                 "The chat template ends the thinking before it begins, so the model does not think. "
                 "Switch it on with enable_thinking=True or chat_template_args."
             )
             return None
-        return replace(self, mark=mark)
+        return cls(mark, token, budget)
 
-    def render(self, template: Template, history: History, add_generation_prompt: bool = True) -> str:
-        """What `template` gives. Where the last message begins the answer, that knows its open form."""
-        text = template(history, add_generation_prompt)
-        if add_generation_prompt or len(history) < 2:
-            return text
-        prompt = Prefilled(text)
-        prompt.turn = Turn(template(history[:-1], True))
-        _, mark, after = text[len(commonprefix([text, prompt.turn])) :].partition(self.mark)
-        prompt.turn.lead_in = after if mark else "\n\n" + history[-1]["content"]
-        return prompt
+
+def render(
+    template: Template, thinking: Thinking | None, history: History, add_generation_prompt: bool = True
+) -> str:
+    """What `template` gives. Under thinking, a prompt that begins the answer is `Prefilled`."""
+    text = template(history, add_generation_prompt)
+    if thinking is None or add_generation_prompt or len(history) < 2:
+        return text
+    prompt = Prefilled(text)
+    prompt.turn = Turn(template(history[:-1], True))
+    _, mark, after = text[len(commonprefix([text, prompt.turn])) :].partition(thinking.mark)
+    prompt.turn.lead_in = after if mark else "\n\n" + history[-1]["content"]
+    return prompt
 
 
 def chat_template(tokenizer: Any, arguments: Mapping[str, Any]) -> Template:
     """The template as `--model dope` with these model arguments applies it, with no model loaded."""
-    stock, thinking = _stock(tokenizer, arguments), Thinking.parse(arguments, tokenizer)
-
-    def apply(history: History, add_generation_prompt: bool = True) -> str:
-        if thinking is None:
-            return stock(history, add_generation_prompt)
-        return thinking.render(stock, history, add_generation_prompt)
-
-    return apply
+    return partial(render, partial(_apply, tokenizer, arguments), Thinking.parse(arguments, tokenizer))
 
 
-def _stock(tokenizer: Any, arguments: Mapping[str, Any]) -> Template:
-    def apply(history: History, add_generation_prompt: bool = True) -> str:
-        return str(
-            tokenizer.apply_chat_template(
-                history,
-                tokenize=False,
-                add_generation_prompt=add_generation_prompt,
-                continue_final_message=not add_generation_prompt,
-                **template_arguments(arguments),
-            )
-        )
-
-    return apply
+def _apply(tokenizer: Any, arguments: Mapping[str, Any], history: History, new_turn: bool = True) -> str:
+    turn = {"add_generation_prompt": new_turn, "continue_final_message": not new_turn}
+    return str(
+        tokenizer.apply_chat_template(history, tokenize=False, **turn, **template_arguments(arguments))
+    )
