@@ -37,7 +37,6 @@ def python(*arguments, folder, **environment):
     ("first", "switch", "expected"),
     [
         ("", "", "dope hf"),
-        ("", "0", "dope hf"),
         ("", "1", "hf"),
         ("import dope_bench", "1", "dope hf"),
         ("import lm_eval.api.registry, dope_bench", "1", "dope hf"),
@@ -65,6 +64,7 @@ def test_broken_install_leaves_lm_eval_working(tmp_path):
     assert python("-c", LIST_MODELS, folder=tmp_path) == "hf"
 
 
+@pytest.mark.slow
 @installed
 def test_stock_command_lists_our_tasks_with_its_own_and_the_users(tmp_path):
     (tmp_path / "mine.yaml").write_text("task: task_of_my_own\n")

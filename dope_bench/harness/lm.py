@@ -188,7 +188,9 @@ class DopeLM(loading.CheckedHFLM):
         for task, doc in {work.task: work.request.doc for work in works}.items():
             if is_ours(doc) and (found := self._sinks.of(doc)):
                 self._provenance.sinks[task] = found
-        methods = {target: self.resolver.method(self.settings, target) for target in dict.fromkeys(targets.values())}
+        methods = {
+            target: self.resolver.method(self.settings, target) for target in dict.fromkeys(targets.values())
+        }
         for work in works:
             self._provenance.add(work.task, methods[targets[work]])
             if work.penalties:

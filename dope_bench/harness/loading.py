@@ -16,7 +16,7 @@ from pydantic import Field
 from transformers import AutoConfig
 from transformers.utils import cached_file
 
-from dope_bench.arguments import Count, Integer, Number, parse
+from dope_bench.arguments import Count, Integer, Length, Number, parse
 from dope_bench.assets import chosen_model
 from dope_bench.engine.scheduler import Limits
 from dope_bench.engine.shape import Shape, require_rope
@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 _LIMITS = {
     "max_cache_gb": Annotated[Number, Field(ge=0)],
-    "prefill_chunk": Count,
+    "prefill_chunk": Length,
     "draft_tokens": Annotated[Integer, Field(ge=0, le=64)],
 }
 _OWN_ARGUMENTS = (*_LIMITS, "thinking_budget", "load_check")
@@ -48,6 +48,7 @@ _LOADER_ARGUMENTS = (
     *("attn_implementation", "experts_implementation", "use_kernels"),
     *("adapter_kwargs", "generation_config", *checkpoints.ARGUMENTS),
 )
+_SWITCHES = ("add_bos_token", "enable_thinking", "parallelize", "trust_remote_code", "use_fast_tokenizer")
 _TAKEN = (*_OWN_ARGUMENTS, *_HF_ARGUMENTS, *_LOADER_ARGUMENTS, *OPTION_NAMES)
 """The arguments that the engine, `hf`, `from_pretrained` or the tasks read."""
 _UNSUPPORTED = {
@@ -79,6 +80,7 @@ class CheckedHFLM(HFLM):
     """`hf` with early checks. `settings` are the method's arguments, and `given` all others."""
 
     def __init__(self, pretrained: Any, settings: dict[str, Any], given: dict[str, Any]) -> None:
+        given = given | {name: parse(bool | None, given[name], name) for name in _SWITCHES if name in given}
         self._first_settings, self._given = settings, given
         self._hf_arguments = {name: value for name, value in given.items() if name not in _OWN_ARGUMENTS}
         refuse_taken_fields(Settings.parse(settings))
@@ -249,7 +251,7 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
     where = {
         key: value if value is True else str(value) for key in locating if (value := model_args.get(key))
     }
-    trusted = bool(model_args.get("trust_remote_code"))
+    trusted = parse(bool, model_args.get("trust_remote_code") or False, "trust_remote_code")
     try:
         saved = {} if "gguf_file" in where else checkpoints.read_json(source, model_args)
         if exported.ARGUMENTS in saved.get(exported.KEY, {}):  # The engine does what its code would.

@@ -7,7 +7,7 @@ from functools import partial
 from os.path import commonprefix
 from typing import Any, Self
 
-from dope_bench.arguments import Count, parse
+from dope_bench.arguments import Length, parse
 from dope_bench.errors import DopeError
 
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def open_form(prompt: str) -> str:
 def template_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """What a backend with these model arguments passes to the chat template."""
     passed, switch = dict(arguments.get("chat_template_args") or {}), arguments.get("enable_thinking")
-    return passed if switch is None else passed | {"enable_thinking": switch}
+    return passed if switch is None else passed | {"enable_thinking": parse(bool, switch, "enable_thinking")}
 
 
 def is_asked_for(arguments: Mapping[str, Any]) -> bool:
@@ -66,7 +66,7 @@ class Thinking:
                     "think_end_token=, or leave the budget out."
                 )
             return None
-        budget = DEFAULT_BUDGET if budget is None else parse(Count, budget, "thinking_budget")
+        budget = DEFAULT_BUDGET if budget is None else parse(Length, budget, "thinking_budget")
         mark = USUAL_END if end in (None, "") else WHOLE_MARKS.get(str(end), str(end))
         token = int(mark) if mark.isdigit() else None
         if tokenizer is None:

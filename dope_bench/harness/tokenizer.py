@@ -13,6 +13,7 @@ from typing import Any
 from transformers import AutoTokenizer
 from transformers.utils import chat_template_utils
 
+from dope_bench.arguments import parse
 from dope_bench.assets import chosen_model
 from dope_bench.errors import DopeError
 from dope_bench.patching import override
@@ -44,7 +45,7 @@ def find_tokens(metadata: Mapping[str, Any]) -> Tokens:
         raise DopeError(f"The {type(named).__name__} given as {key} does not name its tokenizer. {_NAME_IT}")
     arguments: dict[str, Any] = {
         "revision": str(metadata.get("tokenizer_revision") or metadata.get("revision") or "main"),
-        "trust_remote_code": bool(metadata.get("trust_remote_code")),
+        "trust_remote_code": parse(bool, metadata.get("trust_remote_code") or False, "trust_remote_code"),
     }
     if name.endswith(".gguf") and Path(name).is_file():  # how vLLM names a GGUF model
         name, arguments["gguf_file"] = str(Path(name).parent), Path(name).name

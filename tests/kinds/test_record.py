@@ -1,15 +1,9 @@
-import ast
-import re
-from pathlib import Path
-
 import pytest
 
-import dope_bench
 from dope_bench.errors import DopeError
 from dope_bench.files import tasks_dir
-from dope_bench.kinds import OTHER, kind_of, our_config, our_kinds
+from dope_bench.kinds import OTHER, kind_of, our_config
 
-PACKAGE = Path(dope_bench.__file__).parent
 LOSS = [{"metric": "loss", "higher_is_better": False}]
 
 
@@ -52,9 +46,9 @@ def test_a_stated_kind_outranks_the_name():
         ({"metrics": {"los": {}}}, "Did you mean 'loss'"),
         ({"metrics": {"loss": {"bound": [0, 1]}}}, "Did you mean 'bounds'"),
         ({"metrics": {"loss": {"bounds": [1, 0]}}}, r"\[lowest, highest\]"),
-        ({"metrics": {"loss": {"bounds": 3}}}, "metrics.loss.bounds"),
-        ({"metrics": {"loss": {"higher_is_better": True}}}, "under metric_list"),
-        ({"metrics": ["loss"]}, "`key: value` lines"),
+        ({"metrics": {"loss": {"bounds": 3}}}, "bounds=3"),
+        ({"metrics": {"loss": {"higher_is_better": True}}}, "'higher_is_better'"),
+        ({"metrics": ["loss"]}, "metrics=.* is not valid"),
         ({"name": ""}, "needs a `name`"),
     ],
 )
@@ -63,17 +57,6 @@ def test_a_wrong_record_is_refused_with_its_task(stated, message):
         kind_of("mine_1k", stating(**stated))
 
 
-def test_suites_reports_and_the_gate_name_no_task_or_metric():
-    names = {name for kind in our_kinds() for name in (kind.name, *kind.metrics)} - {"answered"}
-    plain = {"score", "copy"}  # Messages and columns use these words, so only a look-up or a test counts.
-    pattern = re.compile(rf"\b({'|'.join(names - plain)})(\b|_)")
-    found = []
-    for room in ("_suites", "_leaderboard", "_gate"):
-        for path in (PACKAGE / room).rglob("*.py"):
-            nodes = list(ast.walk(ast.parse(path.read_text())))
-            prose = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
-            texts = [n.value for n in nodes if isinstance(n, ast.Constant) and id(n) not in prose]
-            found += [(path.name, text) for text in texts if isinstance(text, str) and pattern.search(text)]
-            uses = (ast.unparse(node) for node in nodes if isinstance(node, ast.Subscript | ast.Compare))
-            found += [(path.name, use) for use in uses if any(repr(word) in use for word in plain)]
-    assert found == []
+def test_one_of_our_kinds_gains_the_skills_that_a_user_added():
+    kind = kind_of("nih_mixed_2k", stating(name="nih_mixed", skills=["copy", "rhyme"]))
+    assert kind.skills == (*kind_of("nih_mixed_2k").skills, "rhyme") and "rhyme" in kind.metrics

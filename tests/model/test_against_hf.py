@@ -16,13 +16,19 @@ def pair(folder, **arguments):
     return DopeLM(folder, method="rope", **arguments), HFLM(str(folder), device="cpu", **arguments)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family", [name if name == "llama" else pytest.param(name, marks=pytest.mark.slow) for name in FAMILIES]
+)
 def test_all_three_kinds_of_request(family, tmp_path):
     ours, stock = pair(save_tiny(tmp_path, family), dtype="float32")
     assert ours.generate_until(generations()) == stock.generate_until(generations())
 
     greedy = next(r for r in stock.generate_until(generations(max_gen_toks=1)) if r.isascii())
-    pairs = [request(p, c) for p in ("", *PROMPTS) for c in (" yes", " no, never", greedy or "x")]
+    pairs = [
+        request(p, c)
+        for p in ("", "Ends in a space ", *PROMPTS)
+        for c in (" yes", " no, never", greedy or "x")
+    ]
     for got, wanted in zip(ours.loglikelihood(pairs), stock.loglikelihood(pairs), strict=True):
         assert got == (pytest.approx(wanted[0], abs=1e-3), wanted[1])
 

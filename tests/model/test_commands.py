@@ -11,7 +11,7 @@ import lm_eval
 import pytest
 from transformers import AutoTokenizer
 
-from tests.model.test_requests import our_tasks
+from tests.model.tools import our_tasks
 from tests.tiny import save_tiny
 
 # Prints a command's peak memory. It is a small parent, because a child's figure starts from its parent's.
@@ -92,6 +92,7 @@ def test_the_main_job_at_full_length(tmp_path):
         assert length - (300 if length == 65536 else 3000) < size <= length - request["arg_1"]["max_gen_toks"]
 
 
+@pytest.mark.slow
 def test_two_processes_give_one_process_results(tmp_path, tiny_llama_dir, own_cache):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

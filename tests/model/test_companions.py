@@ -5,6 +5,7 @@ from lm_eval.api.model import CachingLM
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
+from dope_bench.harness.requests import ReplyCache
 from tests.model.tools import our_task, request, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 
@@ -65,26 +66,25 @@ def test_a_likelihood_served_ahead_does_not_outlive_a_change(parts, asked, chang
 
 
 @pytest.mark.parametrize("stored", [4, 13])
-def test_a_killed_run_resumes_with_one_prefill_and_a_finished_one_with_none(parts, asked, tmp_path, stored):
+def test_a_killed_run_resumes_with_one_prefill_and_a_finished_one_with_none(
+    parts, asked, tmp_path, stored, monkeypatch
+):
     def cached():
         return CachingLM(DopeLM(**parts, method="rope"), str(tmp_path / "db"))
 
-    killed, kept = cached(), []
-    store = killed.cache_hook.add_partial
+    put, kept = ReplyCache.put, []
 
-    def store_until_killed(kind, *rest):
+    def put_until_killed(cache, work, processor):
         if len(kept) == stored:
             raise KeyboardInterrupt
-        store(kind, *rest)
-        kept.extend([kind] * (kind in KINDS))
+        put(cache, work, processor)
+        kept.append(work)
 
-    killed.cache_hook.add_partial = store_until_killed
+    monkeypatch.setattr(ReplyCache, "put", put_until_killed)
     with pytest.raises(KeyboardInterrupt):
-        serve(killed, asked)
-    resumed, added = cached(), []
-    add = resumed.cache_hook.add_partial
-    resumed.cache_hook.add_partial = lambda kind, *rest: (added.append(kind), add(kind, *rest))
-    results, prefills = serve(resumed, asked)
-    assert (prefills, sum(kind in KINDS for kind in added)) == (1, 20 - stored)
+        serve(cached(), asked)
+    monkeypatch.setattr(ReplyCache, "put", lambda *given: (kept.append(given), put(*given)))
+    results, prefills = serve(cached(), asked)
+    assert (prefills, len(kept)) == (1, 20)
     assert_same(results, serve(DopeLM(**parts, method="rope"), asked)[0])
     assert serve(cached(), asked) == (results, 0)

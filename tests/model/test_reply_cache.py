@@ -9,14 +9,10 @@ import torch
 from lm_eval.api.model import CachingLM, hash_args
 from lm_eval.models.huggingface import HFLM
 
-from dope_bench.errors import DopeError
-from dope_bench.harness import replies as serving
-from dope_bench.harness.generation import THINKING, Reply
-from dope_bench.harness.requests import Work
-from dope_bench.methods.method import Method
+from dope_bench import DopeError, DopeLM
 from dope_bench.models import fingerprint as computation
-from dope_bench.models.resolver import Target
-from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.model.scripted import scripted
+from tests.model.tools import STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 
 SETTINGS = {"heads": "L0H0", "target_length": 512}
@@ -24,11 +20,8 @@ SETTINGS = {"heads": "L0H0", "target_length": 512}
 
 def run(lm, database, requests=None, kind="generate_until"):
     """The results, and the number of tokens that went through the model."""
-    tokens = []
-    hook = lm.model.model.embed_tokens.register_forward_hook(lambda _, args, out: tokens.append(out.shape[1]))
-    results = getattr(CachingLM(lm, str(database)), kind)(requests or generations())
-    hook.remove()
-    return results, sum(tokens)
+    with tokens_fed(lm) as fed:
+        return getattr(CachingLM(lm, str(database)), kind)(requests or generations()), len(fed)
 
 
 KINDS = [
@@ -165,19 +158,16 @@ def test_a_damaged_value_is_computed_again_and_mended(tmp_path, kind, requests):
     ("kind", "value"), [("ending", bytes(20)), ("ending", pickle.dumps("stoop")), ("processor", bytes(20))]
 )
 def test_a_reply_whose_ending_or_processor_is_damaged_is_computed_again(tmp_path, kind, value):
-    hook, computed = CachingLM(tiny_lm(**SETTINGS), str(tmp_path / "db")).lm.cache_hook, []
-
-    def compute(method, indices, done):
-        computed.append(indices)
-        done(0, Reply("", THINKING))
+    parts = scripted((":", "<think>", " Hm.", " Hm."))
+    lm = DopeLM(**parts, method="rope", think_end_token="</think>", thinking_budget=4)
 
     def ending():
-        work = Work("generate_until", request("One", {}), [], "", target=Target(9))
-        return serving.serve([work], {Target(9): Method.as_shipped(9)}, compute, hook, "model")[0].ending
+        [reply], tokens = run(lm, tmp_path / "db", generations(["Go:"]))
+        return reply.ending, tokens > 0
 
     ending()
     overwrite(tmp_path / "db", kind, (), value)
-    assert (ending(), ending(), len(computed)) == (THINKING, THINKING, 2)
+    assert [ending(), ending()] == [("thinking", True), ("thinking", False)]
 
 
 def test_samples_are_never_cached(tmp_path):

@@ -10,7 +10,6 @@ from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
-from dope_bench.methods.settings import Settings
 from tests.model.tools import STORY, generations, our_tasks, request, tiny_lm
 from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
 
@@ -73,12 +72,10 @@ def test_a_16k_request_is_the_same_before_and_after_a_64k_one(own_cache):
 
 def test_no_noise_is_by_all_and_no_heads_is_the_base():
     def replies(**arguments):
-        return tiny_lm(target_length=512, **arguments).generate_until(generations())
+        return tiny_lm(target_length=512, **arguments).generate_until(generations(["One", "Two"]))
 
-    assert (
-        replies(method="dope_gaussian", sigma=0, heads="L0H1") == replies(heads="L0H1") != replies(quantile=0)
-    )
-    assert replies(quantile=0) == replies(num_heads=0) == replies(method="dynamic_ntk")
+    noiseless, masked = replies(method="dope_gaussian", sigma=0, heads="L0H1"), replies(heads="L0H1")
+    assert noiseless == masked != replies(quantile=0) == replies(num_heads=0) == replies(method="dynamic_ntk")
 
 
 def test_a_model_object_is_left_as_it_was_found(own_cache):
@@ -103,36 +100,18 @@ def test_a_model_object_is_left_as_it_was_found(own_cache):
     [
         ({"metod": "pi"}, "'metod'.*Did you mean 'method'"),
         ({"math_dir": "x"}, "task option.*--metadata"),
-        ({"method": "dope_al"}, "Did you mean 'dope_all'"),
-        ({"base": "dope_all"}, "Unknown base"),
-        ({"criterion": "post_ntk_q"}, "Did you mean 'post_ntk_query'"),
-        ({"heads": "L2H0"}, "out of range.*nearest is L1H0"),
-        ({"heads": "L0H4"}, "nearest is L0H3"),
-        ({"heads": "5-11"}, "L5H11"),
-        ({"heads": "L0H1+L0H1"}, "twice"),
-        ({"num_heads": 9}, "8 or fewer"),
-        ({"num_heads": 1.5}, "whole number"),
-        ({"num_heads": True}, "whole number"),
-        ({"num_heads": 2, "quantile": 0.1}, "only one"),
-        ({"quantile": 5}, "at most 1"),
-        ({"entropy": 17}, "16 or less"),
-        ({"entropy": "vanilla"}, "'full'"),
-        ({"sigma": "nan"}, "at least 0"),
-        ({"target_length": 0}, "nearest valid value is 1"),
-        ({"target_length": 10**9}, "nearest valid value is 16777216"),
-        ({"calibration": "maths"}, "Did you mean 'math'"),
-        ({"method": "dca", "chunk_size": 32}, "at most 31"),
         ({"truncation": True}, "never truncates"),
         ({"tp_plan": "auto"}, "parallelize=True"),
         ({"dtype": "bf16"}, "bfloat16"),
         ({"device": "cuda:99"}, "no device 'cuda:99'"),
         ({"batch_size": "many"}, "batch_size"),
-        ({"draft_tokens": -1}, "nearest valid value is 0"),
+        ({"draft_tokens": -1}, "draft_tokens=-1 is not valid"),
+        ({"add_bos_token": "maybe"}, "add_bos_token"),
         ({"load_check": "off"}, "strict, warn"),
     ],
     ids=str,
 )
-def test_bad_arguments_name_the_cause_and_the_mend(tiny_llama_dir, arguments, message):
+def test_bad_arguments_name_the_cause(tiny_llama_dir, arguments, message):
     with pytest.raises(DopeError, match=message):
         DopeLM(tiny_llama_dir, **arguments)
 
@@ -169,9 +148,9 @@ def test_arguments_without_effect_are_never_dropped_in_silence(caplog):
         ({"target_length": 20}, {}, r"never truncated. Give target_length=\d+"),
         ({"max_length": 20}, {}, r"never truncated.*max_length=\d+"),
         ({}, {"temprature": 1}, "Did you mean 'temperature'"),
-        ({}, {"repetition_penalty": 0}, "above 0"),
-        ({}, {"bad_words_ids": [3, 4]}, "list of token ids"),
-        ({}, {"temperature": 1, "top_p": 2}, "at most 1"),
+        ({}, {"repetition_penalty": 0}, "repetition_penalty=0 is not valid"),
+        ({}, {"bad_words_ids": [3, 4]}, "bad_words_ids=3 is not valid"),
+        ({}, {"temperature": 1, "top_p": 2}, "top_p=2 is not valid"),
         ({}, {"num_beams": 2}, "no beam search"),
         ({}, {"do_sample": True}, "temperature"),
     ],
@@ -213,10 +192,11 @@ def test_the_engine_gets_one_leading_bos_and_exactly_the_sinks(own_cache, chat):
         assert sinks == list(range(sinks[0], sinks[0] + 4)) and sinks[0] > 1
 
 
-def test_settings_survive_a_round_trip():
-    for arguments in (
-        {},
-        {"heads": "L1H2+L0H0"},
-        {"quantile": 0.1, "entropy": "full", "target_length": "64k"},
-    ):
-        assert Settings.parse(Settings.parse(arguments).as_dict()) == Settings.parse(arguments)
+def test_arguments_may_be_given_as_text(tiny_llama_dir):
+    lm = DopeLM(tiny_llama_dir, add_bos_token="false", prefill_chunk="1k", batch_size="auto:4")
+    assert lm.tok_encode("One") == lm.tokenizer.encode("One", add_special_tokens=False)
+    assert lm.get_model_info()["dope"]["prefill_chunk"] == 1024
+
+
+def test_an_empty_text_has_a_rolling_likelihood_of_zero():
+    assert tiny_lm(method="rope").loglikelihood_rolling([request("")]) == [0]

@@ -9,7 +9,7 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
-from dope_bench.harness.tasks import score_problem
+from dope_bench.prompts.manyshot import ManyShotPrompts
 from tests.model.scripted import TEMPLATE, scripted
 from tests.model.tools import evaluate, generations, tokens_fed
 from tests.tiny import tiny_config, tiny_tokenizer
@@ -118,8 +118,8 @@ def test_unfinished_thinking_is_no_answer(prompt, pieces, arguments, caplog):
 def test_a_guess_inside_unfinished_thinking_scores_nothing_on_any_backend():
     doc = {"answer": "7", "question": "What is 3 + 4?"}
     guess = "<think> Perhaps \\boxed{7}, but let me check"
-    assert score_problem(doc, [guess]) == {"acc": 0, "answered": 0, "timed_out": 0}
-    assert score_problem(doc, [guess + ".</think> So \\boxed{7}."])["acc"] == 1
+    assert ManyShotPrompts.score(doc, [guess]) == {"acc": 0, "answered": 0, "timed_out": 0}
+    assert ManyShotPrompts.score(doc, [guess + ".</think> So \\boxed{7}."])["acc"] == 1
 
 
 def test_endings_come_back_from_the_cache_and_another_budget_misses(tmp_path):
@@ -165,7 +165,7 @@ def test_a_model_that_could_think_and_does_not_is_pointed_out(options, arguments
     lm = DopeLM(**scripted(("password is", *ANSWER)), method="rope", **arguments)
     results = evaluate(lm, "nih_original_1k", options | arguments, chat)
     assert results["results"]["nih_original_1k"]["recall,none"] == 1
-    said = [record.getMessage() for record in caplog.records if record.name.endswith("task.replies")]
+    said = [record.getMessage() for record in caplog.records if record.name.endswith("harness.backends")]
     assert [message in text for text in said] == ([True] if message else [])
 
 
@@ -180,7 +180,7 @@ def test_a_template_that_closes_the_thinking_leaves_it_off(caplog):
     [
         ({"enable_thinking": True}, "think_end_token="),
         ({"thinking_budget": 9}, "thinking is off"),
-        ({"think_end_token": "</think>", "thinking_budget": 0}, "nearest valid value is 1"),
+        ({"think_end_token": "</think>", "thinking_budget": 0}, "thinking_budget=0 is not valid"),
         ({"think_end_token": 99999}, "not among"),
     ],
 )

@@ -45,5 +45,5 @@ def test_suites_and_stored_runs_know_it_too():
 
 
 def test_a_length_over_the_limit_is_refused(metadata):
-    with pytest.raises(DopeError, match="nearest valid value is 2097152"):
+    with pytest.raises(DopeError, match="2097152"):
         manager(metadata).load(["nih_noisy_3000k"])

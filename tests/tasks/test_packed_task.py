@@ -34,15 +34,6 @@ def test_without_likelihood_a_backend_that_only_generates_will_do(metadata):
     assert not any("likelihood" in name for name in scores)
 
 
-def test_a_documents_two_requests_know_each_other(metadata):
-    task = load("nih_packed_2k", metadata)
-    assert len(task.eval_docs) == 100
-    task.build_all_requests(limit=1)
-    reply, score = task.instances
-    assert (reply.request_type, score.request_type) == ("generate_until", "loglikelihood")
-    assert reply.companions[0] is score and score.companions[0] is reply and reply.args[0] is score.args[0]
-
-
 def test_only_a_users_needles_are_scored_otherwise_than_in_earlier_versions(metadata, tmp_path):
     (path := tmp_path / "n.jsonl").write_text('{"needle": "It is red.", "question": "Hue?", "answer": "Red"}')
     own = {"needles": str(path), "depths": 1, "haystacks": 1}

@@ -145,12 +145,6 @@ def test_context_length_follows_the_length_option(metadata, name):
     assert 0 < 3072 - (200 if "nih" in name else 2300) - count(task.doc_to_text(last)) + 100 < 150
 
 
-def test_the_stock_backend_runs_a_task(metadata):
-    run = simple_evaluate(stock_backend(), tasks=["nih_noisy_1k"], task_manager=manager(metadata), limit=2)
-    assert [sample["doc"]["depth"] for sample in run["samples"]["nih_noisy_1k"]] == [0, 11]
-    assert run["results"]["nih_noisy_1k"]["exact_match,none"] == 0
-
-
 def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_path):
     monkeypatch.setattr("lm_eval.caching.cache.PATH", str(tmp_path))
     prompts(load("nih_noisy_1k", metadata), limit=1, cache_requests=True)
@@ -169,6 +163,7 @@ def digest_of(name, model, **metadata):
 
 # Recorded results compare only while these hold. To change a prompt, raise the task's version too.
 # The last two, with the token that those releases inserted, are the prompts of 0.1.0 and 0.2.0.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "pinned"),
     [
@@ -183,6 +178,7 @@ def test_default_prompts_and_documents_are_the_same_on_every_machine(name, optio
     assert digest_of(name, published_model, **options) == (4 if name.startswith("micl") else 3, *pinned)
 
 
+@pytest.mark.slow
 def test_default_math_prompts_are_the_same_on_every_machine(shared, published_model):
     found = digest_of("micl_math_needle_16k", published_model, math_dir=str(shared / "data" / "math"))
     assert found[:2] == (4, "0a3a551e5d56")

@@ -1,15 +1,13 @@
 """A checkpoint's own repetition penalty stays out of our tasks, and is recorded on others."""
 
-from types import SimpleNamespace
-
 import pytest
 from lm_eval.models.huggingface import HFLM
 from transformers import GenerationConfig
 
 from dope_bench import DopeLM
-from dope_bench.harness.backends import undo_shipped_penalties
 from dope_bench.runs.results import runs_from_results
 from tests.model.tools import evaluate, generations, tiny_lm
+from tests.tasks.test_tasks import Copier
 from tests.tiny import tiny_model, tiny_tokenizer
 
 PENALTIES = {"repetition_penalty": 3.0, "no_repeat_ngram_size": 2}
@@ -27,11 +25,14 @@ def test_our_tasks_decode_without_them_unless_asked(backend, metadata):
     assert replies(PENALTIES) == replies({}) != replies(PENALTIES, **PENALTIES)
 
 
-def test_a_server_is_told_to_leave_it_out(tmp_path):
+def test_a_server_is_told_to_leave_it_out(tmp_path, metadata):
     GenerationConfig(**PENALTIES).save_pretrained(tmp_path)
-    tokens, requests = SimpleNamespace(tokenizer=SimpleNamespace(name_or_path=tmp_path)), generations(["A"])
-    undo_shipped_penalties(SimpleNamespace(model="served"), requests, tokens)
-    assert requests[0].args[1] == {"max_gen_toks": 12, "repetition_penalty": 1.0}
+    server = Copier()
+    server.tokenizer = tiny_tokenizer()
+    server.tokenizer.save_pretrained(tmp_path)
+    results = evaluate(server, "nih_original_1k", metadata | {"tokenizer": str(tmp_path)})
+    sent = results["samples"]["nih_original_1k"][0]["arguments"][0][1]
+    assert sent["repetition_penalty"] == 1 and "no_repeat_ngram_size" not in sent
 
 
 def test_on_other_tasks_they_apply_and_are_recorded():
