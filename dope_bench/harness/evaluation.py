@@ -65,16 +65,17 @@ def building(path: Path, trust_remote_code: bool) -> Iterator[None]:
     RULER draws its prompts from the global generators, which lm-eval's command seeds like this. It also
     trusts any tokenizer's code, unasked.
     """
-    load, states = AutoTokenizer.from_pretrained, (random.getstate(), np.random.get_state())
+    states, stock = (random.getstate(), np.random.get_state()), vars(AutoTokenizer)["from_pretrained"]
+    load = AutoTokenizer.from_pretrained
 
     def as_trusted(*args: Any, **kwargs: Any) -> Any:
         return load(*args, **kwargs | {"trust_remote_code": trust_remote_code})
 
     random.seed(DEFAULT_RANDOM_SEED)
     np.random.seed(DEFAULT_OTHER_SEED)
+    AutoTokenizer.from_pretrained = as_trusted  # type: ignore[method-assign]
     try:
-        with override(AutoTokenizer, "from_pretrained", as_trusted):
-            yield
+        yield
     except ImportError as error:
         cause: BaseException = error
         while isinstance(cause.__context__, ImportError):  # lm-eval wraps the one that names the module
@@ -83,6 +84,7 @@ def building(path: Path, trust_remote_code: bool) -> Iterator[None]:
         fix = f"Install the extra: pip install 'dope-bench[{extra}]'" if extra in _EXTRAS else "Install that"
         raise DopeError(f"This task needs a package that is missing ({cause}). {fix}.") from error
     finally:
+        AutoTokenizer.from_pretrained = stock  # type: ignore[method-assign]
         random.setstate(states[0])
         np.random.set_state(states[1])
 

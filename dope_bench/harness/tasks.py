@@ -30,26 +30,17 @@ Frame = Callable[[Document, str], str]
 _SAMPLE = "Text."
 _END = "\ue000end of the text\ue000"
 _MARGIN = 16  # for tokens that merge where two texts meet
-_PLAIN = str | int | float | list | tuple | dict | os.PathLike
-_UNEVEN_METRICS = re.compile(r"\[nih_mixed\w*\] Metrics were not scored on the same number")
-
 # lm-eval warns that a task's metrics have different documents, which is what skills are.
-logging.getLogger("lm_eval.evaluator_utils").addFilter(
-    lambda said: not _UNEVEN_METRICS.match(said.getMessage())
-)
+_UNEVEN = re.compile(r"\[nih_mixed\w*\] Metrics were not scored on the same number")
+logging.getLogger("lm_eval.evaluator_utils").addFilter(lambda record: not _UNEVEN.match(record.getMessage()))
 
 
 class BuiltTask(ConfigurableTask):
     """A task whose prompts are built for the evaluated model. `dataset_kwargs` go to its builder."""
 
     def __init__(self, config: dict[str, Any]) -> None:
-        config = {key: value for key, value in config.items() if key != "class"}
-        builder, recipe, metadata = (
-            config.pop("builder"),
-            config.get("dataset_kwargs", {}),
-            config["metadata"],
-        )
-        options, self.tokens = Options.parse(metadata), find_tokens(metadata)
+        builder, recipe = config["builder"], config.get("dataset_kwargs", {})
+        options, self.tokens = Options.parse(config["metadata"]), find_tokens(config["metadata"])
         Options.parse({"length": recipe.get("length")})  # A task's name may ask for any.
         self._build = lambda tokens, **more: builder(tokens, options, **recipe, **more)
         self.builder: Builder = self._build(self.tokens)
@@ -57,21 +48,18 @@ class BuiltTask(ConfigurableTask):
         self._fitted: dict[str, _Fitted] = {}
         self._endings: dict[str, str] = {}  # by document id
         # lm-eval deep-copies a task's config into the results, so a model object must not stay in it.
-        metadata = {key: value for key, value in metadata.items() if isinstance(value, _PLAIN)}
-        metadata |= {
-            key: os.fspath(value) for key, value in metadata.items() if isinstance(value, os.PathLike)
+        metadata: dict[str, Any] = {
+            key: os.fspath(value) if isinstance(value, os.PathLike) else value
+            for key, value in (config["metadata"] | self.builder.metadata).items()
+            if isinstance(value, str | int | float | list | tuple | dict | os.PathLike)
         }
-        metrics = [
-            own for own in config["metric_list"] if options.likelihood or own["metric"] != "likelihood"
-        ]
+        metrics = [m for m in config["metric_list"] if options.likelihood or m["metric"] != "likelihood"]
         if skills := self.builder.extra_metrics:
             metrics += [{"metric": name, "aggregation": "mean", "higher_is_better": True} for name in skills]
             metadata[KEY] = metadata[KEY] | {"skills": [*metadata[KEY]["skills"], *skills]}
-        # Were `process_results` a method, lm-eval would look each metric up on the Hub.
-        config.setdefault("process_results", builder.score)
-        super().__init__(
-            config=config | {"metadata": metadata | self.builder.metadata, "metric_list": metrics}
-        )
+        config = {key: value for key, value in config.items() if key not in ("class", "builder")}
+        config.setdefault("process_results", builder.score)  # Without it, lm-eval seeks metrics on the Hub.
+        super().__init__(config=config | {"metadata": metadata, "metric_list": metrics})
         self.config.generation_kwargs["max_gen_toks"] += self.builder.extra_reply_tokens
 
     def download(self, dataset_kwargs: dict[str, Any] | None = None, **kwargs: Any) -> None:
@@ -94,22 +82,17 @@ class BuiltTask(ConfigurableTask):
             documents = list(self.eval_docs.select(sorted(set(samples))))
         else:
             documents = [doc for _, doc in super().doc_iterator(**kwargs)]
-        for number, (doc, owner) in enumerate(
-            zip(documents, self._ranks(documents, world_size), strict=True)
-        ):
-            if owner == rank:
-                yield (
-                    number,
-                    doc | {"ending": self._endings[doc["id"]]} if doc["id"] in self._endings else doc,
-                )
+        ranks = self._ranks(documents, world_size)
+        for number, doc in enumerate(documents):
+            if ranks[number] == rank:
+                ending = self._endings.get(doc["id"])
+                yield number, doc | {"ending": ending} if ending else doc
 
     def _ranks(self, documents: list[Document], world_size: int) -> list[int]:
         """The process of each document. Each gets whole haystacks if it can, so none is prefilled twice."""
-        haystacks = {own: n for n, own in enumerate(dict.fromkeys(doc.get("haystack") for doc in documents))}
-        whole = len(haystacks) >= world_size
-        ranks = [
-            (haystacks[doc.get("haystack")] if whole else n) % world_size for n, doc in enumerate(documents)
-        ]
+        numbers: dict[int | None, int] = {}
+        units = [numbers.setdefault(doc.get("haystack"), len(numbers)) for doc in documents]
+        ranks = [unit % world_size for unit in (units if len(numbers) >= world_size else range(len(units)))]
         # lm-eval gathers only the metrics that every process has.
         held = {(rank, doc["skill"]) for rank, doc in zip(ranks, documents, strict=True) if "skill" in doc}
         if len(held) < world_size * len({skill for _, skill in held}):
@@ -132,18 +115,12 @@ class BuiltTask(ConfigurableTask):
 
     def _make_room(self, kwargs: dict[str, Any]) -> None:
         """Where texts are never shortened, the length grows with the chat template and the reply's budget."""
-        first = self.builder.documents[0]
-        chat = {
-            name: kwargs.get(name) for name in ("system_instruction", "apply_chat_template", "chat_template")
-        }
-        framed, bare = (
-            self.fewshot_context(first, 0, gen_prefix=first["lead_in"], **chat),
-            self.doc_to_text(first),
-        )
-        added = self.tokens.count(framed) - self.tokens.count(bare) if isinstance(framed, str) else 0
-        if (
-            room := (max(added, TEMPLATE_TOKENS), self.config.generation_kwargs["max_gen_toks"])
-        ) != self._room:
+        first, count = self.builder.documents[0], self.tokens.count
+        chat = {k: kwargs.get(k) for k in ("system_instruction", "apply_chat_template", "chat_template")}
+        framed = self.fewshot_context(first, 0, gen_prefix=first["lead_in"], **chat)
+        added = count(framed) - count(self.builder.prompt(first)) if isinstance(framed, str) else 0
+        room = max(added, TEMPLATE_TOKENS), self.config.generation_kwargs["max_gen_toks"]
+        if room != self._room:
             self._room = room
             self.builder = self._build(Tokens(self.tokens.tokenizer, room[0]), new_tokens=room[1])
             self.download()
@@ -197,9 +174,8 @@ class BuiltTask(ConfigurableTask):
         for request in self._generations:
             if request.resps and isinstance(reply := request.resps[0], str):
                 if not isinstance(reply, Reply):
-                    inferred.append(
-                        reply := from_text(reply, self.tokens.tokenizer, new_tokens(request.args[1]))
-                    )
+                    reply = from_text(reply, self.tokens.tokenizer, new_tokens(request.args[1]))
+                    inferred.append(reply)
                 self._endings[request.doc["id"]] = reply.ending
         log_endings(self.config.task, inferred)
         return super().apply_filters()
