@@ -217,16 +217,17 @@ class Decoding:
         given: dict[str, Any] = dict(normalize_gen_kwargs(dict(arguments), budget))
         for name in given.keys() - set(_ARGUMENTS):
             raise unknown("generation argument", name, _ARGUMENTS)
-        values = {name: getattr(defaults, name, None) for name in _FROM_CHECKPOINT}
+        values: dict[str, Any] = {name: getattr(defaults, name, None) for name in _FROM_CHECKPOINT}
         values |= (NO_PENALTIES if ours else {}) | given
-        self._values = values = {"top_k": 50} | {name: v for name, v in values.items() if v is not None}
+        values = {"top_k": 50} | {name: value for name, value in values.items() if value is not None}
+        self._values: dict[str, Any] = values
         if values.get("num_beams", 1) != 1:
             raise DopeError("--model dope has no beam search. Give --gen_kwargs num_beams=1.")
         self._samples = bool(values["do_sample"])
         if self._samples and not given.get("temperature"):
             raise DopeError("do_sample=True needs a temperature above 0, as in --gen_kwargs temperature=0.7.")
         stops = [stop for stop in handle_stop_sequences(values["until"], tokenizer.eos_token) if stop]
-        eos = found if isinstance(found := values.get("eos_token_id", []), list) else [found]
+        eos: list[Any] = found if isinstance(found := values.get("eos_token_id", []), list) else [found]
         self._stop = Stop(tokenizer, stops, eos, think_end)
         table = _PENALTIES | _SAMPLING if self._samples else _PENALTIES
         active = {name: values[name] for name, (idle, _) in table.items() if values.get(name, idle) != idle}

@@ -78,7 +78,7 @@ class DopeLM(loading.CheckedHFLM):
         self._expire_model_id()
         return self.resolver.spectra(self.settings, self._target(doc))
 
-    def backend(self, method: Method) -> Backend:
+    def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
         devices = {layer.device for layer in self.engine.architecture.layers}
         return Backend(self.engine.serve, " + ".join(sorted(set(map(processor_of, devices)))))
@@ -201,7 +201,7 @@ class DopeLM(loading.CheckedHFLM):
 
     def _compute(self, method: Method, works: list[Work]) -> None:
         """Give each request its result: from the reply cache, or from the backend and then into the cache."""
-        backend, cache = self.backend(method), None
+        backend, cache = self.backend_for(method), None
         if (database := self.cache_hook.dbdict) is not None:
             version = fingerprint.of_replies(self.engine.architecture)
             cache = ReplyCache(database, f"{version} {self.model_id}{backend.cache_tag} {method.key()}")

@@ -191,4 +191,4 @@ def test_an_option_that_a_task_does_not_read_leaves_its_documents_alone(metadata
         ("nih_packed_2k", {"needle_count": 2}),
     ):
         assert load(name, metadata | options).builder.documents == load(name, metadata).builder.documents
-    assert "Only packed tasks read haystacks" in caplog.text and "do not read needle_count" in caplog.text
+    assert "Only packed tasks read haystacks" in caplog.text and "not read needle_count" in caplog.text
