@@ -80,8 +80,14 @@ class DopeLM(loading.CheckedHFLM):
 
     def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
+        return Backend(self.engine.serve, self._processor(method), self._cache_identity(method))
+
+    def _processor(self, method: Method) -> str:
         devices = {layer.device for layer in self.engine.architecture.layers}
-        return Backend(self.engine.serve, " + ".join(sorted(set(map(processor_of, devices)))))
+        return " + ".join(sorted(set(map(processor_of, devices))))
+
+    def _cache_identity(self, method: Method) -> str:
+        return ""
 
     @property
     def model_id(self) -> str:

@@ -26,17 +26,17 @@ TUNED = PAIR + "tune_limit: 3\nmethods: [pi, {num_heads: [1, 2, 3, 4], tune: tru
 DIES_AT_THE_SIXTH_REPLY = """
 import os, signal, sys
 from dope_bench.cli import main
-from dope_bench.harness import replies as reply_cache
+from dope_bench.harness.requests import ReplyCache
 
-store, stored = reply_cache.remember, []
+store, stored = ReplyCache.put, []
 
-def remember(*args):
-    store(*args)
-    stored.append(args[2])
+def put(cache, work, processor):
+    store(cache, work, processor)
+    stored.append(work.kind)
     if stored.count("generate_until") == 6:
         os.kill(os.getpid(), signal.SIGKILL)
 
-reply_cache.remember = remember
+ReplyCache.put = put
 main(sys.argv[1:])
 """
 
