@@ -2,9 +2,10 @@
 
 import re
 from functools import cache
-from typing import Annotated, Any, TypeVar, overload
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, overload
 
-from pydantic import BeforeValidator, Field, TypeAdapter, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from dope_bench.errors import DopeError, unknown
@@ -33,6 +34,33 @@ Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_bool)
 Tokens = Annotated[int, BeforeValidator(_expand_k)]
 """A number of tokens, as 4096 or 4k."""
 Length = Annotated[Tokens, Field(ge=1, le=MAX_LENGTH)]
+LengthOrZero = Annotated[Tokens, Field(ge=0, le=MAX_LENGTH)]
+
+
+def word_or(kind: Any, *words: str) -> PlainValidator:
+    """For `Annotated`: a value that is one of `words`, or else a `kind`."""
+
+    def read(value: Any) -> Any:
+        try:
+            return value if value in words else _adapter(kind).validate_python(value)
+        except ValidationError as error:
+            raise ValueError(f"{error.errors()[0]['msg']}. Or give one of: {', '.join(words)}") from None
+
+    return PlainValidator(read)
+
+
+def text_type(hint: Any) -> Any:
+    """The type that reads a field with this annotation from text, or None if text cannot give one."""
+    origin, inner = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return (kind := text_type(inner[0])) and Annotated[kind, *inner[1:]]
+    if origin in (Union, UnionType):
+        kinds = [kind for kind in inner if kind is not NoneType]
+        return text_type(kinds[0]) if len(kinds) == 1 else None
+    if origin is Literal:
+        named = {str(choice): choice for choice in inner}
+        return Annotated[Literal[*named], AfterValidator(lambda text: named[text])]
+    return {int: Tokens, float: Number, bool: bool, str: str}.get(hint)
 
 
 def short_length(length: int) -> str:

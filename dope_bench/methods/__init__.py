@@ -1,5 +1,4 @@
-"""Long-context methods: what one is, ours, and the registry. Importing them does not import torch."""
+"""Long-context methods: the classes to extend, the built-in ones, and their settings."""
 
-# In the order in which they are listed to users.
-# ruff: noqa: F401, I001
-from dope_bench.methods import frequencies, far_keys, dope
+# Importing a module registers its methods, in the order in which users see them. None may import torch.
+from dope_bench.methods import frequencies, far_keys, dope  # noqa: F401, I001

@@ -5,16 +5,17 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
-
-from dope_bench.errors import DopeError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-
-# Regions of keys, each with its own positions for the query and the key.
+Head = tuple[int, int]
+"""A query head, as (layer, head), both counted from 0."""
+Candidates = Mapping[str, Sequence[Any]]
+"""For some arguments, by name, the values that a search may try."""
+AUTO: Any = None
+"""The default of a field that is filled in once the lengths are known."""
 
 
 @dataclass(frozen=True)
@@ -44,45 +45,6 @@ class Region:
         return low, high if self.first_keys is None else high.clip(max=self.first_keys)
 
 
-EVERY_KEY = (Region(0, None),)
-
-
-def ordered(regions: Sequence[Region]) -> tuple[Region, ...]:
-    """Nearest first. Refuses regions that overlap, or that hide a token from itself."""
-    if not isinstance(regions, list | tuple) or not all(isinstance(region, Region) for region in regions):
-        raise DopeError(f"regions() must return a list of Region, not {regions!r}.")
-    for region in regions:
-        sizes = [size for size in (region.stop, region.block, region.first_keys) if size is not None]
-        if not all(isinstance(size, int) for size in (region.start, *sizes)):
-            raise DopeError(f"{_named(region)} has a bound that is no whole number. Divide with //.")
-        if region.start < 0 or min(sizes) < 1 or (region.stop is not None and region.stop <= region.start):
-            raise DopeError(f"{_named(region)} holds no keys. Give 0 ≤ start < stop, and sizes of 1 or more.")
-    regions = sorted(regions, key=lambda region: region.start)
-    if not regions or regions[0].start != 0 or regions[0].first_keys is not None:
-        raise DopeError("the first region must start at 0, with no first_keys, so that a token sees itself.")
-    for near, far in pairwise(regions):
-        if near.block != far.block:
-            raise DopeError(
-                f"{_named(near)} and {_named(far)} count in different blocks. Give both the same."
-            )
-        if near.stop is None or near.stop > far.start:
-            raise DopeError(f"{_named(near)} and {_named(far)} overlap. Stop the first at {far.start}.")
-    return tuple(regions)
-
-
-def _named(region: Region) -> str:
-    return f"Region({region.start}, {region.stop})"
-
-
-# The classes that a method extends. A method is a frozen dataclass, and its fields are its arguments.
-
-
-Head = tuple[int, int]
-"""A query head, as (layer, head), both counted from 0."""
-Candidates = Mapping[str, Sequence[Any]]
-"""Values for some arguments, by name."""
-
-
 @dataclass(frozen=True, eq=False)
 class Rope:
     """One layer's rotary embedding."""
@@ -97,19 +59,19 @@ class Rope:
 
 @dataclass(frozen=True)
 class Scaling:
-    """Places the tokens of full-attention layers. Override what the method changes."""
+    """Sets the frequencies and positions of full-attention layers. Override what the method changes."""
 
     def frequencies(self, theta: Tensor, train_length: int, target_length: int) -> Tensor:
-        """[d/2] shipped frequencies → [d/2]."""
+        """[d/2] pretrained frequencies → [d/2]."""
         return theta
 
-    def embedding(self, shipped: Rope, train_length: int, target_length: int) -> Rope:
+    def embedding(self, rope: Rope, train_length: int, target_length: int) -> Rope:
         """In place of `frequencies`, for a method that needs the base or sets an attention factor."""
-        return replace(shipped, theta=self.frequencies(shipped.theta.clone(), train_length, target_length))
+        return replace(rope, theta=self.frequencies(rope.theta.clone(), train_length, target_length))
 
     def regions(self, train_length: int, target_length: int) -> Sequence[Region]:
-        """Which keys a query sees, and where both stand. One softmax spans all regions."""
-        return EVERY_KEY
+        """Which keys a query sees, and the positions of both. One softmax spans all regions."""
+        return [Region(0, None)]
 
     def resolved(self, train_length: int, target_length: int) -> Self | None:
         """This method with the defaults filled in that depend on the lengths; None if it changes nothing."""
@@ -131,15 +93,11 @@ class Denoiser:
 
 @dataclass(frozen=True)
 class Mask(Denoiser, ABC):
-    """Zeroes coordinates.
-
-    That is done in Q alone, which gives the same logits as in Q and K and leaves the keys to the heads
-    that share them.
-    """
+    """Zeroes coordinates. Zeroing Q alone gives the same logits, and leaves shared keys to other heads."""
 
     @abstractmethod
-    def removed(self, shipped: Rope) -> Tensor:
-        """[d] booleans: the coordinates to zero, with band f at f and f + d/2."""
+    def removed(self, rope: Rope) -> Tensor:
+        """[d] booleans: the coordinates to zero, with band f at f and f + d/2. `rope` is as pretrained."""
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import hashlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import field
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from dope_bench.methods.arguments import argument, one_of, parse_number
-from dope_bench.methods.base import Denoiser, Mask, Rewrite, Rope, Site
+from pydantic import Field
+
+from dope_bench.arguments import Number
+from dope_bench.methods.base import AUTO, Mask, Rewrite, Rope, Site
 from dope_bench.methods.registry import register_method
 
 if TYPE_CHECKING:
@@ -18,7 +20,45 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 
-# Gaussian noise as a pure function of seed, layer, head, side, position and coordinate.
+@register_method("dope_all")
+class ByAll(Mask):
+    """Zero the whole head, which then attends uniformly."""
+
+    def removed(self, rope: Rope) -> Tensor:
+        return rope.theta.new_ones(2 * len(rope.theta)).bool()
+
+
+@register_method("dope_parts")
+class ByParts(Mask):
+    """Zero the bands with pretrained θ_f ≤ 2π/L (`low`), or the others (`high`)."""
+
+    bands: Literal["low", "high"] = "low"
+    train_length: int = AUTO
+
+    def removed(self, rope: Rope) -> Tensor:
+        low = rope.theta <= 2 * math.pi / self.train_length
+        return (low if self.bands == "low" else ~low).repeat(2)
+
+
+@register_method("dope_gaussian")
+class ByGaussian(Rewrite):
+    """Multiply by N(0, σ²) noise, element by element, or put the noise in the vector's place."""
+
+    noise: Literal["multiply", "replace"] = "multiply"
+    sigma: Annotated[Number, Field(ge=0)] = 1.0
+    seed: int = field(default=42, metadata={"argument": "noise_seed"})
+
+    def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
+        draws = standard_normal(self.seed, site.layer, site.heads, site.side, site.positions, raw.shape[-1])
+        return self.sigma * (draws * rotated if self.noise == "multiply" else draws)
+
+
+@register_method("dope_nope")
+class Nope(Rewrite):
+    """Leave the head unrotated."""
+
+    def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
+        return raw.float()
 
 
 # The SplitMix64 constants, as signed 64-bit integers: torch's integer products wrap around.
@@ -36,9 +76,8 @@ def standard_normal(
     """
     import torch
 
-    device = positions.device
-    streams = torch.stack([_stream(device, seed, layer, head, side) for head in heads])
-    counter = positions[:, None, None] * width + torch.arange(width, device=device)
+    streams = torch.stack([_stream(positions.device, seed, layer, head, side) for head in heads])
+    counter = positions[:, None, None] * width + torch.arange(width, device=positions.device)
     state = counter * _STEP + streams[:, None]
     for shift, multiplier in _ROUNDS:
         state = (state ^ _shift_right(state, shift)) * multiplier
@@ -58,54 +97,3 @@ def _stream(device: torch.device, *key: object) -> Tensor:
 def _shift_right(x: Tensor, bits: int) -> Tensor:
     """A logical shift: `>>` on a signed tensor copies the sign bit."""
     return (x >> bits) & ((1 << (64 - bits)) - 1)
-
-
-# What DoPE (Xiong et al., 2025) does to a chosen head.
-
-
-__all__ = ["ByAll", "ByGaussian", "ByParts", "Denoiser", "Mask", "Nope", "Rewrite", "Site"]
-
-
-@register_method("dope_all")
-@dataclass(frozen=True)
-class ByAll(Mask):
-    """Zero the whole head, which then attends uniformly."""
-
-    def removed(self, shipped: Rope) -> Tensor:
-        return shipped.theta.new_ones(2 * len(shipped.theta)).bool()
-
-
-@register_method("dope_parts")
-@dataclass(frozen=True)
-class ByParts(Mask):
-    """Zero the bands with shipped θ_f ≤ 2π/L (`low`), or the others (`high`)."""
-
-    bands: str = argument("low", one_of("low", "high"))
-    train_length: int = argument(None)
-
-    def removed(self, shipped: Rope) -> Tensor:
-        low = shipped.theta <= 2 * math.pi / self.train_length
-        return (low if self.bands == "low" else ~low).repeat(2)
-
-
-@register_method("dope_gaussian")
-@dataclass(frozen=True)
-class ByGaussian(Rewrite):
-    """Multiply by N(0, σ²) noise, element by element, or put the noise in the vector's place."""
-
-    noise: str = argument("multiply", one_of("multiply", "replace"))
-    sigma: float = argument(1.0, parse_number)
-    seed: int = argument(42, name="noise_seed")
-
-    def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        draws = standard_normal(self.seed, site.layer, site.heads, site.side, site.positions, raw.shape[-1])
-        return self.sigma * (draws * rotated if self.noise == "multiply" else draws)
-
-
-@register_method("dope_nope")
-@dataclass(frozen=True)
-class Nope(Rewrite):
-    """Leave the head unrotated."""
-
-    def __call__(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        return raw.float()

@@ -1,48 +1,37 @@
-"""Methods that move far keys, so that every distance stays inside the training length."""
+"""Methods that give far keys other positions, so that every distance stays inside the training length."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Self
 
+from pydantic import Field
+
+from dope_bench.arguments import Count, Length, LengthOrZero, Number
 from dope_bench.errors import DopeError
-from dope_bench.methods.arguments import (
-    argument,
-    parse_integer,
-    parse_length,
-    parse_length_or_zero,
-    parse_number,
-)
-from dope_bench.methods.base import Candidates, Region, Scaling
+from dope_bench.methods.base import AUTO, Candidates, Region, Scaling
 from dope_bench.methods.registry import register_method
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 
-# Sizes that several methods offer to a search.
-
-
-def windows(train_length: int) -> list[int]:
-    """From L/32 to L/4."""
+def _windows(train_length: int) -> list[int]:
     return [max(train_length // part, 1) for part in (32, 16, 8, 4)]
 
 
-def groups(train_length: int, target_length: int) -> list[int]:
-    """The group sizes that squeeze the target length into the whole window, down to a quarter of it."""
+def _groups(train_length: int, target_length: int) -> list[int]:
+    """The group sizes that squeeze the target length into the training length, down to a quarter of it."""
     return [math.ceil(target_length / (share * train_length)) for share in (1, 0.7, 0.5, 0.35, 0.25)]
 
 
-# Dual Chunk Attention (An et al., 2024): positions that keep every distance inside the training length.
-
-
 @register_method("dca")
-@dataclass(frozen=True)
 class DualChunk(Scaling):
-    chunk_size: int = argument(None, parse_length)
-    local_window: int = argument(None, parse_length_or_zero)
+    """Dual Chunk Attention (An et al., 2024): positions restart in each chunk."""
+
+    chunk_size: Length = AUTO
+    local_window: LengthOrZero = AUTO
 
     def resolved(self, train_length: int, target_length: int) -> Self:
         size = 3 * train_length // 4 if self.chunk_size is None else self.chunk_size
@@ -56,43 +45,31 @@ class DualChunk(Scaling):
 
     @property
     def period(self) -> int:
-        """ℓ, the number of tokens in a chunk."""
         return self.chunk_size - self.local_window
 
-    def positions(self, index: Tensor, distance: int = 0) -> Tensor:
-        """Where the queries at `index` [N] sit for keys `distance` chunks back (2 stands for 2 or more).
-
-        Keys sit where queries do at distance 0.
-        """
-        within = index % self.period
-        if distance == 0:
-            return within
-        if distance == 1:
-            return (self.period + within).clamp(max=self.chunk_size)
-        return index.new_full(index.shape, min(2 * self.period - 1, self.chunk_size))
-
     def regions(self, train_length: int, target_length: int) -> list[Region]:
-        key = self.positions
+        size, period = self.chunk_size, self.period
+
+        def in_chunk(index: Tensor) -> Tensor:
+            return index % period
+
         return [
-            Region(back, stop, partial(self.positions, distance=back), key, block=self.period)
-            for back, stop in enumerate((1, 2, None))
+            Region(0, 1, in_chunk, in_chunk, block=period),
+            Region(1, 2, lambda i: (period + in_chunk(i)).clamp(max=size), in_chunk, block=period),
+            Region(2, None, lambda i: 0 * i + min(2 * period - 1, size), in_chunk, block=period),
         ]
 
     def candidates(self, train_length: int, target_length: int) -> Candidates:
-        return {
-            "chunk_size": [train_length * eighths // 8 for eighths in (3, 4, 5, 6, 7)],
-            "local_window": [train_length // part for part in (32, 16, 8, 4)],
-        }
-
-
-# Self-Extend (Jin et al., 2024): far tokens share a position in groups.
+        sizes = [train_length * eighths // 8 for eighths in (3, 4, 5, 6, 7)]
+        return {"chunk_size": sizes, "local_window": _windows(train_length)}
 
 
 @register_method("self_extend")
-@dataclass(frozen=True)
 class SelfExtend(Scaling):
-    window: int = argument(None, parse_length)
-    group_size: int = argument(None, parse_integer)
+    """Self-Extend (Jin et al., 2024): far tokens share a position in groups."""
+
+    window: Length = AUTO
+    group_size: Count = AUTO
 
     def resolved(self, train_length: int, target_length: int) -> Self | None:
         """By default, no distance passes half the training length."""
@@ -113,48 +90,37 @@ class SelfExtend(Scaling):
         return [Region(0, w), Region(w, None, query=lambda i: i // g + w - w // g, key=lambda j: j // g)]
 
     def candidates(self, train_length: int, target_length: int) -> Candidates:
-        return {
-            "group_size": groups(train_length, target_length),
-            "window": windows(train_length),
-        }
-
-
-# Jet-Long (NVIDIA, 2026): far tokens are grouped just enough to fit the training length.
+        return {"group_size": _groups(train_length, target_length), "window": _windows(train_length)}
 
 
 @register_method("jet_long")
-@dataclass(frozen=True)
 class JetLong(Scaling):
-    window: int = argument(None, parse_length_or_zero)
-    group_size: int = argument(None, parse_integer)
+    """Jet-Long (NVIDIA, 2026): far tokens are grouped just enough to fit the training length."""
+
+    window: LengthOrZero = AUTO
+    group_size: Count = AUTO
 
     def resolved(self, train_length: int, target_length: int) -> Self | None:
         if target_length <= train_length and self == type(self)():
             return None
         window = train_length // 16 if self.window is None else self.window
-        return replace(
-            self, window=window, group_size=self.group_size or math.ceil(target_length / train_length)
-        )
+        group = self.group_size or math.ceil(target_length / train_length)
+        return replace(self, window=window, group_size=group)
 
     def regions(self, train_length: int, target_length: int) -> list[Region]:
         far, g = self.window + 1, self.group_size
         return [Region(0, far), Region(far, None, query=lambda i: i // g, key=lambda j: j // g)]
 
     def candidates(self, train_length: int, target_length: int) -> Candidates:
-        return {
-            "group_size": groups(train_length, target_length),
-            "window": windows(train_length),
-        }
-
-
-# ReRoPE (Su, 2023): distance stops growing at the window, or with `leak` grows more slowly past it.
+        return {"group_size": _groups(train_length, target_length), "window": _windows(train_length)}
 
 
 @register_method("rerope")
-@dataclass(frozen=True)
 class ReRope(Scaling):
-    window: int = argument(None, parse_length)
-    leak: float | None = argument(None, partial(parse_number, low=1e-3))
+    """ReRoPE (Su, 2023): distance stops growing at the window, or with `leak` grows more slowly past it."""
+
+    window: Length = AUTO
+    leak: Annotated[Number, Field(ge=1e-3)] | None = None
 
     def resolved(self, train_length: int, target_length: int) -> Self | None:
         if target_length <= train_length and self == type(self)():
@@ -166,25 +132,21 @@ class ReRope(Scaling):
         return [Region(0, w), Region(w, None, query=lambda i: w + (i - w) / k, key=lambda j: j / k)]
 
     def candidates(self, train_length: int, target_length: int) -> Candidates:
-        leaks = [*(float(size) for size in groups(train_length, target_length)[1:]), None]
-        return {"leak": leaks, "window": windows(train_length)}
-
-
-# STRING (An et al., 2024): far keys are shifted to the short distances that training saw most.
+        leaks = [float(size) for size in _groups(train_length, target_length)[1:]]
+        return {"leak": [*leaks, None], "window": _windows(train_length)}
 
 
 @register_method("string")
-@dataclass(frozen=True)
 class Shifted(Scaling):
-    shift: int = argument(None, parse_length)
-    window: int = argument(None, parse_length_or_zero)
+    """STRING (An et al., 2024): far keys are shifted to the short distances that training saw most."""
+
+    shift: Length = AUTO
+    window: LengthOrZero = AUTO
 
     def resolved(self, train_length: int, target_length: int) -> Self:
-        """The shift follows the length that is tested, not the training length."""
-        shift = self.shift or max(target_length // 3, 1)
-        return replace(
-            self, shift=shift, window=min(128, shift // 16) if self.window is None else self.window
-        )
+        shift = self.shift or max(target_length // 3, 1)  # Of the tested length, as its authors have it.
+        window = min(128, shift // 16) if self.window is None else self.window
+        return replace(self, shift=shift, window=window)
 
     def regions(self, train_length: int, target_length: int) -> list[Region]:
         s, w = self.shift, self.window
@@ -194,18 +156,14 @@ class Shifted(Scaling):
         return {"shift": [max(target_length // part, 1) for part in (4, 3, 2)], "window": [32, 128, 512]}
 
 
-# LaMPE (Zhang et al., 2025): the nearest and the farthest keys stay apart, and the rest are squeezed.
-
-
 @register_method("lampe")
-@dataclass(frozen=True)
 class Lampe(Scaling):
-    """Maps distances up to T onto those up to `span`. The first `window` and last `tail` keep their steps."""
+    """LaMPE (Zhang et al., 2025): distances between the first `window` and last `tail` shrink to `span`."""
 
-    window: int = argument(None, parse_length_or_zero)
-    tail: int = argument(None, parse_length_or_zero)
-    span: int = argument(None, parse_length)
-    target_length: int = argument(None)  # The regions depend on it, so it must be among what keys a reply.
+    window: LengthOrZero = AUTO
+    tail: LengthOrZero = AUTO
+    span: Length = AUTO
+    target_length: int = AUTO  # The regions depend on it, so it must be in the cache key.
 
     def resolved(self, train_length: int, target_length: int) -> Self | None:
         if target_length <= train_length and self == type(self)(target_length=self.target_length):
@@ -237,4 +195,4 @@ class Lampe(Scaling):
 
     def candidates(self, train_length: int, target_length: int) -> Candidates:
         spans = [train_length * eighths // 8 for eighths in (2, 3, 4, 6)]
-        return {"span": spans, "window": windows(train_length)}
+        return {"span": spans, "window": _windows(train_length)}

@@ -1,158 +1,35 @@
-"""A method bound to a model and a length: what the engine computes for a request.
+"""`Method`: settings bound to a model and a target length, which is what the engine computes for a request.
 
-A hook gets copies, and what it returns is copied too: it may edit or keep either without reaching the model,
-the engine or another method. A wrong shape, NaN or an exception becomes one line that names the plug-in.
+Every call to a method's hooks is made here. A hook gets copies, and its result is copied too, so it may edit
+or keep either. An exception or a wrong shape becomes one line that names the plug-in.
 """
 
-from __future__ import annotations
-
+import hashlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from copy import deepcopy
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import pairwise, product
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from dope_bench.errors import DopeError
-from dope_bench.methods.base import (
-    EVERY_KEY,
-    Denoiser,
-    Head,
-    Mask,
-    Region,
-    Rewrite,
-    Rope,
-    Scaling,
-    Site,
-    ordered,
-)
+from dope_bench.methods.base import Denoiser, Head, Mask, Region, Rewrite, Rope, Scaling, Site
+from dope_bench.methods.dope import ByGaussian, Nope
 from dope_bench.methods.registry import REGISTERED, Entry, blaming
 from dope_bench.methods.settings import Settings
 
-# Every call to a method's own code, which may be a plug-in's.
-
-
-Place = Callable[[Tensor], Tensor] | None
+PositionMap = Callable[[Tensor], Tensor] | None
 """A region's `query` or `key`."""
 
 _SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
-"""What a method is tried on, before there is a model."""
-
-
-def placed(place: Place, index: Tensor) -> Tensor:
-    """The positions, [N] or [N, groups], that a region's `query` or `key` gives `index` [N], in float32."""
-    positions = index if place is None else torch.as_tensor(place(index.clone()))
-    if positions.dim() > 2 or not positions.numel() or positions.shape[:1] not in ((), (1,), index.shape):
-        raise DopeError(
-            f"A region's query or key must map [N] indices to [N] or [N, groups] positions, not "
-            f"{list(index.shape)} to {list(positions.shape)}."
-        )
-    return positions.to(torch.float32, copy=True).expand(len(index), *positions.shape[1:])
-
-
-@dataclass(frozen=True)
-class Hooks:
-    """Calls the hooks of one scaling or denoiser, at one pair of lengths."""
-
-    entry: Entry | None
-    train_length: int
-    target_length: int
-
-    @property
-    def plugin(self) -> str | None:
-        """The method as messages name it, or None if it is built in."""
-        entry = self.entry
-        return f"method={entry.name} in {entry.origin}" if entry and entry.source else None
-
-    def blaming(self, where: str = "") -> AbstractContextManager[None]:
-        if not (self.entry and self.plugin):
-            return nullcontext()
-        lengths = f"at target_length={self.target_length} and train_length={self.train_length}"
-        return blaming(f"{self.plugin}, {lengths}{where}", self.entry.origin)
-
-    def resolved(self, rule: Scaling) -> Scaling:
-        with self.blaming():
-            resolved = rule.resolved(self.train_length, self.target_length) or Scaling()
-            if not isinstance(resolved, Scaling):
-                raise DopeError(f"resolved() must return a Scaling or None, not {type(resolved).__name__}.")
-            return resolved
-
-    def candidates(self, rule: Scaling | Denoiser) -> dict[str, list[Any]]:
-        with self.blaming():
-            found = rule.candidates(self.train_length, self.target_length)
-            if not isinstance(found, Mapping) or not all(isinstance(v, list | tuple) for v in found.values()):
-                raise DopeError(f"candidates() must map names of arguments to lists, not {found!r}.")
-            return {name: list(dict.fromkeys(values)) for name, values in found.items()}
-
-    def regions(self, rule: Scaling) -> tuple[Region, ...]:
-        with self.blaming():
-            return ordered(rule.regions(self.train_length, self.target_length))
-
-    def embedding(self, rule: Scaling, shipped: Rope = _SAMPLE) -> Rope:
-        with self.blaming():
-            rope = rule.embedding(_copy(shipped), self.train_length, self.target_length)
-            if not isinstance(rope, Rope):
-                raise DopeError(f"embedding() must return a Rope, not {type(rope).__name__}.")
-            theta = _shaped("frequencies()", rope.theta, shipped.theta.shape).to(torch.float32, copy=True)
-            factor = _finite("embedding(), as its factor,", torch.as_tensor(rope.factor))
-            if factor.numel() != 1:
-                _shaped("embedding(), for a factor on each band,", factor, theta.shape)
-            return Rope(_finite("frequencies()", theta), rope.base, deepcopy(rope.factor))
-
-    def positions(self, place: Place, index: Tensor) -> Tensor:
-        with self.blaming():
-            positions = placed(place, index)
-            return _finite("A region's query or key", positions) if self.plugin else positions
-
-    def by_band(self, place: Place, index: Tensor, bands: int) -> Tensor:
-        """[N, bands], or [N, 1] if all stand alike. Of g groups, band f is in number ⌊f g / bands⌋."""
-        if (positions := self.positions(place, index)).dim() == 1:
-            return positions[:, None]
-        with self.blaming():
-            if (groups := positions.shape[1]) > bands:
-                raise DopeError(
-                    f"A region has positions for {groups} groups, but a head has only {bands} bands."
-                )
-        return positions[:, torch.arange(bands) * groups // bands]
-
-    def removed(self, mask: Mask, shipped: Rope = _SAMPLE) -> Tensor:
-        with self.blaming():
-            removed = _shaped("removed()", mask.removed(_copy(shipped)), (2 * len(shipped.theta),))
-            if removed.dtype != torch.bool:
-                raise DopeError("removed() must return booleans.")
-            return removed.clone(memory_format=torch.contiguous_format)
-
-    def rewritten(self, rewrite: Rewrite, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        """[N, heads, d] in float32. NaN that came in, as from an overflow, is not the plug-in's fault."""
-        with self.blaming(f", on a {site.side} of layer {site.layer}"):
-            own = replace(site, heads=list(site.heads), positions=site.positions.clone())
-            result = _shaped("__call__()", rewrite(raw.clone(), rotated.clone(), own), raw.shape)
-            result = result.to(rotated.device, torch.float32, copy=True)
-            return _finite("__call__()", result, rotated) if self.plugin else result
-
-
-def _copy(rope: Rope) -> Rope:
-    return replace(rope, theta=rope.theta.clone())
-
-
-def _shaped(what: str, result: Any, shape: tuple[int, ...]) -> Tensor:
-    if not isinstance(result, Tensor) or result.shape != shape:
-        got = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
-        raise DopeError(f"{what} must return a tensor of shape {list(shape)}, not {got}.")
-    return result
-
-
-def _finite(what: str, result: Tensor, *inputs: Tensor) -> Tensor:
-    if not result.isfinite().all() and all(given.isfinite().all() for given in inputs):
-        raise DopeError(f"{what} returned NaN or infinity.")
-    return result
-
-
-# A method with nothing left open: what the engine computes for a request.
+"""What a plug-in is tried on before there is a model."""
+_KEYED_BY_ARGUMENTS = ("dca", "self_extend", "jet_long", "rerope", "string", "lampe")
+"""Their resolved arguments fix their regions, so their keys need no lengths."""
 
 
 @dataclass(frozen=True)
@@ -168,53 +45,52 @@ class Method:
     shipped_varies: bool = False
     """Whether the checkpoint's own frequencies depend on the target length."""
     logit_scale: str | float = "none"
-    sources: tuple[str, ...] = ()
-    """A hash of the code of each plug-in in use."""
+    entries: tuple[Entry, ...] = field(default=(), repr=False)
+    """Where the scaling and the denoiser come from."""
     outputs: tuple[tuple[int | None, str], ...] = field(default=(), repr=False)
     """Hashes of what plug-ins compute on the model: a scaling's under None, and a denoiser's by layer."""
-    _scaling_entry: Entry | None = field(default=None, compare=False, repr=False)
-    _denoiser_entry: Entry | None = field(default=None, compare=False, repr=False)
 
     @classmethod
     def base(cls, settings: Settings, train_length: int, target: int, shipped_varies: bool = False) -> Self:
-        """The method of `settings` without its denoising. Tries a plug-in's code, the denoiser's too."""
+        """The method of `settings` without its denoising. Tries plug-ins on a sample, so they fail early."""
         if settings.logit_scale == "logn" and train_length < 2:
             raise DopeError("logit_scale=logn divides by ln L. Give a train_length of 2 or more.")
         entry = settings.entries[0]
-        with Hooks(entry, train_length, target).blaming():
-            rule = entry.method(**settings.fields_of(entry, train_length, target))
-        method = cls(entry.name, train_length, target, rule, shipped_varies=shipped_varies)
-        method = replace(
-            method, logit_scale=settings.logit_scale, sources=_hashes(entry), _scaling_entry=entry
-        )
-        method._try_scaling()
+        method = cls(entry.name, train_length, target, shipped_varies=shipped_varies, entries=(entry,))
+        method = replace(method, rule=method._build(entry, settings), logit_scale=settings.logit_scale)
+        if method.regions and entry.source:  # Asking for the regions checks any method's sizes.
+            method.hash_scaling([_SAMPLE], 5)
         if settings.is_dope and settings.entries[1].source:
-            method.denoising(settings, ())
+            method.denoising(settings, ((0, 0), (0, 1))).hash_denoiser(0, _SAMPLE, 64, "cpu")
         return method
 
     @classmethod
     def as_shipped(cls, length: int) -> Self:
-        """The checkpoint as it is, for a request of this length."""
+        """The pretrained model as it is, for a request of this length."""
         return cls("rope", length, length)
 
     def denoising(self, settings: Settings, heads: tuple[Head, ...]) -> Self:
         """This method, with the denoiser of `settings` on `heads`."""
-        entry = settings.entries[1]
-        hooks = Hooks(entry, self.train_length, self.target_length)
-        with hooks.blaming():
-            denoiser = entry.method(**settings.fields_of(entry, self.train_length, self.target_length))
-        if entry.source:
-            _try_denoiser(hooks, denoiser)
-        sources = self.sources + _hashes(entry)
-        return replace(self, denoiser=denoiser, heads=heads, sources=sources, _denoiser_entry=entry)
+        denoiser = self._build(entry := settings.entries[1], settings)
+        return replace(self, denoiser=denoiser, heads=heads, entries=(self.entries[0], entry))
+
+    def _build(self, entry: Entry, settings: Settings) -> Any:
+        lengths = {"train_length": self.train_length, "target_length": self.target_length}
+        values = settings.own_arguments | lengths
+        with self._blaming([entry]):
+            return entry.method(**{argument.field: values[argument.name] for argument in entry.arguments})
+
+    def _blaming(self, entries: Iterable[Entry], where: str = "") -> AbstractContextManager[None]:
+        """Name the plug-in among `entries`, if there is one, in whatever the block raises."""
+        if not (entry := next((entry for entry in entries if entry.source), None)):
+            return nullcontext()
+        lengths = f"target_length={self.target_length} and train_length={self.train_length}"
+        return blaming(f"method={entry.name} in {entry.origin}, at {lengths}{where}", entry.origin)
 
     @property
-    def _scaling_hooks(self) -> Hooks:
-        return Hooks(self._scaling_entry, self.train_length, self.target_length)
-
-    @property
-    def _denoiser_hooks(self) -> Hooks:
-        return Hooks(self._denoiser_entry, self.train_length, self.target_length)
+    def plugins(self) -> list[str]:
+        """The plug-ins in use, as messages name them."""
+        return [f"method={entry.name} in {entry.origin}" for entry in self.entries if entry.source]
 
     @property
     def alpha(self) -> float:
@@ -223,59 +99,73 @@ class Method:
     @cached_property
     def resolved(self) -> Scaling:
         """The scaling with every default filled in. Where it changes nothing, a plain one."""
-        return self._scaling_hooks.resolved(self.rule or REGISTERED[self.scaling].method())
+        rule = self.rule or REGISTERED[self.scaling].method()
+        with self._blaming(self.entries[:1]):
+            resolved = rule.resolved(self.train_length, self.target_length) or Scaling()
+            if not isinstance(resolved, Scaling):
+                raise DopeError(f"resolved() must return a Scaling or None, not {type(resolved).__name__}.")
+        return resolved
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The scaling's arguments at this target length."""
-        return _values(self.resolved)
+        return {own.name: getattr(self.resolved, own.name) for own in fields(self.resolved)}
+
+    def candidates(self, rule: Scaling | Denoiser) -> dict[str, list[Any]]:
+        """What a search may try for the arguments of `rule`, which is this method's scaling or denoiser."""
+        with self._blaming(self.entries[1:] if isinstance(rule, Denoiser) else self.entries[:1]):
+            found = rule.candidates(self.train_length, self.target_length)
+            if not isinstance(found, Mapping) or not all(isinstance(v, list | tuple) for v in found.values()):
+                raise DopeError(f"candidates() must map names of arguments to lists, not {found!r}.")
+            return {name: list(dict.fromkeys(values)) for name, values in found.items()}
 
     @property
     def rescales(self) -> bool:
         own = type(self.resolved)
         return own.frequencies is not Scaling.frequencies or own.embedding is not Scaling.embedding
 
+    def scale(self, pretrained: Rope) -> Rope:
+        """The rotary embedding of a full-attention layer."""
+        if not self.rescales:
+            return pretrained
+        with self._blaming(self.entries[:1]):
+            rope = self.resolved.embedding(deepcopy(pretrained), self.train_length, self.target_length)
+            if not isinstance(rope, Rope):
+                raise DopeError(f"embedding() must return a Rope, not {type(rope).__name__}.")
+            theta = _shaped("frequencies()", rope.theta, pretrained.theta.shape)
+            if (factor := torch.as_tensor(rope.factor)).numel() != 1:
+                _shaped("embedding(), for a factor on each band,", factor, theta.shape)
+            return Rope(theta.to(torch.float32, copy=True), rope.base, deepcopy(rope.factor))
+
     @cached_property
     def regions(self) -> tuple[Region, ...]:
         """Those of a full-attention layer, nearest first."""
-        return self._scaling_hooks.regions(self.resolved)
+        rule = self.resolved
+        with self._blaming(self.entries[:1]):
+            return _ordered(rule.regions(self.train_length, self.target_length))
 
     @property
     def moves_keys(self) -> bool:
         """Whether any key is moved or hidden."""
-        return self.regions != EVERY_KEY
+        return self.regions != (Region(0, None),)
 
     @property
-    def key_maps(self) -> list[Callable[[Tensor], Tensor] | None]:
-        """The distinct ways in which keys are placed. Each takes a copy of the keys in the cache."""
+    def key_maps(self) -> list[PositionMap]:
+        """The regions' distinct `key` functions. Each takes a copy of the keys in the KV cache."""
         return list(dict.fromkeys(region.key for region in self.regions))
 
-    @property
-    def rewrites_by_region(self) -> bool:
-        """Whether rewritten keys take a copy for each region. Our own denoisers treat all regions alike."""
-        return isinstance(self.denoiser, Rewrite) and self._denoiser_hooks.plugin is not None
-
-    def scale(self, shipped: Rope) -> Rope:
-        """The frequencies of a full-attention layer."""
-        return self._scaling_hooks.embedding(self.resolved, shipped) if self.rescales else shipped
-
-    def positions(self, place: Place, index: Tensor, bands: int) -> Tensor:
-        return self._scaling_hooks.by_band(place, index, bands)
-
-    def removed(self, rope: Rope) -> Tensor:
-        assert isinstance(self.denoiser, Mask)
-        return self._denoiser_hooks.removed(self.denoiser, rope)
-
-    def rewritten(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
-        assert isinstance(self.denoiser, Rewrite)
-        return self._denoiser_hooks.rewritten(self.denoiser, raw, rotated, site)
-
-    def candidates(self, rule: Scaling | Denoiser) -> dict[str, list[Any]]:
-        return (self._denoiser_hooks if isinstance(rule, Denoiser) else self._scaling_hooks).candidates(rule)
-
-    @property
-    def plugins(self) -> list[str]:
-        return [hooks.plugin for hooks in (self._scaling_hooks, self._denoiser_hooks) if hooks.plugin]
+    def positions(self, mapping: PositionMap, index: Tensor, bands: int | None = None) -> Tensor:
+        """What a region's `query` or `key` makes of `index` [N]: [N, 1], or its groups over [N, bands]."""
+        with self._blaming(self.entries[:1]):
+            found = index if mapping is None else torch.as_tensor(mapping(index.clone()))
+            if found.dim() > 2 or not found.numel() or found.shape[:1] not in ((), (1,), index.shape):
+                shapes = f"{list(index.shape)} to {list(found.shape)}"
+                raise DopeError(f"A region's query or key must map [N] to [N] or [N, groups], not {shapes}.")
+            groups = found.shape[1] if found.dim() == 2 else 1
+            if bands and groups > bands:
+                raise DopeError(f"A region has {groups} groups, but a head has only {bands} bands.")
+        found = found.to(torch.float32, copy=True).reshape(-1, groups).expand(len(index), groups)
+        return found[:, torch.arange(bands) * groups // bands] if bands and groups > 1 else found
 
     @property
     def logit_factor(self) -> float:
@@ -290,51 +180,131 @@ class Method:
             return None
         return ((index + 1).double().log() / math.log(self.train_length)).clamp(min=1).float()
 
+    def removed(self, pretrained: Rope) -> Tensor:
+        """[d] booleans: the coordinates that the denoiser, a `Mask`, zeroes."""
+        assert isinstance(self.denoiser, Mask)
+        with self._blaming(self.entries[1:]):
+            removed = self.denoiser.removed(deepcopy(pretrained))
+            if _shaped("removed()", removed, (2 * len(pretrained.theta),)).dtype != torch.bool:
+                raise DopeError("removed() must return booleans.")
+        return removed.clone(memory_format=torch.contiguous_format)
+
+    def rewritten(self, raw: Tensor, rotated: Tensor, site: Site) -> Tensor:
+        """[N, heads, d] in float32: what the denoiser, a `Rewrite`, makes of these vectors."""
+        assert isinstance(self.denoiser, Rewrite)
+        own = replace(site, heads=list(site.heads), positions=site.positions.clone())
+        with self._blaming(self.entries[1:], f", on a {site.side} of layer {site.layer}"):
+            result = _shaped("__call__()", self.denoiser(raw.clone(), rotated.clone(), own), raw.shape)
+        return result.to(rotated.device, torch.float32, copy=True)
+
+    @property
+    def rewrites_by_region(self) -> bool:
+        """Whether rewritten keys take a copy for each region. DoPE's rewrites treat all regions alike."""
+        return isinstance(self.denoiser, Rewrite) and type(self.denoiser) not in (ByGaussian, Nope)
+
     def key(self) -> str:
         """Equal for methods that compute the same thing, as `rope` and `pi` do at α = 1.
 
         Stored replies and spectra are found by it, so its form cannot change.
         """
-        by_length = self.rescales or self.sources
+        sources = [f"{entry.name}@{entry.source.sha256[:16]}" for entry in self.entries if entry.source]
+        by_length = sources or self.rescales or (self.moves_keys and self.scaling not in _KEYED_BY_ARGUMENTS)
         parts = [f"{self.scaling}({self.target_length}/{self.train_length})" if by_length else "rope"]
         if self.shipped_varies:
             parts.append(f"shipped({self.target_length})")
         if self.arguments:
-            parts.append(_spelt(self.resolved))
+            parts.append(_full_repr(self.resolved))
         if self.logit_scale == "logn":
             parts.append(f"logn({self.train_length})")
         if self.logit_factor != 1:
             parts.append(f"logits({self.logit_factor:.12g})")
         if self.heads:
-            parts.append(f"{_spelt(self.denoiser)}{sorted(self.heads)}")
+            parts.append(f"{_full_repr(self.denoiser)}{sorted(self.heads)}")
         layers = {None, *(layer for layer, _ in self.heads)}
-        return " ".join([*parts, *self.sources, *(digest for at, digest in self.outputs if at in layers)])
+        return " ".join([*parts, *sources, *(digest for at, digest in self.outputs if at in layers)])
 
-    def _try_scaling(self) -> None:
-        hooks = self._scaling_hooks
-        hooks.embedding(self.resolved)
-        index = torch.arange(5) * (self.target_length - 1) // 4
+    def hash_scaling(self, pretrained: Iterable[Rope], count: int) -> str:
+        """Run the scaling on these embeddings and on `count` positions. Check and hash what it gives."""
+        outputs, index = [], self._spread(count)
+        for rope in map(self.scale, pretrained):
+            outputs += [rope.theta, torch.as_tensor(rope.factor)]
         for region in self.regions:
-            for place in (region.query, region.key):
-                hooks.positions(place, index)
+            bounds = torch.tensor([region.start, region.stop or -1])
+            outputs += [bounds, self.positions(region.query, index), self.positions(region.key, index)]
+        with self._blaming(self.entries[:1]):
+            return _hash(outputs, "A frequency, factor or position")
+
+    def hash_denoiser(self, layer: int, pretrained: Rope, width: int, device: Any) -> str:
+        """Run the denoiser on fixed vectors for one layer's heads. Check and hash what it gives."""
+        if isinstance(self.denoiser, Mask):
+            return _hash([self.removed(pretrained)], "A mask")
+        heads, index = sorted(head for at, head in self.heads if at == layer), self._spread(64).to(device)
+        uniform = torch.rand(2, len(index), len(heads), width, generator=torch.Generator().manual_seed(0))
+        raw, rotated = (8 * uniform - 4).to(device)
+        sites = product(("query", "key"), range(len(self.regions)))
+        outputs = [self.rewritten(raw, rotated, Site(layer, heads, side, index, at)) for side, at in sites]
+        with self._blaming(self.entries[1:]):
+            return _hash(outputs, f"A vector of layer {layer}")
+
+    @property
+    def _scaling_hooks(self, part: int = 0) -> Any:
+        """Until its callers have moved to the methods above."""
+        from types import SimpleNamespace
+
+        return SimpleNamespace(
+            plugin=next(iter(replace(self, entries=self.entries[part : part + 1]).plugins), None),
+            by_band=self.positions,
+            candidates=self.candidates,
+            removed=lambda _, rope: self.removed(rope),
+            rewritten=lambda _, *given: self.rewritten(*given),
+        )
+
+    @property
+    def _denoiser_hooks(self) -> Any:
+        return vars(Method)["_scaling_hooks"].fget(self, 1)
+
+    def _spread(self, count: int) -> Tensor:
+        return torch.arange(count) * (self.target_length - 1) // max(count - 1, 1)
 
 
-def _try_denoiser(hooks: Hooks, denoiser: Denoiser) -> None:
-    if isinstance(denoiser, Mask):
-        hooks.removed(denoiser)
-    elif isinstance(denoiser, Rewrite):
-        x = torch.linspace(1, 2, 6 * 64).view(3, 2, 64)
-        hooks.rewritten(denoiser, x, x, Site(0, [0, 1], "query", torch.arange(3)))
+def _ordered(regions: Any) -> tuple[Region, ...]:
+    """Nearest first. Refuses regions that overlap, or that hide a token from itself."""
+    if not isinstance(regions, list | tuple) or not all(isinstance(region, Region) for region in regions):
+        raise DopeError(f"regions() must return a list of Region, not {regions!r}.")
+    for region in regions:
+        name = f"Region({region.start}, {region.stop})"
+        sizes = [size for size in (region.stop, region.block, region.first_keys) if size is not None]
+        if not all(isinstance(size, int) for size in (region.start, *sizes)):
+            raise DopeError(f"{name} has a bound that is no whole number. Divide with //.")
+        if min(sizes) < 1 or not 0 <= region.start < (region.stop or math.inf):
+            raise DopeError(f"{name} holds no keys. Give 0 ≤ start < stop, and sizes of 1 or more.")
+    regions = sorted(regions, key=lambda region: region.start)
+    if not regions or regions[0].start != 0 or regions[0].first_keys is not None:
+        raise DopeError("The first region must start at 0, with no first_keys, so that a token sees itself.")
+    for near, far in pairwise(regions):
+        both = f"The regions that start at {near.start} and {far.start}"
+        if near.block != far.block:
+            raise DopeError(f"{both} count in different blocks. Give both the same.")
+        if near.stop is None or near.stop > far.start:
+            raise DopeError(f"{both} overlap. Stop the first at {far.start}.")
+    return tuple(regions)
 
 
-def _hashes(entry: Entry) -> tuple[str, ...]:
-    return (f"{entry.name}@{entry.source.sha256[:16]}",) if entry.source else ()
+def _shaped(what: str, result: Any, shape: tuple[int, ...]) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != shape:
+        got = list(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise DopeError(f"{what} must return a tensor of shape {list(shape)}, not {got}.")
+    return result
 
 
-def _values(method: Any) -> dict[str, Any]:
-    return {own.name: getattr(method, own.name) for own in fields(method)}
+def _hash(outputs: list[Tensor], what: str) -> str:
+    if not all(output.isfinite().all() for output in outputs):
+        raise DopeError(f"{what} is NaN or infinite.")
+    content = b"".join(output.detach().cpu().double().numpy().tobytes() for output in outputs)
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
-def _spelt(method: Any) -> str:
+def _full_repr(rule: Any) -> str:
     """Every field, whatever the class's own `repr` leaves out."""
-    return f"{type(method).__name__}({', '.join(f'{k}={v!r}' for k, v in _values(method).items())})"
+    values = (f"{own.name}={getattr(rule, own.name)!r}" for own in fields(rule))
+    return f"{type(rule).__name__}({', '.join(values)})"

@@ -24,7 +24,7 @@ class Rotation:
 
     @classmethod
     def by_band(cls, rope: Rope, positions: Tensor, interleaved: bool = False) -> Self:
-        """At `positions` [..., N, d/2 or 1]. A band that does not turn gets no attention factor."""
+        """At `positions` [..., N, d/2 or 1]. A band that does not rotate gets no attention factor."""
         theta = rope.theta.to(positions.device)
         angles, factor = positions[..., None, :].float() * theta, torch.where(theta == 0, 1.0, rope.factor)
         cos, sin = angles.cos() * factor, angles.sin() * factor
@@ -34,8 +34,8 @@ class Rotation:
         """[N, heads, width] → [..., N, heads, width], float32. Coordinates past the first d stay."""
         x, width = x.float(), self.cos.shape[-1]
         if x.shape[-1] > width:
-            turned = self(x[..., :width])
-            return torch.cat((turned, x[..., width:].expand(*turned.shape[:-1], -1)), -1)
+            rotated = self(x[..., :width])
+            return torch.cat((rotated, x[..., width:].expand(*rotated.shape[:-1], -1)), -1)
         partner = (
             x.unflatten(-1, (-1, 2)).flip(-1).flatten(-2) if self.interleaved else x.roll(width // 2, -1)
         )

@@ -1,68 +1,85 @@
-"""The method arguments of `--model_args`, parsed once."""
+"""`Settings`: the method arguments of `--model_args`, as the user asked for them."""
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self, get_type_hints
 
+from pydantic import AfterValidator, Field, PlainValidator
+
+from dope_bench.arguments import Count, Length, Number, Seed, parse, word_or
 from dope_bench.errors import DopeError, unknown
-from dope_bench.methods import registry
-from dope_bench.methods import registry as plugins
-from dope_bench.methods.arguments import (
-    MAX_LENGTH,
-    Argument,
-    Parser,
-    one_of,
-    parse_integer,
-    parse_length,
-    parse_number,
-)
 from dope_bench.methods.base import Head
-from dope_bench.methods.registry import Catalogue, Entry
+from dope_bench.methods.registry import REGISTERED, Catalogue, Entry, catalogue
 
-__all__ = ["MAX_LENGTH", "Head", "Settings", "head_names", "parse_integer", "parse_number", "setting_names"]
-
-_BUILT_IN = {name: entry for name, entry in registry.REGISTERED.items() if entry.source is None}
-BASES, DENOISERS = registry.scalings(_BUILT_IN), registry.denoisers(_BUILT_IN)
-METHODS = BASES + DENOISERS
+_BUILT_IN = {name: entry for name, entry in REGISTERED.items() if entry.source is None}
+METHODS = tuple(_BUILT_IN)
+BASES = tuple(name for name in METHODS if not _BUILT_IN[name].denoises)
+DENOISERS = tuple(name for name in METHODS if _BUILT_IN[name].denoises)
 STAGES = ("pre_ntk", "post_ntk", "post_rope")
 CRITERIA = tuple(f"{stage}_{side}" for stage in STAGES for side in ("query", "key", "both"))
 CALIBRATION_SOURCES = ("auto", "nih", "math", "synth")
-_LENT = ("train_length", "target_length", "noise_seed")
+_SHARED = ("train_length", "target_length", "noise_seed")
 """A method's field of one of these names is given that setting."""
+_ALWAYS_STORED = {"chunk_size": None, "local_window": None, "bands": "low", "noise": "multiply", "sigma": 1.0}
+"""Arguments of single methods that the format of `config.dope` has under every method."""
 
 
 class RanksNothing(DopeError):
-    """Two values that are each fine, and so may well meet in a grid."""
+    """spectrum=top with entropy=1 scores every head 0. Grids skip it."""
+
+
+def head_names(heads: Iterable[Head]) -> list[str]:
+    return [f"L{layer}H{head}" for layer, head in heads]
+
+
+def _heads(value: Any) -> tuple[Head, ...]:
+    """From `L5H11+L1H2`, or a list of such names or of (layer, head) pairs."""
+    heads: list[Head] = []
+    for item in value if isinstance(value, list | tuple) and value else str(value).split("+"):
+        text = f"L{item[0]}H{item[1]}" if isinstance(item, list | tuple) and len(item) == 2 else str(item)
+        if not (match := re.fullmatch(r"L(\d+)H(\d+)", text.strip(), re.IGNORECASE)):
+            raise DopeError(f"heads: {text!r} is not a head. Write heads=L5H11+L1H2, counting from 0.")
+        if (head := (int(match[1]), int(match[2]))) in heads:
+            raise DopeError(f"heads names {text} twice. Name each head once.")
+        heads.append(head)
+    return tuple(heads)
+
+
+def _calibration(value: str) -> str:
+    if value in CALIBRATION_SOURCES:
+        return value
+    if not (path := Path(value).expanduser()).is_file():
+        raise DopeError(f"{unknown('calibration', value, CALIBRATION_SOURCES)} No file has that path either.")
+    return str(path)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the user asked for. `Method` is what that comes to for one request."""
+    """What the user asked for. `Method` is what that comes to for one model and target length."""
 
     method: str = "dope_all"
     base: str = "dynamic_ntk"
-    train_length: int | None = None
-    target_length: int | None = None
-    # These five belong to single methods, like those in `arguments`. Programs use them as attributes.
-    chunk_size: int | None = None
-    local_window: int | None = None
-    bands: str = "low"
-    noise: str = "multiply"
-    sigma: float = 1.0
-    noise_seed: int = 42
-    heads: tuple[Head, ...] | None = None
+    train_length: Length | None = None
+    target_length: Length | None = None
+    noise_seed: Seed = 42
+    heads: Annotated[tuple[Head, ...] | None, PlainValidator(_heads)] = None
     criterion: str = "post_ntk_query"
-    entropy: int | str = 1
-    spectrum: str = "raw"
-    order: str = "asc"
-    num_heads: int = 5
-    quantile: float | None = None
-    calibration: str = "auto"
-    calibration_length: int | None = None
-    calibration_samples: int = 1
-    logit_scale: str | float = "none"
+    entropy: Annotated[int | str, word_or(Count, "full", "bands")] = 1
+    spectrum: Literal["raw", "normalized", "uncomp", "top"] = "raw"
+    order: Literal["asc", "desc", "random"] = "asc"
+    num_heads: Annotated[int, Field(ge=0)] = 5
+    quantile: Annotated[Number, Field(ge=0, le=1)] | None = None
+    calibration: Annotated[str, AfterValidator(_calibration)] = "auto"
+    calibration_length: Length | None = None
+    calibration_samples: Annotated[int, Field(ge=1, le=1024)] = 1
+    logit_scale: Annotated[
+        str | float,
+        word_or(Annotated[Number, Field(ge=0.01, le=100)], "none", "logn", "yarn"),
+        AfterValidator(lambda scale: "none" if scale == 1 else scale),
+    ] = "none"
     plugin: str | None = None
     arguments: tuple[tuple[str, Any], ...] = ()
     """The methods' own arguments, where they are not at their defaults."""
@@ -72,39 +89,35 @@ class Settings:
     @classmethod
     def parse(cls, arguments: Mapping[str, Any]) -> Self:
         """Check and convert arguments. `None` stands for the default. Runs the file that `plugin` names."""
-        catalogue = _catalogue(arguments)
-        known = _names(catalogue)
-        for name in arguments:
-            if name not in known:
-                raise unknown("argument", name, known)
-        given = {name: value for name, value in arguments.items() if value is not None}
+        methods = catalogue(arguments.get("plugin"))
+        if strange := arguments.keys() - (known := _names(methods)):
+            raise unknown("argument", min(strange, key=str), known)
+        # Values are read from their text, so that 2, 2.0, "2" and NumPy's 2 all give the same cache key.
+        given = {name: v if name == "heads" else str(v) for name, v in arguments.items() if v is not None}
         if "quantile" in given and "num_heads" in given:
             raise DopeError("num_heads and quantile both say how many heads to choose. Give only one.")
-        parsers = _PARSERS | {"method": one_of(*catalogue), "base": one_of(*registry.scalings(catalogue))}
-        values = {name: parsers[name](name, value) for name, value in given.items() if name in parsers}
-        entries = cls(**values, catalogue=catalogue).entries
-        _refuse_clashes(entries)
-        own = {}
-        for name in sorted(given.keys() - parsers.keys()):
-            entry, argument, value = _parse_own(name, given[name], entries, catalogue)
-            if entry.source is None and name in _FIELDS:
-                values[name] = value
-            elif value != argument.default:
-                own[name] = value
-        parsed = cls(**values, arguments=tuple(own.items()), catalogue=catalogue)
-        if parsed.calibrates and (parsed.spectrum, parsed.entropy) == ("top", 1):
-            raise RanksNothing(
-                "spectrum=top with entropy=1 gives every head a score of 0, and so ranks none. "
-                "Give an entropy of 2 or more."
-            )
-        return parsed
+        bases = [name for name, entry in methods.items() if not entry.denoises]
+        choices = {"method": methods, "base": bases, "criterion": CRITERIA}
+        kinds = _KINDS | {name: Literal[tuple(names)] for name, names in choices.items()}
+        values = {name: parse(kinds[name], value, name) for name, value in given.items() if name in kinds}
+        entries = cls(**values, catalogue=methods).entries
+        _refuse_shared_names(entries)
+        own = []
+        for name in sorted(given.keys() - kinds.keys()):
+            value, default = _parse_own(name, given[name], entries, methods)
+            if value != default:
+                own.append((name, value))
+        settings = cls(**values, arguments=tuple(own), catalogue=methods)
+        if settings.calibrates and (settings.spectrum, settings.entropy) == ("top", 1):
+            raise RanksNothing("spectrum=top with entropy=1 scores every head 0. Give a higher entropy.")
+        return settings
 
     @property
     def entries(self) -> tuple[Entry, ...]:
         """The scaling, and then the denoiser if there is one."""
-        catalogue = self.catalogue or plugins.catalogue(self.plugin)
-        entry = catalogue[self.method]
-        return (catalogue[self.base], entry) if entry.denoises else (entry,)
+        methods = self.catalogue or catalogue(self.plugin)
+        entry = methods[self.method]
+        return (methods[self.base], entry) if entry.denoises else (entry,)
 
     @property
     def is_dope(self) -> bool:
@@ -112,29 +125,23 @@ class Settings:
 
     @property
     def scaling(self) -> str:
-        """The method that places the tokens: `base` under a DoPE method, else `method`."""
+        """The method that sets the positions: `base` under a DoPE method, else `method`."""
         return self.entries[0].name
 
     @property
     def calibrates(self) -> bool:
         return self.is_dope and self.heads is None and self.order != "random"
 
-    def fields_of(self, entry: Entry, train_length: int, target_length: int) -> dict[str, Any]:
-        """What a method's class is called with."""
-        lengths = {"train_length": train_length, "target_length": target_length}
-        return {a.field: lengths.get(a.name, self._value(entry, a)) for a in entry.arguments}
-
-    def _value(self, entry: Entry, argument: Argument) -> Any:
-        if argument.name in _LENT or (entry.source is None and argument.name in _FIELDS):
-            return getattr(self, argument.name)
-        return dict(self.arguments).get(argument.name, argument.default)
-
-    def _own(self) -> dict[str, Any]:
-        return {a.name: self._value(entry, a) for entry in self.entries for a in entry.arguments}
+    @property
+    def own_arguments(self) -> dict[str, Any]:
+        """Every argument of the scaling and the denoiser in use."""
+        given = dict(self.arguments) | {name: getattr(self, name) for name in _SHARED}
+        return {a.name: given.get(a.name, a.default) for entry in self.entries for a in entry.arguments}
 
     def as_dict(self) -> dict[str, Any]:
-        """Every setting, in a form that `parse` and JSON both take."""
-        values = {name: getattr(self, name) for name in _FIELDS} | dict(self.arguments) | self._own()
+        """Every setting, in the stored order and in a form that `parse` and JSON both take."""
+        values = dict.fromkeys(("method", "base", "train_length", "target_length")) | _ALWAYS_STORED
+        values |= {name: getattr(self, name) for name in _KINDS} | dict(self.arguments) | self.own_arguments
         if self.heads is not None:
             values["heads"] = "+".join(head_names(self.heads))
         if self.quantile is not None:
@@ -148,30 +155,28 @@ class Settings:
             "method train_length target_length": True,
             "base": self.is_dope,
             "logit_scale": self.logit_scale != "none",
-            "plugin": self.plugin and any(entry.name not in registry.REGISTERED for entry in self.entries),
+            "plugin": self.plugin and any(entry.name not in REGISTERED for entry in self.entries),
             "noise_seed": chooses and self.order == "random",
             "heads": self.is_dope and not chooses,
             "order num_heads quantile": chooses,
             "criterion entropy spectrum calibration calibration_length calibration_samples": self.calibrates,
         }
-        names = {name for group, used in read.items() if used for name in group.split()} | self._own().keys()
+        names = {name for group, used in read.items() if used for name in group.split()}
+        names.update(self.own_arguments)
         return {name: value for name, value in self.as_dict().items() if name in names}
 
     def plugin_record(self) -> dict[str, dict[str, str]]:
         """The file's name and a hash of the code, for each method in use that is not built in."""
-        return {
-            entry.name: {"file": source.file, "sha256": source.sha256}
-            for entry in self.entries
-            if (source := entry.source)
-        }
+        return {e.name: {"file": e.source.file, "sha256": e.source.sha256} for e in self.entries if e.source}
 
 
-_FIELDS = tuple(field.name for field in fields(Settings) if field.name not in ("arguments", "catalogue"))
+_KINDS = get_type_hints(Settings, include_extras=True)
+del _KINDS["arguments"], _KINDS["catalogue"]
 
 
-def _names(catalogue: Catalogue) -> tuple[str, ...]:
-    own = (argument.name for entry in catalogue.values() for argument in entry.arguments)
-    return tuple(dict.fromkeys((*_FIELDS, *own)))
+def _names(methods: Catalogue) -> tuple[str, ...]:
+    own = (argument.name for entry in methods.values() for argument in entry.arguments)
+    return tuple(dict.fromkeys((*_KINDS, *own)))
 
 
 SETTING_NAMES = _names(_BUILT_IN)
@@ -179,111 +184,33 @@ SETTING_NAMES = _names(_BUILT_IN)
 
 def setting_names(arguments: Mapping[str, Any]) -> tuple[str, ...]:
     """Every method argument, with those of installed methods and of the file in `arguments["plugin"]`."""
-    return _names(_catalogue(arguments))
+    return _names(catalogue(arguments.get("plugin")))
 
 
 def require_method(arguments: Mapping[str, Any]) -> None:
-    """For whatever changes a model that is then used. No method suits every model, so none is a default."""
+    """No method suits every model, so a model that is to be used gets none by default."""
     if arguments.get("method") is None:
         raise DopeError(
-            f"Name a method with method=. Choices: {', '.join(_catalogue(arguments))}. "
+            f"Name a method with method=. Choices: {', '.join(catalogue(arguments.get('plugin')))}. "
             "`dope-bench compare` ranks them on your model."
         )
 
 
-def head_names(heads: Iterable[Head]) -> list[str]:
-    return [f"L{layer}H{head}" for layer, head in heads]
-
-
-def _catalogue(arguments: Mapping[str, Any]) -> Catalogue:
-    return plugins.catalogue(None if (plugin := arguments.get("plugin")) is None else str(plugin))
-
-
-def _refuse_clashes(entries: tuple[Entry, ...]) -> None:
-    owners = dict.fromkeys(("method", "base", *_PARSERS), "dope-bench itself")
+def _refuse_shared_names(entries: tuple[Entry, ...]) -> None:
+    owners = dict.fromkeys(_KINDS, "dope-bench itself")
     for entry in entries:
-        for name in (argument.name for argument in entry.arguments if argument.name not in _LENT):
+        for name in (argument.name for argument in entry.arguments if argument.name not in _SHARED):
             if name in owners:
-                raise DopeError(
-                    f"{name}= is an argument of both method={entry.name} and {owners[name]}. "
-                    "Rename the plug-in's field."
-                )
+                both = f"method={entry.name} and {owners[name]}"
+                raise DopeError(f"{name}= is an argument of both {both}. Rename the plug-in's field.")
             owners[name] = f"base={entry.name}"
 
 
-def _parse_own(
-    name: str, value: Any, entries: tuple[Entry, ...], catalogue: Catalogue
-) -> tuple[Entry, Argument, Any]:
-    """By the method in use. An argument that it does not read must suit some other."""
-
-    def owners(among: Iterable[Entry]) -> list[tuple[Entry, Argument]]:
-        return [(entry, argument) for entry in among for argument in entry.arguments if argument.name == name]
-
-    errors = []
-    for entry, argument in owners(entries) or owners(catalogue.values()):
-        try:
-            return entry, argument, argument.parse(name, value)
-        except DopeError as error:
-            errors.append(error)
-    raise errors[0]
-
-
-def _entropy(name: str, value: Any) -> int | str:
-    if value in ("full", "bands"):
-        return str(value)
-    if not re.fullmatch(r"-?\d+", str(value)):
-        raise DopeError(
-            f"Unknown entropy {value!r}. Give 'full', 'bands', or a rank such as 1, 4, 8, 16 or 32."
-        )
-    return parse_integer(name, value)
-
-
-def _logit_scale(name: str, value: Any) -> str | float:
-    if value in (rules := ("none", "logn", "yarn")):
-        return str(value)
-    try:
-        number = parse_number(name, value, 100, 0.01)
-    except DopeError as error:
-        raise DopeError(f"{error} Or name a rule: {', '.join(rules)}.") from None
-    return "none" if number == 1 else number
-
-
-def _heads(name: str, value: Any) -> tuple[Head, ...]:
-    heads: list[Head] = []
-    for item in value if isinstance(value, list | tuple) and value else str(value).split("+"):
-        text = f"L{item[0]}H{item[1]}" if isinstance(item, list | tuple) and len(item) == 2 else str(item)
-        if not (match := re.fullmatch(r"L(\d+)H(\d+)", text.strip(), re.IGNORECASE)):
-            raise DopeError(f"{name}: {text!r} is not a head. Write heads=L5H11+L1H2, counting from 0.")
-        if (head := (int(match[1]), int(match[2]))) in heads:
-            raise DopeError(f"{name} names {text} twice. Name each head once.")
-        heads.append(head)
-    return tuple(heads)
-
-
-def _calibration(name: str, value: Any) -> str:
-    if value in CALIBRATION_SOURCES:
-        return str(value)
-    if not (path := Path(str(value)).expanduser()).is_file():
-        raise DopeError(
-            f"{unknown(name, str(value), CALIBRATION_SOURCES)} No text file has that path either."
-        )
-    return str(path)
-
-
-_PARSERS: dict[str, Parser] = {
-    "train_length": parse_length,
-    "target_length": parse_length,
-    "noise_seed": lambda name, value: parse_integer(name, value, 0, 2**63 - 1),
-    "heads": _heads,
-    "criterion": one_of(*CRITERIA),
-    "entropy": _entropy,
-    "spectrum": one_of("raw", "normalized", "uncomp", "top"),
-    "order": one_of("asc", "desc", "random"),
-    "num_heads": lambda name, value: parse_integer(name, value, 0),
-    "quantile": lambda name, value: parse_number(name, value, 1),
-    "calibration": _calibration,
-    "calibration_length": parse_length,
-    "calibration_samples": lambda name, value: parse_integer(name, value, 1, 1024),
-    "logit_scale": _logit_scale,
-    "plugin": lambda name, value: str(value),
-}
+def _parse_own(name: str, text: str, entries: tuple[Entry, ...], methods: Catalogue) -> tuple[Any, Any]:
+    """A method's own argument, and its default. One that no method in use reads must suit some other."""
+    owners = [a for entry in entries for a in entry.arguments if a.name == name]
+    *others, last = owners or [a for entry in methods.values() for a in entry.arguments if a.name == name]
+    for argument in others:
+        with suppress(DopeError):
+            return parse(argument.kind, text, name), argument.default
+    return parse(last.kind, text, name), last.default

@@ -1,1 +1,1 @@
-"""From settings and a model to a `Method`, and the record of what was run. Imports no lm-eval."""
+"""From settings and a loaded model to a `Method`: lengths, calibration, fingerprints and `apply`."""

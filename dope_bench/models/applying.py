@@ -1,13 +1,14 @@
 """`apply`: a method in the user's own model. An export with code loads through it too."""
 
-import copy
 import json
 import logging
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from transformers.utils import cached_file
@@ -15,7 +16,6 @@ from transformers.utils import cached_file
 from dope_bench.engine.applied import AppliedForward, compare_with_stock
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.patch import unwrap
-from dope_bench.engine.shape import require_rope
 from dope_bench.engine.verify import overrules
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
@@ -28,31 +28,19 @@ from dope_bench.models.resolver import Resolver
 log = logging.getLogger(__name__)
 
 
-# `dope_bench.apply`: a method in the user's own model, with no harness.
-
-
-class Applied:
+@dataclass(eq=False)
+class Applied(AbstractContextManager["Applied"]):
     """What `apply` returns. The method stays until `remove()` or the end of a `with` block."""
 
-    def __init__(self, settings: Settings, method: Method, remove: Callable[[], None]) -> None:
-        self.settings: dict[str, Any] = fixed_settings(settings, method)
-        """Arguments for `apply` that give this very method again, with no calibration."""
-        self.heads: list[str] = head_names(method.heads)
-        """The denoised heads, in rank order."""
-        self._remove = remove
-
-    def remove(self) -> None:
-        """Leave the model as it was found. A second call does nothing."""
-        self._remove()
-
-    def __enter__(self) -> Self:
-        return self
+    settings: dict[str, Any]
+    """Arguments for `apply` that give this very method again, with no calibration."""
+    heads: list[str]
+    """The denoised heads, in rank order."""
+    remove: Callable[[], None] = field(repr=False)
+    """Leaves the model as it was found. A second call does nothing."""
 
     def __exit__(self, *error: object) -> None:
         self.remove()
-
-    def __repr__(self) -> str:
-        return f"Applied({', '.join(f'{name}={value!r}' for name, value in self.settings.items())})"
 
 
 def apply(model: Any, *, tokenizer: Any = None, load_check: str | None = None, **settings: Any) -> Applied:
@@ -75,23 +63,25 @@ def apply(model: Any, *, tokenizer: Any = None, load_check: str | None = None, *
 
 
 def apply_settings(
-    model: Any,
-    settings: Settings,
-    load_check: str | None,
-    tokenizer: Any = None,
-    given: Mapping[str, Any] | None = None,
+    model: Any, settings: Settings, load_check: str | None, tokenizer: Any = None, given: Any = None
 ) -> Applied:
     """`given` is what a user typed. An export's settings have none: they were accepted as it was written."""
-    overrule, inner = overrules(load_check), _transformers_model(model)
+    overrule, inner = overrules(load_check), unwrap(model)
+    if not isinstance(inner, PreTrainedModel) or inner.get_output_embeddings() is None:
+        raise DopeError(
+            f"apply takes a causal language model of transformers, not a {type(model).__name__}. Pass what "
+            "AutoModelForCausalLM.from_pretrained returns, or a pipeline's .model."
+        )
+    if held := AppliedForward.held_by(inner):
+        raise DopeError(f"This model is already under {held}. Call remove() on that handle first.")
+    checkpoints.check_adapters_of(model)
     engine = Engine(inner, overrule=overrule)
     compare_with_stock(engine, overrule)
-    resolver = Resolver(engine, tokenizer, inner.config, cache(lambda: model_fingerprint(model)))
-    settings = checkpoints.with_shipped_sizes(settings, inner.config)
+    resolver = Resolver(engine, tokenizer, inner.config, cache(lambda: model_fingerprint(model)), bool(given))
     resolver.check(settings, given or {})
-    if given:
-        checkpoints.require_effect(settings, resolver.base(settings), engine.architecture)
     method = resolver.method(settings, resolver.target(settings, None))
-    return Applied(settings, method, AppliedForward(engine.runner, method).remove)
+    forward = AppliedForward(engine.runner, method)
+    return Applied(fixed_settings(settings, method), head_names(method.heads), forward.remove)
 
 
 def fixed_settings(settings: Settings, method: Method) -> dict[str, Any]:
@@ -103,24 +93,6 @@ def fixed_settings(settings: Settings, method: Method) -> dict[str, Any]:
         values |= method.arguments
     values["train_length"] = method.train_length
     return {name: value for name, value in values.items() if value is not None}
-
-
-def _transformers_model(model: Any) -> Any:
-    """`model`, or the one inside a PEFT wrapper, if it can take a method."""
-    inner = unwrap(model)
-    if not isinstance(inner, PreTrainedModel) or inner.get_output_embeddings() is None:
-        raise DopeError(
-            f"apply takes a causal language model of transformers, not a {type(model).__name__}. Pass what "
-            "AutoModelForCausalLM.from_pretrained returns, or a pipeline's .model."
-        )
-    if held := AppliedForward.held_by(inner):
-        raise DopeError(f"This model is already under {held}. Call remove() on that handle first.")
-    require_rope(inner.config)
-    checkpoints.check_adapters_of(model)
-    return inner
-
-
-# The code of an export with code: writing it into a checkpoint, and what it extends to load the model.
 
 
 _LOCATING = ("cache_dir", "force_download", "local_files_only", "proxies", "revision", "subfolder", "token")
@@ -159,7 +131,7 @@ class ExportedModel:
     @classmethod
     def from_pretrained(cls, source: Any, *args: Any, config: Any = None, **kwargs: Any) -> Any:
         where = {name: kwargs[name] for name in _LOCATING if name in kwargs}
-        config = copy.deepcopy(config) if config else cls.config_class.from_pretrained(source, **where)
+        config = config or cls.config_class.from_pretrained(source, **where)
         arguments, record = exported.code_arguments(config), getattr(config, exported.KEY)
         if "plugin" in arguments:
             arguments["plugin"] = cached_file(source, arguments["plugin"], **where)
@@ -168,14 +140,14 @@ class ExportedModel:
         for name, now in settings.plugin_record().items():
             if now["sha256"] != record.get("plugins", {}).get(name, {}).get("sha256"):
                 log.warning("The code of method=%s in %s has changed since this export.", name, now["file"])
-        config.__class__ = cls.config_class.__base__
-        for name in ("model_type", "auto_map", exported.KEY):
-            vars(config).pop(name, None)
-        text = config.get_text_config()
+        stock = object.__new__(cls.config_class.__base__)  # With all that the caller's arguments have set.
+        own = ("model_type", "auto_map", exported.KEY)
+        vars(stock).update({name: deepcopy(value) for name, value in vars(config).items() if name not in own})
+        text = stock.get_text_config()
         text.rope_parameters = exported.sealed(text.rope_parameters, "")
-        # Shipped frequencies and windows are read against the positions that the source stated.
+        # The pretrained frequencies and windows are read against the positions that the source stated.
         text.max_position_embeddings = record[exported.SHIPPED_POSITIONS]
-        loaded = cls.stock_class.from_pretrained(source, *args, config=config, **kwargs)
+        loaded = cls.stock_class.from_pretrained(source, *args, config=stock, **kwargs)
         model = loaded[0] if kwargs.get("output_loading_info") else loaded
         apply_settings(model, settings, load_check)
         model.config.get_text_config().max_position_embeddings = settings.target_length
@@ -184,7 +156,7 @@ class ExportedModel:
 
     @staticmethod
     def read_config(from_dict: Callable[..., Any], saved: dict[str, Any], **kwargs: Any) -> Any:
-        """Some families refuse an unknown `rope_type` as they read it, so the seal is put back afterwards."""
+        """Some families refuse an unknown `rope_type` as they read it, so the prefix is put back after."""
         read = from_dict(exported.sealed(saved, ""), **kwargs)
         text = (read[0] if isinstance(read, tuple) else read).get_text_config()
         text.rope_parameters = exported.sealed(text.rope_parameters)
@@ -226,9 +198,7 @@ def add_code(folder: Path, model: Any, record: dict[str, Any], plugin: Source | 
     (folder / "config.json").write_text(json.dumps(saved, indent=2) + "\n", encoding="utf-8")
 
 
-def _save(
-    model: Any, record: dict[str, Any], plugin: Source | None, /, save_directory: Any, **kwargs: Any
-) -> None:
+def _save(model: Any, record: Any, plugin: Source | None, /, save_directory: Any, **kwargs: Any) -> None:
     """`save_pretrained` of a loaded export, which writes an export again."""
     if kwargs.get("push_to_hub"):
         raise DopeError("That would upload the model before its code is added. Call push_to_hub() instead.")

@@ -5,33 +5,28 @@ give a `rope_scaling` block with no base, and that block replaces the whole dict
 10,000 if the block is in config.json, and to None if it is an argument. Here it replaces only the scaling.
 """
 
-import copy
-import json
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Annotated, Any
 
+from pydantic import Field, Json
 from transformers import PreTrainedConfig
 from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 
-from dope_bench.engine.architecture import Architecture, Layer
-from dope_bench.engine.encoding import is_placed
+from dope_bench.arguments import Number, parse
 from dope_bench.errors import DopeError, unknown
-from dope_bench.methods.arguments import parse_number
-from dope_bench.methods.dope import ByParts
-from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
 
 log = logging.getLogger(__name__)
 
-
-# The RoPE settings that a model is loaded with, from its config.json and the model arguments.
-
-
 ARGUMENTS = ("rope_parameters", "rope_scaling", "rope_theta")
 Rule = dict[str, Any]
 """The `rope_parameters` of one kind of layer: a base and a scaling."""
+_TRAINED_ON = {("qwen", 40960): 32768, ("qwen2", 131072): 32768}
+"""By family and stated positions, the training length that the publisher gives."""
+_ORIGINAL = "original_max_position_embeddings"
 
 
 def layout(rule: Rule) -> Rule:
@@ -60,11 +55,11 @@ def settle(config: Any, whole: Rule, arguments: Mapping[str, Any]) -> dict[str, 
     if "rope_scaling" in given:
         wanted = _overlaid(wanted, _block("rope_scaling", given["rope_scaling"] or {"rope_type": "default"}))
     if given.get("rope_theta") is not None:
-        wanted = _overlaid(wanted, {"rope_theta": parse_number("rope_theta", given["rope_theta"])})
+        wanted = _overlaid(wanted, {"rope_theta": parse(Number, given["rope_theta"], "rope_theta")})
     own = {name: value for name, value in inner.items() if name not in ARGUMENTS}
     if wanted != text.rope_parameters:
         text.rope_parameters = _validated(text, wanted)
-        own["rope_parameters"] = copy.deepcopy(text.rope_parameters)
+        own["rope_parameters"] = deepcopy(text.rope_parameters)
     return {section: own} if section and (own or inner) else own
 
 
@@ -132,9 +127,7 @@ def _overlaid(parameters: Rule, block: Rule) -> Rule:
             raise unknown("kind of layer in the RoPE settings", kind, parameters)
         return parameters | {k: own and _overlaid(parameters[k] or {}, own) for k, own in blocks.items()}
     if _is_by_layer(block):
-        raise DopeError(
-            "This model has one rule for all its layers. Give the RoPE settings as one flat dict."
-        )
+        raise DopeError("This model has one rule for all its layers. Give the RoPE settings as a flat dict.")
     if named := block.get("rope_type") or block.get("type"):
         # Under `proportional`, the type is what says which coordinates rotate.
         stays = named == "default" and parameters.get("rope_type") == "proportional"
@@ -144,52 +137,38 @@ def _overlaid(parameters: Rule, block: Rule) -> Rule:
 
 def _block(name: str, value: Any) -> Rule:
     try:
-        block = json.loads(value) if isinstance(value, str) else value
-    except json.JSONDecodeError:
-        block = None
-    if not isinstance(block, dict):
+        return parse(Json[Rule] if isinstance(value, str) else Rule, value)
+    except DopeError:
         raise DopeError(
             f"{name}={value} is not a dict. If a comma split it, give all the model arguments as JSON: "
             f'{{"pretrained": "…", "{name}": {{"rope_type": "linear", "factor": 2.0}}}}.'
-        )
-    return block
+        ) from None
 
 
 def _validated(text: Any, parameters: Rule) -> Rule:
     """`parameters` as the family's own configuration class completes them. It only logs many faults."""
-    fault = f"The RoPE settings {json.dumps(parameters, default=str)} are not valid"
     try:
-        rebuilt = type(text)(**text.to_dict() | {"rope_parameters": copy.deepcopy(parameters)})
-        done: Rule = rebuilt.rope_parameters
+        done: Rule = type(text)(**text.to_dict() | {"rope_parameters": deepcopy(parameters)}).rope_parameters
         for rule in filter(None, done.values() if _is_by_layer(done) else [done]):
             if (kind := rule["rope_type"]) not in (kinds := ("default", *ROPE_INIT_FUNCTIONS)):
                 raise unknown("rope_type", kind, kinds)
-            if kind == "default" and (
-                idle := rule.keys() - {*layout(rule), *main_rule(text.rope_parameters), "rope_type", "type"}
-            ):
+            idle = rule.keys() - {*layout(rule), *main_rule(text.rope_parameters), "rope_type", "type"}
+            if kind == "default" and idle:
                 raise DopeError(f'{min(idle)} does nothing without a type, such as "rope_type": "yarn".')
             for name in ("rope_theta", "factor"):
-                if rule.get(name) is not None and not (
-                    isinstance(rule[name], int | float) and rule[name] >= 1
-                ):
-                    raise DopeError(f"{name} must be a number of at least 1.")
+                parse(Annotated[float, Field(strict=True, ge=1)] | None, rule.get(name), name)
     except Exception as error:  # transformers and huggingface_hub each have errors of their own
-        raise DopeError(f"{fault}: {' '.join(str(error).split())}") from error
+        cause = " ".join(str(error).split())
+        raise DopeError(f"The RoPE settings {parameters} are not valid: {cause}") from error
     return done
 
 
-# What a checkpoint or an adapter says of itself: its training length, its defaults, and what cannot run.
-
-
-# The stated positions of a family, and the length that its publisher gives for its training.
-_TRAINED_ON = {("qwen", 40960): 32768, ("qwen2", 131072): 32768}
-_ORIGINAL = "original_max_position_embeddings"
-
-
 def shipped_length(config: Any) -> int | None:
-    """L: the length that the checkpoint reaches with no method of ours."""
+    """L: the length that the pretrained checkpoint reaches, with any scaling of its own."""
     text = config.get_text_config()
-    if not (length := original_length(config) or getattr(text, "max_position_embeddings", None)):
+    stated = getattr(text, "max_position_embeddings", None)
+    known = (n for (name, at), n in _TRAINED_ON.items() if text.model_type.startswith(name) and stated == at)
+    if not (length := _dual_chunk(config).get(_ORIGINAL) or next(known, stated)):
         return None
     rule = main_rule(getattr(text, "rope_parameters", None) or {})
     kind, original = rule.get("rope_type", "default"), rule.get(_ORIGINAL)
@@ -200,21 +179,13 @@ def shipped_length(config: Any) -> int | None:
     return max(length, round((rule.get("factor") or 1) * (original or length)))
 
 
-def original_length(config: Any) -> int | None:
-    """The publisher's figure for the training length, where we know it."""
-    text = config.get_text_config()
-    stated = getattr(text, "max_position_embeddings", None)
-    known = (n for (name, at), n in _TRAINED_ON.items() if text.model_type.startswith(name) and stated == at)
-    return _dual_chunk(config).get(_ORIGINAL) or next(known, None)
-
-
 def with_shipped_sizes(settings: Settings, config: Any) -> Settings:
     """`dca` takes the sizes that the checkpoint states, unless it is given its own or another L."""
     if settings.scaling != "dca" or settings.train_length not in (None, shipped_length(config)):
         return settings
     stated, names = _dual_chunk(config), {"chunk_size": "chunk_size", "local_window": "local_size"}
-    sizes: dict[str, Any] = {own: stated.get(name) for own, name in names.items()}
-    return replace(settings, **{own: size for own, size in sizes.items() if getattr(settings, own) is None})
+    sizes = {own: stated[name] for own, name in names.items() if stated.get(name) is not None}
+    return replace(settings, arguments=tuple(sorted((sizes | dict(settings.arguments)).items())))
 
 
 def _dual_chunk(config: Any) -> dict[str, Any]:
@@ -222,31 +193,8 @@ def _dual_chunk(config: Any) -> dict[str, Any]:
     return getattr(config.get_text_config(), name, None) or getattr(config, name, None) or {}
 
 
-def require_effect(settings: Settings, base: Method, architecture: Architecture) -> None:
-    """Refuse a method that finds nothing to act on in this model: its row would hold another's scores."""
-    if not settings.is_dope:
-        acts = base.rescales or base.moves_keys or base.logit_factor != 1 or base.logit_scale == "logn"
-        if acts and not any(map(is_placed, architecture.layers)):
-            raise DopeError(
-                "Every layer of this model that rotates has a sliding window and keeps its positions, so "
-                f"{settings.method} would change nothing. Give method=rope or a DoPE method."
-            )
-    elif settings.method == "dope_parts":
-        denoiser = ByParts(settings.bands, base.train_length)
-        rotating = (layer for layer in architecture.layers if layer.rotates)
-        if not removes_a_band(denoiser, rotating, architecture, base.target_length):
-            raise DopeError(
-                f"No head of this model has a {denoiser.bands} band at a training length of "
-                f"{base.train_length:,}, so {settings.method} would equal its base. Choose another method."
-            )
-
-
-def removes_a_band(
-    denoiser: ByParts, layers: Iterable[Layer], architecture: Architecture, length: int
-) -> bool:
-    """Whether `denoiser` zeroes a band that rotates in any of `layers`, at this target length."""
-    ropes = (architecture.shipped(kind, length) for kind in {layer.kind for layer in layers})
-    return any((denoiser.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes)
+def require_effect(*unused: Any) -> None:
+    """The resolver does this."""
 
 
 def check_adapter_folder(name: str, revision: Any) -> None:
@@ -274,7 +222,4 @@ def _check_adapter(config: Any) -> None:
         reason = "an activated LoRA, which looks for its invocation tokens in every forward pass"
     else:
         return
-    raise DopeError(
-        f"dope-bench cannot run {reason}. Adapters that change weights, such as LoRA, do run; "
-        "evaluate this one with --model hf."
-    )
+    raise DopeError(f"dope-bench cannot run {reason}. Evaluate it with --model hf. A plain LoRA does run.")

@@ -23,8 +23,7 @@ PLUGIN = "_dope_bench_plugin"
 
 def built_in(config: Any) -> str | None:
     """The method that was exported into this checkpoint, in words, or None for any other checkpoint."""
-    record = getattr(config, KEY, None)
-    if record is None:
+    if (record := getattr(config, KEY, None)) is None:
         return None
     if record["format"] > FORMAT:
         raise DopeError("This checkpoint was exported by a newer dope-bench. Upgrade to use it.")
@@ -42,7 +41,7 @@ def code_arguments(config: Any) -> dict[str, Any]:
 
 
 def sealed(value: Any, seal: str = SEAL) -> Any:
-    """A copy of a configuration's content, with `seal` before each `rope_type`. An empty one unseals it."""
+    """A copy of a configuration's content, with `seal` before each `rope_type`. An empty one removes it."""
     if not isinstance(value, dict):
         return value
     return {

@@ -8,10 +8,9 @@ only the models it touches miss.
 import hashlib
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
 from typing import Any
 
 import torch
@@ -22,16 +21,16 @@ from dope_bench.engine.architecture import Architecture
 from dope_bench.engine.encoding import is_placed
 from dope_bench.errors import DopeError
 from dope_bench.files import cache_dir, write_atomic
-from dope_bench.methods.base import Mask, Rewrite, Site
 from dope_bench.methods.method import Method
-
-# The version of the computation, which keys stored replies and spectra in place of the package's.
-
 
 VERSION = "0.1.0"
 """The release since which results have stood. Raising it makes every user compute everything again."""
-
-_LEAVE_SPECTRA = ("longrope",)
+_NOT_COMPUTATION = ("transformers_version", "architectures", "use_cache", "dtype", "torch_dtype")
+_ROW_BYTES = 8 * 4093
+"""A prime number of words, so that no layer's rows line up with those of the checksum."""
+_STORED_FROM = 2**30
+"""Weights of this many bytes take long enough to hash that their fingerprint is kept in the cache folder."""
+_known: dict[str, str] = {}
 
 
 def of_replies(architecture: Architecture) -> str:
@@ -39,20 +38,22 @@ def of_replies(architecture: Architecture) -> str:
 
 
 def of_spectra(architecture: Architecture) -> str:
-    return "+".join((VERSION, *(word for word in architecture.corrections if word not in _LEAVE_SPECTRA)))
+    return "+".join((VERSION, *(word for word in architecture.corrections if word != "longrope")))
 
 
-# A model's identity, for the caches and the results file.
-
-
-_NOT_COMPUTATION = ("transformers_version", "architectures", "use_cache", "dtype", "torch_dtype")
-_BLOCK = 2**26
-_ADDRESS = re.compile(r" at 0x[0-9a-f]+")
-_ROW_BYTES = 8 * 4093
-"""A prime number of words, so that no layer's rows line up with those of the checksum."""
-_STORED_FROM = 2**30
-"""Weights of this many bytes take long enough to hash that their fingerprint is kept in the cache folder."""
-_known: dict[str, str] = {}
+def with_outputs(method: Method, architecture: Architecture) -> Method:
+    """`method`, keyed by what its plug-ins compute on this model: their source hides what they read."""
+    outputs: dict[int | None, str] = {}
+    (scaling, *denoiser), length = method.entries, method.target_length
+    if scaling.source:
+        kinds = dict.fromkeys(layer.kind for layer in architecture.layers if is_placed(layer))
+        outputs[None] = method.hash_scaling([architecture.shipped(kind, length) for kind in kinds], length)
+    if denoiser and denoiser[0].source:
+        for number in sorted({number for number, _ in method.heads}):
+            layer = architecture.layers[number]
+            rope = architecture.shipped(layer.kind, length)
+            outputs[number] = method.hash_denoiser(number, rope, layer.width, layer.device)
+    return replace(method, outputs=tuple(outputs.items()))
 
 
 def model_fingerprint(model: Any, autocast: torch.dtype | None = None) -> str:
@@ -106,18 +107,15 @@ def _parts(model: Any, autocast: torch.dtype | None) -> Iterator[bytes | Tensor]
         if next(module.parameters(recurse=False), None) is None and hasattr(module, "rope_type"):
             continue
         with align_module_device(module):
-            for part, tensor in (
-                *module.named_parameters(recurse=False),
-                *module.named_buffers(recurse=False),
-            ):
+            own = (*module.named_parameters(recurse=False), *module.named_buffers(recurse=False))
+            for part, tensor in own:
                 yield f"{name}.{part} {tensor.dtype} {tuple(tensor.shape)}".encode()
                 try:
                     yield from _contents(tensor.data)
                 except (RuntimeError, TypeError) as error:
                     raise DopeError(
-                        f"Could not read the model's {name}.{part}, a {type(tensor).__name__} on "
-                        f"{tensor.device}, for its fingerprint ({error}). Load the model without this kind "
-                        "of quantisation or offloading."
+                        f"Could not read {name}.{part} on {tensor.device} for the model's fingerprint "
+                        f"({error}). Load the model without this kind of quantisation or offloading."
                     ) from error
 
 
@@ -129,7 +127,7 @@ def _contents(tensor: Any) -> Iterator[bytes | Tensor]:
             yield f"{name} {inner.dtype} {tuple(inner.shape)}".encode()
             yield from _contents(inner)
         # Such as how activations are quantised, which changes results and no weight.
-        yield _ADDRESS.sub("", repr(tensor.__tensor_flatten__()[1])).encode()
+        yield re.sub(r" at 0x[0-9a-f]+", "", repr(tensor.__tensor_flatten__()[1])).encode()
         return
     if tensor.is_quantized:
         tensor = tensor.dequantize()
@@ -137,51 +135,4 @@ def _contents(tensor: Any) -> Iterator[bytes | Tensor]:
     if flat.stride() != (1,):
         flat = flat.clone(memory_format=torch.contiguous_format)
     flat.view(torch.uint8)[:1].cpu().numpy()  # What cannot be read fails here, where its name is known.
-    yield from flat.view(torch.uint8).split(_BLOCK)
-
-
-# What a plug-in computes on a model, for its key. Its source does not show what it imports or reads.
-
-
-_SAMPLE_TOKENS = 64
-
-
-def with_outputs(method: Method, architecture: Architecture) -> Method:
-    """`method`, with a key that changes whenever its results do. A built-in one keeps its key."""
-    outputs: dict[int | None, str] = {}
-    if method._scaling_hooks.plugin:
-        outputs[None] = _digest(_of_scaling(method, architecture))
-    if method._denoiser_hooks.plugin:
-        layers = sorted({layer for layer, _ in method.heads})
-        outputs |= {layer: _digest(_of_denoiser(method, architecture, layer)) for layer in layers}
-    return replace(method, outputs=tuple(outputs.items())) if outputs else method
-
-
-def _of_scaling(method: Method, architecture: Architecture) -> Iterator[Tensor]:
-    for kind in dict.fromkeys(layer.kind for layer in architecture.layers if is_placed(layer)):
-        rope = method.scale(architecture.shipped(kind, method.target_length))
-        yield from (rope.theta, torch.as_tensor(rope.factor))
-    index = torch.arange(method.target_length)
-    for region in method.regions:
-        yield torch.tensor([region.start, region.stop or -1])
-        yield from (method._scaling_hooks.positions(place, index) for place in (region.query, region.key))
-
-
-def _of_denoiser(method: Method, architecture: Architecture, number: int) -> Iterator[Tensor]:
-    """A `Rewrite` is tried on the layer's chosen heads, with fixed vectors spread over the whole length."""
-    hooks, denoiser, layer = method._denoiser_hooks, method.denoiser, architecture.layers[number]
-    if isinstance(denoiser, Mask):
-        yield hooks.removed(denoiser, architecture.shipped(layer.kind, method.target_length))
-    elif isinstance(denoiser, Rewrite):
-        heads = sorted(head for at, head in method.heads if at == number)
-        positions = torch.arange(_SAMPLE_TOKENS) * (method.target_length - 1) // (_SAMPLE_TOKENS - 1)
-        size, random = (2, _SAMPLE_TOKENS, len(heads), layer.width), torch.Generator().manual_seed(0)
-        raw, rotated = (8 * torch.rand(size, generator=random) - 4).to(layer.device)
-        for side, region in product(("query", "key"), range(len(method.regions))):
-            site = Site(number, heads, side, positions.to(layer.device), region)
-            yield hooks.rewritten(denoiser, raw, rotated, site)
-
-
-def _digest(outputs: Iterable[Tensor]) -> str:
-    parts = (output.detach().cpu().double().numpy().tobytes() for output in outputs)
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+    yield from flat.view(torch.uint8).split(2**26)

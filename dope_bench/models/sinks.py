@@ -26,16 +26,14 @@ from dope_bench.prompts.tokens import Tokens
 
 log = logging.getLogger(__name__)
 
-_TEXT_TOKENS = 300
-_MOST_INSERTED = 16
-_MOST_TRIED = 8
+_TEXT_TOKENS, _MOST_INSERTED, _MOST_TRIED = 300, 16, 8
 _PLAIN_WORDS = " and then some more"
 _SINK_RATIO = 5
 """A sink draws at least this many times the attention of plain words."""
 
 
 class SinkCheck:
-    """Measures each token once for a set of weights. The model runs as shipped, so all methods agree."""
+    """Measures each token once for a set of weights. The model runs as pretrained, so all methods agree."""
 
     def __init__(self, engine: Engine, tokenizer: Any, model_id: Callable[[], str]) -> None:
         self._engine, self._tokens, self._model_id = engine, Tokens(tokenizer), model_id
@@ -99,10 +97,7 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
     with override(engine, "quiet", True), override(engine, "on_progress", None):
         engine.observe(Method.as_shipped(len(ids)), ids, begin, "Measuring sinks")
     if not (share := torch.cat(shares).mean()).isfinite():
-        raise DopeError(
-            "Attention to the sink tokens is not finite (NaN or infinity). "
-            + engine.runner._overflow_advice()
-        )
+        raise DopeError(f"Attention to the sink tokens is not finite. {engine.runner._overflow_advice()}")
     return float(share)
 
 

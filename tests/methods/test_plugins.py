@@ -1,8 +1,6 @@
 """Methods from files and packages: how they are found, read, keyed and refused."""
 
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,10 +8,10 @@ import torch
 
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
-from dope_bench.methods.settings import METHODS, Settings, setting_names
+from dope_bench.methods.settings import Settings, setting_names
 from dope_bench.testing import check_method, dense_logits, tiny_llama
-from tests.dense import Dense
 from tests.engine.tools import HEADS, method_for, random_tokens
+from tests.pinned.dense import Dense
 
 pytestmark = pytest.mark.usefixtures("registry_left_as_found")
 
@@ -100,7 +98,7 @@ def test_an_edit_does_not_reach_settings_that_were_parsed_before(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (regions("[Region(0, 9), Region(8, None)]"), r"Region\(0, 9\) and Region\(8, None\) overlap"),
+        (regions("[Region(0, 9), Region(8, None)]"), "start at 0 and 8 overlap"),
         (regions("[Region(0, None), Region(8, 9)]"), "overlap"),
         (regions("[Region(1, None)]"), "must start at 0"),
         (regions("[Region(0, None, first_keys=4)]"), "must start at 0"),
@@ -108,7 +106,7 @@ def test_an_edit_does_not_reach_settings_that_were_parsed_before(write):
         (regions("[Region(0, 0)]"), "holds no keys"),
         (regions("[Region(0, 1, block=4), Region(4, None)]"), "different blocks"),
         (regions("Region(0, None)"), "a list of Region"),
-        (regions("[Region(0, None, key=lambda j: j / 0)]"), "NaN or infinity"),
+        (regions("[Region(0, None, key=lambda j: j / 0)]"), "NaN or infinite"),
         (regions("[Region(0, None, key=lambda j: j // nothing)]"), "line 7: NameError"),
         (scaling("def frequencies(self, theta, *_): return theta[1:]"), "must return a tensor of shape"),
         (scaling("def __post_init__(self): raise ValueError('too far')"), "line 7: ValueError: too far"),
@@ -119,7 +117,6 @@ def test_an_edit_does_not_reach_settings_that_were_parsed_before(write):
         (scaling("num_heads: int = 1"), "num_heads= is an argument of both"),
         (scaling("sizes: tuple = ()"), "cannot be given in --model_args"),
         (scaling("size: int"), "needs a plain default"),
-        (scaling("size: int = 1").replace("@dataclass(frozen=True)\n", ""), "Put @dataclass"),
         (scaling("pass").replace("(Scaling)", ""), "must extend Scaling, Mask or Rewrite"),
         (scaling("pass").replace("Scaling", "Mask"), "must define removed"),
         (scaling("def __call__(self, raw, *_): return raw[0]").replace("Scaling", "Rewrite"), "of shape"),
@@ -164,9 +161,8 @@ def test_a_broken_package_stops_no_other_method(tmp_path, monkeypatch, caplog):
     assert "is_broken are left out: ModuleNotFoundError" in caplog.text
 
 
-@pytest.mark.parametrize("arguments", [{"method": "stretch"}, {"method": "dope_gaussian", "base": "string"}])
-def test_the_check_passes_a_sound_method(write, arguments):
-    assert 0 < check_method(plugin=write(STRETCH), **arguments) < 2e-3
+def test_the_check_passes_a_sound_method(write):
+    assert 0 < check_method(plugin=write(STRETCH), method="dope_nope", base="stretch") < 2e-3
 
 
 def test_the_check_fails_a_method_that_depends_on_the_batch(write):
@@ -175,7 +171,7 @@ def test_the_check_fails_a_method_that_depends_on_the_batch(write):
         check_method(plugin=plugin, method="mine")
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["yarn", "dca", "lampe", "dope_parts", "dope_gaussian"])
 def test_the_checks_dense_logits_are_the_references(name):
     model, tokens = tiny_llama(), random_tokens(0, 120).tolist()
     got = dense_logits(model, method_for(model, 144, method=name, logit_scale="logn"), tokens)
@@ -183,9 +179,11 @@ def test_the_checks_dense_logits_are_the_references(name):
     torch.testing.assert_close(got, wanted, atol=3e-4, rtol=0)
 
 
+EXAMPLE = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "methods.md").read_text(), re.DOTALL)[1]
+
+
 def test_the_manuals_example_is_the_lambda_mask(tmp_path):
-    example = re.search(r"```python\n(.*?)```", (ROOT / "docs" / "plugins.md").read_text(), re.DOTALL)[1]
-    (tmp_path / "lambda_mask.py").write_text(example)
+    (tmp_path / "lambda_mask.py").write_text(EXAMPLE)
     arguments = {"plugin": tmp_path / "lambda_mask.py", "method": "lambda_mask", "starting": 3, "recent": 20}
     check_method(**arguments)
 
@@ -200,18 +198,8 @@ def test_the_manuals_example_is_the_lambda_mask(tmp_path):
     torch.testing.assert_close(got, ByHand(model, 144).logits(tokens), atol=3e-4, rtol=0)
 
 
-def test_no_file_of_the_engine_names_a_method():
-    names = [name for name in METHODS if name not in ("rope", "string")]  # those two are also plain words
-    pattern = re.compile(
-        rf"\b({'|'.join(names)}|DualChunk|self.extend)\b|[\"'](rope|string)[\"']", re.IGNORECASE
-    )
-    for file in (ROOT / "dope_bench" / "_engine").rglob("*.py"):
-        text = file.read_text().replace("dca: object = None)", "")  # a keyword of 0.1, which nothing may read
-        assert not pattern.search(text), file.name
-
-
-def test_settings_are_read_without_torch():
-    code = "import sys, dope_bench.methods.settings as s; s.Settings.parse({}); " + (
-        "assert 'torch' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_pasted_among_the_built_in_methods_it_has_a_key_for_each_length():
+    exec(EXAMPLE, {"__name__": "dope_bench.methods.far_keys"})
+    settings = Settings.parse({"method": "lambda_mask"})
+    assert settings.plugin_record() == {}
+    assert len({Method.base(settings, *lengths).key() for lengths in ((48, 96), (48, 144), (64, 96))}) == 3

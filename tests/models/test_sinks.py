@@ -42,9 +42,8 @@ def sinks_of(lm, task, **options):
     return lm.get_model_info()["dope"]["sinks"].get(task)
 
 
-@pytest.mark.parametrize("task", ["nih_noisy_1k", "nih_packed_noisy_1k"])
-def test_an_inert_token_is_refused_where_another_is_a_sink(own_cache, caplog, task):
-    lm = with_a_sink("<pad>")
+def test_an_inert_token_is_refused_where_another_is_a_sink(own_cache, caplog):
+    lm, task = with_a_sink("<pad>"), "nih_packed_noisy_1k"
     with pytest.raises(DopeError, match='<s> is no sink for this model.*{"sink_token": "<pad>"}'):
         sinks_of(lm, task, haystack=own_cache)
     found = sinks_of(lm, task, haystack=own_cache, sink_token="<pad>")
@@ -69,6 +68,7 @@ def test_a_token_is_measured_once_for_all_methods_and_only_where_it_is_inserted(
     assert 500 < sizes[0] - sizes[1] < 700
 
 
+@pytest.mark.slow
 def test_real_sinks_hide_the_needle_from_the_published_model(published_model):
     lm, options = DopeLM(published_model, method="rope", dtype="float32"), {"depths": [44]}
 

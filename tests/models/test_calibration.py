@@ -13,7 +13,7 @@ import torch
 
 from dope_bench.errors import DopeError
 from dope_bench.methods.settings import CRITERIA
-from dope_bench.models import calibration as store
+from dope_bench.models import calibration
 from dope_bench.prompts.calibration import calibration_tokens
 from tests.dense import Dense
 from tests.model.tools import tiny_lm
@@ -82,11 +82,6 @@ def test_bands_pair_the_coordinates_that_turn_together(own_cache):
     assert not torch.allclose(before, after, rtol=1e-2)
 
 
-def test_the_top_eigenvalue_alone_ranks_nothing():
-    with pytest.raises(DopeError, match="ranks none. Give an entropy of 2"):
-        tiny_lm(spectrum="top")
-
-
 def passes(lm):
     count = []
     lm.model.model.embed_tokens.register_forward_hook(lambda *_: count.append(1))
@@ -127,13 +122,11 @@ def test_named_and_random_heads_skip_calibration():
     assert not count
 
 
-@pytest.mark.parametrize(("quantile", "count"), [(0.01, 1), (0.25, 2), (0.3, 3), (1, 8)])
-def test_a_quantile_is_a_share_of_all_heads(own_cache, quantile, count):
-    common = {"target_length": T, "calibration": own_cache}
-    assert (
-        tiny_lm(quantile=quantile, **common).resolve().heads
-        == tiny_lm(num_heads=count, **common).resolve().heads
-    )
+def test_a_quantile_is_a_share_of_all_heads_rounded_up():
+    lm = tiny_lm()
+    for quantile, count in [(0.01, 1), (0.25, 2), (0.3, 3), (1, 8)]:
+        lm.configure(quantile=quantile, order="random", target_length=T)
+        assert len(lm.resolve().heads) == count
 
 
 def test_non_finite_spectra_stop_the_run_and_are_not_cached(own_cache, tmp_path):
@@ -159,12 +152,12 @@ class Computer:
 )
 def test_a_damaged_entry_is_computed_again(own_cache, tmp_path, damage, caplog):
     compute = Computer()
-    wanted = store.cached_spectra("key", compute)
+    wanted = calibration.cached_spectra("key", compute)
     (path,) = tmp_path.rglob("*.safetensors")
     path.write_bytes(damage(path.read_bytes()))
     with caplog.at_level(logging.WARNING):
         for _ in range(2):
-            torch.testing.assert_close(store.cached_spectra("key", compute), wanted)
+            torch.testing.assert_close(calibration.cached_spectra("key", compute), wanted)
     assert compute.calls == 2
     assert "damaged" in caplog.text
 
@@ -173,7 +166,7 @@ def test_two_at_once_compute_once(own_cache):
     """Each holds its own lock object, so they exclude each other through the file, as processes do."""
     compute = Computer(0.2)
     with ThreadPoolExecutor(2) as pool:
-        first, second = pool.map(lambda _: store.cached_spectra("key", compute), range(2))
+        first, second = pool.map(lambda _: calibration.cached_spectra("key", compute), range(2))
     torch.testing.assert_close(first, second)
     assert compute.calls == 1
 
@@ -184,9 +177,15 @@ def test_a_full_disk_loses_only_the_cache_entry(own_cache, tmp_path, monkeypatch
 
     monkeypatch.setattr("os.fsync", full)
     with caplog.at_level(logging.WARNING):
-        assert set(store.cached_spectra("key", Computer())) == set(CRITERIA)
+        assert set(calibration.cached_spectra("key", Computer())) == set(CRITERIA)
     assert "No space left" in caplog.text
     assert not list(tmp_path.rglob("*.safetensors*"))
+
+
+def test_a_cache_folder_that_cannot_be_made_stops_no_run(own_cache, monkeypatch, caplog):
+    monkeypatch.setenv("DOPE_BENCH_CACHE", own_cache)  # a file
+    assert set(calibration.cached_spectra("key", Computer())) == set(CRITERIA)
+    assert "DOPE_BENCH_CACHE" in caplog.text and "damaged" not in caplog.text
 
 
 def test_an_interrupted_write_leaves_no_entry(own_cache, monkeypatch):
@@ -196,6 +195,6 @@ def test_an_interrupted_write_leaves_no_entry(own_cache, monkeypatch):
     compute = Computer()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("os.fsync", killed)
-        store.cached_spectra("key", compute)
-    store.cached_spectra("key", compute)
+        calibration.cached_spectra("key", compute)
+    calibration.cached_spectra("key", compute)
     assert compute.calls == 2

@@ -1,4 +1,4 @@
-"""A user's own method as a model argument."""
+"""What is recorded of a plug-in, and what makes its cached results miss."""
 
 import hashlib
 import json
@@ -8,7 +8,6 @@ import pytest
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
 from tests.blinkers import BLINKERS
-from tests.model.test_reply_cache import run
 from tests.model.tools import generations, tiny_lm
 from tests.tiny import tiny_config
 
@@ -39,19 +38,6 @@ def test_defaults_that_follow_the_length_are_recorded_for_each():
     ]
 
 
-def test_editing_the_file_or_a_field_misses_the_reply_cache(plugin, tmp_path):
-    def cached(**fields):
-        return run(tiny_lm(plugin=str(plugin), method="blinkers", **fields), tmp_path / "db")
-
-    first, _ = cached()
-    assert cached() == (first, 0)
-    narrow, tokens = cached(sight=3)
-    assert tokens and narrow != first
-    plugin.write_text(BLINKERS.replace("self.sight)", "self.sight // 10)"))
-    replies, tokens = cached()
-    assert tokens and replies == narrow
-
-
 READS = """
 from dataclasses import dataclass
 from pathlib import Path
@@ -79,23 +65,25 @@ HOOKS = {
 
 
 @pytest.mark.parametrize("hook", HOOKS)
-def test_a_change_in_what_it_reads_misses_the_reply_cache(hook, plugin, tmp_path):
+def test_a_change_in_what_it_reads_changes_the_key_of_its_replies(hook, plugin, tmp_path):
     plugin.write_text(READS.format(*HOOKS[hook]))
+    (tmp_path / "number").write_text("1")
+    lm = tiny_lm(plugin=str(plugin), method="reads", heads="L0H0+L1H1", target_length=300)
 
-    def computed(number):
+    def key(number):
         (tmp_path / "number").write_text(str(number))
-        lm = tiny_lm(plugin=str(plugin), method="reads", heads="L0H0+L1H1")
-        return run(lm, tmp_path / "db")[1] > 0
+        return lm.resolve().key()
 
-    assert [computed(number) for number in (1, 1, 2, 1)] == [True, False, True, False]
+    assert key(1) != key(2) != key(1) == key(1)
 
 
-def test_a_change_in_what_it_reads_calibrates_again(plugin, tmp_path, own_cache):
+def test_a_change_in_what_it_reads_calibrates_again(plugin, tmp_path, monkeypatch):
+    monkeypatch.setenv("DOPE_BENCH_CACHE", str(tmp_path))
     plugin.write_text(READS.format(*HOOKS["one band"]))
 
     def spectrum(number):
         (tmp_path / "number").write_text(str(number))
-        lm = tiny_lm(plugin=str(plugin), base="reads", target_length=300, calibration=own_cache)
+        lm = tiny_lm(plugin=str(plugin), base="reads", target_length=300, calibration=plugin)
         return lm.spectra()["post_ntk_key"]
 
     assert not spectrum(1).equal(spectrum(900))

@@ -33,9 +33,9 @@ def plugin(tmp_path):
     return written
 
 
-EMBEDDING = "Scaling", "embedding(self, shipped, train_length, target_length)"
+EMBEDDING = "Scaling", "embedding(self, rope, train_length, target_length)"
 REGIONS = "Scaling", "regions(self, train_length, target_length)"
-REMOVED = "Mask", "removed(self, shipped)"
+REMOVED = "Mask", "removed(self, rope)"
 REWRITE = "Rewrite", "__call__(self, raw, rotated, site)"
 FAR = "return [Region(0, 9, query={0}(lambda i: i / 2)), Region(9, None, query={0}(lambda i: i / 3))]"
 
@@ -45,13 +45,13 @@ FAR = "return [Region(0, 9, query={0}(lambda i: i / 2)), Region(9, None, query={
     [
         (
             EMBEDDING,
-            "shipped.theta[:] /= 4; return shipped",
-            "return replace(shipped, theta=shipped.theta / 4)",
+            "rope.theta[:] /= 4; return rope",
+            "return replace(rope, theta=rope.theta / 4)",
         ),
         (
             REMOVED,
-            "return (shipped.theta.mul_(2) < 0.1).repeat(2)",
-            "return (shipped.theta < 0.05).repeat(2)",
+            "return (rope.theta.mul_(2) < 0.1).repeat(2)",
+            "return (rope.theta < 0.05).repeat(2)",
         ),
         (
             REWRITE,
@@ -68,16 +68,16 @@ def test_editing_or_keeping_a_tensor_changes_nothing_else(plugin, hook, careless
     own = {} if hook[0] == "Scaling" else HEADS | {"base": "self_extend"}
     wanted = tiny_lm(**plugin(*hook, careful), **own).loglikelihood(SCORED)
     lm = tiny_lm(method="pi")
-    before, shipped = lm.loglikelihood(SCORED), lm.model.model.rotary_emb.inv_freq.clone()
+    before, rope = lm.loglikelihood(SCORED), lm.model.model.rotary_emb.inv_freq.clone()
     lm.configure(**plugin(*hook, careless), **own)
     assert lm.loglikelihood(SCORED) == lm.loglikelihood(SCORED) == wanted != before
     lm.configure(method="pi")
     assert lm.loglikelihood(SCORED) == before
-    assert torch.equal(lm.model.model.rotary_emb.inv_freq, shipped)
+    assert torch.equal(lm.model.model.rotary_emb.inv_freq, rope)
 
 
 def test_each_trial_before_loading_gets_frequencies_of_its_own(plugin):
-    settings = Settings.parse(plugin(*EMBEDDING, "assert shipped.theta.mul_(2)[0] == 2", "return shipped"))
+    settings = Settings.parse(plugin(*EMBEDDING, "assert rope.theta.mul_(2)[0] == 2", "return rope"))
     assert Method.base(settings, 48, 96).key() == Method.base(settings, 48, 96).key()
 
 
@@ -113,18 +113,19 @@ def test_the_check_tries_targets_inside_the_window(plugin):
     ("hook", "line", "message"),
     [
         (REWRITE, "return raw * (1 / (site.layer - 1))", "query of layer 1, line 10: ZeroDivisionError"),
-        (REWRITE, "return raw / (site.side == 'query')", "key of layer 0: __call__.. returned NaN"),
-        (REWRITE, "return raw[:3]", "must return a tensor of shape"),
+        (REWRITE, "return raw / (site.side == 'query')", "vector of layer 0 is NaN"),
+        (REWRITE, "return raw / (len(raw) == 64)", "non-finite logits"),
+        (REWRITE, "return raw if len(raw) == 64 else raw[:0]", "must return a tensor of shape"),
         (REWRITE, "return raw * 1e30", "non-finite logits"),
         (REMOVED, "return torch.ones(64, dtype=torch.bool)", r"shape \[16\], not \[64\]"),
-        (EMBEDDING, "shipped.theta[20] = 0; return shipped", "line 10: IndexError"),
-        (EMBEDDING, "return replace(shipped, factor=math.nan)", "its factor, returned NaN"),
-        (EMBEDDING, "return replace(shipped, factor=torch.ones(32))", r"each band.*\[8\], not \[32\]"),
-        (EMBEDDING, "return shipped.theta", "must return a Rope"),
-        (REGIONS, "return [Region(0, None, key=lambda j: j / (j != 7))]", "key returned NaN"),
+        (EMBEDDING, "rope.theta[20] = 0; return rope", "line 10: IndexError"),
+        (EMBEDDING, "return replace(rope, factor=math.nan)", "factor or position is NaN"),
+        (EMBEDDING, "return replace(rope, factor=torch.ones(32))", r"each band.*\[8\], not \[32\]"),
+        (EMBEDDING, "return rope.theta", "must return a Rope"),
+        (REGIONS, "return [Region(0, None, key=lambda j: j / (j != 7))]", "position is NaN"),
     ],
 )
-def test_a_fault_in_mid_run_is_one_line_that_names_the_plug_in(plugin, hook, line, message):
+def test_a_fault_is_one_line_that_names_the_plug_in(plugin, hook, line, message):
     with pytest.raises(DopeError, match=message) as error:
         tiny_lm(**plugin(*hook, line), **{} if hook[0] == "Scaling" else HEADS).generate_until(generations())
     assert "method=mine in mine.py" in str(error.value)
@@ -134,7 +135,7 @@ def test_a_fault_in_mid_run_is_one_line_that_names_the_plug_in(plugin, hook, lin
 def test_an_overflow_in_calibration_names_the_base(plugin, tmp_path, monkeypatch):
     monkeypatch.setenv("DOPE_BENCH_CACHE", str(tmp_path))
     (tmp_path / "text.txt").write_text(STORY)
-    given = plugin(*EMBEDDING, "return replace(shipped, factor=1e30)") | {
+    given = plugin(*EMBEDDING, "return replace(rope, factor=1e30)") | {
         "method": "dope_all",
         "base": "mine",
     }
@@ -151,7 +152,7 @@ def test_a_models_own_nan_is_not_laid_on_the_plug_in(plugin):
 
 def test_a_plug_in_that_runs_out_of_memory_gets_smaller_passes(plugin):
     lines = (
-        "if len(raw) not in (3, 64) and not KEPT:",  # It is tried on samples of those sizes first.
+        "if len(raw) != 64 and not KEPT:",  # It is tried on a sample of that size first.
         "    KEPT[0] = 1",
         "    raise torch.OutOfMemoryError",
         "return raw",

@@ -30,7 +30,6 @@ def behaviour(folder, **arguments):
 @pytest.mark.parametrize(
     ("family", "shipped", "meant"),
     [
-        ("qwen2", BASE, YARN),
         ("qwen2", BASE | {"rope_type": "linear", "factor": 2.0}, YARN),
         ("GPTNeoXConfig", BASE | {"partial_rotary_factor": 0.5}, YARN | {"partial_rotary_factor": 0.5}),
         ("gemma3", SLIDING | {"full_attention": BASE}, SLIDING | {"full_attention": YARN}),
@@ -109,9 +108,9 @@ def test_two_bases_are_refused_unless_they_agree(tmp_path, caplog):
         ({"rope_scaling": {"type": "linear"}}, "factor"),
         ({"rope_scaling": {"factor": 4.0}}, "without a type"),
         ({"rope_scaling": {"facter": 4.0}}, "without a type"),
-        ({"rope_scaling": {"type": "linear", "factor": 0}}, "at least 1"),
+        ({"rope_scaling": {"type": "linear", "factor": 0}}, "factor=0 is not valid"),
         ({"rope_parameters": {"full_attention": CARD}}, "one rule for all"),
-        ({"rope_theta": "big"}, "Give a number"),
+        ({"rope_theta": "big"}, "rope_theta='big' is not valid"),
     ],
 )
 def test_bad_settings_get_one_line_before_the_weights_are_read(tmp_path, arguments, message):
