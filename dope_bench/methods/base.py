@@ -29,8 +29,8 @@ class Region:
 
     start: int
     stop: int | None
-    query: Callable[[Tensor], Tensor] | None = None
-    key: Callable[[Tensor], Tensor] | None = None
+    query: Callable[[Tensor], Tensor | float] | None = None
+    key: Callable[[Tensor], Tensor | float] | None = None
     _: KW_ONLY
     block: int = 1
     """Distance is counted in blocks of this many tokens, as ⌊i/block⌋ − ⌊j/block⌋."""

@@ -23,7 +23,7 @@ from dope_bench.methods.dope import ByGaussian, Nope
 from dope_bench.methods.registry import REGISTERED, Entry, blaming
 from dope_bench.methods.settings import Settings
 
-PositionMap = Callable[[Tensor], Tensor] | None
+PositionMap = Callable[[Tensor], Tensor | float] | None
 """A region's `query` or `key`."""
 
 _SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
