@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Mapping
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import Any
 
@@ -30,9 +30,7 @@ def calibration_tokens(
     count (not split, depths or sinks), so original, noisy and tuning runs choose the same heads.
     """
     if not 1 <= length <= MAX_LENGTH or samples < 1:
-        raise DopeError(
-            f"Calibration takes sequences of 1 to {MAX_LENGTH} tokens, not {samples} of {length}."
-        )
+        raise DopeError(f"Cannot calibrate on {samples} × {length:,} tokens. The limit is {MAX_LENGTH:,}.")
     tokens, chosen = Tokens(tokenizer), Options.parse(options)
     lead = tokens.leading_ids()
     size = length - len(lead)
@@ -47,12 +45,10 @@ def calibration_tokens(
 
 def _needle_sequences(tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
     """Prompts as in nih_original, each on its own stretch of haystack with its own needle and depth."""
-    text, (scored, needles) = read_haystack(options.haystack), _needles(options)
-    _refuse_scored(text, scored, f"The haystack {options.haystack}")
-    if not needles:
-        raise DopeError(f'{options.needles} scores every calibration needle. Add one with that "split".')
+    text, own = read_haystack(options.haystack), read_needles(options.needles)
+    _refuse_scored(text, f"The haystack {options.haystack}", own)
     sequences = []
-    for sample, needle in zip(range(samples), cycle(needle.as_text(tokens) for needle in needles)):
+    for sample, needle in zip(range(samples), cycle(needle.as_text(tokens) for needle in _needles(own))):
         haystack = Haystack(rotated(text, "calibration", options.data_seed, sample), tokens)
         asked = nih.QUESTION.format(needle.question) + nih.ANSWER + nih.QUOTE + needle.lead_in
         ending = tokens.encode(asked)[-size // 2 :]
@@ -64,16 +60,13 @@ def _needle_sequences(tokens: Tokens, options: Options, size: int, samples: int)
     return sequences
 
 
-def _needles(options: Options) -> tuple[list[str], list[Needle]]:
-    """The needles that may be scored; and the file's calibration needles, or else ours, less any of those."""
-    own = read_needles(options.needles)
-    scored = [needle.text for needle in own if needle.split != "calibration"]
-    taken = set(map(squeezed, scored))
-    free = (
-        [needle for needle in needles if needle.split == "calibration" and squeezed(needle.text) not in taken]
-        for needles in (own, read_needles(None))
-    )
-    return scored, next(filter(None, free), [])
+def _needles(own: list[Needle]) -> list[Needle]:
+    """A needle file's calibration set, or else ours, less any that the file scores."""
+    scored = {squeezed(needle.text) for needle in own if needle.split != "calibration"}
+    for source in (own, read_needles(None)):
+        if needles := [n for n in source if n.split == "calibration" and squeezed(n.text) not in scored]:
+            return needles
+    raise DopeError('The needle file scores every calibration needle. Add one with "split": "calibration".')
 
 
 def _shot_sequences(kind: str, tokens: Tokens, options: Options, size: int, samples: int) -> list[list[int]]:
@@ -103,25 +96,18 @@ def _file_sequences(path: Path, tokens: Tokens, options: Options, size: int, sam
     needed = size * samples
     ruler = Haystack(f"{text}\n", tokens)
     used = ruler.source[: ruler.position(needed + _SPARE)]
-    _refuse_scored(used, _scored_texts(options), f"The calibration file {path}")
+    kinds = ("synth", "math") if math_folder(options.math_dir) else ("synth",)  # nothing is downloaded
+    pools = (load_problems(kind, options) for kind in kinds)
+    problems = (problem.text for pool in pools for problem in (*pool.test, *pool.dev))
+    _refuse_scored(used, f"The calibration file {path}", read_needles(options.needles), problems)
     ids = tokens.encode(used)
     if len(ids) < needed:
-        log.warning(
-            "The calibration file has %d of the %d tokens needed, so it is repeated.", len(ids), needed
-        )
+        log.warning("%s has %d of the %d tokens needed, so it is repeated.", path, len(ids), needed)
     stream = cycle(ids)
     return [list(islice(stream, size)) for _ in range(samples)]
 
 
-def _scored_texts(options: Options) -> Iterable[str]:
-    """Every needle and problem that a task may score, as far as is known without the network."""
-    yield from _needles(options)[0]
-    for kind in ("synth", "math") if math_folder(options.math_dir) else ("synth",):
-        pool = load_problems(kind, options)
-        yield from (problem.text for problem in (*pool.test, *pool.dev))
-
-
-def _refuse_scored(text: str, scored: Iterable[str], name: str) -> None:
-    plain = squeezed(text)
+def _refuse_scored(text: str, name: str, needles: list[Needle], problems: Iterable[str] = ()) -> None:
+    plain, scored = squeezed(text), chain((n.text for n in needles if n.split != "calibration"), problems)
     if held := generated_in(text) or next((item for item in scored if squeezed(item) in plain), None):
         raise DopeError(f"{name} holds {held[:80]!r}, which is scored, so it cannot calibrate. Remove it.")

@@ -175,18 +175,9 @@ def _split_of(path: Path) -> str | None:
 @lru_cache(maxsize=1)
 def _from_folder(files: tuple[tuple[str, Path, int, int], ...]) -> dict[str, dict[str, Problem]]:
     return {
-        split: _problems(row for file in files if file[0] == split for row in _rows(file[1]))
+        split: _problems(row for file in files if file[0] == split for row in read_records(file[1]))
         for split in SPLIT_SIZES
     }
-
-
-def _rows(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    for place, row in read_records(path):
-        if found := _EATEN_BACKSLASH.search(f"{row.get('problem')} {row.get('solution')}"):
-            raise DopeError(
-                f"{place}: {found.group()!r} is LaTeX that lost its backslash. In JSON, write it twice."
-            )
-        yield place, row
 
 
 def _problems(rows: Iterable[tuple[str, dict[str, Any]]]) -> dict[str, Problem]:
@@ -204,6 +195,8 @@ def _field(row: dict[str, Any], key: str, place: str) -> str:
     value = row.get(key)
     if not isinstance(value, str) or not value.strip():
         raise DopeError(f"{place}: no {key!r} text (its keys: {', '.join(row)}). Give problem and solution.")
+    if found := _EATEN_BACKSLASH.search(value):
+        raise DopeError(f"{place}: {found[0]!r} is LaTeX that lost its backslash. In JSON, write it twice.")
     return unicodedata.normalize("NFC", value).replace("\r\n", "\n").replace("\xa0", " ").strip()
 
 

@@ -1,10 +1,10 @@
 """A user's own questions on their own documents: the file, and its prompts."""
 
 import logging
-import os
 import re
 import unicodedata
 from collections.abc import Sequence
+from os.path import lexists
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -56,9 +56,11 @@ class Question(NamedTuple):
 def read_questions(source: str) -> dict[str, list[Question]]:
     """Each document of a file with its questions, in the order in which they first appear."""
     documents: dict[str, list[Question]] = {}
-    for place, row in read_records(path := Path(source).expanduser()):
+    folders = Path(), (path := Path(source).expanduser()).parent
+    for place, row in read_records(path):
         document, question = _parse(row, place)
-        if _names_a_file(document, path.parent):
+        short = len(document) <= _LONGEST_PATH
+        if short and (_FILE_NAME.fullmatch(document) or any(lexists(at / document) for at in folders)):
             raise DopeError(f"{place}: the document {document!r} names a file. Give its text instead.")
         if question in documents.setdefault(document, []):
             log.warning("%s repeats an earlier row, and is scored only once.", place)
@@ -149,9 +151,7 @@ class QuestionPrompts(Builder):
 
 def _asked(options: Options) -> dict[str, list[Question]]:
     if not options.questions:
-        raise DopeError(
-            'This task needs a file of questions: pass --metadata \'{"questions": "FILE"}\'. ' + _EXAMPLE
-        )
+        raise DopeError('This task needs a file of questions: pass --metadata \'{"questions": "FILE"}\'.')
     if options.split != "test":
         raise DopeError("Your own questions have no tuning split. Tune on another task, such as nih_mixed.")
     asked, limit = read_questions(options.questions), options.length or MAX_LENGTH
@@ -159,7 +159,7 @@ def _asked(options: Options) -> dict[str, list[Question]]:
         if len(text) - text.count(" ") > max(limit * _MOST_A_TOKEN, _QUICK):
             raise DopeError(
                 f"Document {number} of {options.questions} has {len(text):,} characters, far more than "
-                f"{limit:,} tokens hold. Shorten it{', or give a greater length' * bool(options.length)}."
+                f"{limit:,} tokens hold. Shorten it, or raise the length if you gave one."
             )
     return asked
 
@@ -178,9 +178,7 @@ def _parse(row: dict[str, Any], place: str) -> tuple[str, Question]:
         document = text_field(document, "document", place)
     document = unicodedata.normalize("NFC", re.sub(r"\r\n?", "\n", document.strip()))
     if isinstance(answers, str) and _LIST_AS_TEXT.fullmatch(answers.strip()):
-        raise DopeError(
-            f"{place}: the answers {answers[:60]!r} are a list inside a string. Remove the outer quotes."
-        )
+        raise DopeError(f"{place}: the answers are a list inside a string. Remove the outer quotes.")
     listed = answers if isinstance(answers, list) else [answers]
     for key in filled:
         picks = key in ("label", "target") and listed[1:] and (row[key] in listed or len(str(row[key])) == 1)
@@ -189,21 +187,12 @@ def _parse(row: dict[str, Any], place: str) -> tuple[str, Question]:
                 f"{place}: {key!r} stands beside the answers, so those may be choices. Give only right "
                 "answers under 'answers', write any choices into the question, and remove that key."
             )
-    question, right = (
-        text_field(question, "question", place),
-        [text_field(a, "answer", place) for a in listed],
-    )
+    question = text_field(question, "question", place)
+    right = [text_field(answer, "answer", place) for answer in listed]
     for text in (document, question, *right):
         if not any(map(str.isalnum, text)):
             raise DopeError(f"{place}: {text[:40]!r} has no letter or digit. Reword it.")
     return document, Question(question, tuple(dict.fromkeys(right)))
-
-
-def _names_a_file(document: str, folder: Path) -> bool:
-    if len(document) > _LONGEST_PATH:
-        return False
-    exists = os.path.lexists(document) or os.path.lexists(folder / document)
-    return exists or bool(_FILE_NAME.fullmatch(document))
 
 
 def _field(row: dict[str, Any], key: str, place: str) -> Any:
