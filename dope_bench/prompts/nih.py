@@ -49,9 +49,9 @@ class HaystackPrompts(Builder):
     def __init__(self, tokens: Tokens, options: Options, length: int, noisy: bool) -> None:
         super().__init__(tokens, options, length)
         self.depths = options.depths or DEPTHS
-        self.own = (
-            scored_needles(options.needles, options.split, self.file_needles) if options.needles else []
-        )
+        self.own: list[Needle] = []  # the user's needles of this split
+        if options.needles:
+            self.own = scored_needles(options.needles, options.split, self.file_needles)
         self.extra_reply_tokens = extra_tokens((n.least_reply for n in self.own), tokens, NEW_TOKENS)
         self.sinks, self._noise = "", {}
         if noisy and options.sink_tokens:

@@ -89,7 +89,6 @@ class QuestionPrompts(Builder):
         described = [[self._describe(cluster, one) for one in own] for cluster, own in clusters]
         answers = (answer for own in asked.values() for one in own for answer in one.answers)
         self.extra_reply_tokens = nih.extra_tokens(answers, tokens, NEW_TOKENS)
-        self.budget = NEW_TOKENS + self.extra_reply_tokens
         sizes = [
             tokens.count(nih.INSTRUCTION + text) + max(self._ending(one, new_tokens) for one in own)
             for text, own in zip(self._texts, described, strict=True)

@@ -61,10 +61,6 @@ class Skill:
     one_word: bool = False  # whether the reply may be cut short
     counts: bool = False  # whether its questions are part of `score` and `likelihood`
 
-    @property
-    def short(self) -> bool:
-        return self.one_word
-
     def metrics(self, reply: str, answer: str, others: Mapping[str, float]) -> dict[str, float]:
         """A reply's metrics. `others` are those that its text does not tell, such as the likelihood."""
         right = float((opens_with if self.opens_reply else exact_match)(reply, answer))

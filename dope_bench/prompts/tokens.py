@@ -59,9 +59,6 @@ class Tokens:
     def __init__(self, tokenizer: Any, template_tokens: int = TEMPLATE_TOKENS) -> None:
         self.tokenizer, self.template_tokens = tokenizer, template_tokens
 
-    def with_more_room(self, extra: int) -> "Tokens":
-        return self
-
     def encode(self, text: str) -> list[int]:
         """The ids of `text` alone, with no BOS added."""
         return list(self.tokenizer.encode(text, add_special_tokens=False, verbose=False))
