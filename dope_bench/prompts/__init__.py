@@ -1,1 +1,1 @@
-"""Prompt builders: haystacks, needles and many-shot problems, sized in a model's own tokens."""
+"""Prompt builders: haystacks, needles, questions and many-shot problems, sized in a model's own tokens."""
