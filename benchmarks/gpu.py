@@ -23,7 +23,7 @@ from dope_bench import DopeLM, apply
 from dope_bench.engine.device import GIB, processor_of, release
 from dope_bench.engine.requests import Generation
 from dope_bench.engine.shape import Shape
-from dope_bench.suites.estimate import Gpu, Prompt, Speed
+from dope_bench.suites.estimate import Prompt, Speed
 
 LINEAR, ATTENTION, MEMORY = 750e12, 650e12, 3e12
 """The limit: the FLOP/s and bytes/s that an H100's best kernels reach."""
@@ -157,9 +157,9 @@ def _limit(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
 
 def estimate(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
     """What a dry run counts for the same work."""
-    speed = Speed.published(Gpu.named("h100"), torch.bfloat16)
+    speed = Speed.published("h100", torch.bfloat16)
     one, many = (
-        speed.decode(shape, prompts, len(prompts)) + speed.host(shape, 1)
+        speed.decode(shape, prompts, len(prompts))
         for prompts in ([Prompt(length, 0, 1)], [Prompt(shared + _OWN, shared, 1)] * _ROWS)
     )
     return Times(speed.prefill(shape, 0, length), one, 0), many

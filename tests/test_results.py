@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -9,8 +10,9 @@ from dope_bench.methods.settings import Settings
 from dope_bench.report.boards import build_boards
 from dope_bench.report.write import report_text
 from dope_bench.runs.records import load_runs
-from dope_bench.suites.plan import Plan, Score, Tune
-from dope_bench.suites.suite import load_suite
+from dope_bench.suites.document import Overrides, read_suite
+from dope_bench.suites.rows import Row
+from dope_bench.suites.suite import Call, Suite, Tune
 from scripts.readme_results import ROOT, TABLE, board_of, redrawn
 
 RESULTS = ROOT / "results"
@@ -68,14 +70,16 @@ def calls_of(job):
     if not isinstance(job, Tune):
         return [job]
     races = (json.loads(path.read_text(encoding="utf-8")) for path in RESULTS.glob("tuning/race-*.json"))
-    [race] = (race for race in races if race["tasks"] == list(job.dev[0].tasks))
-    winner = next(row for row in job.contest.rows if row.label == race["winner"])
+    [race] = (race for race in races if race["tasks"] == [job.dev[0].first.name])
+    winner = next(row for own in job.rows for row in (own, *own.variants) if row.label == race["winner"])
     [names] = race["candidates"][0]["heads"].values()
     heads = Settings.parse({"method": "dope_all", "heads": names}).heads
-    return [Score(row, batch) for batch in job.test for row in job.contest.finalists(winner, heads)]
+    kept = Row.of(replace(winner.settings, heads=heads), job.item.label, ["method", "heads"])
+    rows = [replace(kept, label=f"{kept.label}, tuned"), *winner.controls]
+    return [Call(row, batch) for batch in job.test for row in rows]
 
 
 def test_the_suite_files_ask_for_exactly_the_committed_runs():
-    jobs = [job for path in RESULTS.glob("*.yaml") for job in Plan(load_suite(str(path))).jobs]
-    asked = {(call.row.label, task) for job in jobs for call in calls_of(job) for task in call.batch.tasks}
+    jobs = [job for path in RESULTS.glob("*.yaml") for job in Suite(read_suite(str(path)), Overrides()).jobs]
+    asked = {(call.row.label, t.name) for job in jobs for call in calls_of(job) for t in call.batch.tasks}
     assert {(run.label, run.task) for run in load_runs(RESULTS)} == asked

@@ -36,8 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from dope_bench.suites.document import parse_pairs
-    from dope_bench.suites.suite import Overrides, TaskOptions
+    from dope_bench.suites.document import Overrides, TaskOptions, parse_pairs
 
     if not 0 <= args.depth <= 100:
         raise DopeError(f"--depth is a percent from 0 to 100, not {args.depth:g}.")

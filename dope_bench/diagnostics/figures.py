@@ -24,11 +24,10 @@ from dope_bench.methods.base import Head
 from dope_bench.methods.settings import Settings, head_names
 from dope_bench.models.calibration import check_selection
 from dope_bench.models.sinks import summary
-from dope_bench.suites.document import blamed_on
-from dope_bench.suites.folder import locked
-from dope_bench.suites.plan import Plan
+from dope_bench.suites.document import Overrides, blamed_on
+from dope_bench.suites.runner import locked
 from dope_bench.suites.session import load_model
-from dope_bench.suites.suite import Overrides, one_method
+from dope_bench.suites.suite import Suite, one_method
 
 log = logging.getLogger(__name__)
 
@@ -187,14 +186,14 @@ def _by_region(axes: Axes, found: Findings, heads: Sequence[Head]) -> None:
 
 def inspect_model(overrides: Overrides, depth: float, heads: str | None, folder: Path) -> list[Path]:
     """Write the scores and the figures for the one task of `overrides`. Returns their paths."""
-    plan = Plan(one_method("the inspection", overrides))
+    plan = one_method("the inspection", overrides)
     task, settings = _only_task(plan), plan.calls[0].row.settings
     if not settings.is_dope:
         raise DopeError(
             f"inspect shows a model before and after denoising, so it needs a DoPE method. "
             f"For this baseline give base={settings.method} in place of method={settings.method}."
         )
-    shape = plan.check_model(plan.read_config())
+    shape = plan.check_model()
     with blamed_on("--heads"):
         drawn = Settings.parse({"heads": heads and heads.replace(",", "+")}).heads or ()
         check_selection(replace(settings, heads=drawn), shape)
@@ -212,11 +211,11 @@ def inspect_model(overrides: Overrides, depth: float, heads: str | None, folder:
     return [folder / name for name in files]
 
 
-def _only_task(plan: Plan) -> str:
-    tasks = [task for batch in plan.batches for task in batch.tasks]
+def _only_task(plan: Suite) -> str:
+    tasks = [task.name for batch in plan.batches for task in batch.tasks]
     if len(tasks) > 1:
         raise DopeError(f"inspect takes one task, not a group. Name one of {', '.join(tasks)}.")
-    if not plan.tasks.is_ours(tasks[0]):
+    if not plan.batches[0].first.ours:
         raise DopeError(
             f"inspect takes a nih_* or micl_* task, where it can find the needle; not {tasks[0]}."
         )

@@ -1,5 +1,4 @@
-"""Suites: methods × tasks from one YAML file, on one loaded model.
+"""Suites: methods × tasks on one loaded model.
 
-`reading` turns the file into a suite, `planning` turns that into jobs, `cost` says what they will take, and
-`running` does them. `folder` guards the output folder.
+`document` reads the file, `Suite` makes jobs of it, `estimate` says what they cost, and `runner` does them.
 """

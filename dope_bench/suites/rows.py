@@ -1,40 +1,43 @@
-"""From the items of `methods:` to leaderboard rows: grids, the command line's settings, and controls."""
+"""From an item of `methods:` to leaderboard rows: its grid, the settings for all rows, and controls."""
 
-import logging
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from dope_bench.errors import DopeError
-from dope_bench.methods.base import Head
-from dope_bench.methods.settings import RanksNothing, Settings, setting_names
-from dope_bench.runs.labels import label_for, public_settings, tokens, with_details
-from dope_bench.suites.document import blamed_on
-from dope_bench.suites.suite import MethodEntry, Suite, Tuning, tidy
+from dope_bench.arguments import Count, parse, short_length
+from dope_bench.assets import chosen_model
+from dope_bench.errors import DopeError, unknown
+from dope_bench.harness.loading import parse_limits, refuse_unsupported
+from dope_bench.methods.settings import (
+    CALIBRATION_SOURCES,
+    SETTING_NAMES,
+    RanksNothing,
+    Settings,
+    setting_names,
+)
+from dope_bench.runs.labels import HEAD_SETTINGS, label_for, public_settings, with_details
+from dope_bench.suites.document import (
+    BACKENDS,
+    Grid,
+    MethodItem,
+    Overrides,
+    Search,
+    SuiteFile,
+    blamed_on,
+    plain_key,
+)
 
-log = logging.getLogger(__name__)
-
-MAX_COMBINATIONS = 20_000
-"""About twice the paper's whole space: 3 denoisers, 9 criteria, 6 entropies, 32 counts and 2 orders."""
-
+VLLM_ARGUMENTS = (
+    *("vllm_python", "tensor_parallel_size", "data_parallel_size", "pipeline_parallel_size", "enforce_eager"),
+    *("disable_custom_all_reduce", "distributed_executor_backend", "enable_expert_parallel"),
+    *("gpu_memory_utilization", "kv_cache_memory_bytes", "max_num_batched_tokens", "max_num_seqs"),
+)
+"""Those that say where and how fast vLLM runs. None of them changes the model."""
 _RIVALS = {"num_heads": "quantile", "quantile": "num_heads"}
 _DECIDE_WHAT_IS_READ = {"method", "base", "heads", "order", *_RIVALS}
-_DECIDE_THE_HEADS = {
-    *(
-        "base",
-        "train_length",
-        "target_length",
-        "heads",
-        "criterion",
-        "entropy",
-        "spectrum",
-        "order",
-        *_RIVALS,
-    ),
-    *("calibration", "calibration_length", "calibration_samples"),
-}
+_DECIDE_THE_HEADS = {"base", "train_length", "target_length", *HEAD_SETTINGS}
 
 
 @dataclass(frozen=True)
@@ -43,178 +46,167 @@ class Row:
 
     label: str
     settings: Settings
+    controls: list["Row"] = field(default_factory=list, compare=False)
+    variants: list["Row"] = field(default_factory=list, compare=False)  # what `also_try` makes of it
+
+    @staticmethod
+    def of(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> "Row":
+        """A user's `label` gains the settings in `shown`, which were varied."""
+        read = settings.relevant()
+        public = public_settings(read)
+        details = [f"{name}={public[name]}" for name in dict.fromkeys(shown) if name in public]
+        return Row(with_details(label, details) if label else label_for(read), Settings.parse(read))
+
+    def stretched(self, length: int) -> "Row":
+        """This row with a target `length`, unless it has its own."""
+        if self.settings.target_length:
+            return self
+        row = Row.of(replace(self.settings, target_length=length))
+        is_plain = self.label == Row.of(self.settings).label
+        return row if is_plain else replace(row, label=f"{self.label}, T={short_length(length)}")
 
 
-@dataclass(frozen=True)
-class Contest:
-    """A grid to tune: each candidate, with the controls that join it on test if it wins."""
+class Arguments:
+    """The model arguments of a file and of the command line. Making this runs every plug-in that they name.
 
-    controls: dict[Row, list[Row]]
-    tasks: tuple[str, ...]
-    where: str
-    tuning: Tuning = field(default_factory=Tuning)
-    variants: dict[Row, dict[Row, list[Row]]] = field(default_factory=dict)
-    """What `also_try` makes of each candidate, again with controls."""
-    label: str | None = None
+    `defaults` and `forced` are the method settings under and over each row's own. `vllm` is for vLLM
+    alone, and `model` is the rest.
+    """
 
-    @property
-    def candidates(self) -> list[Row]:
-        return list(self.controls)
-
-    @property
-    def rows(self) -> list[Row]:
-        """Every row that could be scored."""
-        return [row for first, controls in self._all.items() for row in (first, *controls)]
-
-    @property
-    def _all(self) -> dict[Row, list[Row]]:
-        return {row: own for grid in (*self.variants.values(), self.controls) for row, own in grid.items()}
-
-    def finalists(self, winner: Row, heads: tuple[Head, ...] = ()) -> list[Row]:
-        """The winner, held to `heads` if they are given, and its controls."""
-        row = (
-            row_of(replace(winner.settings, heads=heads), self.label, ["method", "heads"])
-            if heads
-            else winner
+    def __init__(self, file: SuiteFile, flags: Overrides) -> None:
+        self._file, self._flags = file, flags
+        written, where = dict(file.model_args), file.where.down("model_args")
+        if "plugin" in written:
+            written["plugin"] = self._plugin_path(written["plugin"])
+        given = flags.model_args | ({"device": flags.device} if flags.device else {})
+        plugins = [(given.get("plugin"), "--model_args"), (written.get("plugin"), str(where.down("plugin")))]
+        for item in file.methods:
+            for grid in (item, *(item.tune.also_try if item.tune else ())):
+                named = map(self._plugin_path, grid.settings.get("plugin", ()))
+                plugins += [(plugin, str(grid.where)) for plugin in named]
+        self.names: dict[str, str] = {}  # by plain key: a plug-in's field may have capitals
+        for plugin, place in plugins:
+            with blamed_on(place):
+                self.names = {plain_key(n): n for n in setting_names(tidy({"plugin": plugin}))} | self.names
+        self.defaults, self.forced = (
+            {self.names[key]: value for key, value in layer.items() if key in self.names}
+            for layer in (written, given)
         )
-        return [replace(row, label=f"{row.label}, tuned"), *self._all[winner]]
+        self.model: dict[str, Any] = {k: v for k, v in (written | given).items() if k not in self.names}
+        self.vllm = {name: self.model.pop(name) for name in VLLM_ARGUMENTS if name in self.model}
+        self.vllm |= {key: parse(Count, own, key) for key, own in self.vllm.items() if key.endswith("_size")}
+        self.backend = flags.backend or file.backend
+        if self.backend not in BACKENDS:
+            raise unknown("backend", self.backend, BACKENDS)
+        if self.vllm and self.backend != "vllm":
+            raise DopeError(f"Only vLLM reads {', '.join(self.vllm)}. Add --backend vllm, or leave it out.")
+        refuse_unsupported(self.model)
+        self.limits = parse_limits(self.model)
+        self.model["pretrained"] = chosen_model(str(self.model.get("pretrained") or ""))
+        if where.lines and (lists := [key for key, own in self.defaults.items() if isinstance(own, list)]):
+            raise DopeError(f"{where}: {lists[0]} is a list here. A grid belongs under `methods:`.")
+
+    def rows(self, item: MethodItem) -> list[Row]:
+        """The item's distinct rows, each with its controls and variants."""
+        grid, tune = self._values(item), item.tune
+        changes = [point for own in (tune.also_try if tune else ()) for point in _points(self._values(own))]
+        varied = [name for name, values in grid.items() if len(values) > 1]
+        with blamed_on(f"{item.where}, with --model_args" if self.forced else item.where):
+            if tune and not (varied or changes or isinstance(tune, Search)):
+                raise DopeError("`tune: true` needs a list of values to choose from.")
+            rows = self._with_controls(_points(grid), item, varied)
+            # Only a control reads the seed, and --no_control may have dropped it.
+            idle = grid.keys() - _read_by(rows) - set(() if self._flags.control else ["noise_seed"])
+            if idle and not self.forced.keys() & _DECIDE_WHAT_IS_READ:
+                raise DopeError(f"No method here reads {', '.join(sorted(idle))}. Remove it.")
+            if changes and "method" not in self.forced:
+                self._add_variants(rows, item, changes, varied)
+        return rows
+
+    def require_read(self, rows: list[Row]) -> None:
+        """A setting for all rows must reach at least one."""
+        read = _read_by(rows + [variant for row in rows for variant in row.variants])
+        if idle := ", ".join(sorted(self.forced.keys() - read)):
+            raise DopeError(f"--model_args: no row reads {idle}. Leave it out, or set method= as well.")
+        overruled = self.forced.keys() & _DECIDE_WHAT_IS_READ or self._flags.tasks
+        if (idle := ", ".join(sorted(self.defaults.keys() - read))) and not overruled:
+            raise DopeError(f"{self._file.where.down('model_args')}: no row reads {idle}. Remove it.")
+
+    def _plugin_path(self, plugin: Any) -> str | None:
+        """A plug-in that a suite file names is found from that file's folder."""
+        if str(plugin).lower() == "none":
+            return None
+        where = self._file.where
+        return str(Path(where.source).parent / Path(str(plugin)).expanduser() if where.lines else plugin)
+
+    def _values(self, grid: Grid) -> dict[str, list[Any]]:
+        values = {}
+        for key, own in grid.settings.items():
+            with blamed_on(grid.where.down(key)):
+                if key not in self.names:
+                    raise unknown("key", key, [*type(grid).model_fields, *self.names])
+                if not own:
+                    raise DopeError(f"{key} is an empty list.")
+            values[self.names[key]] = list(map(self._plugin_path, own)) if key == "plugin" else own
+        return values
+
+    def _with_controls(self, points: list[dict[str, Any]], item: MethodItem, varied: list[str]) -> list[Row]:
+        wanted = self._flags.control and (self._file.control if item.control is None else item.control)
+        rows: dict[Row, Row] = {}
+        for point in points:
+            try:
+                settings = self._layered(point)
+            except RanksNothing:
+                if rows or point is not points[-1]:  # A grid does without that corner.
+                    continue
+                raise
+            row = Row.of(settings, item.label, [*varied, *self.forced])
+            row = rows.setdefault(row, row)
+            if wanted and (control := _control(settings)) and control not in row.controls:
+                row.controls.append(control)
+        return list(rows)
+
+    def _layered(self, point: dict[str, Any]) -> Settings:
+        merged: dict[str, Any] = {}
+        for layer in (self.defaults, point, self.forced):
+            merged = {name: value for name, value in merged.items() if _RIVALS.get(name) not in layer} | layer
+        known = setting_names(merged := tidy(merged))  # a shared setting may belong to another item's plug-in
+        return Settings.parse({name: own for name, own in merged.items() if name in known or name in point})
+
+    def _add_variants(
+        self, rows: list[Row], item: MethodItem, changes: list[dict[str, Any]], varied: list[str]
+    ) -> None:
+        """Give each DoPE row the other denoisers of `also_try`, on the heads that it chooses."""
+        named = [name for change in changes for name in change]
+        if taken := sorted(_DECIDE_THE_HEADS.intersection(named)):
+            raise DopeError(f"also_try keeps a finalist's heads, so it cannot set {taken[0]}.")
+        for row in (row for row in rows if row.settings.is_dope):
+            points = [row.settings.relevant() | change for change in changes]
+            row.variants.extend(self._with_controls(points, item, named + varied))
+            for variant in row.variants:
+                if "noise_seed" not in {*named, *variant.settings.relevant()}:  # It only draws the controls.
+                    seeds = [control.settings.noise_seed for control in row.controls]
+                    draws = [replace(variant.settings, noise_seed=seed) for seed in seeds]
+                    variant.controls[:] = filter(None, map(_control, draws))
+        variants = [variant for row in rows for variant in row.variants]
+        if not variants or not all(variant.settings.is_dope for variant in variants):
+            raise DopeError("also_try changes a finalist's denoiser, so it needs DoPE on both sides.")
+        if idle := set(named) - _read_by(variants):
+            raise DopeError(f"No method of also_try reads {', '.join(sorted(idle))}. Remove it.")
 
 
-def expand(
-    suite: Suite, tasks_of: Callable[[MethodEntry], tuple[str, ...]]
-) -> tuple[dict[Row, list[str]], list[Contest]]:
-    """Each row with its tasks, controls last; and the grids to tune."""
-    _check_size(suite)
-    with blamed_on("--model_args"):
-        suite.parse_shared(suite.forced)
-    with blamed_on(f"{suite.path}: model_args"):
-        suite.parse_shared({k: v for k, v in suite.defaults.items() if k not in suite.forced})
-    rows: list[tuple[Row, tuple[str, ...]]] = []
-    controls: list[tuple[Row, tuple[str, ...]]] = []
-    contests, read = [], set[str]()
-    for entry in suite.methods:
-        with blamed_on(entry.where):
-            grid = _grid(entry, suite)
-            variants = _variants(entry, suite, grid)
-        if not (tasks := tasks_of(entry)):
-            log.warning("%s is left out: --tasks names none of its own tasks.", entry.where)
-            continue
-        read = read.union(*map(_read_by, [grid, *variants.values()]))
-        if entry.tune and (len(grid) > 1 or variants or entry.tuning.search):
-            contests.append(Contest(grid, tasks, entry.where, entry.tuning, variants, entry.label))
-        else:
-            rows += [(row, tasks) for row in grid]
-            controls += [(control, tasks) for own in grid.values() for control in own]
-    if not rows and not contests:
-        raise DopeError("No method runs on the tasks that --tasks names: each has its own `tasks:`.")
-    if not any(contest.tuning.denoisers for contest in contests):  # A search's DoPE rows are not known yet.
-        _check_shared(suite, read)
-    return _merged(rows + controls), contests
+def tidy(settings: dict[str, Any]) -> dict[str, Any]:
+    """Our own words in lower case, and `none` as the default. Paths and a plug-in's values stay as typed."""
+    tidied = dict(settings)
+    for name, value in settings.items():
+        if isinstance(value, str) and name in SETTING_NAMES:
+            is_path = name == "plugin" or (name == "calibration" and value.lower() not in CALIBRATION_SOURCES)
+            tidied[name] = None if value.lower() == "none" else value if is_path else value.lower()
+    return tidied
 
 
-def stretched(row: Row, length: int) -> Row | None:
-    """`row` held to a target `length`, unless it has its own. None if it is the model as shipped."""
-    if row.settings.method == "rope" and row.settings.logit_scale == "none":
-        return None
-    if row.settings.target_length:
-        return row
-    held = row_of(replace(row.settings, target_length=length))
-    is_plain = row.label == row_of(row.settings).label
-    return held if is_plain else replace(held, label=f"{row.label}, T={tokens(length)}")
-
-
-def _check_size(suite: Suite) -> None:
-    total = 0
-    for entry in suite.methods:
-        total += math.prod(len(values) for values in entry.grid.values())
-        if total > MAX_COMBINATIONS:
-            raise DopeError(
-                f"{entry.where}: this grid brings the suite to {total:,} combinations; the limit is "
-                f"{MAX_COMBINATIONS:,}. Shorten its lists, or split it over several suites."
-            )
-
-
-def _grid(entry: MethodEntry, suite: Suite) -> dict[Row, list[Row]]:
-    """The item's distinct rows, each with its controls."""
-    widened = entry.tuning.also_try or entry.tuning.search
-    if entry.tune and not widened and all(len(values) == 1 for values in entry.grid.values()):
-        raise DopeError("`tune: true` needs a list of values to choose from.")
-    points = (dict(zip(entry.grid, values, strict=True)) for values in product(*entry.grid.values()))
-    grid = _with_controls(points, entry, suite)
-    idle = entry.grid.keys() - _read_by(grid)
-    if idle and not suite.forced.keys() & _DECIDE_WHAT_IS_READ and idle != _seed_for_control(suite):
-        raise DopeError(f"With these settings, no method here reads {', '.join(sorted(idle))}. Remove it.")
-    return grid
-
-
-def _variants(
-    entry: MethodEntry, suite: Suite, grid: dict[Row, list[Row]]
-) -> dict[Row, dict[Row, list[Row]]]:
-    """Each DoPE row under the other denoisers of `also_try`, on the heads that it chooses."""
-    changes = entry.tuning.also_try
-    if not changes or "method" in suite.forced:
-        return {}
-    if taken := sorted({name for change in changes for name in change} & _DECIDE_THE_HEADS):
-        raise DopeError(
-            f"also_try keeps a finalist's heads, so it cannot set {taken[0]}. Put that in the grid."
-        )
-    named = [name for change in changes for name in change]
-    variants = {}
-    for row in (row for row in grid if row.settings.is_dope):
-        points = [row.settings.relevant() | change for change in changes]
-        variants[row] = _with_controls(points, entry, suite, named)
-        for variant, controls in variants[row].items():
-            if "noise_seed" not in {*named, *variant.settings.relevant()}:  # It only draws the controls.
-                draws = (replace(variant.settings, noise_seed=c.settings.noise_seed) for c in grid[row])
-                controls[:] = filter(None, map(_control, draws))
-    if not variants or not all(row.settings.is_dope for own in variants.values() for row in own):
-        raise DopeError(
-            "also_try puts other denoisers on a finalist's heads, so it needs DoPE on both sides."
-        )
-    if idle := set(named).difference(*map(_read_by, variants.values())):
-        raise DopeError(f"No method of also_try reads {', '.join(sorted(idle))}. Remove it.")
-    return variants
-
-
-def _with_controls(
-    points: Iterable[dict[str, Any]], entry: MethodEntry, suite: Suite, varied: Iterable[str] = ()
-) -> dict[Row, list[Row]]:
-    shown = [*varied, *(name for name, values in entry.grid.items() if len(values) > 1), *suite.forced]
-    grid: dict[Row, list[Row]] = {}
-    for point in (points := list(points)):
-        try:
-            settings = Settings.parse(tidy(_layered(suite, point)))
-        except RanksNothing:
-            if grid or point is not points[-1]:  # A grid does without that corner.
-                continue
-            raise
-        controls = grid.setdefault(row_of(settings, entry.label, shown), [])
-        control = _control(settings) if entry.control and suite.overrides.control else None
-        if control and control not in controls:
-            controls.append(control)
-    return grid
-
-
-def _seed_for_control(suite: Suite) -> set[str]:
-    """The settings that may go unread because `--no_control` dropped the rows that read them."""
-    return set() if suite.overrides.control else {"noise_seed"}
-
-
-def _layered(suite: Suite, point: dict[str, Any]) -> dict[str, Any]:
-    """The suite's defaults, then a grid's point, then the command line. The later overrules the earlier."""
-    merged: dict[str, Any] = {}
-    for layer in (suite.defaults, point, suite.forced):
-        merged = {name: value for name, value in merged.items() if _RIVALS.get(name) not in layer} | layer
-    known = setting_names(tidy(merged))  # a shared setting may belong to another item's plug-in
-    return {name: value for name, value in merged.items() if name in known or name in point}
-
-
-def row_of(settings: Settings, label: str | None = None, shown: Iterable[str] = ()) -> Row:
-    """The row of these settings. A user's `label` gains the settings in `shown`, which were varied."""
-    read = settings.relevant()
-    shareable = public_settings(read)
-    details = [f"{name}={shareable[name]}" for name in dict.fromkeys(shown) if name in shareable]
-    return Row(with_details(label, details) if label else label_for(read), Settings.parse(read))
+def _points(grid: dict[str, list[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
 
 
 def _control(settings: Settings) -> Row | None:
@@ -223,34 +215,10 @@ def _control(settings: Settings) -> Row | None:
         return None
     if settings.heads is not None:
         settings = replace(settings, heads=None, quantile=None, num_heads=len(settings.heads))
-    return row_of(replace(settings, order="random"))
+    return Row.of(replace(settings, order="random"))
 
 
-def _read_by(grid: dict[Row, list[Row]]) -> set[str]:
-    rows = [*grid, *(control for controls in grid.values() for control in controls)]
+def _read_by(rows: list[Row]) -> set[str]:
     # Every method reads logit_scale, though a row states it only when it is on.
-    return {"logit_scale", *(name for row in rows for name in row.settings.relevant())}
-
-
-def _check_shared(suite: Suite, read: set[str]) -> None:
-    """A setting for all rows must reach at least one."""
-    if idle := ", ".join(sorted(suite.forced.keys() - read)):
-        raise DopeError(
-            f"--model_args sets {idle}, which no row of {suite.path.name} reads. "
-            "Leave it out, or set method= as well."
-        )
-    overruled = suite.forced.keys() & _DECIDE_WHAT_IS_READ or suite.overrides.tasks
-    if (idle := ", ".join(sorted(suite.defaults.keys() - read))) and not overruled:
-        raise DopeError(f"{suite.path}: model_args sets {idle}, which no row reads. Remove it.")
-
-
-def _merged(rows: list[tuple[Row, tuple[str, ...]]]) -> dict[Row, list[str]]:
-    merged: dict[Row, list[str]] = {}
-    owners: dict[tuple[str, str], Row] = {}
-    for row, tasks in rows:
-        if any(owners.setdefault((row.label, task), row) != row for task in tasks):
-            raise DopeError(
-                f"Two different methods are both called {row.label!r}. Give each its own `label:`."
-            )
-        merged[row] = list(dict.fromkeys([*merged.get(row, ()), *tasks]))
-    return merged
+    every = [own for row in rows for own in (row, *row.controls)]
+    return {"logit_scale", *(name for row in every for name in row.settings.relevant())}

@@ -1,7 +1,8 @@
 import pytest
 
+from dope_bench.suites.estimate import Speed
 from dope_bench.suites.session import Session
-from tests.suites.support import Bench, write_haystack
+from tests.suites.support import Bench, made_up, write_haystack
 
 
 @pytest.fixture(scope="session")
@@ -15,19 +16,32 @@ def bench(tmp_path, tiny_llama_dir, haystack, monkeypatch, capsys):
 
 
 @pytest.fixture
+def stub(bench, monkeypatch):
+    """`bench` with made-up replies and rates, and with no page: `bench.boards` is what that would show."""
+
+    def write_report(boards, folder):
+        bench.boards = boards
+        return folder
+
+    bench.serve = made_up
+    monkeypatch.setattr(Speed, "measured", lambda *_: Speed(1e11, 1e11, 1e10, 1e10))
+    monkeypatch.setattr("dope_bench.report.write.write_report", write_report)
+
+
+@pytest.fixture
 def asked(monkeypatch):
-    """What the runner asks of the model, as (label, split, haystack). The call numbered `stop` is Ctrl-C."""
+    """What the runner asks of the model, as (label, dev, haystack). The call numbered `stop` is Ctrl-C."""
 
     class Asked(list):
         stop = None
 
-    calls, ask = Asked(), Session._ask
+    calls, score = Asked(), Session.score
 
-    def recorded(session, model, call, haystack):
+    def recorded(session, call, haystack=None, **how):
         if len(calls) == calls.stop:
             raise KeyboardInterrupt
-        calls.append((call.row.label, call.batch.split, haystack))
-        return ask(session, model, call, haystack)
+        calls.append((call.row.label, call.batch.first.dev, haystack))
+        return score(session, call, haystack, **how)
 
-    monkeypatch.setattr(Session, "_ask", recorded)
+    monkeypatch.setattr(Session, "score", recorded)
     return calls

@@ -1,14 +1,15 @@
 """Running `dope-bench run` in this process, on a tiny model, while counting what it computes."""
 
 import random
+import zlib
 
 from dope_bench.cli import main
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.requests import Generation
 from dope_bench.harness.lm import DopeLM
 from dope_bench.runs.records import load_runs
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.suite import Overrides, load_suite
+from dope_bench.suites.document import Overrides, read_suite
+from dope_bench.suites.suite import Suite
 
 PAIR = "tasks: [nih_original_1k, nih_noisy_1k]\n"
 
@@ -39,9 +40,22 @@ class HalveFar(Scaling):
     return path
 
 
-def plan_of(folder, text, share=(1, 1), **overrides):
+def suite_of(folder, text, shard=(1, 1), trusted=False, **overrides):
     (path := folder / "suite.yaml").write_text(text)
-    return Plan(load_suite(str(path), Overrides(**overrides)), share)
+    return Suite(read_suite(str(path), trusted), Overrides(**overrides), shard)
+
+
+def names(batch):
+    return tuple(task.name for task in batch.tasks)
+
+
+def made_up(engine, method, requests, done):
+    """Stands in for `Engine.serve`. Each result is a checksum of the method and the request."""
+    for index, request in enumerate(requests):
+        replies = isinstance(request, Generation)
+        tokens = request.prompt if replies else request.tokens
+        lot = zlib.crc32(f"{method.key()} {tokens.tolist()}".encode())
+        done(index, [300 + lot % 200] * request.budget if replies else (-1 - lot % 1000 / 100, False))
 
 
 def files_of(folder):
@@ -53,13 +67,13 @@ class Bench:
         self.folder, self.model, self.haystack, self._capsys = folder, model, haystack, capsys
         self.prompts, self.loads, self.calibrations, self.scorings = [], 0, 0, 0
         monkeypatch.setenv("DOPE_BENCH_CACHE", str(folder / "cache"))
-        serve, observe, load = Engine.serve, Engine.observe, DopeLM.__init__
+        self.serve, observe, load = Engine.serve, Engine.observe, DopeLM.__init__
 
         def counted_serve(engine, method, requests, done):
             prompts = [tuple(r.prompt.tolist()) for r in requests if isinstance(r, Generation)]
             self.prompts += [prompts] if prompts else []
             self.scorings += len(requests) - len(prompts)
-            serve(engine, method, requests, done)
+            self.serve(engine, method, requests, done)
 
         def counted_observe(*args):
             self.calibrations += args[-1] == "Calibrating"
@@ -88,6 +102,7 @@ class Bench:
 
     def call(self, words):
         self.prompts, self.loads, self.calibrations, self.scorings = [], 0, 0, 0
+        self.boards = []
         code = main(words)
         self.out, self.err = self._capsys.readouterr()
         return code

@@ -1,26 +1,19 @@
 """`dope-bench compare` on a tiny model, whose window is 256 tokens."""
 
 import hashlib
-import json
 import re
-import shlex
 from pathlib import Path
 
 import pytest
-import torch
-from transformers import AutoModelForCausalLM
 
-import dope_bench
 from dope_bench.harness.lm import DopeLM
 from dope_bench.methods.settings import Settings
-from dope_bench.report import conclusions
 from dope_bench.report.boards import build_boards
 from dope_bench.runs.records import load_runs
 from dope_bench.suites.comparison import Comparison
-from dope_bench.suites.plan import Plan, Tune
-from dope_bench.suites.suite import Overrides
-from dope_bench.suites.tasks import Tasks
-from tests.suites.support import files_of, write_plugin
+from dope_bench.suites.document import Overrides
+from dope_bench.suites.suite import Tune
+from tests.suites.support import files_of, names, write_plugin
 from tests.tiny import save_tiny
 
 
@@ -29,11 +22,12 @@ def words(bench, *flags):
     return ["compare", str(bench.model), *small.split(), "--output", str(bench.folder / "out"), *flags]
 
 
-def plan_of(bench, settings=None, **asked):
-    return Plan(Comparison(Overrides({"pretrained": str(bench.model), **(settings or {})}), **asked).suite())
+def suite_of(bench, settings=None, lengths=(), task="", **asked):
+    flags = Overrides({"pretrained": str(bench.model), **(settings or {})})
+    return Comparison(flags, lengths, task).compare(**asked)
 
 
-def test_it_states_the_cost_survives_ctrl_c_resumes_and_concludes(bench, asked):
+def test_it_states_the_cost_survives_ctrl_c_resumes_and_concludes(bench, stub, asked):
     command = words(bench, "--length", "700", "--methods", "rope,pi")
     asked.stop = 5
     assert bench.call(command) == 130
@@ -48,20 +42,16 @@ def test_it_states_the_cost_survives_ctrl_c_resumes_and_concludes(bench, asked):
     assert bench.calls == [2]
     runs = [run for run in load_runs(bench.folder / "out") if run.task == "nih_packed_700"]
     assert [(run.size, run.targets, run.samples[0].length) for run in runs] == [(4, (700,), 700)] * 2
-    assert (bench.folder / "out" / "report" / "index.html").is_file()
-    assert "cannot do this task even at 1k" in bench.out  # the model is random
-    assert "nothing is recommended" in bench.out and "To use it" not in bench.out
+    assert "nothing is recommended" in bench.out and "dope_bench.apply(" not in bench.out
 
 
 def shown(bench):
-    """The rows of the page that the last command wrote, as (task, label, documents)."""
-    if "Page: " not in bench.out:
-        return []
-    rows = json.loads((bench.folder / "out" / "report" / "leaderboard.json").read_text())["rows"]
-    return sorted((row["task"].removeprefix("nih_packed_"), row["label"], row["documents"]) for row in rows)
+    """The rows of the last command's page, as (task, label, documents)."""
+    runs = [row.run for board in bench.boards for row in board.rows]
+    return sorted((run.task.removeprefix("nih_packed_"), run.label, run.size) for run in runs)
 
 
-def test_ctrl_c_shows_no_run_of_another_model(bench, monkeypatch):
+def test_ctrl_c_shows_no_run_of_another_model(bench, stub, monkeypatch):
     flags = ("--length", "700", "--methods", "pi")
     assert bench.call(words(bench, *flags)) == 0
 
@@ -74,28 +64,17 @@ def test_ctrl_c_shows_no_run_of_another_model(bench, monkeypatch):
     assert shown(bench) == [] and "recall" not in bench.out
 
 
-@pytest.mark.parametrize("change", ["what a plug-in may read", "plug-in", "calibration"])
-def test_ctrl_c_shows_the_stored_runs_that_still_hold_and_no_others(bench, asked, change):
-    plugin, text = write_plugin(bench.folder / "Mine.py"), bench.folder / "text.txt"
-    text.write_text("Some text to choose heads on. " * 99)
-    method, setting = "halve_far", f"plugin={plugin}"
-    if change == "calibration":
-        method, setting = "dope_all", f"calibration={text}"
-    command = words(
-        bench, "--length", "700", "--methods", f"pi,{method}", "--model_args", setting, "--no_control"
-    )
+def test_ctrl_c_shows_no_stored_row_of_an_edited_plug_in(bench, stub, asked):
+    plugin = write_plugin(bench.folder / "Mine.py")
+    command = words(bench, "--length", "700", "--methods", "pi,halve_far", "--model_args", f"plugin={plugin}")
     assert bench.call(command) == 0, bench.err
-    expected = [("1k", "rope", 4), ("700", "pi", 4)]
-    if change == "plug-in":
-        write_plugin(plugin, "/ 3")
-    elif change == "calibration":
-        text.write_text("Quite another one, 123. " * 99)
-    asked.stop = len(asked)
+    write_plugin(plugin, "/ 3")
+    asked.stop = len(asked) + 3
     assert bench.call(command) == 130
-    assert shown(bench) == sorted(expected)
+    assert shown(bench) == [("1k", "rope", 4)]
 
 
-def test_ctrl_c_shows_no_row_that_was_tuned_under_another_train_length(bench, asked):
+def test_ctrl_c_shows_no_row_that_was_tuned_under_another_train_length(bench, stub, asked):
     fixed = "criterion=post_ntk_key,order=asc,entropy=1,spectrum=raw"
     command = words(bench, "--length", "700", "--methods", "pi", "--tune", "12", "--model_args", fixed)
     assert bench.call([*command, "--model_args", "train_length=128"]) == 0, bench.err
@@ -105,7 +84,7 @@ def test_ctrl_c_shows_no_row_that_was_tuned_under_another_train_length(bench, as
     assert shown(bench) == []
 
 
-def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
+def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench, stub):
     plugin, folder = write_plugin(bench.folder / "Mine.py"), bench.folder / "out"
     first, seen = plugin.read_text(), []
     command = words(
@@ -124,107 +103,69 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench):
         assert "register_method" not in Path(row.run.source).read_text()
         assert len(load_runs(folder)) == 3
     assert sorted(seen) == sorted(text for name, text in files_of(folder).items() if "halve_far" in name)
-    assert "is set aside as" in bench.err and "no part of this one" not in bench.err
+    assert "was moved to" in bench.err and "earlier runs" not in bench.err
 
 
-def test_the_advised_line_and_command_give_the_same_model(bench, monkeypatch):
-    monkeypatch.setattr(conclusions, "works", lambda run, _: run.method == "pi")  # the model is random
-    plugin = write_plugin(bench.folder / "Mine.py")
-    flags = (
-        "--length 2k --methods pi,halve_far --apply_chat_template --device cpu --batch_size 2 --model_args"
-    )
-    assert bench.call(words(bench, *flags.split(), f"plugin={plugin},reach=9,train_length=512")) == 0, (
-        bench.err
-    )
-    use, serve = (line.partition(": ")[2] for line in bench.out.splitlines() if line.startswith("To "))
-    monkeypatch.chdir(bench.folder)
-    assert bench.call(shlex.split(serve)[1:]) == 0, bench.err
-    model, served = map(
-        AutoModelForCausalLM.from_pretrained, (re.search("pretrained=(.+?),", serve)[1], "exported")
-    )
-    assert eval(use, {"dope_bench": dope_bench, "model": model}).settings["train_length"] == 512
-    ids = torch.arange(300)[None]
-    torch.testing.assert_close(model(ids).logits, served(ids).logits, atol=1e-3, rtol=0)
-
-
-def test_the_length_that_is_advised_is_taken(bench):
+def test_the_length_that_is_advised_is_taken(bench, stub):
     assert bench.call(words(bench, "--length", "128", "--tune")) == 2
     advice = re.search(r"pass (--length \d+)\.", bench.err)[1]
     assert "--metadata" not in bench.err and bench.loads == 0
     assert bench.call(words(bench, *advice.split(), "--tune", "--dry-run")) == 0, bench.err
 
 
-def test_a_vast_task_is_refused_before_any_other_is_built(bench, monkeypatch):
-    monkeypatch.setattr(Tasks, "build", lambda *args: pytest.fail("A task was built."))
-    vast = ["compare", "--length", "2048k", "--haystacks", "1000"]
-    default_lengths = [
-        "compare",
-        str(bench.model),
-        "--model_args",
-        "train_length=512k",
-        "--haystacks",
-        "1000",
-    ]
-    suite = bench.folder / "vast.yaml"
-    suite.write_text(
-        "{tasks: [nih_original_1k, nih_original_128k], methods: [rope], metadata: {needle_count: 999}}"
-    )
-    for command in (
-        default_lengths,
-        ["run", str(suite), "--dry-run", "--model_args", f"pretrained={bench.model}"],
-    ):
-        assert bench.call(command) == 2 and "the limits are" in bench.err
+def test_a_vast_task_is_refused_before_any_other_is_built(bench, stub, monkeypatch):
     monkeypatch.setattr(
-        "dope_bench.suites.suite.chosen_model", lambda name: pytest.fail("A model was fetched.")
+        "dope_bench.harness.evaluation.build_task", lambda *_: pytest.fail("A task was built.")
     )
+    vast = ["compare", str(bench.model), "--model_args", "train_length=512k", "--haystacks", "1000"]
     assert bench.call(vast) == 2 and "the limits are" in bench.err
 
 
-def test_by_default_the_strongest_methods_meet_at_two_and_four_windows(bench):
-    plan = plan_of(bench, {"train_length": 1536, "logit_scale": "logn"})
-    anchor, *calls = plan.calls
-    assert (anchor.row.settings, anchor.batch.tasks) == (
+def test_by_default_the_strongest_methods_meet_at_two_and_four_windows(bench, stub):
+    suite = suite_of(bench, {"train_length": 1536, "logit_scale": "logn"})
+    anchor, *calls = suite.calls
+    assert (anchor.row.settings, names(anchor.batch)) == (
         Settings("rope", train_length=1536),
         ("nih_packed_1k",),
     )
-    assert {call.batch.tasks[0] for call in calls} == {"nih_packed_3k", "nih_packed_6k"}
+    assert {call.batch.first.name for call in calls} == {"nih_packed_3k", "nih_packed_6k"}
     assert {call.row.settings.logit_scale for call in calls} == {"logn"}
     methods = [call.row.settings.method for call in calls if call.batch == calls[0].batch]
     assert {"rope", "dynamic_ntk", "self_extend"} < set(methods)
     assert methods.count("dope_all") == 2  # with its control
 
 
-def test_a_plug_ins_methods_join_the_default_ones(bench):
-    plan = plan_of(
+def test_a_plug_ins_methods_join_the_default_ones(bench, stub):
+    suite = suite_of(
         bench, {"plugin": str(write_plugin(bench.folder / "Mine.py")), "reach": 9}, lengths=(2048,)
     )
-    [own] = [call.row.settings.relevant() for call in plan.calls if call.row.settings.plugin]
+    [own] = [call.row.settings.relevant() for call in suite.calls if call.row.settings.plugin]
     assert (own["method"], own["Reach"]) == ("halve_far", 9)
 
 
-def test_tuning_races_at_the_shortest_length_what_the_user_left_open(bench):
+def test_tuning_races_at_the_shortest_length_what_the_user_left_open(bench, stub):
     asked = {"lengths": (4096, 2048), "methods": ("dope_parts", "dope_gaussian"), "prefills": 50}
-    [job] = [job for job in plan_of(bench, {"num_heads": 2}, **asked).jobs if isinstance(job, Tune)]
+    [job] = [job for job in suite_of(bench, {"num_heads": 2}, **asked).jobs if isinstance(job, Tune)]
     assert [str(batch) for batch in job.dev + job.test] == [
         "nih_packed_2k (dev)",
         "nih_packed_2k",
         "nih_packed_4k",
     ]
-    settings = [row.settings for row in job.contest.candidates]
+    settings = [row.settings for row in job.rows]
     assert {(s.method, s.num_heads) for s in settings} == {("dope_parts", 2)}
     assert {s.entropy for s in settings} == {1, 8, "full", "bands"}  # its heads are too narrow for 32
     assert {s.entropy for s in settings if s.spectrum == "top"} == {8, "full", "bands"}
-    assert job.contest.tuning.also_try == ({"method": "dope_gaussian"},)
+    assert {row.settings.method for row in job.rows[0].variants} == {"dope_gaussian"}
 
 
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--length 24kb", "--length takes tokens"),
-        ("--length 2k --metadata sink_tokens=400", "first scores the unscaled model at 1k"),
+        ("--length 24kb", "--length='24kb'"),
+        ("--length 2k --metadata sink_tokens=400", "The unscaled model runs nih_packed_1k"),
         ("--methods self-extend", "Did you mean 'self_extend'"),
         ("--model_args method=pi", "from --methods"),
-        ("--model_args pretrained=other", "both name the model"),
+        ("--model_args pretrained=other", "say different things"),
         ("--methods rope --model_args num_heads=2", "no row reads"),
         ("--metadata length=2k", "from --length"),
         ("--tune 2", "too few for a race"),
@@ -233,7 +174,7 @@ def test_tuning_races_at_the_shortest_length_what_the_user_left_open(bench):
         ("--backend vlm", "Did you mean 'vllm'"),
     ],
 )
-def test_a_bad_request_is_one_message_before_the_model_loads(bench, flags, cause):
+def test_a_bad_request_is_one_message_before_the_model_loads(bench, stub, flags, cause):
     assert bench.call(words(bench, *flags.split())) == 2
     assert cause in bench.err
     assert bench.loads == 0

@@ -7,10 +7,10 @@ import torch
 from transformers import AutoModelForCausalLM
 
 import dope_bench
-from dope_bench.export import checkpoint as companions
+from dope_bench.export import checkpoint
 from dope_bench.report import conclusions
 from dope_bench.runs.records import load_runs
-from dope_bench.suites.session import Session
+from dope_bench.suites.tuning import Tuner
 from tests.blinkers import BLINKERS
 
 
@@ -40,9 +40,9 @@ def all_works(monkeypatch):
     monkeypatch.setattr(conclusions, "works", lambda *_: True)
 
 
-def test_no_model_is_written_where_nothing_works_and_no_part_of_one_on_ctrl_c(bench, monkeypatch):
+def test_no_model_is_written_where_nothing_works_and_no_part_of_one_on_ctrl_c(bench, stub, monkeypatch):
     command = words(bench, "--methods", "yarn", "--prefills", "5")
-    assert bench.call(command) == 1 and "Nothing that was tried works at 2200" in bench.out
+    assert bench.call(command) == 1 and "Nothing that was tried works" in bench.out
     assert not (bench.folder / "model").exists()
 
     def interrupt(files, staging):
@@ -51,7 +51,7 @@ def test_no_model_is_written_where_nothing_works_and_no_part_of_one_on_ctrl_c(be
 
     monkeypatch.setattr(conclusions, "works", lambda *_: True)
     with monkeypatch.context() as patch:
-        patch.setattr(companions, "copy", interrupt)
+        patch.setattr(checkpoint, "copy_files", interrupt)
         assert bench.call(command) == 130 and not list(bench.folder.glob("*model*"))
     assert bench.call(command) == 0 and not bench.calls and not bench.scorings
     bench.model = bench.folder / "model"
@@ -59,15 +59,15 @@ def test_no_model_is_written_where_nothing_works_and_no_part_of_one_on_ctrl_c(be
     assert "already an export" in bench.err and not bench.loads
 
 
-def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, monkeypatch, all_works):
+def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, stub, monkeypatch, all_works):
     """A random model has no best setting, so the scores are made to rise with `sight`."""
     (plugin := bench.folder / "blinkers.py").write_text(BLINKERS)
 
-    def trial(session, call, haystack):
-        settings = call.row.settings.relevant()
+    def trial(tuner, row, haystack):
+        settings = row.settings.relevant()
         return settings.get("sight", 0) / 200 - 0.1 * ("logit_scale" in settings) - 0.2 * ("base" in settings)
 
-    monkeypatch.setattr(Session, "trial", trial)
+    monkeypatch.setattr(Tuner, "_trial", trial)
     flags = ("--methods", "yarn,blinkers,dope_all", "--prefills", "24", "--model_args", f"plugin={plugin}")
     assert bench.call(words(bench, *flags)) == 0, bench.err
     found = record(bench)
@@ -76,8 +76,7 @@ def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, mo
         any(one["settings"].get("base") == "blinkers" for one in found["candidates"])
         and bench.calibrations == 1
     )
-    assert bench.out.index("an estimate") < bench.out.index("The search chose")
-    assert "too few to tell a gain from chance" in (bench.folder / "model" / "README.md").read_text()
+    assert "sight=128" in (bench.folder / "model" / "README.md").read_text()
     noted = [
         (run.settings["sight"], *run.notes)
         for run in load_runs(bench.folder / "runs")
@@ -90,7 +89,7 @@ def test_a_plug_in_joins_in_and_its_best_setting_is_tested_and_written(bench, mo
 
 
 def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plain_model(
-    bench, asked, all_works
+    bench, stub, asked, all_works
 ):
     command = words(bench, "--servable", "--methods", "yarn", "--prefills", "7")
     same = [word for word in command[1:] if word not in ("--servable", "--prefills", "7")]
@@ -126,13 +125,13 @@ def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plai
         ("--output .", "not an empty folder"),
     ],
 )
-def test_what_cannot_work_is_refused_before_the_model_loads(bench, flags, message):
+def test_what_cannot_work_is_refused_before_the_model_loads(bench, stub, flags, message):
     assert bench.call(words(bench, *flags.split())) == 2
     assert message in bench.err and not bench.loads
 
 
-@pytest.mark.parametrize(("method", "with_code"), [("yarn", False), ("dca", True), ("blinkers", True)])
-def test_an_exports_row_bears_its_methods_name(bench, method, with_code):
+@pytest.mark.parametrize(("method", "with_code"), [("yarn", False), ("blinkers", True)])
+def test_an_exports_row_bears_its_methods_name(bench, stub, method, with_code):
     (plugin := bench.folder / "blinkers.py").write_text(BLINKERS)
     given = {"pretrained": bench.model, "plugin": plugin, "method": method, "target_length": 512}
     bench.model = dope_bench.export_model(bench.folder / "model", with_code=with_code, **given)

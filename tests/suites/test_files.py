@@ -6,9 +6,9 @@ from dope_bench import __version__
 from dope_bench.cli import main
 from dope_bench.errors import DopeError
 from dope_bench.methods.settings import Settings
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.suite import TaskOptions, load_suite
-from tests.suites.support import PAIR, plan_of
+from dope_bench.suites.document import Overrides, read_suite
+from dope_bench.suites.suite import Suite
+from tests.suites.support import PAIR, names, suite_of
 
 CLEAN = """\
 model_args:
@@ -42,12 +42,12 @@ SAVED = {
 @pytest.mark.parametrize("form", SAVED)
 def test_every_saved_form_reads_alike(tmp_path, form):
     (path := tmp_path / "suite.yaml").write_bytes(SAVED[form])
-    plan = Plan(load_suite(str(path)))
-    [call] = plan.calls
+    suite = Suite(read_suite(str(path)), Overrides())
+    [call] = suite.calls
     assert (call.row.label, call.row.settings) == ("café", Settings(method="dope_parts", num_heads=3))
-    assert call.batch.tasks == ("nih_noisy_2k",)
-    assert plan.tasks.options("nih_noisy_2k") == TaskOptions(10, {}, {"sink_tokens": 2})
-    assert plan.model_args["dtype"] == "float32"
+    assert names(call.batch) == ("nih_noisy_2k",)
+    assert (call.batch.first.given.limit, call.batch.first.given.metadata) == (10, {"sink_tokens": 2})
+    assert suite.model_args["dtype"] == "float32"
 
 
 @pytest.mark.parametrize(
@@ -65,8 +65,8 @@ def test_every_saved_form_reads_alike(tmp_path, form):
         (PAIR + "methods:\n\t- rope", 3, "a tab"),
         (PAIR + "methods: [rope\nlimit: 3", 3, "not valid YAML"),
         (PAIR + 'methods: [rope]\nmodel_args: {pretrained: "C:\\models"}', 3, "single quotes"),
-        (PAIR + "methods: [rope]\nlimit: 0.5", 3, "whole number"),
-        (PAIR + "methods: [rope]\ncontrol: maybe", 3, "true or false"),
+        (PAIR + "methods: [rope]\nlimit: 0.5", 3, "limit=0.5"),
+        (PAIR + "methods: [rope]\ncontrol: maybe", 3, "control='maybe'"),
         (PAIR + "methods: [rope]\ntune_limit: 3", 3, "no item"),
         (PAIR + "methods: [rope]\nmodel_args: {num_heads: [1, 2]}", 3, "belongs under `methods:`"),
         (PAIR + "methods: [rope]\nmetadata: {colour: red}", 1, "Unknown task option 'colour'"),
@@ -74,6 +74,9 @@ def test_every_saved_form_reads_alike(tmp_path, form):
         ("methods: [rope]\ntasks:\n- nih_noisy_2k\n- nih_nosy_4k", 4, "Did you mean 'nih_noisy_4k'"),
         ("methods: [rope]\ntasks:\n- nih_noisy_2k\n- {task: nih_noisy_2k, limit: 1}", 4, "other options"),
         (PAIR + "methods:\n- {num_heads: [1, 2], tune: true}\nmetadata: {split: dev}", 3, "split=test"),
+        (PAIR + "methods: [rope]\nbackend: vlm", 3, "Did you mean 'vllm'"),
+        (PAIR + "methods:\n- rope\n-", 4, "a name or"),
+        ("methods: [rope]\ntasks:\n- task: nih_noisy_2k\n  limt: 1", 4, "Did you mean 'limit'"),
         (PAIR, 1, "needs `methods:`"),
         ("```yaml\n" + PAIR, 1, "Markdown fence"),
         ("- rope", 1, "`key: value`"),
@@ -81,29 +84,29 @@ def test_every_saved_form_reads_alike(tmp_path, form):
 )
 def test_a_mistake_names_file_line_and_cause(tmp_path, text, line, cause):
     with pytest.raises(DopeError) as caught:
-        plan_of(tmp_path, text)
+        suite_of(tmp_path, text)
     assert f"suite.yaml, line {line}: " in str(caught.value)
     assert cause in str(caught.value)
 
 
 def test_quoted_numbers_and_switches_reach_the_model_as_such_and_text_stays_text(tmp_path):
-    plan = plan_of(
+    suite = suite_of(
         tmp_path,
-        PAIR + "methods: [rope]\nmodel_args: {max_length: '4096', add_bos_token: 'False', revision: '1.10'}\n"
+        PAIR + "methods: [rope]\nmodel_args: {max_length: '4096', add_bos_token: 'False', revision: 1.10}\n"
         "gen_kwargs: {do_sample: 'false', temperature: '0.5', until: ['1']}",
     )
-    assert [plan.model_args[key] for key in ("max_length", "add_bos_token", "revision")] == [
+    assert [suite.model_args[key] for key in ("max_length", "add_bos_token", "revision")] == [
         4096,
         False,
         "1.10",
     ]
-    assert plan.suite.options.gen_kwargs == {"do_sample": False, "temperature": 0.5, "until": ["1"]}
+    assert suite.file.gen_kwargs == {"do_sample": False, "temperature": 0.5, "until": ["1"]}
 
 
 def test_a_vast_grid_is_refused_before_it_is_expanded(tmp_path):
     many = list(range(1, 201))
     with pytest.raises(DopeError, match=r"line 3: .* 1,600,000,000 combinations; the limit is 20,000"):
-        plan_of(
+        suite_of(
             tmp_path,
             f"{PAIR}methods:\n- {{num_heads: {many}, entropy: {many}, sigma: {many}, noise_seed: {many}}}",
         )
@@ -113,24 +116,20 @@ def test_a_vast_grid_is_refused_before_it_is_expanded(tmp_path):
     ("words", "cause"),
     [
         ("dmeo --dry-run", "Did you mean 'demo'"),
-        ("missing.yaml --dry-run", "no suite file missing.yaml"),
+        ("missing.yaml --dry-run", "suite file or preset 'missing.yaml'"),
         ("ci", "--output DIR"),
         ("ci --dry-run --model_args my-model", "takes `key=value"),
         ("ci --dry-run --model_args method=pi --model_args method=dca", "twice"),
         ("ci --dry-run --metadata {length:1}", "not valid JSON"),
-        ("ci --dry-run --model_args num_heads=3", "no row of ci.yaml reads"),
+        ("ci --dry-run --model_args num_heads=3", "no row reads num_heads"),
+        ("ci --dry-run --shard 0/2", "count from 1"),
+        ("ci --dry-run --shard 3/2", "count from 1"),
+        ("ci --dry-run --limit 0", "--limit="),
     ],
 )
 def test_a_bad_command_line_is_one_message(words, cause, capsys):
     assert main(["run", *words.split()]) == 2
     assert cause in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("shard", ["0/2", "3/2", "2"])
-def test_a_shard_must_exist(shard, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(["run", "ci", "--shard", shard])
-    assert "count from 1" in capsys.readouterr().err
 
 
 def test_version(capsys):

@@ -14,7 +14,7 @@ import pytest
 from dope_bench.harness import evaluation as catalog
 from dope_bench.report.boards import build_boards
 from dope_bench.runs.records import load_runs
-from dope_bench.suites.folder import stored_runs
+from dope_bench.suites.runner import stored_runs
 
 STOCK = Path(lm_eval.tasks.__file__).parent
 TRUST = "--trust_remote_code"
@@ -38,7 +38,7 @@ def no_words(monkeypatch):
 
 
 @pytest.mark.usefixtures("no_words")
-def test_rulers_limit_counts_for_each_length_and_its_prompts_are_the_same_each_time(bench, monkeypatch):
+def test_rulers_limit_counts_for_each_length_and_its_prompts_are_the_same_each_time(bench, stub, monkeypatch):
     assert run(bench, monkeypatch, "ruler", "ruler_fwe", **RULER) == 0, bench.err
     boards = build_boards(load_runs(bench.folder / "out"))
     assert [(board.first.metric, board.first.size) for board in boards] == [("1024", 2), ("1536", 2)]
@@ -48,7 +48,7 @@ def test_rulers_limit_counts_for_each_length_and_its_prompts_are_the_same_each_t
 
 
 @pytest.mark.usefixtures("no_words")
-def test_ruler_runs_no_code_of_a_tokenizer_unasked(bench, monkeypatch):
+def test_ruler_runs_no_code_of_a_tokenizer_unasked(bench, stub, monkeypatch):
     monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(bench.folder / "modules"))
     bench.model = shutil.copytree(bench.model, bench.folder / "model")
     (bench.model / "evil.py").write_text(f"open({str(bench.folder / 'ran')!r}, 'w').close()")
@@ -62,7 +62,7 @@ def test_ruler_runs_no_code_of_a_tokenizer_unasked(bench, monkeypatch):
     ("extra", "task", "module"),
     [("ruler", "niah_single_1", "wonderwords"), ("longbench", "longbench_qasper", "jieba")],
 )
-def test_a_missing_package_names_the_extra(bench, monkeypatch, extra, task, module):
+def test_a_missing_package_names_the_extra(bench, stub, monkeypatch, extra, task, module):
     monkeypatch.setitem(sys.modules, module, None)
     assert run(bench, monkeypatch, extra, task) == 2
     assert f"pip install 'dope-bench[{extra}]'" in bench.err and module in bench.err and not bench.loads
@@ -102,7 +102,7 @@ def run_own(bench, where, bad="nan", aggregation="mean", kind=KIND, output="out"
 
 
 @pytest.mark.parametrize(("bad", "kind"), [("nan", KIND), ("nan", ""), ("inf", "")])
-def test_a_score_that_is_no_number_keeps_the_runs_and_names_its_document(bench, bad, kind):
+def test_a_score_that_is_no_number_keeps_the_runs_and_names_its_document(bench, stub, bad, kind):
     assert run_own(bench, [1], bad, kind=kind) == 2
     assert "rope on mine: loss is not a finite number for document 1." in bench.err
     runs = load_runs(out := bench.folder / "out")
@@ -118,14 +118,14 @@ def test_a_score_that_is_no_number_keeps_the_runs_and_names_its_document(bench, 
     assert bench.scorings == 0 and [(r.score, r.unscored) for r in load_runs(out)] == [(4, {})] * 2
 
 
-def test_a_run_with_no_score_left_is_kept_and_the_report_says_why(bench):
+def test_a_run_with_no_score_left_is_kept_and_the_report_says_why(bench, stub):
     assert run_own(bench, [0, 1, 2, 3]) == 2
     assert len(stored_runs(bench.folder / "out")) == 2
     assert bench.call(["report", str(bench.folder / "out")]) == 2
     assert "has no score, since loss is not a finite number for document 0 and 3 more" in bench.err
 
 
-def test_a_figure_that_is_no_mean_is_taken_over_all_clusters_and_a_kind_reads_a_quoted_direction(bench):
+def test_a_figure_that_is_no_mean_is_taken_over_all_clusters_and_a_kind_reads_a_quoted_direction(bench, stub):
     assert run_own(bench, [], aggregation="perplexity") == 0, bench.err
     [run, _] = load_runs(bench.folder / "out")
     assert (run.score, run.size) == (pytest.approx(math.exp(-4)), 4)

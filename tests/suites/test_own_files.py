@@ -7,7 +7,7 @@ import pytest
 
 from dope_bench.report.boards import build_boards
 from dope_bench.runs.records import load_runs, write_run
-from dope_bench.suites.folder import stored_runs
+from dope_bench.suites.runner import stored_runs
 from tests.prompts.support import prose, write_lines
 from tests.suites.test_compare import shown
 
@@ -35,9 +35,8 @@ def forget_hashes(folder):
         path.write_text(json.dumps({key: value for key, value in content.items() if key != "files"}))
 
 
-@pytest.mark.parametrize("hashed", [True, False], ids=["hashed", "stored with no hash"])
-@pytest.mark.parametrize("second", ["out", "other"])
-def test_two_files_of_one_name_get_a_table_each(bench, second, hashed):
+@pytest.mark.parametrize(("second", "hashed"), [("out", True), ("out", False), ("other", True)])
+def test_two_files_of_one_name_get_a_table_each(bench, stub, second, hashed):
     assert ask(bench, [1, 2, 3]) == 0, bench.err
     if not hashed:
         forget_hashes(bench.folder / "out")
@@ -47,24 +46,24 @@ def test_two_files_of_one_name_get_a_table_each(bench, second, hashed):
     assert len(list(bench.folder.glob("*/own_questions/*.json"))) == 4
 
 
-def test_one_file_under_two_names_is_one_table(bench):
+def test_one_file_under_two_names_is_one_table(bench, stub):
     assert ask(bench, [1, 2]) == ask(bench, [1, 2], name="copy.jsonl") == 0, bench.err
     assert bench.calls == [] and tables(bench.folder / "out") == [("12", 2)]
 
 
 @pytest.mark.parametrize("hashed", [True, False], ids=["hashed", "stored with no hash"])
-def test_ctrl_c_shows_only_the_rows_of_this_file(bench, asked, hashed):
+def test_ctrl_c_shows_only_the_rows_of_this_file(bench, stub, asked, hashed):
     assert ask(bench, [1, 2, 3]) == 0
     if not hashed:
         forget_hashes(bench.folder / "out")
     asked.stop = len(asked) + 3
     assert ask(bench, [4, 5, 6]) == 130
     assert shown(bench) == [("own_questions", "pi", 1), ("own_questions", "rope", 1)]
-    assert "Which is 1?" not in (bench.folder / "out" / "report" / "samples.csv").read_text()
+    assert list(bench.boards[0].first.questions.values()) == ["Which is 4?"]
     assert tables(bench.folder / "out") == [("123", 2), ("4", 2)]
 
 
-def test_needles_with_another_answer_are_not_merged_or_gated_as_the_same(bench):
+def test_needles_with_another_answer_are_not_merged_or_gated_as_the_same(bench, stub):
     for folder, answer in (("a", "red fox"), ("b", "red fox cub")):
         needle = {"needle": "The code is red fox cub.", "question": "What?", "answer": answer}
         path = write_lines(bench.folder / "needles.jsonl", [needle | {"lead_in": "The code is"}])

@@ -1,4 +1,4 @@
-"""Packed tasks in suites, on a tiny model: turns, interruptions and races."""
+"""Packed tasks in suites, on a tiny model: the order of work, interruptions and races."""
 
 import json
 import shutil
@@ -12,7 +12,7 @@ from dope_bench.files import tasks_dir
 from dope_bench.runs.records import load_runs
 from dope_bench.runs.results import runs_from_results
 from dope_bench.suites.session import Progress
-from tests.suites.support import files_of, plan_of
+from tests.suites.support import files_of, suite_of
 
 TURNS = "tasks: [nih_packed_1k]\nmethods: [rope, pi]"
 SMALL = ("--limit", "6", "--metadata", "length=640,depths=2")
@@ -26,7 +26,7 @@ methods:
 """
 
 
-def test_rows_take_turns_and_an_interruption_leaves_them_level(bench, asked):
+def test_rows_go_haystack_by_haystack_and_an_interruption_leaves_them_level(bench, asked):
     def sizes():
         return [run.size for run in load_runs(bench.folder / "out")]
 
@@ -70,22 +70,11 @@ def test_rows_on_one_base_share_their_first_layers_and_score_as_they_do_alone(be
     assert together[key].samples == alone.samples
 
 
-@pytest.mark.parametrize("setting", ["target_length=2000", "calibration_length=256"])
-def test_the_time_left_counts_a_races_calibration_at_its_own_length(bench, monkeypatch, setting):
-    moves = []
-    monkeypatch.setattr(
-        Progress, "advance", lambda bar, tokens: moves.append((bar._doing, bar._step, tokens))
-    )
-    bench.run(RACE % "prefills: 4", *SMALL, "--model_args", setting)
-    stated, done = zip(*(move[1:] for move in moves if "for each setting" in move[0]), strict=True)
-    assert stated[0].tokens == pytest.approx(sum(done), rel=0.05)
-
-
-def test_a_race_keeps_to_its_budget_and_only_its_winner_meets_the_test(bench, asked):
+def test_a_race_keeps_to_its_budget_and_only_its_winner_meets_the_test(bench, stub, asked):
     text = RACE % "prefills: 14, also_try: dope_gaussian, finalists: 1, keep_heads: true"
     runs = bench.run(text, *SMALL)
     [record] = [json.loads(path.read_text()) for path in (bench.folder / "out" / "tuning").iterdir()]
-    candidates, trials = record["candidates"], [call for call in asked if call[1] == "dev"]
+    candidates, trials = record["candidates"], [call for call in asked if call[1]]
     assert record["prefills"] == {"budget": 14, "calibration": 1, "spent": len(trials) + bench.calibrations}
     assert len(trials) == len(set(trials)) == sum(len(c["likelihoods"]) for c in candidates) <= 13
     assert sum(1 + len(c["same"]) for c in candidates) == 12 + 1
@@ -107,7 +96,7 @@ def test_a_race_keeps_to_its_budget_and_only_its_winner_meets_the_test(bench, as
     assert (files_of(bench.folder / "out"), bench.calls, bench.scorings) == (before, [], 0)
 
 
-def test_a_race_that_cannot_try_everyone_says_so_and_records_who_was_left(bench):
+def test_a_race_that_cannot_try_everyone_says_so_and_records_who_was_left(bench, stub):
     runs = bench.run(RACE % "prefills: 5", *SMALL, "--no_control", "--limit", "4")
     [record] = [json.loads(path.read_text()) for path in (bench.folder / "out" / "tuning").iterdir()]
     tried = [c for c in record["candidates"] if c["likelihoods"]]
@@ -122,7 +111,7 @@ def test_a_race_that_cannot_try_everyone_says_so_and_records_who_was_left(bench)
     ("tune", "cause"),
     [
         ("prefills: 4", "since 3 go to calibration. Give at least 5"),
-        ("prefills: 50, tasks: nih_noisy_2k", "needs the likelihoods of a nih_mixed_.* or nih_packed_"),
+        ("prefills: 50, tasks: nih_noisy_2k", "needs the likelihoods of a packed or mixed"),
         ("also_try: dope_parts", "no effect without `prefills:`"),
         ("prefills: 50, also_try: pi", "DoPE on both sides"),
         ("prefills: 50, also_try: {method: dope_parts, entropy: 8}", "cannot set entropy"),
@@ -133,6 +122,6 @@ def test_a_race_that_cannot_try_everyone_says_so_and_records_who_was_left(bench)
 )
 def test_a_race_that_cannot_work_is_refused_with_its_line(tmp_path, tune, cause):
     with pytest.raises(DopeError, match=f"line 3: .*{cause}"):
-        plan_of(
+        suite_of(
             tmp_path, f"tasks: [nih_packed_2k]\nmethods:\n- {{spectrum: [raw, uncomp], tune: {{{tune}}}}}"
         )

@@ -4,9 +4,9 @@ import pytest
 
 from dope_bench.errors import DopeError
 from dope_bench.suites.session import Session
-from tests.suites.support import PAIR, plan_of, write_plugin
+from tests.suites.support import PAIR, suite_of, write_plugin
 
-TRUST, FLAG = {"trust_remote_code": True}, "--trust_remote_code"
+TRUST, FLAG = {"trusted": True}, "--trust_remote_code"
 ITEM = "methods: [pi, {method: halve_far, Mode: Half, reach: [8, 16]%s}]\n"
 
 
@@ -21,7 +21,7 @@ ITEM = "methods: [pi, {method: halve_far, Mode: Half, reach: [8, 16]%s}]\n"
 )
 def test_a_plug_in_is_found_beside_the_suite_and_its_fields_make_a_grid(tmp_path, text):
     plugin = write_plugin(tmp_path / "Code" / "Mine.py")
-    pi, *own = (call.row.settings.relevant() for call in plan_of(tmp_path, PAIR + text, **TRUST).calls)
+    pi, *own = (call.row.settings.relevant() for call in suite_of(tmp_path, PAIR + text, **TRUST).calls)
     assert "plugin" not in pi
     assert [(s["plugin"], s["mode"], s["Reach"]) for s in own] == [(str(plugin), "Half", n) for n in (8, 16)]
 
@@ -37,10 +37,10 @@ def test_a_plug_in_is_found_beside_the_suite_and_its_fields_make_a_grid(tmp_path
 def test_a_mistake_with_a_plug_in_names_its_line(tmp_path, item, cause):
     write_plugin(tmp_path / "Mine.py")
     with pytest.raises(DopeError, match=f"line 3: .*{cause}"):
-        plan_of(tmp_path, f"{PAIR}methods:\n- {item}", **TRUST)
+        suite_of(tmp_path, f"{PAIR}methods:\n- {item}", **TRUST)
 
 
-def test_an_edited_plug_in_is_computed_again_but_never_within_one_run(bench, monkeypatch):
+def test_an_edited_plug_in_is_computed_again_but_never_within_one_run(bench, stub, monkeypatch):
     plugin = write_plugin(bench.folder / "Mine.py")
     text = "tasks: [nih_noisy_1k]\nplugin: Mine.py\nmethods: [rope, halve_far]"
     assert len({run.samples[1].reply for run in bench.run(text, FLAG).values()}) == 2
@@ -67,6 +67,7 @@ def test_an_edited_plug_in_is_computed_again_but_never_within_one_run(bench, mon
         "  - {num_heads: [1, 2], tune: {prefills: 9, also_try: [{plugin: evil.py}]}}",
         "  - {method: pi, tasks: [{task: nih_noisy_1k, metadata: {trust_remote_code: yes}}]}",
         "include_path: .",
+        "metadata: {skill_file: evil.py}",
         "model_args: {trust_remote_code: true}",
         "model_args: {trust_remote_code: 'no'}",
         """model_args: '{"adapter_kwargs": {"trust_remote_code": true}}'""",
@@ -90,5 +91,5 @@ def test_a_file_runs_no_code_without_consent_even_in_a_dry_run(bench, monkeypatc
 def test_the_command_line_is_trusted_and_a_key_that_is_off_needs_no_consent(tmp_path):
     plugin = str(write_plugin(tmp_path / "Mine.py"))
     off = "model_args: {trust_remote_code: 'false', plugin: none, attn_implementation: sdpa}\n"
-    plan = plan_of(tmp_path, f"{PAIR}{off}methods: [halve_far]", model_args={"plugin": plugin})
-    assert plan.calls[0].row.settings.plugin == plugin and plan.model_args["trust_remote_code"] is False
+    suite = suite_of(tmp_path, f"{PAIR}{off}methods: [halve_far]", model_args={"plugin": plugin})
+    assert suite.calls[0].row.settings.plugin == plugin and suite.model_args["trust_remote_code"] is False

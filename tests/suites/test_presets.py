@@ -14,10 +14,9 @@ from dope_bench.files import data_dir
 from dope_bench.methods.settings import Settings
 from dope_bench.runs.records import load_runs
 from dope_bench.scoring.words import words
-from dope_bench.suites.estimate import counted, nominal
-from dope_bench.suites.plan import Plan
-from dope_bench.suites.suite import Overrides, load_suite
-from tests.suites.support import plan_of
+from dope_bench.suites.document import Overrides, read_suite
+from dope_bench.suites.suite import Suite
+from tests.suites.support import names
 from tests.tiny import save_tiny
 
 TABLES = {
@@ -42,20 +41,20 @@ def math_dir(tmp_path_factory):
 
 @pytest.mark.parametrize("number", TABLES)
 def test_a_preset_holds_exactly_the_cells_of_its_table(number):
-    table, plan = TABLES[number], Plan(load_suite(f"paper-table{number}", Overrides(control=False)))
+    table, suite = TABLES[number], Suite(read_suite(f"paper-table{number}"), Overrides(control=False))
     printed = {
         (Settings.parse(row["settings"] | {"target_length": table.get("target_length")}), task)
         for row in table["rows"]
         for task in row.get("tasks", table["tasks"])
     }
-    assert {(call.row.settings, task) for call in plan.calls for task in call.batch.tasks} == printed
-    assert plan.model_args["pretrained"] == table["model"]
+    assert {(call.row.settings, task) for call in suite.calls for task in names(call.batch)} == printed
+    assert suite.model_args["pretrained"] == table["model"]
 
 
 def test_many_shot_heads_are_chosen_at_each_tasks_own_length():
-    plan = Plan(load_suite("paper-table2"))
-    calibrating = [call for call in plan.calls if call.row.settings.calibrates]
-    lengths = {call.batch.tasks[0]: plan.settings(call).calibration_length for call in calibrating}
+    suite = Suite(read_suite("paper-table2"), Overrides())
+    calibrating = [call for call in suite.calls if call.row.settings.calibrates]
+    lengths = {call.batch.first.name: suite.settings(call).calibration_length for call in calibrating}
     assert lengths == {"micl_math_needle_8k": 8192, "micl_math_needle_16k": 16384}
 
 
@@ -68,40 +67,28 @@ def test_a_paper_preset_passes_a_dry_run_without_its_model_or_data(bench, monkey
     monkeypatch.setattr("transformers.AutoConfig.from_pretrained", offline)
     monkeypatch.setattr("datasets.load_dataset", offline)
     monkeypatch.delenv("DOPE_BENCH_MATH", raising=False)
-    assert bench.call(["run", f"paper-table{number}", "--dry-run"]) == 0, bench.err
+    assert bench.call(["run", f"paper-table{number}", "--dry-run", "--gpu", "h100"]) == 0, bench.err
     assert f"{gib} GiB of weights" in bench.out
     assert f"needed to run: the model {TABLES[number]['model']}" in bench.out
     assert ("MATH (from the Hub" in bench.out) == (number % 2 == 0)
-    assert "Nominal counts" in bench.out
+    assert "nominal counts" in bench.out
 
 
 @pytest.mark.parametrize(
-    ("tasks", "limit"), [("[nih_original_4k, nih_noisy_4k]", 10), ("[micl_synth_8k]", 8)]
+    "name",
+    ["demo", "paper-table4", *(pytest.param(f"paper-table{n}", marks=pytest.mark.slow) for n in (1, 2, 3))],
 )
-def test_nominal_counts_come_close_to_real_ones(tmp_path, tiny_llama_dir, haystack, tasks, limit):
-    text = f"tasks: {tasks}\nlimit: {limit}\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
-    plan = plan_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
-    [batch] = plan.batches
-    real, guessed = (
-        (len(prompts), sum(p.length for p in prompts), sum(p.length - p.shared for p in prompts))
-        for prompts in (counted(plan.check_batch(batch), plan.tokens), nominal(batch, plan.tasks))
-    )
-    assert guessed == pytest.approx(real, rel=0.1)
-
-
-@pytest.mark.parametrize("name", ["demo", "ci", "ci-packed", *(f"paper-table{n}" for n in TABLES)])
-def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
-    length = {"ci": 448, "ci-packed": 640, "paper-table1": 448, "paper-table3": 448}.get(name, 2400)
-    calibration = "" if name.startswith("ci") else ",calibration_length=320"
+def test_a_preset_runs_scaled_down(bench, stub, wide_model, math_dir, name):
+    length = {"paper-table1": 448, "paper-table3": 448}.get(name, 2400)
     words = [
         *("run", name, "--output", str(bench.folder), "--limit", "1", "--gen_kwargs", "max_gen_toks=1"),
-        *("--model_args", f"pretrained={wide_model}{calibration}"),
+        *("--model_args", f"pretrained={wide_model},calibration_length=320"),
         *("--metadata", f"length={length},depths=2,haystack={bench.haystack},math_dir={math_dir}"),
     ]
     assert bench.call(words) == 0, bench.err
     assert bench.loads == 1
-    plan = Plan(load_suite(name, Overrides({"calibration_length": 320} if calibration else {})))
-    expected = {(call.row.label, task) for call in plan.calls for task in call.batch.tasks}
+    suite = Suite(read_suite(name), Overrides({"calibration_length": 320}))
+    expected = {(call.row.label, task) for call in suite.calls for task in names(call.batch)}
     assert {(run.label, run.task) for run in load_runs(bench.folder)} == expected
 
 
@@ -109,17 +96,18 @@ def test_a_preset_runs_scaled_down(bench, wide_model, math_dir, name):
 def test_a_ci_preset_still_asks_what_its_stored_baseline_holds(name, baseline, published_model):
     """On the model's own tokenizer and the essays, with no weights loaded."""
     [stored] = load_runs(Path(__file__).parents[2] / ".ci" / baseline)
-    plan = Plan(load_suite(name, Overrides(model_args={"tokenizer": published_model})))
-    [call] = plan.calls
+    suite = Suite(read_suite(name), Overrides({"tokenizer": published_model}))
+    [call] = suite.calls
     requests = [
-        request for request in plan.check_batch(call.batch) if request.request_type == "generate_until"
+        request for request in suite.check_batch(call.batch) if request.request_type == "generate_until"
     ]
     hashes = [hashlib.sha256(request.args[0].encode()).hexdigest()[:12] for request in requests]
     assert hashes == [sample.prompt for sample in stored.samples]
     assert {key: requests[0].args[1][key] for key in stored.generation} == stored.generation
-    assert (plan.model_args["pretrained"], call.row.label) == (stored.model.name, stored.label)
+    assert (suite.model_args["pretrained"], call.row.label) == (stored.model.name, stored.label)
 
 
+@pytest.mark.slow
 def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monkeypatch):
     """At 2,500 in place of 32k. The model is random, so its answers are made to be what it replies."""
     page = (Path(__file__).parents[2] / "docs" / "gate.md").read_text()
@@ -169,10 +157,10 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
 
 def test_the_study_preset_passes_a_dry_run_without_its_model(bench):
     assert bench.call(["run", "study-llama3", "--dry-run", "--gpu", "h100"]) == 0, bench.err
-    assert "by a race of at most 150 prefills" in bench.out
+    assert "in at most 150 prefills" in bench.out
 
 
-def test_method_settings_on_the_command_line_replace_the_ci_row(bench):
+def test_method_settings_on_the_command_line_replace_the_ci_row(bench, stub):
     arguments = f"pretrained={bench.model},method=pi,target_length=262144"
     words = ["run", "ci", "--output", str(bench.folder), "--limit", "1", "--model_args", arguments]
     assert bench.call([*words, "--metadata", f"haystack={bench.haystack}"]) == 0

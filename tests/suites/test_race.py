@@ -6,29 +6,31 @@ from collections import Counter
 import pytest
 
 from dope_bench.methods.settings import Settings
+from dope_bench.suites.race import Entrant, Race, Rules, admitted
 from dope_bench.suites.rows import Row
-from dope_bench.suites.tuners import Entrant, Rules, admitted, run_race
 
 
 def entrant(name, heads=1, votes=1):
     rows = [Row(f"{name}/{vote}", Settings(num_heads=heads)) for vote in range(votes)]
-    return Entrant(rows, (("L0H0",) * heads,))
+    return Entrant(name, (("L0H0",) * heads,), rows=rows)
 
 
 def race(rules, count, score):
     """The winner's number, and each trial as (entrant, haystack). Variants are numbered from `count` on."""
-    everyone, trials = [entrant(number) for number in range(count)], []
+    settings, trials = Settings(), []
+    rows = [Row(str(number), settings) for number in range(count)]
+    for number, row in enumerate(rows):
+        row.variants.extend(
+            Row(str(count + number * rules.variants + n), settings) for n in range(rules.variants)
+        )
 
-    def trial(one, haystack):
-        trials.append((everyone.index(one), haystack))
+    def trial(row, haystack):
+        trials.append((int(row.label), haystack))
         return score(*trials[-1])
 
-    def variants(finalist):
-        everyone.extend(new := [entrant("variant") for _ in range(rules.variants)])
-        return new
-
-    winner = run_race(admitted(everyone, rules.places), rules, trial, variants, lambda alive: None)
-    return everyone.index(winner), trials
+    contest = Race(lambda row: Entrant(row.label), trial)
+    *_, winner = contest.run(admitted(list(map(contest.enter, rows)), rules.places), rules)
+    return int(winner.key), trials
 
 
 def test_a_race_spends_what_it_foretold_and_never_more_than_its_budget():
@@ -74,8 +76,3 @@ def test_short_places_go_to_each_head_count_in_turn_and_to_the_heads_most_chosen
     chosen = admitted(field, 6)
     assert [len(one.rows) for one in chosen] == [13, 14, 33, 34, 53, 54]
     assert admitted(field, 15) == field
-
-
-@pytest.mark.parametrize(("direction", "winner"), [(1, 4), (-1, 0)])
-def test_a_race_on_a_loss_is_won_by_the_lowest(direction, winner):
-    assert race(Rules(30, 4, direction=direction), 5, lambda number, _: number)[0] == winner

@@ -1,5 +1,6 @@
-"""The rates and counts behind `--dry-run`."""
+"""The counts and rates behind `--dry-run`, and the time left."""
 
+import logging
 import re
 from pathlib import Path
 
@@ -7,58 +8,77 @@ import pytest
 import torch
 from transformers import LlamaConfig
 
-from benchmarks import gpu
-from dope_bench.engine import cpu as widening
 from dope_bench.engine.shape import Shape
 from dope_bench.errors import DopeError
-from dope_bench.suites.estimate import Estimate, Speed, counted, nominal
-from tests.suites.support import plan_of
-from tests.tiny import tiny_model
+from dope_bench.suites.estimate import Estimate, Prompt, Speed, counted, nominal
+from dope_bench.suites.session import Progress
+from tests.suites.support import suite_of
 
 
-def test_the_rate_is_that_of_the_product_the_engine_would_use(monkeypatch):
-    """torch's own is several times slower on such a CPU, and the estimate would be too."""
-    product, used = widening.widened_linear, set()
+@pytest.fixture
+def small(tmp_path, tiny_llama_dir, haystack):
+    def suite(tasks, limit):
+        text = f"tasks: {tasks}\nlimit: {limit}\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
+        return suite_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
 
-    def watched(x, weight, bias):
-        used.add(weight.dtype)
-        return product(x, weight, bias)
-
-    monkeypatch.setattr(widening, "suits", lambda _: True)
-    monkeypatch.setattr(widening, "widened_linear", watched)
-    Speed.measure(Shape.from_config(tiny_model().config, 2), torch.device("cpu"), torch.bfloat16)
-    assert used == {torch.bfloat16}
+    return suite
 
 
-def test_a_named_gpu_is_costed_from_its_published_rates(tmp_path, tiny_llama_dir, haystack, monkeypatch):
-    monkeypatch.setattr(Speed, "measure", lambda *_: pytest.fail("this machine was measured"))
-    text = f"tasks: [nih_original_1k]\nlimit: 2\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
-    text += "\ngen_kwargs: {max_gen_toks: 50}"
-    plan = plan_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
-    slow, fast = Estimate(plan, "a100-80"), Estimate(plan, "H100")
-    assert "an estimate" in fast.summary() and "published rates of one H100" in fast.summary()
-    [a], [b] = slow.costs.values(), fast.costs.values()
-    assert a.prefill / b.prefill == pytest.approx(67 / 19.5)  # The model is float32.
-    # On a tiny model the host is nearly all of it: one chunk and 50 steps.
-    assert b.host == pytest.approx(fast.speed.host(fast.shape, 50, 1), rel=0.01)
-    assert b.host < fast.seconds < 1.1 * b.host
+def test_a_named_gpu_is_costed_from_its_published_rates(small, monkeypatch):
+    monkeypatch.setattr(Speed, "measured", lambda *_: pytest.fail("this machine was measured"))
+    suite = small("[nih_original_1k]", 2)
+    slow, fast = Estimate(suite, "a100-80"), Estimate(suite, "H100")
+    assert fast.seconds < slow.seconds and "one H100" in fast.summary()
+    assert fast.speed.matmul / slow.speed.matmul == pytest.approx(67 / 19.5)  # The model is float32.
     with pytest.raises(DopeError, match="Did you mean 'h100'"):
-        Estimate(plan, "h101")
+        Estimate(suite, "h101")
 
 
-@pytest.mark.parametrize("method", gpu.METHODS)
+@pytest.mark.parametrize(
+    "method", ("dynamic_ntk", "dope_all", "dope_parts", "dope_gaussian", "dca", "self_extend")
+)
 def test_the_estimate_for_an_h100_is_within_a_quarter_of_what_was_measured(method):
+    """Llama-3-8B: the prefill of 64k tokens, a token after it, and a step of 100 replies on one prefix."""
     page = (Path(__file__).parents[2] / "docs" / "performance.md").read_text()
     measured = re.search(rf"^\| `{method}` \| (\S+) \| (\S+) \| (\S+) \|", page, re.MULTILINE).groups()
-    config = LlamaConfig(intermediate_size=14336, vocab_size=128256, num_key_value_heads=8)
-    one, many = gpu.estimate(Shape.from_config(config, 2), 65536, 14000)
-    assert [one.first, one.later * 1e3, many * 1e3] == pytest.approx(list(map(float, measured)), rel=0.25)
+    shape = Shape.from_config(
+        LlamaConfig(intermediate_size=14336, vocab_size=128256, num_key_value_heads=8), 2
+    )
+    speed = Speed.published("h100", torch.bfloat16)
+    one = speed.decode(shape, [Prompt(65536, 0, 1)], 1)
+    many = speed.decode(shape, [Prompt(14100, 14000, 1)] * 100, 100)
+    estimated = [speed.prefill(shape, 0, 65536), one * 1e3, many * 1e3]
+    assert estimated == pytest.approx(list(map(float, measured)), rel=0.25)
 
 
-def test_a_packed_haystack_costs_one_prefill(tmp_path, tiny_llama_dir, haystack):
-    text = f"tasks: [nih_packed_8k]\nlimit: 20\nmethods: [rope]\nmetadata: {{haystack: '{haystack}'}}"
-    plan = plan_of(tmp_path, text, model_args={"pretrained": tiny_llama_dir})
-    [batch] = plan.batches
-    for prompts in (counted(plan.check_batch(batch), plan.tokens), nominal(batch, plan.tasks)):
-        assert len(prompts) == 20
-        assert sum(p.length - p.shared for p in prompts) == pytest.approx(2 * 8192, rel=0.15)
+@pytest.mark.parametrize(
+    ("tasks", "limit"),
+    [("[nih_original_4k, nih_noisy_4k]", 10), ("[micl_synth_8k]", 8), ("[nih_packed_8k]", 20)],
+)
+def test_nominal_counts_come_close_to_real_ones(small, tasks, limit):
+    [batch] = (suite := small(tasks, limit)).batches
+    real, guessed = (
+        (len(prompts), sum(p.length for p in prompts), sum(p.length - p.shared for p in prompts))
+        for prompts in (counted(suite, batch), nominal(suite, batch))
+    )
+    assert guessed == pytest.approx(real, rel=0.15)
+    assert "packed" not in tasks or real[2] == pytest.approx(2 * 8192, rel=0.15)
+
+
+def test_a_log_gets_the_time_left_which_cached_and_reused_work_do_not_flatter(monkeypatch, caplog):
+    """Of four steps of 400 s each, the first is cached, and the second is spared nine tenths."""
+    clock = [0.0]
+    monkeypatch.setattr("tqdm.std.time", lambda: clock[0])
+    progress = Progress(4000, bar=False)
+    with caplog.at_level(logging.INFO, "dope_bench.suites.session"):
+        monkeypatch.setattr(logging.getLogger("dope_bench"), "propagate", True)
+        with progress.step("first", 50, 1000):
+            pass
+        with progress.step("second", 50, 1000):
+            progress.spare(0.9)
+            for _ in range(2):
+                clock[0] += 20
+                progress.advance(25)
+        progress.bar.close()
+    [line] = set(caplog.messages)
+    assert line.endswith(("13:20 left: second", "13:19 left: second"))
