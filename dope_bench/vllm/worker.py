@@ -42,12 +42,12 @@ class Worker:
         """For a request with `sampling`, its new tokens. For one with `scored`, [log-likelihood, greedy]."""
         from vllm import SamplingParams
 
-        hands: list[list[Any]] = [[] for _ in range(self.replicas)]
+        shares: list[list[Any]] = [[] for _ in range(self.replicas)]
         for number, request in enumerate(requests):
-            hands[request.get("replica", number % self.replicas)] += [(number, *p) for p in _parts(request)]
-        # lm-eval deals prompts to its replicas in turn. One whose hand has run out gets a single token.
+            shares[request["replica"]] += [(number, *p) for p in _parts(request)]
+        # lm-eval deals prompts to its replicas in turn. One whose share has run out gets a single token.
         filler = None, requests[0]["tokens"][:1], _ONE_TOKEN
-        numbers, prompts, options = zip(*chain(*zip_longest(*hands, fillvalue=filler)), strict=True)
+        numbers, prompts, options = zip(*chain(*zip_longest(*shares, fillvalue=filler)), strict=True)
         sampling = [SamplingParams(**own) for own in options]
         outputs = self.lm._model_generate(list(prompts), generate=True, sampling_params=sampling)
         found = defaultdict(list)

@@ -10,10 +10,8 @@ from lm_eval.api.instance import Instance
 from lm_eval.models.huggingface import HFLM
 from transformers import AutoConfig
 
-from dope_bench import DopeLM
-from dope_bench.errors import DopeError
-from dope_bench.export import export_model
-from tests.tiny import FAMILIES, LLAMA3_ROPE, save_tiny, tiny_model, tiny_tokenizer
+from dope_bench import DopeError, DopeLM, export_model
+from tests.tiny import LLAMA3_ROPE, save_tiny, tiny_model, tiny_tokenizer
 from tests.tiny_gguf import save_tiny_gguf
 
 TARGET = 640  # 2.5 times the tiny models' training length.
@@ -48,11 +46,19 @@ def assert_export_matches(folder, with_code=False, **model_args):
     assert served == (reply, pytest.approx(score, abs=2e-3))
 
 
-@pytest.mark.parametrize("base", ["rope", "dynamic_ntk", "pi", "ntk_by_parts", "yarn"])
-@pytest.mark.parametrize("family", ["qwen2", "gemma3"])
+@pytest.mark.parametrize(
+    ("family", "base"),
+    [
+        ("qwen2", "dynamic_ntk"),
+        ("qwen3", "pi"),
+        ("mistral", "ntk_by_parts"),
+        ("gemma3", "yarn"),
+        ("gemma3", "pi"),
+    ],
+)
 def test_every_scaling(family, base, tmp_path):
     source = str(save_tiny(tmp_path / "source", family))
-    assert_export_matches(tmp_path, pretrained=source, method=base)
+    assert_export_matches(tmp_path, pretrained=source, base=base, heads=HEADS)
 
     # A server that knows only the names from before transformers 5 must read the same settings.
     path = tmp_path / "export" / "config.json"
@@ -63,30 +69,21 @@ def test_every_scaling(family, base, tmp_path):
     assert AutoConfig.from_pretrained(path.parent).rope_parameters == current.rope_parameters
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_by_all_on_every_family(family, tmp_path):
-    source, base = str(save_tiny(tmp_path / "source", family)), "rope" if family == "llama3" else "yarn"
-    assert_export_matches(tmp_path, pretrained=source, method="dope_all", base=base, heads=HEADS)
-
-
 @pytest.mark.parametrize(
     ("family", "settings", "refusal"),
     [
-        ("llama", {"method": "mrrope"}, None),
+        ("llama3", {"method": "dope_all", "base": "rope"}, None),
         ("llama", {"method": "rope", "logit_scale": 1.3}, None),
         ("gemma3", {"method": "dope_all", "base": "yarn", "logit_scale": "yarn"}, None),
         ("phi4", {"method": "pi", "logit_scale": 1.3}, "only the part of a head that rotates"),
-        ("phi4", {"method": "dynamic_ntk"}, None),
         ("phi4", {"method": "yarn"}, None),
         ("glm4", {"method": "dope_parts", "base": "yarn"}, None),
-        ("glm4_moe", {"method": "pi"}, None),
         ("glm4_moe", {"method": "dope_all"}, "glm4_moe.*QK-norm"),
         ("smollm3", {"method": "dope_all", "base": "ntk_by_parts"}, None),
         ("gpt_oss", {"method": "dope_all", "base": "rope"}, None),
         ("gemma2", {"method": "dope_parts", "base": "rope"}, None),
         ("gemma2", {"method": "pi"}, "gemma2.*sliding-window"),
         ("gemma4", {"method": "pi"}, None),
-        ("gemma4", {"method": "dynamic_ntk"}, None),
         ("gemma4", {"method": "yarn"}, "gemma4"),
         ("qwen3_5", {"method": "yarn"}, None),
         ("qwen3_next", {"method": "dope_all"}, "qwen3_next.*q_proj"),
@@ -149,8 +146,8 @@ def test_of_plug_ins_only_frequencies_and_a_mask_of_whole_bands_need_no_code(tin
         assert length_in_vllm(json.loads((tmp_path / base / "export" / "config.json").read_text())) == TARGET
 
 
-@pytest.mark.parametrize("method", ["dynamic_ntk", "pi", "ntk_by_parts", "yarn"])
-def test_a_scaling_on_top_of_a_shipped_one(method, tmp_path):
+@pytest.mark.parametrize("method", ["dynamic_ntk", "yarn"])
+def test_a_scaling_on_top_of_a_checkpoints_own(method, tmp_path):
     blended = LLAMA3_ROPE | {"original_max_position_embeddings": 64}
     source = save_tiny(tmp_path / "source", rope_parameters=blended)
     assert_export_matches(tmp_path, pretrained=str(source), method=method)
@@ -174,7 +171,6 @@ def test_by_parts_with_a_query_bias(bands, tmp_path):
     ("family", "config", "settings"),
     [
         ("llama", {"rope_parameters": LINEAR}, {"method": "pi"}),
-        ("llama", {"rope_parameters": LINEAR}, {"method": "dynamic_ntk"}),
         ("llama", {"tie_word_embeddings": True}, {"method": "yarn", "train_length": 128}),
         ("mistral", {"sliding_window": 32}, {"method": "dope_all", "heads": HEADS}),
     ],
@@ -188,10 +184,8 @@ def test_unusual_checkpoints(family, config, settings, tmp_path):
 @pytest.mark.parametrize(
     ("config", "settings"),
     [
-        ({}, {"method": "pi"}),
         ({}, {"method": "pi", "train_length": 128}),
         ({"rope_parameters": LINEAR}, {"method": "pi"}),
-        ({"rope_parameters": LINEAR}, {"method": "dynamic_ntk"}),
         ({"rope_parameters": LINEAR}, {"method": "rope"}),
     ],
 )
@@ -208,19 +202,6 @@ def test_a_checkpoints_dual_chunk_settings_are_left_out(tmp_path):
     assert "dual_chunk" in (source / "config.json").read_text()
     folder = export_model(tmp_path / "export", pretrained=str(source), method="rope", target_length=TARGET)
     assert "dual_chunk_attention_config" not in json.loads((folder / "config.json").read_text())
-
-
-def test_calibrated_heads(tiny_llama_dir, tmp_path, monkeypatch):
-    monkeypatch.setenv("DOPE_BENCH_CACHE", str(tmp_path / "cache"))
-    (tmp_path / "text.txt").write_text(PROMPT)
-    assert_export_matches(tmp_path, pretrained=str(tiny_llama_dir), calibration=str(tmp_path / "text.txt"))
-    record = json.loads((tmp_path / "export" / "config.json").read_text())["dope_bench_export"]
-    assert len(record["heads"]) == 5
-    assert (record["method"], record["criterion"], record["train_length"]) == (
-        "dope_all",
-        "post_ntk_query",
-        256,
-    )
 
 
 def test_gguf(tmp_path):

@@ -22,8 +22,8 @@ def add(path, **values):
 @pytest.mark.parametrize(("method", "with_code"), [("yarn", False), ("dca", True)])
 def test_an_export_runs_as_it_is(method, with_code, tiny_llama_dir, tmp_path):
     given = {"pretrained": tiny_llama_dir, "method": method, "target_length": TARGET}
-    folder, (reply, score) = export_model(tmp_path, with_code=with_code, **given), answers(DopeLM(**given))
-    for settings in ({}, {"method": "rope"}, {"method": "rope", "target_length": TARGET}):
+    folder, (reply, score) = export_model(tmp_path, with_code, **given), answers(DopeLM(**given))
+    for settings in ({}, {"method": "rope", "target_length": TARGET}):
         lm = DopeLM(folder, **settings)
         assert answers(lm) == (reply, pytest.approx(score, abs=2e-3))
         assert lm.get_model_info()["dope"]["export"]["method"] == method and lm.max_length == TARGET
@@ -35,8 +35,9 @@ def test_an_export_runs_as_it_is(method, with_code, tiny_llama_dir, tmp_path):
         assert "export" not in DopeLM(folder, method="pi").get_model_info()["dope"]
 
 
-@pytest.mark.parametrize("with_code", [False, True])
-@pytest.mark.parametrize(("stated", "target"), [(256, TARGET), (131072, 65536)])
+@pytest.mark.parametrize(
+    ("stated", "target", "with_code"), [(256, TARGET, False), (256, TARGET, True), (131072, 65536, False)]
+)
 def test_every_stated_limit_is_the_new_one(stated, target, with_code, tmp_path):
     source = save_tiny(tmp_path / "source", "qwen2", max_position_embeddings=stated)
     tokenizer = tiny_tokenizer()

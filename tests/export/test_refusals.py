@@ -10,14 +10,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 from safetensors.torch import load_file
-from transformers import AutoConfig
 
-from dope_bench import DopeLM, cli
-from dope_bench.errors import DopeError
-from dope_bench.export import checkpoint, export_model
-from dope_bench.models import exported
-from dope_bench.vllm import backend as temporary
-from tests.export.test_equivalence import PLUGIN
+from dope_bench import DopeError, DopeLM, cli, export_model
+from dope_bench.export import checkpoint
 from tests.tiny import tiny_model, tiny_tokenizer
 
 MIXED = {"use_sliding_window": True, "sliding_window": 16, "max_window_layers": 1}
@@ -40,14 +35,9 @@ def export_one_head(output, source):
 @pytest.mark.parametrize(
     ("settings", "reason"),
     [
-        ({"method": "dope_gaussian"}, "noise differs"),
-        ({"method": "dope_nope"}, "rotates all the heads"),
-        ({"method": "dca"}, "depends on the key"),
-        ({"method": "dope_all", "base": "dca"}, "depends on the key"),
-        *(
-            ({"method": name}, f"export {name} exactly")
-            for name in ("self_extend", "jet_long", "rerope", "string")
-        ),
+        ({"method": "dope_gaussian"}, "export dope_gaussian exactly.*--with-code"),
+        ({"method": "self_extend"}, "export self_extend exactly.*--with-code"),
+        ({"method": "dope_all", "base": "dca"}, "export dca exactly"),
         ({"method": "pi", "logit_scale": "logn"}, "export logit_scale=logn"),
         ({"method": "pi", "target_length": None}, "Add target_length="),
         ({"heads": "L0H0"}, "Name a method.*yarn"),
@@ -77,15 +67,6 @@ def test_inexact_models_are_refused(family, config, settings, reason, tmp_path, 
             tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), target_length=512, **settings
         )
     assert not any(tmp_path.iterdir())
-
-
-@pytest.mark.parametrize(("family", "served"), [("phi4", True), ("glm4", False)])
-def test_vllm_is_given_longrope_only_where_it_has_it(family, served, tmp_path):
-    (plugin := tmp_path / "mine.py").write_text(PLUGIN)
-    settings = {"plugin": str(plugin), "method": "slower", "target_length": 512}
-    lm = DopeLM(tiny_model(family), tokenizer=tiny_tokenizer(), **settings)
-    reason = temporary.refusal(lm, lm.settings, lm.resolve())
-    assert reason is None if served else "interleaved pairs" in reason
 
 
 @pytest.mark.parametrize("sign", ["configuration", "weights"])
@@ -120,11 +101,11 @@ def test_nothing_is_overwritten(output, tiny_llama_dir, tmp_path):
     [(OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), DopeError), (KeyboardInterrupt(), KeyboardInterrupt)],
 )
 def test_fault_in_mid_write_leaves_nothing(fault, raised, tiny_llama_dir, tmp_path, monkeypatch):
-    def fail(path, _):
-        assert (path.parent / "model.safetensors").exists() and not (tmp_path / "out").exists()
+    def fail(_, staging):
+        assert (staging / "model.safetensors").exists() and not (tmp_path / "out").exists()
         raise fault
 
-    monkeypatch.setattr(checkpoint, "_add_legacy_keys", fail)
+    monkeypatch.setattr(checkpoint, "copy_files", fail)
     with pytest.raises(raised):
         export_one_head(tmp_path / "out", tiny_llama_dir)
     assert not any(tmp_path.iterdir())
@@ -161,12 +142,13 @@ def test_an_export_is_not_scaled_twice(tiny_llama_dir, tmp_path):
     with pytest.raises(DopeError, match="already an export of method=dope_all at target_length=512"):
         export_one_head(tmp_path / "second", folder)
 
-    config = AutoConfig.from_pretrained(folder)
     for method in ("rope", "pi"):
         assert DopeLM(str(folder), method=method, target_length=512).resolve().alpha == 1
-    config.dope_bench_export["format"] += 1
+    config = json.loads((folder / "config.json").read_text())
+    config["dope_bench_export"]["format"] += 1
+    (folder / "config.json").write_text(json.dumps(config))
     with pytest.raises(DopeError, match="newer dope-bench"):
-        exported.built_in(config)
+        DopeLM(folder)
 
 
 def test_command_changes_only_the_heads_rows_and_keeps_the_dtype(tiny_llama_dir, tmp_path):

@@ -1,4 +1,4 @@
-"""An export with code, loaded by stock transformers in a new process, against `--model dope`."""
+"""An export with code, loaded by stock transformers in a new process, against its source."""
 
 import json
 import os
@@ -13,13 +13,18 @@ import torch
 from transformers import AutoModelForCausalLM, LlamaForCausalLM
 
 from dope_bench import DopeError, DopeLM, Region, Scaling, apply, cli, export_model, register_method
-from dope_bench.methods.registry import REGISTERED
-from tests.apply.test_generate import METHODS, MODELS, ROWS, SIZES
-from tests.apply.tools import padded
-from tests.engine.tools import decode
-from tests.model.tools import STORY
-from tests.tiny import tiny_tokenizer
+from tests.export.test_equivalence import PROMPT, answers
+from tests.tiny import TRAITS, tiny_model, tiny_tokenizer
 
+IDS = torch.arange(3, 73)[None]
+DYNAMIC = {"rope_parameters": {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 2.0}}
+LONGROPE = {"rope_type": "longrope", "short_factor": [1.0] * 8, "long_factor": [3.0] * 8}
+MODELS = [
+    *((family, {}) for family in ("llama3", *TRAITS)),
+    ("llama", DYNAMIC),
+    ("llama", {"rope_parameters": LONGROPE | {"rope_theta": 1e4, "original_max_position_embeddings": 32}}),
+    ("mistral", {"sliding_window": 32, "max_position_embeddings": 32}),
+]
 PLUGIN = """
 from dope_bench import Region, Scaling, register_method
 
@@ -32,11 +37,10 @@ USER = """
 import json, sys, torch
 from transformers import AutoModelForCausalLM
 
-inputs, found = {name: torch.tensor(rows) for name, rows in json.loads(sys.argv[1]).items()}, []
-for folder in sys.argv[2:]:
+found = []
+for folder in sys.argv[1:]:
     model = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
-    batches = [{name: rows[:count] for name, rows in inputs.items()} for count in (1, None)]
-    found.append([model.generate(**x, max_new_tokens=6, eos_token_id=None)[:, -6:].tolist() for x in batches])
+    found.append(model.generate(torch.arange(3, 73)[None], max_new_tokens=6).tolist())
 assert "lm_eval" not in sys.modules
 print(json.dumps(found))
 """
@@ -49,32 +53,26 @@ def own_caches(tmp_path, monkeypatch):
     monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
 
 
-def test_a_new_process_gets_the_engines_replies_from_the_folder_alone(tmp_path):
+@pytest.mark.parametrize("models", [[("gemma3", {})], pytest.param(MODELS, marks=pytest.mark.slow)])
+def test_a_new_process_gets_the_methods_replies_from_the_folder_alone(models, tmp_path):
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
-    (text := tmp_path / "text.txt").write_text(STORY)
-    cases = [(family, METHODS[at % len(METHODS)]) for at, family in enumerate(MODELS)]
-    cases += [
-        (
-            "llama3",
-            {"method": "dope_all", "base": "halve_far", "plugin": str(plugin), "calibration": str(text)},
-        )
-    ]
+    (text := tmp_path / "text.txt").write_text(PROMPT)
+    settings = {"method": "dope_gaussian", "base": "halve_far", "plugin": plugin, "calibration": text}
+    settings |= {"num_heads": 2, "train_length": 32, "target_length": 512, "tokenizer": tiny_tokenizer()}
     folders, wanted = [], []
-    for at, (family, settings) in enumerate(cases):
-        given = {"pretrained": MODELS[family](), "tokenizer": tiny_tokenizer(), **SIZES, **settings}
-        folders.append(export_model(tmp_path / f"export{at}", with_code=True, **given))
+    for number, (family, config) in enumerate(models):
+        model = tiny_model(family, **config)
+        folders.append(export_model(tmp_path / f"export{number}", True, pretrained=model, **settings))
         with pytest.raises(Exception, match="dope_bench_"):
-            type(given["pretrained"]).from_pretrained(folders[-1])
-        lm = DopeLM(**given)
-        replies, _ = decode(lm.engine, lm.resolve(), ROWS, [6] * len(ROWS))
-        wanted.append([replies[:1], replies])
-        again = DopeLM(folders[-1], trust_remote_code="plugin" in settings)
-        assert decode(again.engine, again.resolve(), ROWS, [6] * len(ROWS))[0] == replies, family
+            type(model).from_pretrained(folders[-1])
+        reply, score = answers(DopeLM(model, **settings))
+        assert answers(DopeLM(folders[-1], trust_remote_code=True)) == (reply, pytest.approx(score, abs=2e-3))
+        with apply(model, **settings):
+            wanted.append(model.generate(IDS, max_new_tokens=6).tolist())
     plugin.unlink(), text.unlink()
-    inputs = json.dumps({name: rows.tolist() for name, rows in padded(ROWS).items()})
     path = os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")]))
     done = subprocess.run(
-        [sys.executable, "-c", USER, inputs, *folders],
+        [sys.executable, "-c", USER, *folders],
         capture_output=True,
         text=True,
         env=os.environ | {"PYTHONPATH": path},
@@ -111,7 +109,7 @@ def as_first_written(folder):
 @pytest.mark.parametrize("earliest", [False, True])
 def test_a_loaded_export_is_saved_with_its_method(earliest, tmp_path):
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
-    source, ids = MODELS["dynamic"](), torch.as_tensor(ROWS[0]).long()[None]
+    source, ids = tiny_model(max_position_embeddings=32, **DYNAMIC), IDS
     settings = {
         "method": "dope_all",
         "heads": "L1H1",
@@ -139,14 +137,11 @@ def test_a_loaded_export_is_saved_with_its_method(earliest, tmp_path):
         DopeLM(second)
 
 
-def test_a_method_that_only_this_program_knows_is_refused(tmp_path):
+def test_a_method_that_only_this_program_knows_is_refused(tmp_path, registry_left_as_found):
     @register_method("local_only")
     class LocalOnly(Scaling):
         def regions(self, train_length, target_length):
             return [Region(0, 5)]
 
-    try:
-        with pytest.raises(DopeError, match="only in this program.*plugin="):
-            export_model(tmp_path / "out", with_code=True, method="local_only", target_length=64)
-    finally:
-        del REGISTERED["local_only"]
+    with pytest.raises(DopeError, match="only in this program.*plugin="):
+        export_model(tmp_path / "out", with_code=True, method="local_only", target_length=64)

@@ -10,9 +10,7 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
-from dope_bench.vllm import backend as served
-from dope_bench.vllm import backend as vllm_process
-from dope_bench.vllm import worker as vllm_worker
+from dope_bench.vllm import backend, worker
 
 
 class FakeVllm:
@@ -20,16 +18,16 @@ class FakeVllm:
 
     def __init__(self, monkeypatch, overlays=True):
         self.starts, self.asked, self.fail_after = [], [], None
-        found = vllm_process.Installation("python", "0.0", False, overlays)
+        self._description = {"version": "0.0", "ray": False, "overlays": overlays}
         monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
-        monkeypatch.setattr(vllm_worker, "_model_class", lambda: self._load)
-        monkeypatch.setattr(vllm_process, "find_vllm", lambda _: found)
-        monkeypatch.setattr(served, "worker", self._worker)
+        monkeypatch.setattr(worker, "_model_class", lambda: self._load)
+        monkeypatch.setattr(backend, "worker", self._worker)
 
     @contextmanager
-    def _worker(self, _):
-        worker = vllm_worker.Worker()
-        yield lambda name, argument: json.loads(json.dumps(getattr(worker, name)(argument)))
+    def _worker(self, *_):
+        own = worker.Worker()
+        own.describe = lambda _: self._description
+        yield lambda name, argument: json.loads(json.dumps(getattr(own, name)(argument)))
 
     def _load(self, pretrained, **arguments):
         files = sorted(Path(pretrained).glob("*.safetensors"))

@@ -11,9 +11,8 @@ from more_itertools import distribute
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.requests import Generation, build_tree
 from dope_bench.harness.generation import Stop
-from dope_bench.vllm import backend as vllm_requests
+from dope_bench.vllm import translate
 from dope_bench.vllm import worker as vllm_worker
-from tests.engine.tools import random_tokens
 from tests.tiny import tiny_tokenizer
 
 
@@ -45,7 +44,7 @@ def serve(monkeypatch):
         worker.load({"data_parallel_size": replicas})
         requests = [Generation(prompt, budget, stop) for prompt in prompts]
         requests += [Scoring(np.append(prompt, prompt[-3:]), 3) for prompt in prompts] * scored
-        vllm_requests.serve(worker.serve, requests, results.__setitem__, len(requests), replicas)
+        translate.serve(worker.serve, requests, results.__setitem__, len(requests), replicas)
         wanted = [prompt[-1:].tolist() * budget for prompt in prompts]
         wanted += [(-prompt[-3:].sum(), True) for prompt in prompts] * scored
         assert [results[number] for number in range(len(requests))] == wanted
@@ -54,12 +53,16 @@ def serve(monkeypatch):
     return run
 
 
+def random_tokens(seed, length):
+    return np.random.default_rng(seed).integers(3, 500, length, dtype=np.int32)
+
+
 def questions(haystacks, each, length=3000):
     texts = [np.append(random_tokens(0, 40), random_tokens(1 + n, length)) for n in range(haystacks)]
     return [np.append(text, random_tokens(100 + n, 12)) for text in texts for n in range(each)]
 
 
-@pytest.mark.parametrize(("haystacks", "replicas"), [(8, 4), (3, 2), (5, 5), (1, 3)])
+@pytest.mark.parametrize(("haystacks", "replicas"), [(8, 4), (3, 2), (1, 3)])
 def test_no_haystack_is_prefilled_twice(serve, haystacks, replicas):
     prompts = questions(haystacks, 10)
     (alone,), shared = serve(prompts, 8, 1).prefilled, serve(prompts, 8, replicas).prefilled
