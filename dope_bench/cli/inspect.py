@@ -9,27 +9,14 @@ from dope_bench.tables import echo
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--output",
-        type=Path,
-        required=True,
-        metavar="DIR",
-        help="the folder for the figures and inspect.json",
-    )
+    add("--output", type=Path, required=True, metavar="DIR", help="for the figures and inspect.json")
     for name, text in (
         ("model_args", "as for `lm_eval --model dope`, with a DoPE method"),
         ("metadata", "task options, such as length=4096"),
     ):
         add(f"--{name}", action="append", default=[], metavar="K=V,...", help=f"{text}; JSON works too")
-    add(
-        "--task",
-        "--tasks",
-        default="nih_noisy_2k",
-        help="the task to take a prompt from (default: %(default)s)",
-    )
-    add(
-        "--depth", type=float, default=50, metavar="PERCENT", help="the needle's depth (default: %(default)s)"
-    )
+    add("--task", "--tasks", default="nih_noisy_2k", help="the prompt's task (default: %(default)s)")
+    add("--depth", type=float, default=50, metavar="PERCENT", help="the needle's depth (default: 50)")
     add("--heads", metavar="L5H11+L1H2", help="heads to draw (default: the first chosen and the last ranked)")
     add("--device", help="cpu, cuda, cuda:N or mps")
     add("--apply_chat_template", action="store_true", help="put the prompt in the model's chat template")
@@ -48,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
         apply_chat_template=args.apply_chat_template,
     )
 
-    from dope_bench.diagnostics.figures import inspect_model
+    from dope_bench.diagnostics.inspection import inspect_model
 
     for path in inspect_model(overrides, args.depth, args.heads, args.output.expanduser()):
         echo(str(path))

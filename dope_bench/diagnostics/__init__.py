@@ -1,1 +1,1 @@
-"""The paper's diagnostics, for any model: `probes` measures, `findings` collects, `figures` draws."""
+"""The `inspect` and `doctor` commands."""
