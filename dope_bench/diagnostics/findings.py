@@ -97,7 +97,7 @@ class Probe:
         for (layer, _), group in sorted(self._last.items()):  # Heads with rewritten keys come second.
             weights = attention_weights(group, torch.cat(self._keys[group.id], 2))[:, 0]
             if not weights.isfinite().all():
-                advice = self._engine.runner._overflow_advice(method)
+                advice = self._engine.overflow_advice(method)
                 raise DopeError(f"Attention is not finite (NaN or infinity) under {method.key()}. {advice}")
             result[layer, slice(len(weights)) if group.heads is None else group.heads.cpu()] = weights
         return result

@@ -1,7 +1,6 @@
 """Wrap a model's `forward`, so that each call attends as a method says. Between calls the model is stock."""
 
 import inspect
-import logging
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -9,43 +8,53 @@ from contextvars import ContextVar
 from functools import partial, update_wrapper
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from transformers import DynamicCache, StoppingCriteria
 
-from dope_bench.engine import applied_cache as inputs
-from dope_bench.engine.applied_cache import CACHE_NAMES, Batch, BatchPass, MethodCache, Replays
-from dope_bench.engine.cuda import attention as launch
-from dope_bench.engine.encoding import Encoding
+from dope_bench.engine import cuda, patch
+from dope_bench.engine.applied_cache import (
+    CACHE_NAMES,
+    BatchAttention,
+    GraphDecoder,
+    MethodCache,
+    PaddedBatch,
+    lengths_of,
+    refusal,
+)
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.forward import Runner
-from dope_bench.engine.patch import (
-    attending,
-    decoder_of,
-    evaluating,
-    input_device,
-    is_routed,
-    routed,
-    unwrap,
-)
+from dope_bench.engine.patch import Forward
 from dope_bench.engine.pool import Indices
-from dope_bench.engine.shape import refusing, unsupported
-from dope_bench.engine.verify import Probe
+from dope_bench.engine.shape import refusing
+from dope_bench.engine.verify import Probe, refuse_or_warn
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 from dope_bench.patching import override
 
-log = logging.getLogger(__name__)
+_TEXT_INPUTS = (
+    *("input_ids", "inputs_embeds", "attention_mask", "position_ids", "cache_position", "per_layer_inputs"),
+    *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep"),
+)
+_PADDING = 3
+_TIMES_ENGINE = 3
+"""Where rounding alone moves the engine's logits, the load check's gap here may be this many times that."""
+_HELD = "_dope_bench_method"
+_LOCKS: dict[int, threading.RLock] = {}
+"""By the id of a configuration. A pass changes that, so the threads that share it run one at a time."""
+_running: ContextVar[object] = ContextVar("running", default=None)
+_generating: ContextVar["GenerateCall | None"] = ContextVar("generating", default=None)
 
 
-# Where each row of one call to `generate` ends: at the target length, counted in its real tokens.
+class GenerateCall(StoppingCriteria):
+    """One call to `generate`. As a criterion, it ends each row at the target length, in real tokens.
 
+    `generate` goes on feeding a row that has ended, and feeds drafts past the end, but keeps neither.
+    """
 
-class AtTarget(StoppingCriteria):
-    """`generate` goes on feeding a row that has ended, and feeds drafts past the end, but keeps neither."""
-
-    def __init__(self, target: int) -> None:
-        self._target = target
+    def __init__(self, owner: object, target: int, graphs: GraphDecoder | None) -> None:
+        self.owner, self._target, self.graphs = owner, target, graphs
         self.ends: Tensor | None = None
         """[B]: the column at which each row is full. None until `generate` has prepared its inputs."""
 
@@ -53,11 +62,11 @@ class AtTarget(StoppingCriteria):
         """`prepared` is what `generate` makes its logits processors from. Its configuration is a copy."""
         config, given = prepared["generation_config"], prepared["encoder_input_ids"]
         if config.assistant_early_exit is not None:
-            raise inputs.refusal("skip layers, as assistant_early_exit does", "Leave it out.")
+            raise refusal("skip layers, as assistant_early_exit does", "Leave it out.")
         if (mask := prepared["model_kwargs"].get("attention_mask")) is None:  # It drops a mask of ones.
             mask = torch.ones(1, getattr(config, "_mask_length", None) or given.shape[1], device=given.device)
         lengths = mask.count_nonzero(1)
-        inputs.require_room(int(lengths.max()), self._target)
+        _require_room(int(lengths.max()), self._target)
         ends = prepared["input_ids_seq_length"] + (self._target - lengths).clamp(min=1)
         if config._pad_token_tensor is None:  # With nothing to fill a row up, all must end together.
             ends = ends.min()[None]
@@ -71,46 +80,24 @@ class AtTarget(StoppingCriteria):
         return full.repeat_interleave(len(input_ids) // len(full))  # Beam search asks of several candidates.
 
 
-# Wrap a model's `forward`, so that each call attends as a method says. Between calls the model is stock.
-
-
-Forward = Callable[..., Any]
-
-_HELD = "_dope_bench_method"
-_LOCKS: dict[int, threading.RLock] = {}
-"""By the id of a configuration. A pass changes that, so the threads that share it take turns."""
-_running: ContextVar[object] = ContextVar("running", default=None)
-_replays: ContextVar[Replays | None] = ContextVar("replays", default=None)
-_ending: ContextVar[tuple[object, AtTarget] | None] = ContextVar("ending", default=None)
-"""Inside `generate`: whose call it is, and where its rows end."""
-
-
 class AppliedForward:
     """Puts `method` into `model`, its base model and its decoder at once, until `remove`."""
 
     def __init__(self, runner: Runner, method: Method) -> None:
         self._runner, self._architecture, self._method = runner, runner.architecture, method
-        self._model = model = unwrap(runner.model)
-        self._key, self._decoder = method.key(), decoder_of(model)
-        self._encodings = [runner.encoding(method)]
-        """Under `longrope` there are two: for the rows up to its switch, and for those past it."""
-        if (switch := self._architecture.switch) is not None:
-            shipped = map(self._architecture.shipped_at, (switch, switch + 1))
-            self._encodings = [Encoding(own, method, self._encodings[0].encode) for own in shipped]
+        self._model = model = patch.unwrap(runner.model)
+        self._key, self._decoder = method.key(), patch.decoder_of(model)
+        self._encodings = [runner.encoding(method, long) for long in (False, True)]
+        """For the rows up to the switch of `longrope`, if there is one, and for those past it."""
         self._wrapped: list[tuple[nn.Module, str, Forward, Forward | None]] = []
         """A module, the name of its method, our wrapper, and any attribute of that name that it had."""
         for module in dict.fromkeys((model, model.base_model, self._decoder)):
-            self._wrap(
-                module, "forward", partial(self._call, module.forward, _parameters(module), module is model)
-            )
-        self._wrap(model, "save_pretrained", partial(self._save, model.save_pretrained))
+            self._wrap(module, "forward", self._call, _parameters(module), module is model)
+        self._wrap(model, "save_pretrained", self._save)
         if model.can_generate():
-            for name, wrapper in (
-                ("generate", self._generate),
-                ("_get_logits_processor", self._processors),
-                ("_get_stopping_criteria", self._criteria),
-            ):
-                self._wrap(model, name, partial(wrapper, getattr(model, name)))
+            self._wrap(model, "generate", self._generate)
+            self._wrap(model, "_get_logits_processor", self._processors)
+            self._wrap(model, "_get_stopping_criteria", self._criteria)
         vars(model)[_HELD] = self._key
 
     @staticmethod
@@ -128,40 +115,37 @@ class AppliedForward:
                 del vars(module)[name]
                 vars(module).update({name: before} if before else {})
 
-    def _wrap(self, module: nn.Module, name: str, wrapper: Forward) -> None:
+    def _wrap(self, module: nn.Module, name: str, function: Forward, *arguments: Any) -> None:
         """`generate` reads the signature. A partial, unlike a closure, follows a deep copy of the model."""
+        stock = getattr(module, name)
+        wrapper = update_wrapper(partial(function, stock, *arguments), stock)
         self._wrapped.append((module, name, wrapper, vars(module).get(name)))
-        vars(module)[name] = update_wrapper(wrapper, getattr(module, name))
+        vars(module)[name] = wrapper
 
     def _generate(self, generate: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        fits = launch.is_gpu(input_device(self._model)) and self._architecture.switch is None
-        token = _replays.set(Replays(self._runner, self._encodings[0]) if fits else None)
-        call = _ending.set((self, AtTarget(self._method.target_length)))
-        try:
+        fits = cuda.is_gpu(patch.input_device(self._model)) and self._architecture.switch is None
+        graphs = GraphDecoder(self._runner, self._encodings[0]) if fits else None
+        with patch.setting(_generating, GenerateCall(self, self._method.target_length, graphs)):
             return generate(*args, **kwargs)
-        finally:
-            _ending.reset(call)
-            _replays.reset(token)
 
-    @property
-    def _at_target(self) -> AtTarget | None:
-        """That of the call to this model's `generate` that is running."""
-        call = _ending.get()
-        return call[1] if call and call[0] is self and self._wrapped else None
+    def _generate_call(self) -> GenerateCall | None:
+        """The call to this model's `generate` that is running."""
+        call = _generating.get()
+        return call if call and call.owner is self and self._wrapped else None
 
     def _processors(self, make: Forward, /, *args: Any, **prepared: Any) -> Any:
         """The one step of `generate` that is given its settings, its inputs and their mask."""
-        if self._at_target:
-            self._at_target.begin(prepared)
+        if call := self._generate_call():
+            call.begin(prepared)
         return make(*args, **prepared)
 
     def _criteria(self, make: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        criteria = make(*args, **kwargs)
-        return type(criteria)([*criteria, self._at_target]) if self._at_target else criteria
+        criteria, call = make(*args, **kwargs), self._generate_call()
+        return type(criteria)([*criteria, call]) if call else criteria
 
     def _save(self, save: Forward, /, *args: Any, **kwargs: Any) -> Any:
         if self._wrapped:
-            raise inputs.refusal(
+            raise refusal(
                 "be saved, since the method would be lost",
                 "`dope-bench export --with-code` keeps it. To save the stock model, call remove() first.",
             )
@@ -171,42 +155,41 @@ class AppliedForward:
     def _call(self, forward: Forward, names: list[str], whole: bool, /, *args: Any, **kwargs: Any) -> Any:
         if not self._wrapped or _running.get() is self:
             return forward(*args, **kwargs)
-        with _LOCKS.setdefault(id(self._model.config.get_text_config()), threading.RLock()):
-            token = _running.set(self)
-            try:
-                return self._checked(forward, names, whole, dict(zip(names, args, strict=False), **kwargs))
-            finally:
-                _running.reset(token)
+        lock = _LOCKS.setdefault(id(self._model.config.get_text_config()), threading.RLock())
+        with lock, patch.setting(_running, self):
+            return self._checked(forward, names, whole, dict(zip(names, args, strict=False), **kwargs))
 
     def _checked(self, forward: Forward, names: list[str], whole: bool, arguments: dict[str, Any]) -> Any:
         """One call. It is `whole` if it is to the model itself, and not to a part."""
-        if is_routed(self._model):
+        if patch.is_routed(self._model):
             raise DopeError(
                 f"This model is under {self._key}, by dope_bench.apply, so --model dope cannot give it "
                 "another method. Call remove() on the handle first, or evaluate it with --model hf."
             )
         if self._decoder.training:
-            raise inputs.refusal("run in training mode", "Call model.eval(), or remove() to train it.")
-        inputs.require_text(arguments, self._model.config)
-        tokens, cache = inputs.new_tokens(arguments), self._cache(names, arguments)
+            raise refusal("run in training mode", "Call model.eval(), or remove() to train it.")
+        _require_text(arguments, self._model.config)
+        tokens, cache = _new_tokens(arguments), self._cache(names, arguments)
         past = torch.ones(len(tokens), 0, dtype=torch.bool)
         if cache is not None and cache.get_seq_length() and len(past := cache.real) != len(tokens):
-            raise inputs.refusal(f"add {len(tokens)} rows to a cache of {len(past)}", "Start a new cache.")
-        real = inputs.real_tokens(arguments.get("attention_mask"), past, tokens.shape[1])
-        lengths = inputs.lengths_of(real)
-        if not self._at_target or self._at_target.ends is None:
-            inputs.require_room(lengths.max(), self._method.target_length)
+            raise refusal(f"add {len(tokens)} rows to a cache of {len(past)}", "Start a new cache.")
+        real = _real_tokens(arguments.get("attention_mask"), past, tokens.shape[1])
+        lengths, call = lengths_of(real), self._generate_call()
+        if not call or call.ends is None:
+            _require_room(lengths.max(), self._method.target_length)
         if self._architecture.stateful:
-            inputs.require_unbroken(real)
-        positions = inputs.positions_of(real, tokens.shape[1], arguments.get("position_ids"))
+            _require_unbroken(real)
+        positions = _positions_of(real, tokens.shape[1], arguments.get("position_ids"))
         if arguments.get("position_ids") is None:
-            arguments["position_ids"] = positions.to(input_device(self._model))
-        if cache is not None and past.shape[1] and self._crosses_switch(inputs.lengths_of(past), lengths):
-            self._fill_again(cache, real[:, : past.shape[1]], lengths)
+            arguments["position_ids"] = positions.to(patch.input_device(self._model))
         run = partial(self._pass, partial(forward, **arguments), cache, real, tokens, lengths)
-        replays = _replays.get()
-        if whole and replays and replays.runner is self._runner and cache is not None and past.shape[1]:
-            return replays.run(run, arguments, cache, real, tokens)
+        if cache is None or not past.shape[1]:
+            return run()
+        switch = self._architecture.switch
+        if switch is not None and ((lengths_of(past) > switch) != (lengths > switch)).any():
+            self._fill_again(cache, real[:, : past.shape[1]], lengths)
+        if whole and call and call.graphs:
+            return call.graphs.run(run, arguments, cache, real, tokens)
         return run()
 
     def _cache(self, names: list[str], arguments: dict[str, Any]) -> MethodCache | None:
@@ -223,20 +206,16 @@ class AppliedForward:
             arguments[_cache_name(names)] = cache
         return MethodCache.adopt(cache, self._key, len(self._architecture.layers))
 
-    def _crosses_switch(self, before: Indices, after: Indices) -> bool:
-        switch = self._architecture.switch
-        return switch is not None and bool(((before > switch) != (after > switch)).any())
-
     def _fill_again(self, cache: MethodCache, real: Tensor, lengths: Indices) -> None:
         """Under `longrope`, a row that passes the switch needs its past computed with the other factors."""
-        tokens, device = cache.tokens, input_device(self._model)
+        tokens, device = cache.tokens, patch.input_device(self._model)
         if (tokens < 0).any():
-            raise inputs.refusal("cross longrope's switch in a cache of inputs_embeds", "Give input_ids.")
+            raise refusal("cross longrope's switch in a cache of inputs_embeds", "Give input_ids.")
         cache.reset()
         arguments = {
             "input_ids": tokens.to(device),
             "attention_mask": real.to(device),
-            "position_ids": inputs.positions_of(real, real.shape[1], None).to(device),
+            "position_ids": _positions_of(real, real.shape[1], None).to(device),
             _cache_name(_parameters(self._decoder)): cache,
         }
         run = partial(self._decoder, **arguments, use_cache=True)
@@ -253,14 +232,15 @@ class AppliedForward:
     ) -> Any:
         past, new = real.tensor_split([real.shape[1] - tokens.shape[1]], 1)
         layers, switch = self._architecture.layers, self._architecture.switch
-        batch = getattr(cache, "batch", None) or Batch(len(real), {layer.window for layer in layers})
+        batch = getattr(cache, "batch", None) or PaddedBatch(len(real), {layer.window for layer in layers})
         encodings = [self._encodings[switch is not None and bool(length > switch)] for length in lengths]
-        attention = BatchPass(encodings, batch, cache is not None, new, inputs.lengths_of(past))
-        with routed(self._model, self._architecture.rotary), attending(attention), ExitStack() as stack:
+        attention = BatchAttention(encodings, batch, cache is not None, new, lengths_of(past))
+        with patch.routed(self._model, self._architecture.rotary), ExitStack() as stack:
+            stack.enter_context(patch.attending(attention))
             if cache is not None:
                 cache.batch = batch
                 stack.enter_context(override(cache, "in_pass", True))
-            if launch.is_gpu(device := input_device(self._model)) and not torch.is_grad_enabled():
+            if cuda.is_gpu(device := patch.input_device(self._model)) and not torch.is_grad_enabled():
                 stack.enter_context(self._runner.shortcuts.taken(not torch.is_autocast_enabled(device.type)))
             for module in (mixer.module for mixer in self._architecture.mixers if not new.all()):
                 stack.enter_context(override(module, "forward", partial(_unpadded, module.forward, new)))
@@ -268,7 +248,7 @@ class AppliedForward:
         if cache is not None:
             cache.record(real, tokens)
         if attention.layers_seen != sum(layer.attends for layer in layers):
-            raise inputs.refusal("run with layers that were changed or skipped", "Apply the method again.")
+            raise refusal("run with layers that were changed or skipped", "Apply the method again.")
         return output
 
 
@@ -285,14 +265,6 @@ def _cache_name(parameters: list[str]) -> str:
     return next((name for name in CACHE_NAMES if name in parameters), CACHE_NAMES[0])
 
 
-# The load check of a model under `AppliedForward`, whose own code now handles the cache and the padding.
-
-
-_PADDING = 3
-_TIMES_ENGINE = 3
-"""Where rounding alone moves the engine's logits, the gap here may be this many times that."""
-
-
 def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
     """Refuse the model unless a padded row, in three passes on one cache, gives the stock logits."""
     model, probe = engine.runner.model, Probe(engine.runner)
@@ -300,7 +272,7 @@ def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
     mask = (torch.arange(ids.shape[1], device=ids.device) >= _PADDING).long().unsqueeze(0)
     forward = AppliedForward(engine.runner, probe.method)
     try:
-        with refusing(model.config, "it fails with a method's keys in its cache"), evaluating(model):
+        with refusing(model.config, "it fails with a method's keys in its cache"), patch.evaluating(model):
             logits, cache, start = [], dict[str, object](), 0
             for stop in (ids.shape[1] // 2 + 1, ids.shape[1] - 1, ids.shape[1]):
                 output = model(
@@ -314,6 +286,82 @@ def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
     gap = probe.gap_of(torch.cat(logits[1:]))
     if not gap <= max(probe.tolerance, _TIMES_ENGINE * engine.load_check["gap"]):
         difference = f"with padding and a cache, its logits differ from its stock forward's by {gap:.1%}"
-        if not overrule:
-            raise unsupported(model.config, f"{difference} (load_check=warn runs it all the same)")
-        log.warning("Going on under load_check=warn, though %s. Replies may be wrong.", difference)
+        refuse_or_warn(model.config, difference, overrule)
+
+
+def _require_text(arguments: Mapping[str, Any], config: Any) -> None:
+    """Refuse all but causal attention over text. Images, say, get positions and masks of their own."""
+    if arguments.get("output_attentions", getattr(config, "output_attentions", False)):
+        raise refusal("give output_attentions, which it never writes out", "Use `dope-bench inspect`.")
+    if arguments.get("is_causal") is False:
+        raise refusal("take is_causal=False", "Leave it out.")
+    for name, value in arguments.items():
+        if name.endswith("token_type_ids"):
+            given = isinstance(value, Tensor) and bool(value.any())
+        else:
+            given = isinstance(value, Tensor) or (isinstance(value, Mapping | list) and bool(value))
+        if given and name not in _TEXT_INPUTS:
+            raise refusal(f"take {name}", "Give it text alone, one sequence to a row.")
+
+
+def _require_room(length: int, target: int) -> None:
+    if length > target:
+        raise DopeError(
+            f"A sequence of {length:,} tokens is over the target_length of {target:,} that the method was "
+            "set for. Shorten it, or apply or export the method with a greater target_length."
+        )
+
+
+def _new_tokens(arguments: Mapping[str, Any]) -> Tensor:
+    """[B, n] on the CPU: the ids, or −1 for embeddings."""
+    if (embeddings := arguments.get("inputs_embeds")) is not None:
+        return torch.full(embeddings.shape[:2], -1)
+    if (ids := arguments.get("input_ids")) is None or ids.dim() != 2 or not ids.numel():
+        raise refusal("run without input_ids of the shape [rows, tokens]", "Give those, or inputs_embeds.")
+    return ids.to("cpu", torch.int64, copy=True)
+
+
+def _real_tokens(mask: Any, past: Tensor, count: int) -> Tensor:
+    """[B, past + count] booleans on the CPU, from `attention_mask` and the cache's own such record.
+
+    The mask may hide the end of a cached row, such as the padding that `generate` fed it once it had ended.
+    """
+    rows, columns = past.shape
+    if mask is None:
+        return torch.cat((past, past.new_ones(rows, count)), 1)
+    if not isinstance(mask, Tensor) or mask.shape != (rows, columns + count):
+        given = f"of the shape {list(mask.shape)}" if isinstance(mask, Tensor) else "for each kind of layer"
+        raise refusal(
+            f"take an attention_mask {given}",
+            f"Give one of {[rows, columns + count]}, with 0 for padding, for the cached and the new tokens.",
+        )
+    real = mask.bool().to("cpu", copy=True)
+    kept = real[:, :columns]
+    same = np.array_equal(kept.numpy(), past.numpy())
+    if not (same or torch.equal(kept, past & (past.cumsum(1) <= kept.sum(1, keepdim=True)))):
+        raise refusal(
+            "take an attention_mask that differs from the one that filled its cache", "Start a new cache."
+        )
+    return real
+
+
+def _positions_of(real: Tensor, count: int, given: Tensor | None) -> Tensor:
+    """[B, count]: each new token's position, from its row's first real token. `given` must agree."""
+    new = real.numpy()[:, -count:]
+    positions = np.maximum(lengths_of(real[:, :-count])[:, None] + new.cumsum(1) - 1, 0)
+    if given is not None and (given.shape[-1] != count or ((given.cpu().numpy() != positions) & new).any()):
+        raise refusal(
+            "take position_ids that do not count each row's real tokens from 0",
+            "Leave them out, give one sequence to a row, and for `generate` pad on the left.",
+        )
+    return torch.from_numpy(positions)
+
+
+def _require_unbroken(real: Tensor) -> None:
+    """For a model with a state, which padding between two tokens would run through."""
+    starts = real[:, 0].long() + (real[:, 1:] & ~real[:, :-1]).sum(1)
+    if (starts > 1).any():
+        raise refusal(
+            "skip padding in the middle of a row, if its layers keep a state",
+            "Pad on the left only, with a new cache.",
+        )

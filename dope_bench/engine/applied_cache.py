@@ -1,10 +1,6 @@
-"""The KV cache under `apply`: a padded batch's keys in the engine's pool, inside transformers' cache.
+"""The KV cache under `apply`: a padded batch's keys in the engine's pool, inside transformers' cache."""
 
-A graph holds the weights' addresses and runs no hook, so none outlives the call, in which neither changes.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, Self, cast
 
@@ -18,79 +14,22 @@ from transformers.utils import ModelOutput
 from dope_bench.engine.device import send
 from dope_bench.engine.encoding import Encoding, Memo
 from dope_bench.engine.forward import Runner, Step
-from dope_bench.engine.pool import Indices, Pool, Slots
+from dope_bench.engine.pool import Indices, Pool, SlotAllocator
 from dope_bench.engine.requests import Branch, Span, pack
 from dope_bench.engine.scheduler import Limits
-from dope_bench.engine.state import States
 from dope_bench.errors import DopeError
 
-# What a caller passes to a model's `forward`: which tokens are real, and what cannot be honoured.
+CACHE_NAMES = ("cache", "past_key_values")
+"""What transformers calls the argument, now and before."""
+_SPARE = 256
+"""Slots past each row's end, so that few passes copy. A sliding layer keeps as many behind its window."""
+_FEW_TOKENS = 16
+_GRAPH_ARGUMENTS = {*CACHE_NAMES, "input_ids", "attention_mask", "position_ids", "cache_position"}
+_GRAPH_ARGUMENTS |= {"use_cache", "return_dict", "logits_to_keep"}
 
 
-_TEXT_INPUTS = (
-    *("input_ids", "inputs_embeds", "attention_mask", "position_ids", "cache_position", "per_layer_inputs"),
-    *("labels", "shift_labels", "num_items_in_batch", "logits_to_keep"),
-)
-
-
-def refusal(what: str, mend: str) -> DopeError:
-    return DopeError(f"A model under dope_bench.apply cannot {what}. {mend}")
-
-
-def require_text(arguments: Mapping[str, Any], config: Any) -> None:
-    """Refuse all but causal attention over text. Images, say, get positions and masks of their own."""
-    if arguments.get("output_attentions", getattr(config, "output_attentions", False)):
-        raise refusal("give output_attentions, which it never writes out", "Use `dope-bench inspect`.")
-    if arguments.get("is_causal") is False:
-        raise refusal("take is_causal=False", "Leave it out.")
-    for name, value in arguments.items():
-        if name.endswith("token_type_ids"):
-            given = isinstance(value, Tensor) and bool(value.any())
-        else:
-            given = isinstance(value, Tensor) or (isinstance(value, Mapping | list) and bool(value))
-        if given and name not in _TEXT_INPUTS:
-            raise refusal(f"take {name}", "Give it text alone, one sequence to a row.")
-
-
-def require_room(length: int, target: int) -> None:
-    if length > target:
-        raise DopeError(
-            f"A sequence of {length:,} tokens is over the target_length of {target:,} that the method was "
-            "set for. Shorten it, or apply or export the method with a greater target_length."
-        )
-
-
-def new_tokens(arguments: Mapping[str, Any]) -> Tensor:
-    """[B, n] on the CPU: the ids, or −1 for embeddings."""
-    if (embeddings := arguments.get("inputs_embeds")) is not None:
-        return torch.full(embeddings.shape[:2], -1)
-    if (ids := arguments.get("input_ids")) is None or ids.dim() != 2 or not ids.numel():
-        raise refusal("run without input_ids of the shape [rows, tokens]", "Give those, or inputs_embeds.")
-    return ids.to("cpu", torch.int64, copy=True)
-
-
-def real_tokens(mask: Any, past: Tensor, count: int) -> Tensor:
-    """[B, past + count] booleans on the CPU, from `attention_mask` and the cache's own such record.
-
-    The mask may hide the end of a cached row, such as the padding that `generate` fed it once it had ended.
-    """
-    rows, columns = past.shape
-    if mask is None:
-        return torch.cat((past, past.new_ones(rows, count)), 1)
-    if not isinstance(mask, Tensor) or mask.shape != (rows, columns + count):
-        given = f"of the shape {list(mask.shape)}" if isinstance(mask, Tensor) else "for each kind of layer"
-        raise refusal(
-            f"take an attention_mask {given}",
-            f"Give one of {[rows, columns + count]}, with 0 for padding, for the cached and the new tokens.",
-        )
-    real = mask.bool().to("cpu", copy=True)
-    if not np.array_equal((kept := real[:, :columns]).numpy(), past.numpy()) and not torch.equal(
-        kept, past & (past.cumsum(1) <= kept.sum(1, keepdim=True))
-    ):
-        raise refusal(
-            "take an attention_mask that differs from the one that filled its cache", "Start a new cache."
-        )
-    return real
+def refusal(what: str, advice: str) -> DopeError:
+    return DopeError(f"A model under dope_bench.apply cannot {what}. {advice}")
 
 
 def lengths_of(real: Tensor) -> Indices:
@@ -98,43 +37,14 @@ def lengths_of(real: Tensor) -> Indices:
     return np.array([np.count_nonzero(row) for row in real.numpy()])
 
 
-def positions_of(real: Tensor, count: int, given: Tensor | None) -> Tensor:
-    """[B, count]: each new token's position, from its row's first real token. `given` must agree."""
-    new = real.numpy()[:, -count:]
-    positions = np.maximum(lengths_of(real[:, :-count])[:, None] + new.cumsum(1) - 1, 0)
-    if given is not None and (given.shape[-1] != count or ((given.cpu().numpy() != positions) & new).any()):
-        raise refusal(
-            "take position_ids that do not count each row's real tokens from 0",
-            "Leave them out, give one sequence to a row, and for `generate` pad on the left.",
-        )
-    return torch.from_numpy(positions)
-
-
-def require_unbroken(real: Tensor) -> None:
-    """For a model with a state, which padding between two tokens would run through."""
-    starts = real[:, 0].long() + (real[:, 1:] & ~real[:, :-1]).sum(1)
-    if (starts > 1).any():
-        raise refusal(
-            "skip padding in the middle of a row, if its layers keep a state",
-            "Pad on the left only, with a new cache.",
-        )
-
-
-# The keys of a padded batch, and the attention of one forward pass over it.
-
-
-_SPARE = 256
-"""Slots past each row's end, so that few passes copy. A sliding layer keeps as many behind its window."""
-
-
-class Batch:
+class PaddedBatch:
     """A pool with one branch for each row, stored by position, so that padding leaves no gaps."""
 
     def __init__(self, rows: int, windows: set[int | None]) -> None:
         self.rows = list(map(_row, range(rows)))
-        self.pool = Pool({window: self._laid_out([0] * rows, [0] * rows) for window in windows})
+        self.pool = Pool({window: self._allocated([0] * rows, [0] * rows) for window in windows})
 
-    def reserve(self, before: Indices, after: Indices) -> dict[int | None, Slots]:
+    def reserve(self, before: Indices, after: Indices) -> dict[int | None, SlotAllocator]:
         """Make room for the rows to grow between these lengths. Returns the layouts for that pass.
 
         After a long pass, a sliding layer moves on to the pool's own, without the keys behind its window.
@@ -152,9 +62,9 @@ class Batch:
                     np.maximum(starts, n - window - _SPARE) if window else starts for n in (before, after)
                 )
                 ends = after + (0 if window else after // 64)
-                during[window] = self.pool.slots[window] = self._laid_out(old, ends)
+                during[window] = self.pool.slots[window] = self._allocated(old, ends)
                 if (new - old).max() > _SPARE:
-                    self.pool.slots[window] = self._laid_out(new, ends)
+                    self.pool.slots[window] = self._allocated(new, ends)
         return during
 
     def select(self, rows: Sequence[int]) -> None:
@@ -162,24 +72,23 @@ class Batch:
         sources = {_row(row): self.rows[old] for row, old in enumerate(rows)}
         self.rows, moved = list(sources), Memo()
 
-        def selected(slots: Slots) -> Slots:
+        def selected(slots: SlotAllocator) -> SlotAllocator:
             starts, stops = np.array([slots.held[source][0][:2] for source in sources.values()]).T
-            return moved.of(slots, lambda: self._laid_out(starts, stops - _SPARE))
+            return moved.of(slots, lambda: self._allocated(starts, stops - _SPARE))
 
         with torch.inference_mode():
-            for lane, (_, slots) in self.pool.lanes.items():
-                self.pool.move(lane, selected(slots), sources)
+            for group, (_, slots) in self.pool.tensors.items():
+                self.pool.move(group, selected(slots), sources)
         self.pool.slots = {window: selected(slots) for window, slots in self.pool.slots.items()}
 
     def spans(self, before: Indices, after: Indices) -> list[Span]:
         return list(map(Span, self.rows, before.tolist(), after.tolist()))
 
-    def _laid_out(self, starts: Any, stops: Any) -> Slots:
-        wanted = {
-            row: [(int(a), int(b) + _SPARE)] for row, a, b in zip(self.rows, starts, stops, strict=True)
-        }
-        slots = Slots(sum(stop - start for [(start, stop)] in wanted.values()))
-        slots.arrange(wanted)
+    def _allocated(self, starts: Any, stops: Any) -> SlotAllocator:
+        rows = zip(self.rows, starts, stops, strict=True)
+        wanted = {row: [(int(start), int(stop) + _SPARE)] for row, start, stop in rows}
+        slots = SlotAllocator(sum(stop - start for [(start, stop)] in wanted.values()))
+        slots.allocate(wanted)
         return slots
 
 
@@ -188,7 +97,7 @@ def _row(number: int) -> Branch:
     return Branch(number, np.empty(0, np.int32), 0, None)
 
 
-class BatchPass:
+class BatchAttention:
     """The `Attention` for new tokens, of which `real` [B, n] are not padding, after `before` [B] real ones.
 
     The real tokens are encoded and read a chunk at a time, which bounds the memory. Padding gets zeros.
@@ -196,7 +105,7 @@ class BatchPass:
     """
 
     def __init__(
-        self, encodings: list[Encoding], batch: Batch, keep: bool, real: Tensor, before: Indices
+        self, encodings: list[Encoding], batch: PaddedBatch, keep: bool, real: Tensor, before: Indices
     ) -> None:
         after = before + real.sum(1).numpy()
         self._pool, self._slots, self._keep = batch.pool, batch.reserve(before, after), keep
@@ -217,20 +126,20 @@ class BatchPass:
         return self._attend(layer, whole.flatten(0, 1), k, v).view(whole.shape)[:, dropped:].flatten(0, 1)
 
     def _attend(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        output, first, lanes = v.new_zeros(q.shape), 0, []
+        output, first, groups = v.new_zeros(q.shape), 0, []
         real = None if self._real is None else self._sent.of(q.device, lambda: send(self._real, q.device))
         # Always in this mode, or a cache that was filled in it could not be added to outside it.
         with torch.inference_mode():
             for step in self._steps:
                 some = slice(first, first := first + step.spans[-1].last)
                 tokens = some if real is None else real[some]
-                lanes = step.lanes(layer, q[tokens], k[tokens], v[tokens])
-                output[tokens] = step.attend(lanes)
-            for lane in lanes:
+                groups = step.store(layer, q[tokens], k[tokens], v[tokens])
+                output[tokens] = step.attend(groups)
+            for group in groups:
                 if self._keep:
-                    self._pool.move(lane.id, self._pool.slots[lane.form.window])
+                    self._pool.move(group.id, self._pool.slots[group.spec.window])
                 else:
-                    del self._pool.lanes[lane.id]
+                    del self._pool.tensors[group.id]
         tracked = torch.is_grad_enabled() and any(x.requires_grad for x in (q, k, v))
         return _NoGradient.apply(output, q, k, v) if tracked else output
 
@@ -244,20 +153,10 @@ class _NoGradient(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> Any:
-        raise DopeError(
-            "A model under dope_bench.apply cannot be trained: its attention has no gradient. "
-            "Call remove() on the handle first."
-        )
+        raise refusal("be trained: its attention has no gradient", "Call remove() on the handle first.")
 
 
-# transformers' cache, holding a method's keys in place of the stock ones.
-
-
-CACHE_NAMES = ("cache", "past_key_values")
-"""What transformers calls the argument, now and before."""
-
-
-class _Elsewhere:
+class _Unreadable:
     """Stands for a layer's keys and values. With None there, a copy by layers would be empty, and be used."""
 
     def __getattr__(self, name: str) -> Any:
@@ -273,31 +172,34 @@ class MethodCache(DynamicCache):
     """A `DynamicCache` whose attention layers stay empty. Layers with a state use theirs as they always do.
 
     The model hands `update` unrotated keys and gets them back, so that attention sees only the new tokens.
-    It then places them as the method says, and stores them in `batch`.
+    It then rotates them as the method says, and stores them in `batch`.
     """
 
     method: str
-    """The key of the method that placed the keys."""
-    batch: Batch | None
+    """The key of the method that rotated the keys."""
+    batch: PaddedBatch | None
     in_pass: bool
     _columns: DynamicLayer
     """On the CPU, [B, 1, columns, 1]: whether each token is real, and its id. transformers crops it."""
 
     @classmethod
     def adopt(cls, cache: Any, method: str, layers: int) -> Self:
-        """Turn an empty `DynamicCache` into one of these, in place: its owner may hold on to it."""
+        """Make an empty `DynamicCache` one of these.
+
+        Its class has to change in place: `generate` and other callers keep using the object that they passed.
+        """
         if type(cache) not in (DynamicCache, cls) or cache.offloading:
             kind = "an offloaded cache" if type(cache) is DynamicCache else f"a {type(cache).__name__}"
-            raise DopeError(
-                f"A model under dope_bench.apply cannot use {kind}, since its method stores keys in its own "
-                "way. Pass a plain DynamicCache or none, and leave cache_implementation unset."
+            raise refusal(
+                f"use {kind}, since its method stores keys in its own way",
+                "Pass a plain DynamicCache or none, and leave cache_implementation unset.",
             )
         if not cache.get_seq_length():
             cache.__class__ = cls
             vars(cache).update(method=method, batch=None, in_pass=False, _columns=DynamicLayer())
             if not cache.layers:
                 cache.layers += [DynamicLayer() for _ in range(layers)]
-            cache._mark(_Elsewhere())
+            cache._set_keys(_Unreadable())
         elif (filler := getattr(cache, "method", "the stock model")) != method:
             raise DopeError(f"This cache was filled under {filler}, not under {method}. Start a new one.")
         return cast(Self, cache)
@@ -333,7 +235,7 @@ class MethodCache(DynamicCache):
         """Become a plain, empty cache again."""
         for name in ("method", "batch", "in_pass", "_columns"):
             delattr(self, name)
-        self._mark(None)
+        self._set_keys(None)
         super().reset()
         self.__class__ = DynamicCache  # type: ignore[assignment]
 
@@ -356,9 +258,9 @@ class MethodCache(DynamicCache):
             rows = choose(torch.arange(len(self.real)))
             for layer in (*self._stateful(), self._columns):
                 layer.reorder_cache(cast(torch.LongTensor, rows))
-            cast(Batch, self.batch).select(rows.tolist())
+            cast(PaddedBatch, self.batch).select(rows.tolist())
 
-    def _mark(self, content: Any) -> None:
+    def _set_keys(self, content: Any) -> None:
         for layer in self.layers:
             if isinstance(layer, DynamicLayer):
                 layer.keys = layer.values = content
@@ -367,17 +269,14 @@ class MethodCache(DynamicCache):
         return [layer for layer in self.layers if isinstance(layer, LinearAttentionCacheLayerMixin)]
 
 
-# The decoding passes of one call to `generate`, as the engine's own CUDA graphs.
+class GraphDecoder:
+    """The decoding passes of one call to `generate`, as the engine's own CUDA graphs.
 
+    A graph holds the weights' addresses and runs no hook, so none may outlive that call.
+    """
 
-_FEW_TOKENS = 16
-_HONOURED = {*CACHE_NAMES, "input_ids", "attention_mask", "position_ids", "cache_position"}
-_HONOURED |= {"use_cache", "return_dict", "logits_to_keep"}
-
-
-class Replays:
     def __init__(self, runner: Runner, encoding: Encoding) -> None:
-        self.runner, self._encoding = runner, encoding
+        self._runner, self._encoding = runner, encoding
         self._graphs, self._layout = runner.graphs(encoding.method), list[object]()
         self._output: Callable[..., Any] | None = None
         """The class of the model's output, once a pass has shown that it has only logits and a cache."""
@@ -394,31 +293,34 @@ class Replays:
         if not _is_plain(arguments, real):
             return eager()
         name = next(name for name in CACHE_NAMES if arguments.get(name) is cache)
-        if self._output and (logits := self._logits(cast(Batch, cache.batch), real, tokens)) is not None:
+        if (
+            self._output
+            and (logits := self._logits(cast(PaddedBatch, cache.batch), real, tokens)) is not None
+        ):
             cache.record(real, tokens)
             return self._output(logits=logits[:, -arguments.get("logits_to_keep", 0) :], **{name: cache})
         if isinstance(output := eager(), ModelOutput) and set(output) == {"logits", name}:
             self._output = type(output)
         return output
 
-    def _logits(self, batch: Batch, real: Tensor, tokens: Tensor) -> Tensor | None:
+    def _logits(self, batch: PaddedBatch, real: Tensor, tokens: Tensor) -> Tensor | None:
         """[B, n, V], or None if the model allows no graph."""
         before = (after := lengths_of(real)) - tokens.shape[1]
         if (layout := list(batch.reserve(before, after).values())) != self._layout:
-            self._graphs, self._layout = self.runner.graphs(self._encoding.method), [*layout]
+            self._graphs, self._layout = self._runner.graphs(self._encoding.method), [*layout]
         if self._graphs.device is None:
             return None
         [spans] = pack(batch.spans(before, after), tokens.numel())
         step = Step(self._encoding, batch.pool, spans, tokens.flatten())
         with torch.inference_mode():
-            logits = self._graphs.run(step, partial(self.runner.logits, states=States()), self.runner.active)
+            logits = self._graphs.run(step, self._runner.forward, self._runner.active)
         return logits.clone().unflatten(0, tokens.shape)
 
 
 def _is_plain(arguments: dict[str, Any], real: Tensor) -> bool:
     """Whether a call asks only for the logits of a few real tokens."""
     given = {name for name, value in arguments.items() if value is not None and value is not False}
-    if "input_ids" not in given or not given <= _HONOURED or arguments.get("return_dict") is False:
+    if "input_ids" not in given or not given <= _GRAPH_ARGUMENTS or arguments.get("return_dict") is False:
         return False
     ids = arguments["input_ids"]
     few = ids.shape[1] <= _FEW_TOKENS and real.numpy()[:, -ids.shape[1] :].all()

@@ -5,11 +5,9 @@ and an additive `bias` [B or 1, 1, n or 1, m] that leaves each query at least on
 output [B, H, n, d] and the float32 log-sum-exp of the logits [B, H, n].
 """
 
-import logging
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,36 +17,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from dope_bench.engine import onednn
-from dope_bench.engine.device import is_out_of_memory, rounds_like, send
-from dope_bench.engine.encoding import Form, Lane
+from dope_bench.engine import cpu
+from dope_bench.engine.device import Check, passes, sample_tensors, send
+from dope_bench.engine.encoding import AttentionSpec, Lane
 from dope_bench.engine.pool import Indices, Table, by_token, clipped
-
-log = logging.getLogger(__name__)
-
-
-# The attention primitive: attend to some keys, and return the log-sum-exp with the result.
-
 
 Partial = tuple[Tensor, Tensor]
 Kernel = Callable[[Tensor, Tensor, Tensor, bool, Tensor | None], Partial]
-_BLOCK = 1024
-NOTHING = torch.finfo(torch.float32).min
+
+_NOTHING = torch.finfo(torch.float32).min
 """The log-sum-exp of no keys. It is finite, so that merging in −∞ gives no NaN."""
-
-
-def attend(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    causal: bool = False,
-    bias: Tensor | None = None,
-    softcap: float | None = None,
-) -> Partial:
-    """Run the fastest kernel that has passed its check on this device. No fused one caps its logits."""
-    if softcap:
-        return blockwise(q, k, v, causal, bias, softcap)
-    return choose_kernel(q.device, q.dtype, q.shape[-1], bias is not None)(q, k, v, causal, bias)
+_BLOCK = 1024
+_NARROW = 256
+"""Up to this many queries and keys, or as many pairs, are read under a mask. More are cut to need none."""
+_FEW_QUERIES, _GATHERED_BYTES = 32, 2**17
+"""Entries within both limits cost less to copy into a batch than to give a call of their own."""
 
 
 def merge_into(total: Partial, part: Partial) -> None:
@@ -56,12 +39,6 @@ def merge_into(total: Partial, part: Partial) -> None:
     (out, lse), (part_out, part_lse) = total, part
     out.lerp_(part_out.float(), (part_lse - lse).sigmoid_().unsqueeze(-1))
     torch.logaddexp(lse, part_lse, out=lse)
-
-
-def nothing_seen(q: Tensor) -> Partial:
-    """Attention over no keys: the starting value for `merge_into`."""
-    lse = q.new_full(q.shape[:-1], NOTHING, dtype=torch.float32)
-    return q.new_zeros(q.shape, dtype=torch.float32), lse
 
 
 def as_bias(visible: Tensor, dtype: torch.dtype) -> Tensor:
@@ -72,7 +49,8 @@ def blockwise(
     q: Tensor, k: Tensor, v: Tensor, causal: bool, bias: Tensor | None, softcap: float | None = None
 ) -> Partial:
     """Plain tensor operations in float32, a block at a time: for any device, and the check on the rest."""
-    out, lse = nothing_seen(q)
+    out = q.new_zeros(q.shape, dtype=torch.float32)
+    lse = q.new_full(q.shape[:-1], _NOTHING, dtype=torch.float32)
     n, m = q.shape[2], k.shape[2]
     for top in range(0, n, _BLOCK):
         rows = slice(top, top + _BLOCK)
@@ -120,17 +98,17 @@ def fused_kernels(device: torch.device, dtype: torch.dtype, biased: bool) -> lis
 
 
 @cache
-def choose_kernel(device: torch.device, dtype: torch.dtype, width: int, biased: bool) -> Kernel:
-    """The fastest kernel that passes its check."""
-    for kernel in fused_kernels(device, dtype, biased):
-        if kernel_check(kernel, device, dtype, width, biased).passes():
+def choose_kernel(
+    device: torch.device, dtype: torch.dtype, width: int, biased: bool, softcap: float | None
+) -> Kernel:
+    """The fastest kernel that passes its check. No fused one caps its logits."""
+    for kernel in () if softcap else fused_kernels(device, dtype, biased):
+        if passes(kernel_check, device, dtype, width, biased, kernel):
             return kernel
-    return blockwise
+    return partial(blockwise, softcap=softcap)
 
 
-def kernel_check(
-    kernel: Kernel, device: torch.device, dtype: torch.dtype, width: int, biased: bool
-) -> "Check":
+def kernel_check(device: torch.device, dtype: torch.dtype, width: int, biased: bool, kernel: Kernel) -> Check:
     """On the layouts that the engine uses: odd lengths, slices, shared keys, a long hidden prefix."""
     samples = []
     for n, m in ((37, 37), (3, 601), (1, 1)):
@@ -145,72 +123,38 @@ def kernel_check(
         return [tensor for arguments in samples for tensor in kernel(*arguments)]
 
     name = f"{kernel.__name__} with a mask" if biased else kernel.__name__
-    return Check(name, partial(results, kernel), partial(results, blockwise), device)
+    return Check(name, partial(results, kernel), partial(results, blockwise))
 
 
-def onednn_check() -> "Check":
-    q, k, v = sample_tensors(torch.device("cpu"), torch.bfloat16, *[(2, 1, 300, 64)] * 3)
+def onednn_check(device: torch.device) -> Check:
+    q, k, v = sample_tensors(device, torch.bfloat16, *[(2, 1, 300, 64)] * 3)
     return Check(
         "oneDNN attention",
-        lambda: onednn.attend(q.transpose(1, 2), k[:, 0], v[:, 0], causal=True) or (),
+        lambda: cpu.attend(q.transpose(1, 2), k[:, 0], v[:, 0], causal=True) or (),
         lambda: [x.transpose(1, 2) for x in blockwise(q, k, v, True, None)],
-        q.device,
     )
 
 
-def sample_tensors(device: torch.device, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Tensor]:
-    """Fixed inputs for a kernel's check. The global random state is left alone."""
-    generator = torch.Generator().manual_seed(0)
-    return [(torch.randn(shape, generator=generator) / 2).to(device, dtype) for shape in shapes]
+def attend_grouped(q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None) -> Partial:
+    """Queries [G, n, R, d] on keys [G, m, d]. With `causal`, they belong to the last n keys."""
+    on_onednn = not softcap and cpu.suits_attention(q, k) and passes(onednn_check, q.device)
+    if on_onednn and (whole := cpu.attend(q, k, v, causal)) is not None:
+        return whole
+    kernel = choose_kernel(q.device, q.dtype, q.shape[-1], False, softcap)
+    if not causal:
+        out, lse = kernel(q.flatten(1, 2)[None], k[None], v[None], False, None)
+        return out.reshape(q.shape), lse.reshape(q.shape[:-1])
+    past = k.shape[1] - q.shape[1]
+    own_k, own_v = (x[:, None, past:].expand(-1, q.shape[2], -1, -1) for x in (k, v))
+    out, lse = kernel(q.transpose(1, 2), own_k, own_v, True, None)
+    total = out.transpose(1, 2).float(), lse.transpose(1, 2)
+    if past:
+        merge_into(total, attend_grouped(q, k[:, :past], v[:, :past], False, softcap))
+    return total
 
 
-class Check(NamedTuple):
-    """A fast way and the portable way to compute something from fixed inputs."""
-
-    name: str
-    fast: Callable[[], Sequence[Tensor]]
-    portable: Callable[[], Sequence[Tensor]]
-    device: torch.device
-
-    def failure(self) -> str | None:
-        """None if the fast way runs, and gives the same but for rounding, that of TF32 included."""
-        wanted = self.portable()
-        tolerance = 0.03 if rounds_like(wanted[0].dtype).itemsize == 2 else 0.002
-        try:
-            pairs = zip(self.fast(), wanted, strict=True)
-            if all(a.shape == b.shape and (a.float() - b.float()).abs().max() <= tolerance for a, b in pairs):
-                return None
-            return "its result differs from the portable path's"
-        except Exception as error:  # A missing compiler or an unknown device may raise anything.
-            if is_out_of_memory(error):
-                raise
-            return str(error).strip().partition("\n")[0] or type(error).__name__
-
-    def passes(self) -> bool:
-        """As `failure`, with a warning in place of the reason."""
-        if reason := self.failure():
-            log.warning("Not using %s on %s, which is slower without it: %s", self.name, self.device, reason)
-        return not reason
-
-
-@cache
-def passes(check: Callable[..., Check], *arguments: object) -> bool:
-    """Run a check at first use, and remember how it went."""
-    return check(*arguments).passes()
-
-
-# A table's attention on any device: a loop over its items, with torch's own kernels.
-
-
-_NARROW = 256
-"""Up to this many queries and keys, or as many pairs, are read under a mask. More are cut to need none."""
-_FEW_QUERIES, _GATHERED_BYTES = 32, 2**17
-"""An item within both limits costs less to copy into a batch than to give a call of its own."""
-
-
-@dataclass(frozen=True)
-class _Call:
-    """`batch` pieces with equal numbers of queries."""
+class _Call(NamedTuple):
+    """One call of a kernel, on `batch` pieces with equal numbers of queries."""
 
     batch: int
     queries: slice
@@ -228,31 +172,31 @@ class _Call:
         return keys[:, slots.start : slots.stop].unfold(1, width, slots.step).permute(1, 0, 3, 2)
 
 
-class Loop:
-    """The calls for one table. All lanes of one form share them."""
+class TorchAttention:
+    """A table's attention as calls to those kernels. All head groups of one spec share the plan."""
 
-    def __init__(self, table: Table, form: Form) -> None:
-        self._form, self._calls = form, list[_Call]()
+    def __init__(self, table: Table, spec: AttentionSpec) -> None:
+        self._spec, self._calls = spec, list[_Call]()
         small: dict[tuple[int, ...], list[Indices]] = defaultdict(list)
-        large, key_bytes = [], form.groups * form.width * form.dtype.itemsize
-        for piece in (piece for item in table.items() for piece in cut(item)):
-            copy, keys = form.copies[piece[0, 0] // table.tokens], int(piece[:, 2].max() - piece[:, 1].min())
+        large, key_bytes = [], spec.kv_heads * spec.width * spec.dtype.itemsize
+        for piece in (piece for entries in table.by_segment() for piece in cut(entries)):
+            copy, keys = spec.copies[piece[0, 0] // table.tokens], int(piece[:, 2].max() - piece[:, 1].min())
             if len(piece) <= _FEW_QUERIES and keys * key_bytes <= _GATHERED_BYTES:
                 small[copy, (len(piece) > 1) + (len(piece) > 4), (keys // 32).bit_length()].append(piece)
             else:
-                large.append((copy, _for_threads(piece, form)))
+                large.append((copy, _for_threads(piece, spec)))
         gathered = [self._add(key[0], pieces, True) for key, pieces in small.items()]
         queries = np.concatenate(gathered + [self._add(copy, pieces, False) for copy, pieces in large])
-        self._queries, parts = send(queries.clip(0), form.device), by_token(queries, table.tokens)
+        self._queries, parts = send(queries.clip(0), spec.device), by_token(queries, table.tokens)
         self._whole = np.array_equal(queries, np.arange(table.tokens))
-        group, head = np.arange(form.groups)[:, None, None], np.arange(form.repeats)[:, None]
-        places = (group * len(queries) + parts.clip(0)[:, None, None]) * form.repeats + head
-        self._places = send(places.reshape(table.tokens, -1, parts.shape[1]), form.device)
-        self._absent = send(parts[:, None] < 0, form.device)
+        kv_head, head = np.arange(spec.kv_heads)[:, None, None], np.arange(spec.repeats)[:, None]
+        places = (kv_head * len(queries) + parts.clip(0)[:, None, None]) * spec.repeats + head
+        self._places = send(places.reshape(table.tokens, -1, parts.shape[1]), spec.device)
+        self._absent = send(parts[:, None] < 0, spec.device)
 
     def _add(self, copy: int, pieces: list[Indices], gather: bool) -> Indices:
         """Plan one call, and return its queries. Shorter pieces are padded, with −1 for the query."""
-        counts, form = np.array([len(piece) for piece in pieces])[:, None], self._form
+        counts, spec = np.array([len(piece) for piece in pieces])[:, None], self._spec
         number = np.arange(counts.max())
         entries = np.concatenate(pieces)[counts.cumsum(0) - counts + np.minimum(number, counts - 1)]
         query, low, high = entries.transpose(2, 0, 1)
@@ -261,32 +205,33 @@ class Loop:
         causal = len(pieces) == 1 and _is_causal(pieces[0])
         if not causal and ((low > start) | (high <= slots[:, -1:])).any():
             visible = (low[..., None] <= slots[:, None]) & (slots[:, None] < high[..., None])
-            bias = as_bias(send(visible, form.device), form.dtype).repeat_interleave(form.repeats, 1)[:, None]
+            bias = as_bias(send(visible, spec.device), spec.dtype).repeat_interleave(spec.repeats, 1)[:, None]
         in_place = range(int(start[0, 0]), int(stop[-1, 0]), int(np.ptp(start[:2])) or 1)
-        keys = send(np.minimum(slots, stop - 1).ravel(), form.device) if gather else in_place
+        keys = send(np.minimum(slots, stop - 1).ravel(), spec.device) if gather else in_place
         first = self._calls[-1].queries.stop if self._calls else 0
         self._calls.append(_Call(len(pieces), slice(first, first + query.size), copy, keys, causal, bias))
         return np.where(number < counts, query, -1).ravel()
 
-    def __call__(self, lane: Lane) -> Tensor:
-        """The lane's attention, [N, H, d]."""
-        queries, copies, parts = lane.queries.flatten(1, 2), lane.kv.unbind(), []
+    def __call__(self, group: Lane) -> Tensor:
+        """The head group's attention, [N, H, d]."""
+        queries, copies, parts = group.queries.flatten(1, 2), group.kv.unbind(), []
         queries = queries if self._whole else queries.index_select(1, self._queries)
         for call in self._calls:
             q, (k, v) = queries[:, call.queries], map(call.read, (copies[call.copy], copies[-1]))
             if call.bias is None and call.batch == 1:
-                parts.append(attend_grouped(q, k[0], v[0], call.causal, lane.form.softcap))
+                parts.append(attend_grouped(q, k[0], v[0], call.causal, group.spec.softcap))
                 continue
             batched = q.view(len(q), call.batch, -1, q.shape[-1]).transpose(0, 1)
-            out, lse = attend(batched, k, v, bias=call.bias, softcap=lane.form.softcap)
+            kernel = choose_kernel(q.device, q.dtype, q.shape[-1], call.bias is not None, group.spec.softcap)
+            out, lse = kernel(batched, k, v, False, call.bias)
             parts.append((out.transpose(0, 1).reshape(q.shape), lse.transpose(0, 1).reshape(q.shape[:-1])))
         outs, lses = (torch.cat(each, 1) if each[1:] else each[0] for each in zip(*parts, strict=True))
-        alone = self._whole and lane.sinks is None
-        merged = outs.transpose(0, 1).flatten(1, 2) if alone else self._merged(outs, lses, lane.sinks)
-        return merged.to(lane.form.dtype).contiguous()
+        alone = self._whole and group.sinks is None
+        merged = outs.transpose(0, 1).flatten(1, 2) if alone else self._merged(outs, lses, group.sinks)
+        return merged.to(group.spec.dtype).contiguous()
 
     def _merged(self, outs: Tensor, lses: Tensor, sinks: Tensor | None) -> Tensor:
-        lses = lses.flatten()[self._places].masked_fill_(self._absent, NOTHING)
+        lses = lses.flatten()[self._places].masked_fill_(self._absent, _NOTHING)
         weights = lses.softmax(-1)
         if sinks is not None:
             weights *= (lses.logsumexp(-1) - sinks).sigmoid_().unsqueeze(-1)
@@ -295,61 +240,46 @@ class Loop:
         return merged.unflatten(0, lses.shape[:2])
 
 
-def cut(item: Indices) -> Iterator[Indices]:
-    """An item as rectangles and causal runs, which need no mask, and as ragged pieces of bounded size."""
-    if not len(item):
+def cut(entries: Indices) -> Iterator[Indices]:
+    """Entries as rectangles and causal runs, which need no mask, and as ragged pieces of bounded size."""
+    if not len(entries):
         return
-    _, low, high = item.T
+    _, low, high = entries.T
     start, stop, common = low.min(), high.max(), (low.max(), high.min())
-    small = len(item) * (stop - start) <= _NARROW**2
-    if common == (start, stop) or _is_causal(item):
-        yield item
-    elif (run := _causal_run(item)) > _NARROW:
-        yield item[:run]
-        yield from cut(item[run:])
-    elif common[1] - common[0] >= _NARROW and (len(item) > _FEW_QUERIES // 2 or not small):
+    small = len(entries) * (stop - start) <= _NARROW**2
+    if common == (start, stop) or _is_causal(entries):
+        yield entries
+    elif (run := _causal_run(entries)) > _NARROW:
+        yield entries[:run]
+        yield from cut(entries[run:])
+    elif common[1] - common[0] >= _NARROW and (len(entries) > _FEW_QUERIES // 2 or not small):
         for bounds in (common, (start, common[0]), (common[1], stop)):
-            yield from cut(clipped(item, *bounds))
+            yield from cut(clipped(entries, *bounds))
     elif small:
-        yield item
+        yield entries
     else:  # In two: near the middle, and if possible where the bounds change their course.
-        turns = np.flatnonzero(np.diff(item[:, 1:], 2, axis=0).any(1)) + 1
-        middle = turns[np.abs(turns - len(item) // 2).argmin()] if len(turns) else math.ceil(len(item) / 2)
-        yield from cut(item[:middle])
-        yield from cut(item[middle:])
+        bends = np.flatnonzero(np.diff(entries[:, 1:], 2, axis=0).any(1)) + 1
+        middle = (
+            bends[np.abs(bends - len(entries) // 2).argmin()] if len(bends) else math.ceil(len(entries) / 2)
+        )
+        yield from cut(entries[:middle])
+        yield from cut(entries[middle:])
 
 
-def _for_threads(piece: Indices, form: Form) -> list[Indices]:
+def _for_threads(piece: Indices, spec: AttentionSpec) -> list[Indices]:
     """torch's CPU kernel gives each head of a few queries to one thread. Split keys keep all busy."""
     start, stop, threads = piece[:, 1].min(), piece[:, 2].max(), torch.get_num_threads()
-    count = min(threads // math.gcd(threads, form.groups), (stop - start) // _NARROW)
+    count = min(threads // math.gcd(threads, spec.kv_heads), (stop - start) // _NARROW)
     if count < 2 or len(piece) > _FEW_QUERIES // 2 or piece[:, 1].max() > start:
         return [piece]
     edges = [*(start + (stop - start) // count * np.arange(count)), stop]
     return [clipped(piece, *bounds) for bounds in pairwise(edges)]
 
 
-def _is_causal(item: Indices) -> bool:
-    return len(item) > _FEW_QUERIES and _causal_run(item) == len(item)
+def _is_causal(entries: Indices) -> bool:
+    return len(entries) > _FEW_QUERIES and _causal_run(entries) == len(entries)
 
 
-def _causal_run(item: Indices) -> int:
+def _causal_run(entries: Indices) -> int:
     """How many of the first queries each see one key more than the last."""
-    return 1 + int((np.diff(item[:, 1:], axis=0) == (0, 1)).all(1).cumprod().sum())
-
-
-def attend_grouped(q: Tensor, k: Tensor, v: Tensor, causal: bool, softcap: float | None) -> Partial:
-    """Queries [G, n, R, d] on keys [G, m, d]. With `causal`, they belong to the last n keys."""
-    suits_onednn = not softcap and onednn.suits(q, k) and passes(onednn_check)
-    if suits_onednn and (whole := onednn.attend(q, k, v, causal)) is not None:
-        return whole
-    if not causal:
-        out, lse = attend(q.flatten(1, 2)[None], k[None], v[None], softcap=softcap)
-        return out.reshape(q.shape), lse.reshape(q.shape[:-1])
-    past = k.shape[1] - q.shape[1]
-    own_k, own_v = (x[:, None, past:].expand(-1, q.shape[2], -1, -1) for x in (k, v))
-    out, lse = attend(q.transpose(1, 2), own_k, own_v, True, softcap=softcap)
-    total = out.transpose(1, 2).float(), lse.transpose(1, 2)
-    if past:
-        merge_into(total, attend_grouped(q, k[:, :past], v[:, :past], False, softcap))
-    return total
+    return 1 + int((np.diff(entries[:, 1:], axis=0) == (0, 1)).all(1).cumprod().sum())

@@ -1,21 +1,23 @@
-"""A device's memory, precision and kind of processor."""
+"""A device: its memory, its precision, its kind of processor, and the check of a kernel on it."""
 
+import logging
 import platform
 import re
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 import torch
+from torch import Tensor
 
-from dope_bench.methods.method import Method
-
-# How much memory a device has left, how it says that it has none, and how data gets there.
-
+log = logging.getLogger(__name__)
 
 GIB = 2**30
+UNKNOWN = "unknown"
+"""In place of a processor's name."""
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -24,6 +26,13 @@ def is_out_of_memory(error: BaseException) -> bool:
         return True
     words = ("out of memory", "can't allocate memory", "not enough memory", "alloc_failed", "bad_alloc")
     return isinstance(error, RuntimeError) and any(word in str(error).lower() for word in words)
+
+
+def reason_of(error: Exception) -> str:
+    """The first line of an error that the engine can get round. Running out of memory is raised again."""
+    if is_out_of_memory(error):
+        raise error
+    return str(error).strip().partition("\n")[0] or type(error).__name__
 
 
 def free_bytes(device: torch.device) -> int:
@@ -46,13 +55,10 @@ def release(device: torch.device) -> None:
         empty_cache()
 
 
-def send(values: Any, device: torch.device) -> torch.Tensor:
+def send(values: Any, device: torch.device) -> Tensor:
     """An array or a tensor of the host, on `device`. From pinned memory, the copy does not wait for a GPU."""
     tensor = torch.as_tensor(values)
     return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
-
-
-# How many digits matrix products keep, and what to say when numbers overflow.
 
 
 def rounds_like(dtype: torch.dtype) -> torch.dtype:
@@ -64,23 +70,14 @@ def rounds_like(dtype: torch.dtype) -> torch.dtype:
     return torch.bfloat16 if "bf16" in modes else torch.float16
 
 
-def overflow_advice(dtype: torch.dtype, method: Method | None = None) -> str:
-    """The likely causes of NaN or infinity in a model that computes in `dtype`, with their mends."""
-    hooks = (method._scaling_hooks, method._denoiser_hooks) if method else ()
-    advice = [f"Check the size of what {own.plugin} returns." for own in hooks if own.plugin]
-    if dtype == torch.float16:
-        advice.append("float16 overflows easily: try dtype=bfloat16 or dtype=float32.")
-    return " ".join(advice) or "Check the weights, and the method's arguments."
-
-
-# The kind of processor behind a device. Each kind rounds half precision in its own way.
-
-
-UNKNOWN = "unknown"
+def is_rounded(dtype: torch.dtype) -> bool:
+    """Whether matrix products keep fewer digits than float32 has: half precision, or TF32."""
+    return rounds_like(dtype).itemsize < 4
 
 
 @cache
 def processor_of(device: torch.device) -> str:
+    """The kind of processor behind a device. Each kind rounds half precision in its own way."""
     if device.type == "cuda":
         return torch.cuda.get_device_name(device)
     if device.type != "cpu":
@@ -92,3 +89,38 @@ def processor_of(device: torch.device) -> str:
     details = [f"{name} {facts[name]}" for name in ("cpu family", "model") if name in facts]
     details.append(torch.backends.cpu.get_cpu_capability())
     return f"{facts.get('model name', platform.machine())} ({', '.join(details)})"
+
+
+def sample_tensors(device: torch.device, dtype: torch.dtype, *shapes: tuple[int, ...]) -> list[Tensor]:
+    """Fixed inputs for a kernel's check. The global random state is left alone."""
+    generator = torch.Generator().manual_seed(0)
+    return [(torch.randn(shape, generator=generator) / 2).to(device, dtype) for shape in shapes]
+
+
+class Check(NamedTuple):
+    """A fast way and the portable way to compute something from fixed inputs."""
+
+    name: str
+    fast: Callable[[], Sequence[Tensor]]
+    portable: Callable[[], Sequence[Tensor]]
+
+    def failure(self) -> str | None:
+        """None if the fast way runs, and gives the same but for rounding, that of TF32 included."""
+        wanted = self.portable()
+        tolerance = 0.03 if is_rounded(wanted[0].dtype) else 0.002
+        try:
+            pairs = zip(self.fast(), wanted, strict=True)
+            if all(a.shape == b.shape and (a.float() - b.float()).abs().max() <= tolerance for a, b in pairs):
+                return None
+            return "its result differs from the portable path's"
+        except Exception as error:  # A missing compiler or an unknown device may raise anything.
+            return reason_of(error)
+
+
+@cache
+def passes(make: Callable[..., Check], device: torch.device, *arguments: Any) -> bool:
+    """Run the check `make(device, *arguments)` at first use, warn if it fails, and remember how it went."""
+    check = make(device, *arguments)
+    if reason := check.failure():
+        log.warning("Not using %s on %s, which is slower without it: %s", check.name, device, reason)
+    return not reason

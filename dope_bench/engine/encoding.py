@@ -9,32 +9,30 @@ from torch import Tensor
 
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.engine.device import send
-from dope_bench.methods.base import Mask, Region, Rewrite, Rope, Site
+from dope_bench.methods.base import Mask, Region, Rope, Site
 from dope_bench.methods.method import Method
 from dope_bench.methods.rotation import Rotation, paired
 
-# Apply a method to one forward pass: rotate and denoise each layer's queries and keys.
-
-
 T = TypeVar("T")
 LaneId = tuple[int, bool]
-"""A layer, and whether these are its rewritten heads."""
+"""Names a head group: a layer, and whether these are its rewritten heads."""
 Target = tuple[Tensor, Tensor]
 """Where keys and values go: a tensor [C, G, slots, d], and each token's slot [N]."""
 Store = Callable[[LaneId, int | None, int, Tensor], Target]
-"""(lane, window, C, its values [N, G, d]) → its target."""
+"""(head group, window, C, its values [N, G, d]) → its target."""
 Encode = Callable[[Tensor, Tensor, Tensor, Rotation, Rotation, Tensor, Target], Tensor]
 
 
-class Form(NamedTuple):
-    """All that the plan of a lane's attention depends on: G key heads, each read by R query heads."""
+class AttentionSpec(NamedTuple):
+    """All that the plan of a head group's attention depends on, besides its table."""
 
     window: int | None
     regions: tuple[Region, ...]
     copies: tuple[int, ...]
     """For each region, which copy of the keys it reads."""
-    groups: int
+    kv_heads: int
     repeats: int
+    """R, the query heads that read each key-value head."""
     width: int
     softcap: float | None
     device: torch.device
@@ -43,14 +41,14 @@ class Form(NamedTuple):
 
 @dataclass(frozen=True)
 class Lane:
-    """Heads that attend together: all those of a layer, or (R = 1) those whose keys a denoiser rewrites."""
+    """A head group, which attends together: a whole layer, or (R = 1) the heads with rewritten keys."""
 
     id: LaneId
-    form: Form
+    spec: AttentionSpec
     queries: Tensor
     """[G, regions, N, R, d], scaled."""
     kv: Tensor
-    """[C, G, slots, d]: the keys in each of their placements, and last the values."""
+    """[C, G, slots, d]: a copy of the keys for each distinct map of their positions, and last the values."""
     heads: Tensor | None = None
     sinks: Tensor | None = None
     """[G × R] logits that join the softmax and carry no value."""
@@ -62,21 +60,21 @@ def is_placed(layer: Layer) -> bool:
 
 
 def encode(
-    q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor, target: Target
+    q: Tensor, k: Tensor, v: Tensor, q_rotation: Rotation, k_rotation: Rotation, scale: Tensor, target: Target
 ) -> Tensor:
-    """Rotate queries [N, H, d] and keys [N, G, d] for all their placements, and `pack` them."""
-    return pack(q_turn(q), k_turn(k), v, scale, target)
+    """Rotate queries [N, H, d] and keys [N, G, d] for all regions, and go on as `store_rotated`."""
+    return store_rotated(q_rotation(q), k_rotation(k), v, scale, target)
 
 
-def pack(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor, target: Target) -> Tensor:
-    """Store keys [C − 1, N, G, d] and values. Queries [regions, N, H, d] become a lane's, by `scale` [N]."""
+def store_rotated(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor, target: Target) -> Tensor:
+    """Store keys [C − 1, N, G, d] and values. Returns queries [regions, N, H, d] × `scale` [N], regrouped."""
     kv = torch.cat((keys, v[None]), out=v.new_empty(len(keys) + 1, *v.shape))
     target[0].index_copy_(2, target[1], kv.transpose(1, 2))
     queries = queries.unflatten(2, (v.shape[1], -1)).permute(2, 0, 1, 3, 4)
     return torch.mul(queries, scale[:, None, None], out=v.new_empty(queries.shape))
 
 
-def apart(lane: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+def unpooled(group: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
     """A `Store` that gives these tokens a tensor of their own."""
     return v.new_empty(copies, *v.transpose(0, 1).shape), torch.arange(len(v), device=v.device)
 
@@ -91,29 +89,31 @@ class Memo(dict[Any, Any]):
 class Encoding:
     """A method on a model: what stays the same from pass to pass, kept on the device that needs it."""
 
-    def __init__(self, architecture: Architecture, method: Method, fused: Encode = encode) -> None:
-        self.architecture, self.method, self.encode = architecture, method, fused
+    def __init__(self, architecture: Architecture, method: Method, length: int, fused: Encode) -> None:
+        """The method starts from the checkpoint's frequencies for `length` tokens."""
+        self.architecture, self.method, self._length, self.encode = architecture, method, length, fused
         self.key_maps = tuple(method.key_maps)
         self.copies = tuple(self.key_maps.index(region.key) for region in method.regions)
         self._constants = Memo()
 
-    def rope(self, layer: Layer, shipped: bool, device: torch.device) -> Rope:
+    def rope(self, layer: Layer, pretrained: bool, device: torch.device) -> Rope:
         def make() -> Rope:
-            rope = self._shipped(layer) if shipped else self.method.scale(self._shipped(layer))
+            rope = self.architecture.shipped(layer.kind, self._length)
+            rope = rope if pretrained else self.method.scale(rope)
             factor: Any = torch.as_tensor(rope.factor, dtype=torch.float32).to(device)
             return replace(rope, theta=rope.theta.to(device), factor=factor)
 
-        return self._constants.of((Rope, layer.kind, shipped, device), make)
+        return self._constants.of((Rope, layer.kind, pretrained, device), make)
 
     def chosen(self, index: int, device: torch.device) -> tuple[Tensor, Tensor]:
         """A layer's denoised heads [heads], and which of their coordinates change [d]: some that rotate."""
 
         def make() -> tuple[Tensor, Tensor]:
-            layer, denoiser = self.architecture.layers[index], self.method.denoiser
+            layer = self.architecture.layers[index]
             changed = torch.zeros(layer.width, dtype=torch.bool)
             changed[list(layer.rotating)] = True
-            if isinstance(denoiser, Mask):
-                bands = self.method._denoiser_hooks.removed(denoiser, self._shipped(layer)).view(2, -1)
+            if isinstance(self.method.denoiser, Mask):
+                bands = self.method.removed(self.architecture.shipped(layer.kind, self._length)).view(2, -1)
                 changed[: bands.numel()] &= paired(bands[0], bands[1], layer.interleaved)
             return torch.tensor(self.heads(index), device=device), changed.to(device)
 
@@ -121,9 +121,6 @@ class Encoding:
 
     def heads(self, index: int) -> list[int]:
         return [head for number, head in self.method.heads if number == index]
-
-    def _shipped(self, layer: Layer) -> Rope:
-        return self.architecture.shipped(layer.kind, self.method.target_length)
 
 
 class Encoder:
@@ -141,7 +138,7 @@ class Encoder:
         def make() -> Any:
             if isinstance(what, str):
                 return self.positions if what == "positions" else self.method.query_scale(self.positions)
-            each = [self.method._scaling_hooks.by_band(place, self.positions, what[1]) for place in what[0]]
+            each = [self.method.positions(place, self.positions, what[1]) for place in what[0]]
             return torch.stack(torch.broadcast_tensors(*each))
 
         return self.inputs.of((what, device), lambda: send(make(), device))
@@ -149,55 +146,55 @@ class Encoder:
     def rotation(self, index: int, *, shipped: bool = False, side: str = "query") -> Rotation:
         """How the base method rotates a layer for the nearest keys; if `shipped`, how the checkpoint does."""
         layer = self.architecture.layers[index]
-        stack = self._stack(layer, side, layer.device, shipped)
+        stack = self._rotations(layer, side, layer.device, shipped)
         return self.derived.of(id(stack), lambda: Rotation(stack.cos[0], stack.sin[0], stack.interleaved))
 
-    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor, store: Store = apart) -> list[Lane]:
-        """From unrotated queries [N, H, d], keys and values [N, G, d]."""
-        layer, denoiser = self.architecture.layers[index], self.method.denoiser
+    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor, store: Store = unpooled) -> list[Lane]:
+        """A layer's head groups, from its unrotated queries [N, H, d], keys and values [N, G, d]."""
+        layer = self.architecture.layers[index]
         scale = self._scale(layer, q.device)
-        target = store(
-            (index, False), layer.window, 1 + len(self.encoding.key_maps) if is_placed(layer) else 2, v
-        )
+        copies = len(self.encoding.key_maps) if is_placed(layer) else 1
+        target = store((index, False), layer.window, 1 + copies, v)
         if not layer.rotates:
-            return [self._lane(index, pack(q[None], k[None], v, scale, target), target[0])]
-        q_turn, k_turn = (self._stack(layer, side, q.device) for side in ("query", "key"))
-        lane = self._lane(index, self.encoding.encode(q, k, v, q_turn, k_turn, scale, target), target[0])
+            return [self._group(index, store_rotated(q[None], k[None], v, scale, target), target[0])]
+        q_rotation, k_rotation = (self._rotations(layer, side, q.device) for side in ("query", "key"))
+        queries = self.encoding.encode(q, k, v, q_rotation, k_rotation, scale, target)
+        group = self._group(index, queries, target[0])
         if not self.encoding.heads(index):
-            return [lane]
+            return [group]
         heads, changed = self.encoding.chosen(index, q.device)
-        if isinstance(denoiser, Mask):
+        if isinstance(self.method.denoiser, Mask):  # Zeroing Q alone gives the same logits as K too.
             chosen = changed.new_zeros(q.shape[1]).index_fill_(0, heads, True)
-            lane.queries.masked_fill_(chosen.view(k.shape[1], 1, 1, -1, 1) & changed, 0)
-            return [lane]
+            group.queries.masked_fill_(chosen.view(k.shape[1], 1, 1, -1, 1) & changed, 0)
+            return [group]
 
-        def rewritten(raw: Tensor, placements: Tensor, side: str) -> Tensor:
-            assert isinstance(denoiser, Rewrite)
+        def rewritten(raw: Tensor, rotated: Tensor, side: str) -> Tensor:
             site = Site(index, self.encoding.heads(index), side, self.sent("positions", q.device))
-            hooks, each = self.method._denoiser_hooks, enumerate(placements)
-            new = [hooks.rewritten(denoiser, raw, x, replace(site, region=region)) for region, x in each]
-            return torch.where(changed, torch.stack(new), placements)
+            new = [self.method.rewritten(raw, x, replace(site, region=n)) for n, x in enumerate(rotated)]
+            return torch.where(changed, torch.stack(new), rotated)
 
-        groups = heads // lane.form.repeats
-        q, k, v = q.index_select(1, heads), k.index_select(1, groups), v.index_select(1, groups)
-        keys = k_turn(k)
+        kv_heads = heads // group.spec.repeats
+        q, k, v = q.index_select(1, heads), k.index_select(1, kv_heads), v.index_select(1, kv_heads)
+        keys = k_rotation(k)
         if self.method.rewrites_by_region and is_placed(layer):
             keys = keys[list(self.encoding.copies)]
         target = store((index, True), layer.window, 1 + len(keys), v)
-        queries = pack(rewritten(q, q_turn(q), "query"), rewritten(k, keys, "key"), v, scale, target)
-        return [lane, self._lane(index, queries, target[0], heads)]
+        q, k = rewritten(q, q_rotation(q), "query"), rewritten(k, keys, "key")
+        return [group, self._group(index, store_rotated(q, k, v, scale, target), target[0], heads)]
 
-    def _lane(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> Lane:
+    def _group(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> Lane:
         layer, regions, copies = self.architecture.layers[index], self.method.regions, self.encoding.copies
         if not is_placed(layer):
             regions, copies = (Region(0, layer.window),), (0,)
         elif len(kv) - 1 == len(regions):
             copies = tuple(range(len(regions)))
-        groups, _, _, repeats, width = queries.shape
-        form = Form(layer.window, regions, copies, groups, repeats, width, layer.softcap, kv.device, kv.dtype)
+        kv_heads, _, _, repeats, width = queries.shape
+        spec = AttentionSpec(
+            layer.window, regions, copies, kv_heads, repeats, width, layer.softcap, kv.device, kv.dtype
+        )
         sinks = None if layer.sinks is None else layer.sinks.to(kv.device, torch.float32)
         sinks = sinks if sinks is None or heads is None else sinks[heads]
-        return Lane((index, heads is not None), form, queries, kv, heads, sinks)
+        return Lane((index, heads is not None), spec, queries, kv, heads, sinks)
 
     def _scale(self, layer: Layer, device: torch.device) -> Tensor:
         """[N]: what multiplies each query."""
@@ -210,36 +207,35 @@ class Encoder:
 
         return self.derived.of(("scale", layer.scale, is_placed(layer), device), make)
 
-    def _stack(self, layer: Layer, side: str, device: torch.device, shipped: bool = False) -> Rotation:
-        """The rotations of one side in all its placements, as one: [placements, N, 1, d]."""
+    def _rotations(self, layer: Layer, side: str, device: torch.device, pretrained: bool = False) -> Rotation:
+        """The rotations of one side for each map of its positions, as one: [maps, N, 1, d]."""
         method = self.method
-        shipped = shipped or not is_placed(layer) or not (method.rescales or method.moves_keys)
+        pretrained = pretrained or not is_placed(layer) or not (method.rescales or method.moves_keys)
         maps = self.encoding.key_maps if side == "key" else tuple(region.query for region in method.regions)
-        maps = (None,) if shipped else maps
+        maps = (None,) if pretrained else maps
 
         def make() -> Rotation:
-            rope = self.encoding.rope(layer, shipped, device)
+            rope = self.encoding.rope(layer, pretrained, device)
             return Rotation.by_band(rope, self.sent((maps, len(rope.theta)), device), layer.interleaved)
 
-        return self.derived.of((layer.kind, device, layer.interleaved, shipped, maps), make)
+        return self.derived.of((layer.kind, device, layer.interleaved, pretrained, maps), make)
 
 
-# Attention weights written out, which the kernels never do. For measurements, on a few queries.
+def attention_weights(group: Lane, keys: Tensor) -> Tensor:
+    """[H, Q, N] on the CPU: how a head group's Q queries attend to `keys` [copies, G, N, d].
 
-
-def attention_weights(lane: Lane, keys: Tensor) -> Tensor:
-    """[H, Q, N] on the CPU: how the lane's Q queries attend to `keys` [placements, G, N, d].
-
+    For measurements on a few queries, since the kernels never write their weights out.
     The queries are those of the last Q of the N tokens. What a row lacks of 1 went to a learned sink.
     """
-    keys, form = keys.cpu().float(), lane.form
-    (groups, count, heads, _), length = lane.queries[:, 0].shape, keys.shape[2]
-    logits, index = torch.full((groups, heads, count, length), -torch.inf), torch.arange(length)
-    for queries, region, copy in zip(lane.queries.unbind(1), form.regions, form.copies, strict=True):
+    keys, spec = keys.cpu().float(), group.spec
+    (kv_heads, count, heads, _), length = group.queries[:, 0].shape, keys.shape[2]
+    logits, index = torch.full((kv_heads, heads, count, length), -torch.inf), torch.arange(length)
+    for queries, region, copy in zip(group.queries.unbind(1), spec.regions, spec.copies, strict=True):
         low, high = region.keys_of(index[-count:, None])
         products = torch.einsum("gqrd,gnd->grqn", queries.cpu().float(), keys[copy])
-        products = form.softcap * (products / form.softcap).tanh() if form.softcap else products
+        products = spec.softcap * (products / spec.softcap).tanh() if spec.softcap else products
         logits = torch.where((low <= index) & (index < high), products, logits)
-    if lane.sinks is not None:
-        logits = torch.cat((logits, lane.sinks.cpu().view(groups, heads, 1, 1).expand(-1, -1, count, 1)), -1)
+    if group.sinks is not None:
+        sinks = group.sinks.cpu().view(kv_heads, heads, 1, 1).expand(-1, -1, count, 1)
+        logits = torch.cat((logits, sinks), -1)
     return logits.softmax(-1)[..., :length].flatten(0, 1)

@@ -1,41 +1,50 @@
-"""One forward pass of the stock model over the pool, with the engine doing its attention.
+"""One forward pass of the stock model over the KV cache, with the engine doing its attention.
 
 Prefill, decoding and `apply` differ only in the spans that they put into a step.
 """
 
+import copy
+import itertools
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import replace
 from functools import partial
-from itertools import count
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from dope_bench.engine.architecture import describe
-from dope_bench.engine.attention import Loop
-from dope_bench.engine.cuda import attention as fused
-from dope_bench.engine.cuda import attention as tiles
-from dope_bench.engine.cuda.graphs import Graphs, can_capture
-from dope_bench.engine.decoding import Scoring
-from dope_bench.engine.device import overflow_advice, send
-from dope_bench.engine.encoding import Encoder, Encoding, Form, Lane, LaneId, Memo, Target
-from dope_bench.engine.patch import attending, decoder_of, input_device, patched
-from dope_bench.engine.pool import Pool, Reads, Slots, ranges
+from dope_bench.engine import cuda
+from dope_bench.engine.architecture import Mixer, describe
+from dope_bench.engine.attention import TorchAttention
+from dope_bench.engine.device import sample_tensors, send
+from dope_bench.engine.encoding import AttentionSpec, Encoder, Encoding, Lane, LaneId, Memo, Target
+from dope_bench.engine.graphs import Graphs, can_capture
+from dope_bench.engine.patch import (
+    Forward,
+    attending,
+    decoder_of,
+    input_device,
+    is_identity,
+    is_stock,
+    patched,
+)
+from dope_bench.engine.pool import Pool, SlotAllocator, SlotMapping, ranges
 from dope_bench.engine.requests import Span
-from dope_bench.engine.shortcuts import Shortcuts
-from dope_bench.engine.state import Forward, Mixer, States
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 from dope_bench.patching import override
 
-# One forward pass over the pool: its tokens, and the attention of each layer.
+Observer = Callable[[int, Tensor, Tensor, Encoder], None]
+"""Sees (layer, unrotated queries [N, H, d], unrotated keys [N, G, d], the pass's encoder)."""
+Plan = TorchAttention | cuda.TritonAttention
+
+_ROTATE = "apply_rotary_pos_emb"
 
 
 class Step:
-    """The tokens of `spans`, whose ids are `tokens`. `slots` may replace the pool's own layout."""
+    """One pass: the tokens of `spans`, whose ids are `tokens`. `slots` may replace the pool's own layout."""
 
     def __init__(
         self,
@@ -43,23 +52,51 @@ class Step:
         pool: Pool,
         spans: Sequence[Span],
         tokens: Any = (),
-        slots: Mapping[int | None, Slots] | None = None,
+        slots: Mapping[int | None, SlotAllocator] | None = None,
     ) -> None:
         self.pool, self.spans, self._slots = pool, spans, slots or pool.slots
         self.tokens = np.asarray(tokens, np.int64)
         self._positions = ranges(*np.array([(span.start, span.stop - span.start) for span in spans]).T)
         self.encoder = Encoder(encoding, torch.from_numpy(self._positions))
-        self._rooms: dict[Form, tiles.Room] | None = None
-        self._reads, self._sent = Memo(), Memo()
-        self.plans: dict[tuple[Form, bool], Loop | tiles.Tiles] = {}
+        self._capacities: dict[AttentionSpec, cuda.Capacity] | None = None
+        self._mappings, self._sent = Memo(), Memo()
+        self.plans: dict[tuple[AttentionSpec, bool], Plan] = {}
+
+    def store(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
+        """Encode a layer's queries and keys, put the keys and values into the pool, and give its groups."""
+        return self.encoder.lanes(layer, q, k, v, self._target)
+
+    def attend(self, groups: list[Lane], rows: Sequence[int] | None = None) -> Tensor:
+        """[N, H, d]. If `rows` is given, other rows hold anything."""
+        output = self._plan(groups[0].spec, rows)(groups[0])
+        for rewritten in groups[1:]:
+            own = self._plan(rewritten.spec, rows)(rewritten)
+            output.index_copy_(1, rewritten.heads, own)  # type: ignore[arg-type]
+        return output
+
+    def sent(self, what: Any, device: torch.device) -> Tensor:
+        """The "tokens", or for a window the slots that their keys go to."""
+        return self._sent.of(
+            (what, device),
+            lambda: send(self.tokens if what == "tokens" else self._mapping(what).slots, device),
+        )
 
     def pad(self, size: int, like: "Step | None") -> None:
-        """Before any use: add tokens that attend to nothing, and give the tables room, as `like` has it."""
+        """For a CUDA graph, before any use: add idle tokens, and give the tables `like`'s capacity."""
         padding = np.zeros(size - len(self.tokens), np.int64)
         self.tokens, self._positions = np.append(self.tokens, padding), np.append(self._positions, padding)
         self.encoder.positions = torch.from_numpy(self._positions)
         plans = like.plans.items() if like else ()
-        self._rooms = {form: plan.room for (form, _), plan in plans if isinstance(plan, tiles.Tiles)}
+        self._capacities = {
+            spec: plan.capacity for (spec, _), plan in plans if isinstance(plan, cuda.TritonAttention)
+        }
+
+    def inputs(self, like: "Step") -> list[Tensor]:
+        """What a pass such as `like`, which has run, sends to the device, apart from the tokens."""
+        sent = [self.sent(*key) for key in like._sent if key[0] != "tokens"]
+        sent += [self.encoder.sent(*key) for key in like.encoder.inputs]
+        plans = (self._plan(spec) for spec, _ in like.plans)
+        return sent + [plan.sent for plan in plans if isinstance(plan, cuda.TritonAttention)]
 
     def following(self) -> "Step | None":
         """If each row decodes one token, the step in which all go on with another."""
@@ -69,54 +106,20 @@ class Step:
         spans = [Span(branch, stop, stop + 1, first) for branch, _, stop, first in self.spans]
         return Step(self.encoder.encoding, self.pool, spans, [0] * len(spans))
 
-    def inputs(self, like: "Step") -> list[Tensor]:
-        """What a pass such as `like`, which has run, sends to the device, apart from the tokens."""
-        sent = [self.sent(*key) for key in like._sent if key[0] != "tokens"]
-        sent += [self.encoder.sent(*key) for key in like.encoder.inputs]
-        plans = (self._plan(form) for form, _ in like.plans)
-        return sent + [plan.sent for plan in plans if isinstance(plan, tiles.Tiles)]
+    def _target(self, group: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+        return self.pool.of(group, self._slots[window], copies, v), self.sent(window, v.device)
 
-    @property
-    def is_tiled(self) -> bool:
-        """Whether `inputs` are all that tells this pass from others of its size."""
-        return all(isinstance(plan, tiles.Tiles) for plan in self.plans.values())
-
-    def sent(self, what: Any, device: torch.device) -> Tensor:
-        """The "tokens", or for a window the slots that their keys go to."""
-        return self._sent.of(
-            (what, device), lambda: send(self.tokens if what == "tokens" else self._of(what).slots, device)
+    def _mapping(self, window: int | None) -> SlotMapping:
+        return self._mappings.of(
+            window, lambda: SlotMapping(self.spans, self._positions, self._slots[window])
         )
 
-    def lanes(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
-        """Encode a layer's queries and keys, and put the keys and values into the pool."""
-        return self.encoder.lanes(layer, q, k, v, self._target)
-
-    def attend(self, lanes: list[Lane], rows: Sequence[int] | None = None) -> Tensor:
-        """[N, H, d]. If `rows` is given, other rows hold anything."""
-        output, *others = (self._plan(lane.form, rows)(lane) for lane in lanes)
-        for lane, own in zip(lanes[1:], others, strict=True):
-            output.index_copy_(1, lane.heads, own)  # type: ignore[arg-type]
-        return output
-
-    def _target(self, lane: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
-        return self.pool.of(lane, self._slots[window], copies, v), self.sent(window, v.device)
-
-    def _of(self, window: int | None) -> Reads:
-        return self._reads.of(window, lambda: Reads(self.spans, self._positions, self._slots[window]))
-
-    def _plan(self, form: Form, rows: Sequence[int] | None = None) -> Loop | tiles.Tiles:
-        if (key := (form, rows is None)) not in self.plans:
-            table = self._of(form.window).table(form.regions, rows)
-            room = None if self._rooms is None else self._rooms.get(form, tiles.LEAST_ROOM)
-            self.plans[key] = tiles.plan(table, form, room) or Loop(table, form)
+    def _plan(self, spec: AttentionSpec, rows: Sequence[int] | None = None) -> Plan:
+        if (key := (spec, rows is None)) not in self.plans:
+            table = self._mapping(spec.window).table(spec.regions, rows)
+            capacity = None if self._capacities is None else self._capacities.get(spec, cuda.LEAST_CAPACITY)
+            self.plans[key] = cuda.plan(table, spec, capacity) or TorchAttention(table, spec)
         return self.plans[key]
-
-
-# One forward pass of the stock model, with the engine doing its attention.
-
-
-Observer = Callable[[int, Tensor, Tensor, Encoder], None]
-"""Sees (layer, unrotated queries [N, H, d], unrotated keys [N, G, d], the pass's encoder)."""
 
 
 class _Stored(Exception):  # noqa: N818 (it ends a pass early; nothing went wrong)
@@ -124,18 +127,17 @@ class _Stored(Exception):  # noqa: N818 (it ends a pass early; nothing went wron
 
 
 class Runner:
+    """Runs steps through a model."""
+
     def __init__(self, model: Any, autocast: torch.dtype | None = None) -> None:
-        self.model, self.autocast = model, autocast
-        self.architecture = describe(model)
-        layers, decoder = self.architecture.layers, decoder_of(model)
-        lists = (part for part in decoder.children() if isinstance(part, nn.ModuleList))
-        self.blocks: Sequence[nn.Module] = next(
-            (list(part) for part in lists if len(part) == len(layers)), []
-        )
+        self.model, self.autocast, self.architecture = model, autocast, describe(model)
+        layers = self.architecture.layers
+        lists = (part for part in decoder_of(model).children() if isinstance(part, nn.ModuleList))
+        self.blocks: list[nn.Module] = next((list(part) for part in lists if len(part) == len(layers)), [])
         self._last_mlp: nn.Module | None = getattr(self.blocks[-1], "mlp", None) if self.blocks else None
-        self.mixing_layers = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
+        self._mixing = sum(layer.attends for layer in layers) + len(self.architecture.mixers)
         """The number of layers in which tokens exchange information: by attention, or through a state."""
-        self._storing, self.graph_refusals = False, list[str]()
+        self._keys_only, self._graph_refusals = False, list[str]()
         self.shortcuts = Shortcuts(model, self.architecture.rotary)
 
     @contextmanager
@@ -144,43 +146,59 @@ class Runner:
         with patched(self.model, self.architecture.rotary), self.shortcuts.taken(self.autocast is None):
             yield
 
-    @contextmanager
-    def shipped_at(self, length: int) -> Iterator[None]:
-        """Start from the checkpoint's frequencies for `length` tokens, whatever the method's target."""
-        with override(self, "architecture", self.architecture.shipped_at(length)):
-            yield
-
-    def encoding(self, method: Method) -> Encoding:
-        return Encoding(self.architecture, method, fused.encode)
+    def encoding(self, method: Method, long: bool | None = None) -> Encoding:
+        """Under `longrope`, `long` picks the checkpoint's frequencies. By default the target length does."""
+        switch = self.architecture.switch
+        length = method.target_length if switch is None or long is None else switch + long
+        return Encoding(self.architecture, method, length, cuda.encode)
 
     def graphs(self, method: Method) -> Graphs:
         """For one pool. They capture nothing if a pass needs Python for more than its launches."""
         device = input_device(self.model)
-        unfit = self.graph_refusals or self.architecture.stateful or method.rewrites_by_region
-        return Graphs(
-            device if not unfit and can_capture(self.model, device) else None, self.model, self.graph_refusals
-        )
-
-    def fill(self, step: Step, states: States, observer: Observer | None = None) -> None:
-        """Cache a step's keys, values and states. With no logits to give, the pass stops early."""
-        with suppress(_Stored):
-            self._forward(step, states, _stop, [0], observer)
+        unfit = self._graph_refusals or self.architecture.stateful or method.rewrites_by_region
+        capturing = not unfit and can_capture(self.model, device)
+        return Graphs(device if capturing else None, self.model, self._graph_refusals)
 
     @contextmanager
     def keys_only(self) -> Iterator[None]:
         """A layer that runs inside this block only caches its keys and values, and then stops."""
-        with override(self, "_storing", True), suppress(_Stored):
+        with override(self, "_keys_only", True), suppress(_Stored):
             yield
 
-    def logits(self, step: Step, states: States, rows: list[int] | None = None) -> Tensor:
-        """[rows, vocabulary], for the sorted `rows` or else for all. Nothing here waits for the device."""
-        with ExitStack() as stack:
-            if rows is not None and self._last_mlp is not None:
+    def forward(self, step: Step, rows: list[int] | None = None, observer: Observer | None = None) -> Any:
+        """The logits [rows, vocabulary] of the sorted `rows`, or else of all. Nothing waits for the device.
+
+        With `rows=[]` the pass only fills the cache, and stops once the last layer has stored its keys.
+        """
+        mixed, device = itertools.count(1), input_device(self.model)
+
+        def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
+            if observer is not None:
+                observer(layer, q, k, step.encoder)
+            groups, last = step.store(layer, q, k, v), next(mixed) == self._mixing
+            if self._keys_only or (last and rows == []):
+                raise _Stored
+            return step.attend(groups, rows if last else None)
+
+        def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+            next(mixed)
+            return step.pool.states.mix(mixer, forward, hidden_states, step.spans)
+
+        with suppress(_Stored), attending(attention), ExitStack() as stack:
+            stack.enter_context(torch.autocast(device.type, self.autocast, self.autocast is not None))
+            if rows and (mlp := self._last_mlp) is not None:
+                stack.enter_context(override(mlp, "forward", partial(_only_on, rows, mlp.forward)))
+            for mixer in self.architecture.mixers:
                 stack.enter_context(
-                    override(self._last_mlp, "forward", _only_on(rows, self._last_mlp.forward))
+                    override(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
                 )
-            # Not a tensor: accelerate would move that to the first device, and the head is on the last.
-            return self._forward(step, states, partial(step.attend, rows=rows), rows or 0)[0]
+            return self.model(
+                input_ids=step.sent("tokens", device).unsqueeze(0),
+                position_ids=step.encoder.sent("positions", device).unsqueeze(0),
+                use_cache=False,
+                # Not a tensor: accelerate would move that to the first device, and the head is on the last.
+                logits_to_keep=0 if rows is None else rows or [0],
+            ).logits[0]
 
     def read(self, method: Method | None, values: Tensor, logits: Tensor) -> list[Any]:
         """`values` [n], which come from `logits`, on the host. The same wait shows that those are finite."""
@@ -190,112 +208,106 @@ class Runner:
             raise DopeError(
                 f"The model gave non-finite logits (NaN or infinity) "
                 f"{f'under {method.key()}' if method else 'as loaded'}, so no score would mean anything. "
-                + self._overflow_advice(method)
+                + self.overflow_advice(method)
             )
         return found
 
-    def _overflow_advice(self, method: Method | None = None) -> str:
-        return overflow_advice(self.autocast or self.model.dtype, method)
+    def overflow_advice(self, method: Method | None = None) -> str:
+        """The likely causes of NaN or infinity, and what to do about them."""
+        advice = [
+            f"Check the size of what {plugin} returns." for plugin in (method.plugins if method else ())
+        ]
+        if (self.autocast or self.model.dtype) == torch.float16:
+            advice.append("float16 overflows easily: try dtype=bfloat16 or dtype=float32.")
+        return " ".join(advice) or "Check the weights, and the method's arguments."
 
-    def _forward(
-        self,
-        step: Step,
-        states: States,
-        attend_last: Callable[[list[Lane]], Tensor],
-        keep: int | list[int],
-        observer: Observer | None = None,
-    ) -> Tensor:
-        """Run the model. The last layer that mixes tokens attends by `attend_last`, which may skip rows."""
-        mixed = count(1)
-
-        def attention(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
-            if observer is not None:
-                observer(layer, q, k, step.encoder)
-            lanes = step.lanes(layer, q, k, v)
-            if next(mixed) == self.mixing_layers:
-                return attend_last(lanes)
-            return _stop(lanes) if self._storing else step.attend(lanes)
-
-        def mix(mixer: Mixer, forward: Forward, hidden_states: Tensor, *args: Any, **kwargs: Any) -> Tensor:
-            next(mixed)
-            return states.mix(mixer, forward, hidden_states, step.spans)
-
-        device = input_device(self.model)
-        with ExitStack() as stack:
-            stack.enter_context(attending(attention))
-            stack.enter_context(torch.autocast(device.type, self.autocast, self.autocast is not None))
-            for mixer in self.architecture.mixers:
-                stack.enter_context(
-                    override(mixer.module, "forward", partial(mix, mixer, mixer.module.forward))
-                )
-            return self.model(
-                input_ids=step.sent("tokens", device).unsqueeze(0),
-                position_ids=step.encoder.sent("positions", device).unsqueeze(0),
-                use_cache=False,
-                logits_to_keep=keep,
-            ).logits
+    _overflow_advice = overflow_advice
 
 
-def _stop(lanes: list[Lane]) -> Tensor:
-    raise _Stored
-
-
-def _only_on(rows: list[int], forward: Callable[..., Any]) -> Callable[..., Any]:
+def _only_on(rows: list[int], forward: Forward, hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Run a token-wise module on `rows` alone, and leave the other rows zero."""
-
-    def narrowed(hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
-        if args or kwargs or hidden.dim() != 3:
-            return forward(hidden, *args, **kwargs)
-        wanted = send(rows, hidden.device)
-        result = forward(hidden[:, wanted])
-        some, *routing = result if isinstance(result, tuple) else (result,)
-        whole = some.new_zeros(1, hidden.shape[1], some.shape[2])
-        whole[:, wanted.to(some.device)] = some
-        return (whole, *routing) if isinstance(result, tuple) else whole
-
-    return narrowed
+    if args or kwargs or hidden.dim() != 3:
+        return forward(hidden, *args, **kwargs)
+    wanted = send(rows, hidden.device)
+    result = forward(hidden[:, wanted])
+    some, *routing = result if isinstance(result, tuple) else (result,)
+    whole = some.new_zeros(1, hidden.shape[1], some.shape[2])
+    whole[:, wanted.to(some.device)] = some
+    return (whole, *routing) if isinstance(result, tuple) else whole
 
 
-# `longrope`: a checkpoint with two sets of frequencies, where a sequence's own length picks one.
+class Shortcuts:
+    """Skips a model's own rotation, which does nothing here, and fuses plain RMS norms and SwiGLU gates.
 
-
-Done = Callable[[int, Any], None]
-
-
-def serve(
-    runner: Runner,
-    compute: Callable[[Method, Sequence[Any], Done], None],
-    method: Method,
-    requests: Sequence[Any],
-    done: Done,
-) -> None:
-    """`compute` short requests with the short frequencies, and long ones with the long.
-
-    A reply that grows past the switch goes on among the long, its prefix computed again, as in transformers.
+    Each shortcut is taken only if it reproduces the model's function on a sample.
     """
-    switch = runner.architecture.switch
-    if switch is None:
-        return compute(method, requests, done)
-    short, long = dict[int, Any](), dict[int, Any]()
-    for index, request in enumerate(requests):
-        if isinstance(request, Scoring):
-            (short if len(request.tokens) - 1 <= switch else long)[index] = request
-        elif (room := switch + 1 - len(request.prompt)) > len(request.begun):
-            short[index] = replace(request, budget=min(request.budget, room))
-        else:
-            long[index] = request
 
-    def end_short(index: int, result: Any) -> None:
-        request = requests[index]
-        if isinstance(request, Scoring) or len(result) == request.budget or request.finished(result):
-            done(index, result)
-        else:
-            long[index] = replace(request, begun=tuple(result))
+    def __init__(self, model: nn.Module, rotary: nn.Module) -> None:
+        self._home = type(rotary).__module__
+        self._rotated = _left_unchanged(getattr(sys.modules.get(self._home), _ROTATE, None))
+        ways: list[tuple[Forward, Any]] = [(_norm, _is_plain_norm), (_mlp, _is_plain_mlp)]
+        self._forwards = {module: way for way, suits in ways for module in model.modules() if suits(module)}
 
-    def run(group: dict[int, Any], length: int, end: Done) -> None:
-        if numbers := list(group):
-            with runner.shipped_at(length):
-                compute(method, list(group.values()), lambda at, result: end(numbers[at], result))
+    @contextmanager
+    def taken(self, modules: bool = True) -> Iterator[None]:
+        """Only where no gradient is wanted."""
+        with ExitStack() as stack:
+            if self._rotated:
+                rotate = partial(_rotate, getattr(home := sys.modules[self._home], _ROTATE), self._rotated)
+                stack.enter_context(override(home, _ROTATE, rotate))
+            for module in filter(is_stock, self._forwards if modules else ()):
+                stack.enter_context(override(module, "forward", partial(self._forwards[module], module)))
+            yield
 
-    run(short, switch, end_short)
-    run(long, switch + 1, done)
+
+def _rotate(stock: Forward, count: int, /, *args: Any, **kwargs: Any) -> Any:
+    """Every model of the family comes here. Only one that the engine is running gets the shortcut."""
+    if len(args) < count + 2 or not is_identity(args[count + 1]):
+        return stock(*args, **kwargs)
+    return args[:count] if count > 1 else args[0]
+
+
+def _left_unchanged(rotate: Any) -> int:
+    """How many tensors `rotate` takes before cos and sin, if cos = 1 and sin = 0 give those back; else 0."""
+    for count, width in ((2, 8), (2, 4), (1, 8), (1, 4)):
+        given = sample_tensors(torch.device("cpu"), torch.float32, *[(1, 3, 3, 8)] * count)
+        with suppress(Exception):  # A function of another form may raise anything.
+            got = rotate(*given, torch.ones(1, 3, width), torch.zeros(1, 3, width))
+            return count * torch.equal(torch.stack(got if count > 1 else [got]), torch.stack(given))
+    return 0
+
+
+def _norm(norm: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+    weight = norm.weight
+    if args or kwargs or x.dtype != weight.dtype:
+        return type(norm).forward(norm, x, *args, **kwargs)
+    return cuda.norm(x, weight, norm.variance_epsilon)
+
+
+def _is_plain_norm(module: Any) -> bool:
+    weight = getattr(module, "weight", None)
+    if not (hasattr(module, "variance_epsilon") and type(weight) is nn.Parameter and weight.dim() == 1):
+        return False
+    x, weight = sample_tensors(torch.device("cpu"), torch.float32, (1, 2, len(weight)), (len(weight),))
+    with suppress(Exception), override(module, "weight", weight), torch.no_grad():
+        x[0, 0] *= module.variance_epsilon**0.5  # So small that it matters where epsilon is added.
+        return torch.allclose(type(module).forward(module, x), _norm(module, x), rtol=1e-5, atol=0)
+    return False
+
+
+def _mlp(mlp: Any, x: Tensor, *args: Any, **kwargs: Any) -> Any:
+    if args or kwargs or mlp.act_fn._forward_hooks or mlp.gate_proj._forward_hooks:
+        return type(mlp).forward(mlp, x, *args, **kwargs)
+    return mlp.down_proj(cuda.gate(mlp.gate_proj(x), mlp.up_proj(x)))
+
+
+def _is_plain_mlp(module: Any) -> bool:
+    """Tried with stand-ins for its projections, on values large enough to show any clamp."""
+    if set(module._modules) != {"gate_proj", "up_proj", "down_proj", "act_fn"}:
+        return False
+    trial, x = copy.copy(module), torch.linspace(-12, 12, 64).sinh().view(1, 2, 32)
+    parts = {"gate_proj": nn.LeakyReLU(0.5), "up_proj": nn.LeakyReLU(3), "down_proj": nn.Softshrink(1)}
+    trial._modules = module._modules | parts
+    with suppress(Exception), torch.no_grad():
+        return torch.allclose(type(module).forward(trial, x), _mlp(trial, x), rtol=1e-5, atol=0)
+    return False

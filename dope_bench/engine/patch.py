@@ -1,24 +1,20 @@
-"""Put our attention function into a stock model, to run it or to watch what it hands over."""
+"""Put our attention function into a stock model, for the length of a `with` block."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
-from dope_bench.engine.device import rounds_like
 from dope_bench.patching import override
 
-# Put our attention function into a stock model for the length of a `with` block.
-
-
 _NAME, _WITH_MASKS = "dope_bench", "dope_bench_with_masks"
-_SILENT = "_dope_bench_silent"
+_IDENTITY = "_dope_bench_identity"
 
+Forward = Callable[..., Any]
 Attention = Callable[[int, Tensor, Tensor, Tensor, dict[str, Any]], Tensor]
 """(layer, queries [N, H, d], keys [N, G, d], values [N, G, d], options) → [N, H, d].
 
@@ -30,12 +26,7 @@ _current: ContextVar[Attention] = ContextVar("attention")
 
 
 def _dispatch(
-    module: Any,
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    attention_mask: Tensor | None,
-    **options: Any,
+    module: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **options: Any
 ) -> tuple[Tensor, None]:
     q, k, v = (x.transpose(1, 2).flatten(0, 1) for x in (query, key, value))
     options |= {"mask": attention_mask, "module": module}
@@ -50,13 +41,17 @@ def _window_as_mask(*, local_size: int | None = None, **options: Any) -> Tensor:
 
 
 @contextmanager
-def attending(attention: Attention) -> Iterator[None]:
-    """Inside `patched`, send every layer's attention to `attention`."""
-    token = _current.set(attention)
+def setting(variable: ContextVar[Any], value: object) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _current.reset(token)
+        variable.reset(token)
+
+
+def attending(attention: Attention) -> AbstractContextManager[None]:
+    """Inside `routed`, send every layer's attention to `attention`."""
+    return setting(_current, attention)
 
 
 @contextmanager
@@ -110,12 +105,13 @@ def is_stock(module: nn.Module) -> bool:
     return "forward" not in vars(module) and not module._forward_pre_hooks
 
 
-def is_silent(sin: object) -> bool:
-    """Whether this is the very tensor of zeros that a silenced rotary module gave."""
-    return getattr(sin, _SILENT, False)
+def is_identity(sin: object) -> bool:
+    """Whether this is the very tensor of zeros that a rotary module gave under `routed`."""
+    return getattr(sin, _IDENTITY, False)
 
 
-def _without_rotation(forward: Callable[..., tuple[Tensor, Tensor]]) -> Callable[..., tuple[Tensor, Tensor]]:
+def _without_rotation(forward: Forward) -> Forward:
+    """A rotary module's `forward` that gives cos = 1 and sin = 0."""
     forms: dict[str, tuple[torch.Size, torch.dtype, torch.device]] = {}
 
     def identity(x: Tensor, position_ids: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
@@ -125,25 +121,10 @@ def _without_rotation(forward: Callable[..., tuple[Tensor, Tensor]]) -> Callable
             cos, _ = forward(x, torch.zeros_like(position_ids), *args, **kwargs)
             forms[key] = cos.shape, cos.dtype, cos.device
         shape, dtype, device = forms[key]
-        setattr(sin := torch.zeros(shape, dtype=dtype, device=device), _SILENT, True)
+        setattr(sin := torch.zeros(shape, dtype=dtype, device=device), _IDENTITY, True)
         return torch.ones_like(sin), sin
 
     return identity
-
-
-# Short passes that show what a model hands to its attention.
-
-
-PROBE_LENGTH = 12
-
-
-@dataclass(frozen=True)
-class Call:
-    layer: int
-    q: Tensor
-    k: Tensor
-    v: Tensor
-    options: dict[str, Any]
 
 
 def input_device(model: Any) -> torch.device:
@@ -163,49 +144,6 @@ def decoder_of(model: Any) -> nn.Module:
     return model.base_model if isinstance(decoder, nn.Linear) else decoder
 
 
-def probe_tokens(model: Any, length: int) -> Tensor:
-    """[1, length] ordinary token ids, on the model's first device."""
-    vocabulary = model.config.get_text_config().vocab_size
-    ids = vocabulary // 8 + torch.arange(length) * 37 % (vocabulary // 2)
-    return ids.unsqueeze(0).to(input_device(model))
-
-
-def probe_positions(length: int) -> Tensor:
-    """[PROBE_LENGTH] positions that stand for `length` tokens: the first few, then steps to the last."""
-    start = torch.arange(PROBE_LENGTH // 2)
-    return torch.cat((start, (start + 1) * length // len(start) - 1)).clamp(0, length - 1)
-
-
-def watch(model: Any, positions: Tensor, silenced: nn.Module | None = None) -> list[Call]:
-    """Each attention call of a pass. The outputs ignore Q and K, so two passes see the same inputs."""
-    calls = []
-
-    def record(layer: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
-        calls.append(Call(layer, q, k, v, options))
-        return v.repeat_interleave(q.shape[1] // v.shape[1], 1)
-
-    ids = probe_tokens(model, len(positions))
-    with patched(model, silenced, masks=True), attending(record):
-        model(
-            input_ids=ids,
-            position_ids=positions.to(ids.device).unsqueeze(0),
-            use_cache=False,
-            logits_to_keep=[0],  # Given a count, a model may drop the other tokens before its last layers.
-        )
-    return calls
-
-
 def distance(ours: Tensor, stock: Tensor) -> float:
     """The size of the difference, as a share of the size of `stock`."""
     return float((ours.float() - stock.float()).norm() / stock.float().norm().clamp(min=1e-12))
-
-
-def is_quantised(model: Any) -> bool:
-    """Some schemes round the activations too, more coarsely than half precision does."""
-    wrapped = any(type(parameter.data) is not Tensor for parameter in model.parameters())
-    return wrapped or getattr(model.config, "quantization_config", None) is not None
-
-
-def is_rounded(dtype: torch.dtype) -> bool:
-    """Whether matrix products keep fewer digits than float32 has: half precision, or TF32."""
-    return rounds_like(dtype).itemsize < 4

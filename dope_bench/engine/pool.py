@@ -1,13 +1,15 @@
 """The KV cache as a pool of slots, and a pass's attention as a table of which queries read which slots.
 
-An entry is one query, rotated for one region, on one range of slots. An item is the entries on one segment
-of the pool, which are computed together. A token's entries are then merged by log-sum-exp. Shared prefixes,
-regions, windows and drafts are all just entries.
+An entry of the table is one query, rotated for one region, on one range of slots. The entries on one segment
+of the pool are computed together, and a token's entries are then merged by log-sum-exp. Shared prefixes,
+regions, sliding windows and drafts are all just entries.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -15,12 +17,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from dope_bench.engine.architecture import Mixer, State
 from dope_bench.engine.encoding import LaneId
+from dope_bench.engine.patch import Forward
 from dope_bench.engine.requests import Branch, Span
 from dope_bench.methods.base import Region
-
-# The KV cache: one flat run of slots for each lane, in which every sequence holds a few ranges.
-
 
 Indices = NDArray[np.int64]
 Range = tuple[int, int]
@@ -28,7 +29,7 @@ Segment = tuple[int, int, int]
 """Positions [start, stop), and the shift that turns a position into its slot."""
 
 
-class Slots:
+class SlotAllocator:
     """Which positions of which branches lie in which of `size` slots. Layers with one window share this."""
 
     def __init__(self, size: int) -> None:
@@ -36,7 +37,7 @@ class Slots:
         self.held: dict[Branch, list[Segment]] = {}
         self._seen: dict[Branch, Indices] = {}
 
-    def arrange(self, wanted: Mapping[Branch, Sequence[Range]]) -> None:
+    def allocate(self, wanted: Mapping[Branch, Sequence[Range]]) -> None:
         """Hold these disjoint ranges of positions, and free all else. What was held does not move."""
         self._seen = {}
         self.held = {
@@ -79,40 +80,36 @@ def _gaps(ranges: Iterable[Range], low: int, high: int) -> Iterator[Range]:
 
 
 class Pool:
-    """Keys and values. A lane's tensor is made at first use, with the device and dtype of its keys."""
+    """A KV cache: a flat run of slots for each head group, made at first use on the device of its keys."""
 
-    def __init__(self, slots: dict[int | None, Slots]) -> None:
+    def __init__(self, slots: dict[int | None, SlotAllocator]) -> None:
         self.slots = slots
-        """By window."""
-        self.lanes: dict[LaneId, tuple[Tensor, Slots]] = {}
+        """By sliding window."""
+        self.tensors: dict[LaneId, tuple[Tensor, SlotAllocator]] = {}
+        self.states = States()
 
-    def of(self, lane: LaneId, slots: Slots, copies: int, values: Tensor) -> Tensor:
+    def of(self, group: LaneId, slots: SlotAllocator, copies: int, values: Tensor) -> Tensor:
         """[C, G, size + 1, d], laid out as `slots` says. The last slot takes the keys of padding."""
-        if lane not in self.lanes:
-            self.lanes[lane] = (
-                _empty(values, (copies, values.shape[1], slots.size + 1, values.shape[2])),
-                slots,
-            )
-        self.move(lane, slots)
-        return self.lanes[lane][0]
+        if group not in self.tensors:
+            shape = copies, values.shape[1], slots.size + 1, values.shape[2]
+            self.tensors[group] = _empty(values, shape), slots
+        self.move(group, slots)
+        return self.tensors[group][0]
 
-    def move(self, lane: LaneId, slots: Slots, sources: Mapping[Branch, Branch] | None = None) -> None:
-        """Copy a lane into another layout. Each branch there gets its own keys, or those of its source."""
-        old, before = self.lanes[lane]
+    def move(
+        self, group: LaneId, slots: SlotAllocator, sources: Mapping[Branch, Branch] | None = None
+    ) -> None:
+        """Copy a head group into another layout. Each branch gets its own keys, or those of its source."""
+        old, before = self.tensors[group]
         if before is slots:
             return
         new = _empty(old, (*old.shape[:2], slots.size + 1, old.shape[3]))
         for branch, segments in slots.held.items():
+            source = before.held[sources[branch] if sources else branch]
             for low, high, to in segments:
-                for start, stop, at in _within(
-                    before.held[sources[branch] if sources else branch], low, high
-                ):
+                for start, stop, at in _within(source, low, high):
                     new[:, :, start + to : stop + to] = old[:, :, start + at : stop + at]
-        self.lanes[lane] = new, slots
-
-    @property
-    def nbytes(self) -> int:
-        return sum(tensor.nbytes for tensor, _ in self.lanes.values())
+        self.tensors[group] = new, slots
 
 
 def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
@@ -121,7 +118,56 @@ def _empty(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     return torch.empty_permuted(shape, order, dtype=like.dtype, device=like.device)
 
 
-# A pass's attention as a table: which queries read which slots of the pool.
+class States:
+    """Each recurrent module's state at the forks and ends of the branches in use, and in decoding rows.
+
+    In prefill the module is called on one branch at a time. In decoding, the rows are its batch.
+    """
+
+    def __init__(self) -> None:
+        self._kept: dict[Branch, dict[tuple[Mixer, int], State]] = defaultdict(dict)
+        self._rows: dict[Mixer, tuple[list[Branch], State]] = {}
+
+    def mix(self, mixer: Mixer, forward: Forward, hidden: Tensor, spans: Sequence[Span]) -> Tensor:
+        """The module's output for a pass, [1, N, D] like `hidden`."""
+        if spans[0].start >= spans[0].branch.stop:
+            return self._decode(mixer, forward, hidden, [span.branch for span in spans])
+        return torch.cat([part for span in spans for part in self._prefill(mixer, forward, hidden, *span)], 1)
+
+    def keep(self, extents: Mapping[Branch, int]) -> None:
+        """Of the states that prefill left, keep those of these branches up to a position."""
+        for branch in self._kept.keys() - extents.keys():
+            del self._kept[branch]
+        for branch, states in self._kept.items():
+            for key in [key for key in states if key[1] > extents[branch]]:
+                del states[key]
+
+    def _before(self, mixer: Mixer, branch: Branch, position: int) -> State:
+        if not position:
+            return mixer.blank
+        ((owner, _, _),) = branch.pieces(position - 1, position)
+        return self._kept[owner][mixer, position]
+
+    def _prefill(
+        self, mixer: Mixer, forward: Forward, hidden: Tensor, branch: Branch, start: int, stop: int, row: int
+    ) -> Iterator[Tensor]:
+        for low, high in pairwise(sorted({start, stop, *(at for at in branch.forks if start < at < stop)})):
+            state = [tensor.clone() for tensor in self._before(mixer, branch, low)]
+            output, state = mixer.advance(forward, hidden.narrow(1, row + low - start, high - low), state)
+            self._kept[branch][mixer, high] = state
+            if low not in branch.forks:  # If the branch has one there, it was only the end of a chunk.
+                self._kept[branch].pop((mixer, low), None)
+            yield output
+
+    def _decode(self, mixer: Mixer, forward: Forward, hidden: Tensor, branches: list[Branch]) -> Tensor:
+        before, state = self._rows.get(mixer, ([], []))
+        if before != branches:
+            rows = {branch: [tensor[row, None] for tensor in state] for row, branch in enumerate(before)}
+            each = [rows.get(branch) or self._before(mixer, branch, branch.stop) for branch in branches]
+            state = [torch.cat(tensors) for tensors in zip(*each, strict=True)]
+        output, state = mixer.advance(forward, hidden.transpose(0, 1), state)
+        self._rows[mixer] = branches, state
+        return output.transpose(0, 1)
 
 
 @dataclass(frozen=True)
@@ -129,31 +175,32 @@ class Table:
     entries: Indices
     """[E, 3]: the query, numbered region × `tokens` + token, and its slots [low, high)."""
     firsts: Indices
-    """The first entry of each item."""
+    """The first entry on each segment."""
     tokens: int
 
     @classmethod
-    def of(cls, items: Sequence[Indices], tokens: int) -> Self:
-        counts = np.array([len(item) for item in items], np.int64)
-        return cls(np.concatenate([np.empty((0, 3), np.int64), *items]), counts.cumsum() - counts, tokens)
+    def of(cls, parts: Sequence[Indices], tokens: int) -> Self:
+        """From the entries on each segment."""
+        counts = np.array([len(part) for part in parts], np.int64)
+        return cls(np.concatenate([np.empty((0, 3), np.int64), *parts]), counts.cumsum() - counts, tokens)
 
     @cached_property
     def counts(self) -> Indices:
         return np.concatenate((self.firsts[1:], [len(self.entries)])) - self.firsts
 
-    def items(self) -> list[Indices]:
+    def by_segment(self) -> list[Indices]:
         return np.split(self.entries, self.firsts[1:]) if len(self.firsts) else []
 
     def extents(self) -> tuple[Indices, Indices]:
-        """Each item's first slot, and the one past its last."""
+        """For each segment, the first slot that is read, and the one past the last."""
         _, low, high = self.entries.T
         return np.minimum.reduceat(low, self.firsts), np.maximum.reduceat(high, self.firsts)
 
 
-class Reads:
+class SlotMapping:
     """Pairs each token of a pass with each segment that its sequence has in the pool."""
 
-    def __init__(self, spans: Sequence[Span], positions: Indices, slots: Slots) -> None:
+    def __init__(self, spans: Sequence[Span], positions: Indices, slots: SlotAllocator) -> None:
         seen = [slots.seen_by(span.branch) for span in spans]
         segments, readers = np.concatenate(seen), np.arange(len(spans)).repeat([len(own) for own in seen])
         order = np.argsort(segments[:, 0] + segments[:, 2], kind="stable")
@@ -168,19 +215,15 @@ class Reads:
 
     def table(self, regions: Sequence[Region], rows: Sequence[int] | None = None) -> Table:
         """For all tokens, or only for those in `rows`."""
-        count, bounds = (
-            len(self._positions),
-            np.array([region.keys_of(self._positions) for region in regions]),
-        )
-        low, high = (
-            np.maximum(bounds[:, 0, self._token], self._start),
-            np.minimum(bounds[:, 1, self._token], self._stop),
-        )
+        count = len(self._positions)
+        bounds = np.array([region.keys_of(self._positions) for region in regions])
+        low = np.maximum(bounds[:, 0, self._token], self._start)
+        high = np.minimum(bounds[:, 1, self._token], self._stop)
         region, pair = kept = np.nonzero((low < high) & (rows is None or np.isin(self._token, rows)))
         shift = self._shift[pair]
         entries = np.array((region * count + self._token[pair], low[kept] + shift, high[kept] + shift)).T
-        item = (self._start[pair] + shift) * len(regions) + region
-        return Table(entries, np.concatenate(([True], item[1:] != item[:-1])).nonzero()[0], count)
+        segment = (self._start[pair] + shift) * len(regions) + region
+        return Table(entries, np.concatenate(([True], segment[1:] != segment[:-1])).nonzero()[0], count)
 
 
 def ranges(starts: Indices | int, counts: Indices) -> Indices:
@@ -188,10 +231,10 @@ def ranges(starts: Indices | int, counts: Indices) -> Indices:
     return np.arange(counts.sum()) + (starts + counts - counts.cumsum()).repeat(counts)
 
 
-def clipped(item: Indices, start: int, stop: int) -> Indices:
-    """An item's entries on slots [start, stop) alone, without those that have none there."""
-    item = np.column_stack((item[:, 0], item[:, 1:].clip(start, stop)))
-    return item[item[:, 1] < item[:, 2]]
+def clipped(entries: Indices, start: int, stop: int) -> Indices:
+    """The entries on slots [start, stop) alone, without those that have none there."""
+    entries = np.column_stack((entries[:, 0], entries[:, 1:].clip(start, stop)))
+    return entries[entries[:, 1] < entries[:, 2]]
 
 
 def by_token(queries: Indices, tokens: int) -> Indices:

@@ -6,7 +6,7 @@ Those layers only work out their keys and values again, which a reply needs.
 
 import logging
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
@@ -17,13 +17,16 @@ from torch import Tensor
 
 from dope_bench.engine.device import GIB, free_bytes, send
 from dope_bench.engine.forward import Runner
+from dope_bench.engine.patch import Forward
 from dope_bench.engine.requests import Span
-from dope_bench.engine.scheduler import Schedule
-from dope_bench.engine.state import Forward
+from dope_bench.engine.scheduler import Scheduler
 from dope_bench.methods.method import Method
 from dope_bench.patching import override
 
 log = logging.getLogger(__name__)
+
+Reuse = Callable[[list[Span]], AbstractContextManager[None]]
+"""Gives the context in which to prefill some spans."""
 
 
 def reuse_order(method: Method) -> tuple[Any, ...]:
@@ -42,21 +45,21 @@ class LayerOutputs:
         plain = not architecture.stateful and all(layer.attends for layer in architecture.layers)
         self._blocks = runner.blocks[:-1] if plain else []
         self._outputs: list[Tensor] = []
-        self._work: object = None
+        self._inputs: object = None
         self._method: Method | None = None
-        self._told = False
+        self._warned = False
 
     @contextmanager
-    def job(self, method: Method, schedule: Schedule) -> Iterator[Callable[[list[Span]], Any]]:
-        """Gives the context in which to run each of the job's passes. A job that fails leaves nothing."""
-        branches = schedule.tree.branches
-        work = [branch.tokens.tobytes() for branch in branches], list(schedule.budgets)
-        known = self._shared_layers(method) if work == self._work else 0
+    def job(self, method: Method, scheduler: Scheduler) -> Iterator[Reuse]:
+        """A job that fails leaves nothing for the next."""
+        branches = scheduler.tree.branches
+        inputs = [branch.tokens.tobytes() for branch in branches], list(scheduler.budgets)
+        known = self._shared_layers(method) if inputs == self._inputs else 0
         if not known:
             self._outputs = []
         elif self._spared:
             self._spared(known / len(self._runner.blocks))
-        self._work, self._method, self._schedule = work, None, schedule
+        self._inputs, self._method, self._scheduler = inputs, None, scheduler
         ends = accumulate(branch.stop - branch.start for branch in branches)
         self._offsets = {branch: end - branch.stop for branch, end in zip(branches, ends, strict=True)}
         self._keeping = True
@@ -90,8 +93,8 @@ class LayerOutputs:
 
     def _keep(self, forward: Forward, layer: int, rows: Tensor, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
-        if self._keeping and not _is_all_it_does(output, len(rows), [*args, *kwargs.values()]):
-            self._give_up("this model's layers hand on more than their output.")
+        if self._keeping and not _can_replay(output, len(rows), [*args, *kwargs.values()]):
+            self._give_up("this model's layers pass on more than their hidden states.")
         if self._keeping and layer == len(self._outputs):
             self._make_room(layer, output)
         if self._keeping:
@@ -100,10 +103,10 @@ class LayerOutputs:
 
     def _make_room(self, layer: int, output: Tensor) -> None:
         """The outputs still to come on a device may take half of what its part of the cache leaves free."""
-        layers, size = self._runner.architecture.layers, self._schedule.tree.size
+        layers, size = self._runner.architecture.layers, self._scheduler.tree.size
         here = [other.device == layers[layer].device for other in layers]
         wanted = sum(here[layer : len(self._blocks)]) * size * output[0, 0].nbytes
-        cache = self._schedule.most_bytes * sum(here) // len(layers)
+        cache = self._scheduler.most_bytes * sum(here) // len(layers)
         if wanted <= (room := max(free_bytes(output.device) - cache, 0) // 2):
             self._outputs.append(output.new_empty(size, output.shape[2]))
         else:
@@ -114,18 +117,18 @@ class LayerOutputs:
 
     def _give_up(self, reason: str) -> None:
         self._keeping = False
-        if not self._told:
+        if not self._warned:
             log.warning("Each setting runs all layers, which is slower. None are reused, because %s", reason)
-        self._told = True
+        self._warned = True
 
 
-def _is_all_it_does(output: Any, tokens: int, arguments: list[Any]) -> bool:
-    """Whether a layer's output is all that later layers get from it, so that a stored one can replace it."""
+def _can_replay(output: Any, tokens: int, arguments: list[Any]) -> bool:
+    """True if the layer returns only hidden states, and has no argument that it could write to."""
     vectors = isinstance(output, Tensor) and output.shape[:-1] == (1, tokens)
-    return vectors and all(map(_is_fixed, arguments))
+    return vectors and all(map(_is_immutable, arguments))
 
 
-def _is_fixed(value: Any) -> bool:
+def _is_immutable(value: Any) -> bool:
     if isinstance(value, tuple):
-        return all(map(_is_fixed, value))
+        return all(map(_is_immutable, value))
     return value is None or isinstance(value, Tensor | int | float | str)

@@ -1,22 +1,21 @@
-"""Continuous batching: admit the tree's branches as places and memory come free."""
+"""Continuous batching: admit the tree's branches as rows of the batch and memory come free."""
 
 import gc
 import logging
 from bisect import bisect
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import accumulate, islice
 
 import numpy as np
-import torch
 
 from dope_bench.engine.architecture import Architecture
 from dope_bench.engine.device import GIB, free_bytes, is_out_of_memory, release
 from dope_bench.engine.encoding import is_placed
-from dope_bench.engine.pool import Indices, Pool, Range, Slots
+from dope_bench.engine.pool import Indices, Pool, Range, SlotAllocator
 from dope_bench.engine.requests import Branch, Span, Tree, pack
-from dope_bench.engine.state import States
 from dope_bench.errors import DopeError
 from dope_bench.methods.base import Rewrite
 from dope_bench.methods.method import Method
@@ -36,10 +35,10 @@ class Limits:
     max_rows: int = 256
     max_cache_gb: float | None = None
     draft_tokens: int = 8
-    """The most tokens that are guessed for a row in one pass."""
+    """The longest draft of speculative decoding."""
 
 
-class Schedule:
+class Scheduler:
     """Decides which branches are in the pool. `budgets[i]` tokens will be decoded after sequence i.
 
     Branches are admitted in the tree's order, from its deepest forks back. So whatever a later one needs of
@@ -49,13 +48,14 @@ class Schedule:
     def __init__(
         self, architecture: Architecture, method: Method, limits: Limits, tree: Tree, budgets: list[int]
     ) -> None:
-        self.architecture, self.tree, self.budgets = architecture, tree, budgets
+        self.architecture, self.limits, self.tree, self.budgets = architecture, limits, tree, budgets
         self.chunk, self.rows, self._tokens = limits.prefill_chunk, limits.max_rows, tree.size
-        self._waiting, self._full = dict.fromkeys(tree.branches), False
+        self._waiting = dict.fromkeys(tree.branches)
+        self.finished = self._out_of_memory = self._full = False
         self._filled: dict[Branch, int] = {}
         """The position up to which each branch in the pool has been prefilled."""
         self.running: dict[Branch, None] = {}
-        """Admitted and unfinished. The first `rows` of them decode, and the rest wait for a place."""
+        """Admitted and unfinished. The first `rows` of them decode, and the rest wait for a row."""
         by_window = _token_bytes(architecture, method)
         # A need is the slots of each window, and last a number of states. This is the bytes of one of each.
         self._windows, self._bytes = list(by_window), [*by_window.values(), architecture.shape.state_bytes]
@@ -65,36 +65,41 @@ class Schedule:
         self.most_bytes = min(int(self._all @ self._bytes), self._budget(limits.max_cache_gb))
         """The size of the pool."""
 
-    def spare_bytes(self) -> int:
-        """The main memory that may be spent on speed: half of what the job's cache leaves free."""
-        return (free_bytes(torch.device("cpu")) - self.most_bytes) // 2
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """The block serves the unfinished branches from an empty pool, and then all is `finished`.
 
-    def run(self, work: Callable[[], None]) -> None:
-        """Call `work`, which serves all branches. If memory runs out, it starts again on the unfinished."""
-        while True:
-            self._empty_pool()
-            try:
-                return work()
-            except (RuntimeError, MemoryError, DopeError) as error:
-                # What a plug-in raises arrives as the cause of an error that names it.
-                if not any(map(is_out_of_memory, (error, error.__cause__ or error))):
-                    raise
-            finally:
-                self.pool.lanes.clear()
-            # Outside the handler, so that the traceback no longer holds the failed pass's tensors.
+        If memory runs out, it ends quietly, and the next attempt has a smaller batch or chunk.
+        """
+        if self._out_of_memory:  # Not in the handler, whose traceback holds the failed pass's tensors.
             self._shrink()
+        spare, extra = self.most_bytes - self.least_bytes, self._all - self._least
+        self._room = self._least + (extra * min(spare / max(extra @ self._bytes, 1), 1)).astype(np.int64)
+        sizes = zip(self._windows, self._room[:-1], strict=True)
+        self.pool = Pool({window: SlotAllocator(int(size)) for window, size in sizes})
+        self._waiting, self.running, self._filled, self._full = self.running | self._waiting, {}, {}, False
+        try:
+            yield
+            self.finished = True
+        except (RuntimeError, MemoryError, DopeError) as error:
+            # What a plug-in raises arrives as the cause of an error that names it.
+            self._out_of_memory = any(map(is_out_of_memory, (error, error.__cause__ or error)))
+            if not self._out_of_memory:
+                raise
+        finally:
+            self.pool.tensors.clear()
 
     def admit(self) -> list[Branch]:
-        """Take in as many branches as fit the free places, and more if they fill the same chunk."""
-        if self._full or (places := self.rows - len(self.running)) < 1 or not self._waiting:
+        """Take in as many branches as fit the free rows, and more if they fill the same chunk."""
+        if self._full or (free := self.rows - len(self.running)) < 1 or not self._waiting:
             return []
-        upcoming = list(islice(self._waiting, places + self.rows - 1))
+        upcoming = list(islice(self._waiting, free + self.rows - 1))
         in_chunk = bisect(list(accumulate(branch.stop - branch.start for branch in upcoming)), self.chunk)
 
         def too_many(count: int) -> bool:
             return bool((self._need([*self.running, *upcoming[:count]]) > self._room).any())
 
-        counts = range(1, min(max(places, in_chunk), len(upcoming)) + 1)
+        counts = range(1, min(max(free, in_chunk), len(upcoming)) + 1)
         batch = upcoming[: bisect(counts, False, key=too_many) if too_many(counts[-1]) else counts[-1]]
         self._full = len(batch) < len(counts)
         for branch in batch:
@@ -107,29 +112,22 @@ class Schedule:
         self._filled = {
             branch: min(self._filled.get(branch, branch.start), end) for branch, end in extents.items()
         }
-        self.states.keep(extents)
+        self.pool.states.keep(extents)
         held = {window: self._held(self.running, window) for window in self._windows}
         for window, wanted in held.items():
-            self.pool.slots[window].arrange(wanted)
+            self.pool.slots[window].allocate(wanted)
         for spans in pack((Span(branch, self._filled[branch], end) for branch, end in extents.items()), size):
             for window in filter(None, self._windows):  # A sliding layer holds the rest only for a chunk.
                 passing = {s.branch: (max(s.start - window, s.branch.start), s.stop) for s in spans}
                 both = {branch: _joined([*held[window][branch], own]) for branch, own in passing.items()}
-                self.pool.slots[window].arrange(held[window] | both)
+                self.pool.slots[window].allocate(held[window] | both)
             yield spans
             self._filled |= {span.branch: span.stop for span in spans}
 
     def finish(self, branch: Branch) -> None:
-        """Give up its place. Its slots go to the next branch that is admitted, unless that reads them."""
+        """Free its row. Its slots go to the next branch that is admitted, unless that reads them."""
         del self.running[branch]
         self._full = False
-
-    def _empty_pool(self) -> None:
-        spare, extra = self.most_bytes - self.least_bytes, self._all - self._least
-        self._room = self._least + (extra * min(spare / max(extra @ self._bytes, 1), 1)).astype(np.int64)
-        sizes = zip(self._windows, self._room[:-1], strict=True)
-        self.pool, self.states = Pool({window: Slots(int(size)) for window, size in sizes}), States()
-        self._waiting, self.running, self._filled, self._full = self.running | self._waiting, {}, {}, False
 
     def _held(self, branches: Iterable[Branch], window: int | None) -> dict[Branch, list[Range]]:
         """The positions to keep while these run: in a sliding layer, a window before each fork and reply."""

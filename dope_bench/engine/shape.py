@@ -5,11 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
-from dope_bench.engine.device import is_out_of_memory
+from dope_bench.engine.device import reason_of
 from dope_bench.errors import DopeError
-
-# A model's sizes, and the memory and arithmetic that follow from them, from its configuration alone.
-
 
 # transformers' names for kinds of layer. A hybrid layer both attends and keeps a state.
 ATTENDING = ("full_attention", "sliding_attention", "attention", "hybrid", "hybrid_sliding")
@@ -48,25 +45,12 @@ class Shape:
     def from_config(cls, config: Any, dtype_bytes: int) -> Self:
         config = config.get_text_config() if hasattr(config, "get_text_config") else config
         layers = list(zip(layer_configs(config), layer_kinds(config), strict=True))
-        windows = [
-            getattr(own, "sliding_window", None) if "sliding" in kind else None for own, kind in layers
-        ]
-        return cls.of(
-            config,
-            [Heads(0, 0, 0, 0) if kind not in ATTENDING else _heads(own, kind) for own, kind in layers],
-            [real_window(window, config) for window in windows],
-            dtype_bytes,
-        )
+        heads = [_heads(own, kind) if kind in ATTENDING else Heads(0, 0, 0, 0) for own, kind in layers]
+        stated = [getattr(own, "sliding_window", None) if "sliding" in kind else None for own, kind in layers]
+        return cls.of(config, heads, [real_window(window, config) for window in stated], dtype_bytes)
 
     @classmethod
-    def of(
-        cls,
-        config: Any,
-        layers: list[Heads],
-        windows: list[int | None],
-        dtype_bytes: int,
-        state_bytes: int = 0,
-    ) -> Self:
+    def of(cls, config: Any, layers: list[Heads], windows: list[int | None], dtype_bytes: int) -> Self:
         heads, key_heads, width, _ = map(max, zip(*layers, strict=True))
         first = layer_configs(config)[0]
         inner = getattr(first, "intermediate_size", None) or 4 * first.hidden_size
@@ -80,7 +64,6 @@ class Shape:
             vocabulary=config.vocab_size,
             dtype_bytes=dtype_bytes,
             by_layer=tuple(layers),
-            state_bytes=state_bytes,
         )
 
     @property
@@ -159,9 +142,6 @@ def _pairs(length: int, window: int | None) -> int:
     return ramp * (ramp + 1) // 2 + (length - ramp) * ramp
 
 
-# What a configuration alone shows that the engine cannot run, before any weight is loaded.
-
-
 def unsupported(config: Any, reason: str) -> DopeError:
     return DopeError(
         f"dope-bench cannot run the {config.model_type!r} architecture: {reason}. "
@@ -177,10 +157,7 @@ def refusing(config: Any, reason: str) -> Iterator[None]:
     except DopeError:
         raise
     except Exception as error:
-        if is_out_of_memory(error):
-            raise
-        detail = str(error).strip().partition("\n")[0][:160]
-        raise unsupported(config, f"{reason} ({type(error).__name__}: {detail})") from error
+        raise unsupported(config, f"{reason} ({type(error).__name__}: {reason_of(error)[:160]})") from error
 
 
 def require_rope(config: Any) -> None:

@@ -1,25 +1,23 @@
-"""The load-time comparison of the engine with the model's stock forward pass."""
+"""The engine's checks of itself: against the model's stock forward pass at load, and of each kernel."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from dope_bench.engine import attention, onednn
-from dope_bench.engine import forward as switching
-from dope_bench.engine.cuda import attention as cuda
-from dope_bench.engine.decoding import Scoring
+from dope_bench.engine import attention, cpu, cuda
+from dope_bench.engine.architecture import is_quantised, probe_tokens
+from dope_bench.engine.device import Check, is_rounded
 from dope_bench.engine.forward import Runner, Step
-from dope_bench.engine.patch import evaluating, implemented, is_quantised, is_rounded, probe_tokens
-from dope_bench.engine.pool import Pool, Slots
+from dope_bench.engine.patch import evaluating, implemented
+from dope_bench.engine.pool import Pool, SlotAllocator
 from dope_bench.engine.requests import Span, build_tree
 from dope_bench.engine.shape import refusing, unsupported
-from dope_bench.engine.state import States
 from dope_bench.errors import unknown
 from dope_bench.methods.method import Method
 
@@ -30,23 +28,23 @@ _EXACT, _ROUNDED = 1e-3, 0.1
 """The gaps that pass at once. Half precision alone moves a deep model's logits by several percent."""
 _ONE_LAYER, _TIMES_NOISE, _UNSTEADY = 0.05, 3, 0.25
 
-Swap = Callable[[int, Tensor], Tensor]
-"""(layer, its output [..., N, D]) → what the next layer is given."""
 
-
-def kernel_checks(device: torch.device, dtype: torch.dtype, width: int = 128) -> list[attention.Check]:
+def kernel_checks(device: torch.device, dtype: torch.dtype, width: int = 128) -> list[Check]:
     """The checks that kernels get at first use on `device`, for heads of this width."""
     checks = [
-        attention.kernel_check(kernel, device, dtype, width, biased)
+        attention.kernel_check(device, dtype, width, biased, kernel)
         for biased in (False, True)
         for kernel in attention.fused_kernels(device, dtype, biased)
     ]
-    if device.type == "cpu" and dtype == torch.bfloat16 and onednn.suits_this_cpu():
-        checks.append(attention.onednn_check())
+    if device.type == "cpu" and dtype == torch.bfloat16 and cpu.gains_from_attention():
+        checks.append(attention.onednn_check(device))
     if cuda.is_gpu(device):
         tilings = dict.fromkeys(cuda.tiling_for(device, dtype, 2, width, large) for large in (False, True))
-        checks += [cuda.tiles_check(device, dtype, 2, 2, width, None, tiling) for tiling in tilings if tiling]
-        checks += [cuda.cudnn_check(device, dtype, width)] if cuda.suits_cudnn(device, dtype, width) else []
+        checks += [
+            cuda.triton_check(device, dtype, 2, 2, width, None, tiling) for tiling in tilings if tiling
+        ]
+        if cuda.suits_cudnn(device, dtype, width):
+            checks.append(cuda.cudnn_check(device, dtype, width))
         checks.append(cuda.encode_check(device, dtype, 2, width, width, False))
         checks += [cuda.norm_check(device, dtype, 4096), cuda.gate_check(device, dtype)]
     return checks
@@ -60,25 +58,16 @@ def overrules(load_check: object) -> bool:
 
 
 def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]:
-    """Refuse the model unless both give the same logits, or only warn if `overrule`. Returns the record.
-
-    The engine takes the input in two chunks, which exposes any state that bypasses attention.
-    It asks for only some of the logits.
-    """
-    model = runner.model
-    with refusing(model.config, "it fails under the engine's attention"):
+    """Refuse the model unless both give the same logits, or only warn if `overrule`. Returns the record."""
+    with refusing(runner.model.config, "it fails under the engine's attention"):
         probe = Probe(runner)
-        gap, fault = probe.gap(), None
-        verdict = "matches"
+        gap, fault, verdict = probe.gap(), None, "matches"
         if gap > probe.tolerance:
             verdict, fault = "rounding", probe.fault() if probe.rounded else ""
     difference = f"the engine's logits differ from its stock forward's by {gap:.1%}"
     if fault is not None:
-        if not overrule:
-            mend = "load_check=warn runs it all the same, on the record"
-            raise unsupported(model.config, f"{difference}{fault} ({mend})")
         verdict = "overruled"
-        log.warning("Going on under load_check=warn, though %s%s. Scores may be wrong.", difference, fault)
+        refuse_or_warn(runner.model.config, difference + fault, overrule)
     elif verdict == "rounding":
         log.log(
             logging.WARNING if gap > _UNSTEADY else logging.INFO,
@@ -86,6 +75,12 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
             difference,
         )
     return {"gap": float(f"{gap:.3g}"), "verdict": verdict}
+
+
+def refuse_or_warn(config: Any, difference: str, overrule: bool) -> None:
+    if not overrule:
+        raise unsupported(config, f"{difference} (load_check=warn runs it all the same)")
+    log.warning("Going on under load_check=warn, though %s. Scores and replies may be wrong.", difference)
 
 
 class Probe:
@@ -100,33 +95,18 @@ class Probe:
         self.tolerance = _ROUNDED if self.rounded else _EXACT
 
     def gap(self) -> float:
-        """How far the engine's logits are from stock."""
-        cut, found = self.length // 2 + 1, []
-        _ = self._logits  # A fault of the model itself is named first.
-
-        def run(states: States, first: Step, second: Step) -> None:
-            self.runner.fill(first, states)
-            found.append(
-                self._finite(
-                    self.runner.logits(second, states, list(range(1, self.length - cut))), self.method
-                )
-            )
-
-        self._in_chunks([cut], run)
-        return self.gap_of(found[0])
+        """How far the engine's logits are from stock. Two chunks expose a state that bypasses attention."""
+        _ = self._wanted  # A fault of the model itself is named first.
+        with self.runner.active():
+            first, second = self._steps([self.length // 2 + 1])
+            self.runner.forward(first, [])
+            logits = self.runner.forward(second, list(range(1, len(second.tokens))))
+            return self.gap_of(self._finite(logits, self.method))
 
     def gap_of(self, logits: Tensor) -> float:
         """The distance of the last tokens' `logits` from the stock ones, as a share of their spread."""
-        stock = self._logits[-len(logits) :]
+        stock = self._wanted[-len(logits) :]
         return float((logits - stock).norm() / (stock - stock.mean(-1, keepdim=True)).norm().clamp(min=1e-12))
-
-    @cached_property
-    def _logits(self) -> Tensor:
-        return self._finite(self._stock())
-
-    def _finite(self, logits: Tensor, method: Method | None = None) -> Tensor:
-        self.runner.read(method, logits.new_empty(0), logits)
-        return logits.float()
 
     def fault(self) -> str | None:
         """Where the gap arises, or None if rounding explains it.
@@ -134,34 +114,26 @@ class Probe:
         Rounding grows from layer to layer, so here every layer is given its stock input. Its noise is how far
         it moves when all positions rise by one, which under RoPE changes nothing but the rounding.
         """
-        wanted: list[Tensor] = []
-
-        def note(layer: int, output: Tensor) -> Tensor:
-            wanted.append(output.clone())
-            return output
-
-        def gaps(run: Callable[[], object]) -> list[float]:
-            outputs: list[list[Tensor]] = [[] for _ in wanted]
-
-            def force(layer: int, output: Tensor) -> Tensor:
-                start = sum(part.shape[-2] for part in outputs[layer])
-                outputs[layer].append(output)
-                return wanted[layer].narrow(-2, start, output.shape[-2]).clone()
-
-            with self._swapping(force):
-                run()
-            return [_usual_gap(torch.cat(got, -2), stock) for got, stock in zip(outputs, wanted, strict=True)]
-
-        def ours(states: States, *steps: Step) -> None:
-            logits.extend(self._finite(self.runner.logits(step, states), self.method) for step in steps)
-
-        with self._swapping(note):
-            stock, logits = self._stock(), list[Tensor]()
-        noise = gaps(lambda: self._stock(1))
-        for layer, gap in enumerate(gaps(lambda: self._in_chunks(list(range(2, self.length, 2)), ours))):
-            if gap > max(_ONE_LAYER, _TIMES_NOISE * noise[layer]):
+        with self._layer_outputs() as wanted:
+            stock = self._stock()
+        with self._layer_outputs(wanted) as shifted:
+            self._stock(1)
+        with self._layer_outputs(wanted) as ours, self.runner.active():
+            steps = self._steps(list(range(2, self.length, 2)))
+            logits = [self._finite(self.runner.forward(step), self.method) for step in steps]
+        for layer, ([output], [noisy], parts) in enumerate(zip(wanted, shifted, ours, strict=True)):
+            allowed = max(_ONE_LAYER, _TIMES_NOISE * _usual_gap(noisy, output))
+            if _usual_gap(torch.cat(parts, -2), output) > allowed:
                 return f", and layer {layer} differs by more than rounding"
         return None if _usual_gap(torch.cat(logits), stock) <= _ONE_LAYER else ""
+
+    @cached_property
+    def _wanted(self) -> Tensor:
+        return self._finite(self._stock())
+
+    def _finite(self, logits: Tensor, method: Method | None = None) -> Tensor:
+        self.runner.read(method, logits.new_empty(0), logits)
+        return logits.float()
 
     def _stock(self, start: int = 0) -> Tensor:
         positions = torch.arange(start, start + self.length, device=self.ids.device).unsqueeze(0)
@@ -170,30 +142,32 @@ class Probe:
         with evaluating(self.model), implemented(self.model, "eager") if capped else nullcontext():
             return self.model(input_ids=self.ids, position_ids=positions, use_cache=False).logits[0]
 
-    def _in_chunks(self, cuts: list[int], run: Callable[..., None]) -> None:
-        (branch,), slots = build_tree([self.ids[0].tolist()]).branches, Slots(self.length)
-        slots.arrange({branch: [(0, self.length)]})
+    def _steps(self, cuts: list[int]) -> list[Step]:
+        """The input in chunks, on a new pool."""
+        (branch,), slots = build_tree([self.ids[0].tolist()]).branches, SlotAllocator(self.length)
+        slots.allocate({branch: [(0, self.length)]})
         pool = Pool({layer.window: slots for layer in self.runner.architecture.layers})
-
-        def compute(*_: Any) -> None:
-            encoding, ends = self.runner.encoding(self.method), pairwise([0, *cuts, self.length])
-            run(States(), *(Step(encoding, pool, [Span(branch, a, b)], branch.tokens[a:b]) for a, b in ends))
-
-        request = Scoring(branch.tokens[[*range(self.length), 0]], 1)
-        with self.runner.active():
-            switching.serve(self.runner, compute, self.method, [request], lambda *_: None)
+        encoding = self.runner.encoding(self.method, self.length > (self.runner.architecture.switch or 0))
+        chunks = pairwise([0, *cuts, self.length])
+        return [Step(encoding, pool, [Span(branch, a, b)], branch.tokens[a:b]) for a, b in chunks]
 
     @contextmanager
-    def _swapping(self, swap: Swap) -> Iterator[None]:
-        def hook(layer: int) -> Callable[..., Any]:
-            return lambda _, __, out: (
-                (swap(layer, out[0]), *out[1:]) if isinstance(out, tuple) else swap(layer, out)
-            )
+    def _layer_outputs(self, forced: list[list[Tensor]] | None = None) -> Iterator[list[list[Tensor]]]:
+        """Record each layer's output [..., N, D], pass by pass. The next layer gets `forced`, if given."""
+        outputs: list[list[Tensor]] = [[] for _ in self.runner.blocks]
+
+        def hook(layer: int, module: Any, arguments: Any, result: Any) -> Any:
+            output, *rest = result if isinstance(result, tuple) else (result,)
+            start = sum(part.shape[-2] for part in outputs[layer])
+            outputs[layer].append(output.clone())
+            if forced:
+                output = forced[layer][0].narrow(-2, start, output.shape[-2]).clone()
+            return (output, *rest) if isinstance(result, tuple) else output
 
         with ExitStack() as stack:
             for layer, block in enumerate(self.runner.blocks):
-                stack.enter_context(block.register_forward_hook(hook(layer)))
-            yield
+                stack.enter_context(block.register_forward_hook(partial(hook, layer)))
+            yield outputs
 
 
 def _usual_gap(ours: Tensor, stock: Tensor) -> float:

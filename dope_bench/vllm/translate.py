@@ -4,8 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
-from dope_bench.engine.decoding import Scoring
-from dope_bench.engine.requests import Branch, Generation, TokenIds, build_tree
+from dope_bench.engine.requests import Branch, Generation, Scoring, TokenIds, build_tree
 from dope_bench.errors import DopeError
 from dope_bench.harness.generation import Stop, StopAfterThinking
 

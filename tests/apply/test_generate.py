@@ -14,10 +14,10 @@ from dope_bench.engine import applied_cache as batch
 from dope_bench.engine.scheduler import Limits
 from dope_bench.methods.settings import DENOISERS
 from tests.apply.tools import PAD, assert_follows, cache_of, generate, padded
-from tests.dense import MOVING, Dense
 from tests.engine.test_load_check import SWITCH, phi_3_5
-from tests.engine.tools import decode, random_tokens
+from tests.engine.tools import decode, random_tokens, slow_unless
 from tests.model.tools import PROMPTS, STORY, generations
+from tests.pinned.dense import MOVING, Dense
 from tests.tiny import TRAITS, tiny_model, tiny_tokenizer
 
 SIZES = {"train_length": 32, "target_length": 128}
@@ -43,13 +43,19 @@ def dense(model, target=128):
     return Dense(model, target, "self_extend", train_length=32).logits
 
 
-@pytest.mark.parametrize("family", MODELS)
-def test_every_method_gives_the_engines_replies_alone_and_in_a_padded_batch(family):
+@pytest.mark.parametrize(
+    ("family", "methods"),
+    [
+        *((family, [METHODS[0], METHODS[-1]]) for family in MODELS),
+        *(slow_unless(family == "gemma3", family, METHODS[1:-1]) for family in MODELS),
+    ],
+)
+def test_every_method_gives_the_engines_replies_alone_and_in_a_padded_batch(family, methods):
     model = MODELS[family]()
     lm = DopeLM(model, tokenizer=tiny_tokenizer(), method="rope", draft_tokens=0)
     lm.engine.quiet = True
     stock = generate(copy.deepcopy(model), padded(ROWS[:1]), 1).logits[0][0]
-    for settings in METHODS:
+    for settings in methods:
         lm.configure(**SIZES, **settings)
         replies, logits = decode(lm.engine, lm.resolve(), ROWS, [6] * len(ROWS))
         with apply(model, **SIZES, **settings):
@@ -90,9 +96,9 @@ def test_long_rows_cross_chunks_and_outgrow_their_room(family, monkeypatch):
     output = generate(model, inputs, 14)
     assert_follows(reference, output, inputs)
     [cache] = cache_of(output).values()
-    lanes = cache.batch.pool.lanes.items()
+    groups = cache.batch.pool.tensors.items()
     sliding = [
-        held for (n, _), (held, _) in lanes if "sliding" in getattr(model.config, "layer_types", "ff")[n]
+        held for (n, _), (held, _) in groups if "sliding" in getattr(model.config, "layer_types", "ff")[n]
     ]
     assert all(held.shape[2] < 2 * 40 for held in sliding) and bool(sliding) == (family == "gemma3")
 
@@ -264,6 +270,7 @@ def test_a_decoding_step_makes_as_many_calls_for_many_rows_as_for_two():
     assert calls[0] == calls[1]
 
 
+@pytest.mark.slow
 def test_the_publishers_model_finds_a_fact_past_the_length_that_it_is_said_to_have(published_model):
     tokenizer = transformers.AutoTokenizer.from_pretrained(published_model)
     model = transformers.AutoModelForCausalLM.from_pretrained(published_model, dtype=torch.float32)

@@ -174,11 +174,11 @@ def test_a_state_is_not_run_through_padding_in_mid_row():
 
 def test_a_model_that_loses_its_cache_fails_the_load_check(monkeypatch, caplog):
     monkeypatch.setattr(MethodCache, "record", lambda *_: None)
-    monkeypatch.setattr("dope_bench.engine.applied_cache.real_tokens", lambda mask, _, n: mask[:, -n:].bool())
+    monkeypatch.setattr("dope_bench.engine.applied._real_tokens", lambda mask, _, n: mask[:, -n:].bool())
     model = tiny_model()
     before = attributes(model)
     with pytest.raises(DopeError, match="'llama' architecture: with padding and a cache"):
         apply(model, **DCA)
     assert attributes(model) == before
     apply(model, **DCA, load_check="warn")
-    assert "Replies may be wrong" in caplog.text
+    assert "may be wrong" in caplog.text

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench.engine.decoding import Scoring
-from dope_bench.engine.requests import Generation
+from dope_bench.engine.requests import Generation, Scoring
 from dope_bench.methods.method import Method
 from tests.engine.tools import related_prompts
 

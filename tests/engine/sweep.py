@@ -100,7 +100,7 @@ def test_a_family_matches_stock_or_is_refused_in_one_line(family, cache):
         pytest.skip(verdict)
 
 
-def test_the_docs_hold_the_table(cache):
+def test_the_published_table_is_current(cache):
     groups = defaultdict(list)
     for family in families():
         groups[verdict_of(family, cache)].append(f"`{family}`")
@@ -109,7 +109,7 @@ def test_the_docs_hold_the_table(cache):
     table += "".join(f"| {verdict} | {len(names)} | {', '.join(names)} |\n" for verdict, names in rows)
     (path := ROOT / "runs" / "families.md").parent.mkdir(exist_ok=True)
     path.write_text(table)
-    docs = (ROOT / "docs" / "models.md").read_text()
-    if table.partition("\n")[0] not in docs:
-        pytest.skip(f"The docs are of another release of transformers. This one's table is in {path}.")
-    assert table in docs, f"Put {path} in docs/models.md."
+    published = (ROOT / "results" / "families.md").read_text()
+    if table.partition("\n")[0] not in published:
+        pytest.skip(f"The table is of another release of transformers. This one's is in {path}.")
+    assert table in published, f"Put {path} in results/families.md."

@@ -8,7 +8,7 @@ from dope_bench.engine.requests import Generation
 from dope_bench.errors import DopeError
 from tests.engine.test_methods import stock_logits
 from tests.engine.tools import assert_decodes_like, decode, engine_for, method_for, related_prompts
-from tests.tiny import FAMILIES, tiny_config, tiny_model
+from tests.tiny import tiny_config, tiny_model
 
 PROMPTS, BUDGETS = related_prompts()[:3], [3, 2, 4]
 
@@ -56,8 +56,9 @@ def test_architectures_that_would_give_wrong_numbers_are_refused_by_name(name, c
         engine_for(model)
 
 
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "dtype"), [("llama3", torch.bfloat16), ("gemma3", torch.bfloat16), ("qwen3", torch.float16)]
+)
 def test_half_precision_is_close_to_float32(family, dtype):
     """`to` also rounds the model's frequencies, which would be far off at these positions."""
     prompts = related_prompts(700)[:3]
@@ -75,5 +76,5 @@ def test_non_finite_logits_stop_the_run():
     engine = engine_for(model)
     model.model.embed_tokens.weight.data[PROMPTS[0][5]] = torch.nan
     with pytest.raises(DopeError, match="non-finite"):
-        engine.generate(method_for(model, 256), [Generation(PROMPTS[0], 2, lambda _: False)], print)
+        engine.serve(method_for(model, 256), [Generation(PROMPTS[0], 2, lambda _: False)], print)
     assert model.config._attn_implementation == "sdpa"

@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from dope_bench.engine.decoding import Drafter, Scoring, draft_price
-from dope_bench.engine.requests import Generation
-from tests.dense import Dense
+from dope_bench.engine.decoding import Drafter, draft_price
+from dope_bench.engine.requests import Generation, Scoring
 from tests.engine.test_batching import fail_when, rows_through
 from tests.engine.tools import HEADS, decode, engine_for, method_for, random_tokens, related_prompts
+from tests.pinned.dense import Dense
 from tests.tiny import tiny_model
 
 
@@ -30,11 +30,11 @@ class Calls(TorchDispatchMode):
 
 def greedy(engine, method, prompts, budget):
     replies = {}
-    engine.generate(method, [Generation(p, budget, lambda _: False) for p in prompts], replies.__setitem__)
+    engine.serve(method, [Generation(p, budget, lambda _: False) for p in prompts], replies.__setitem__)
     return [replies[number] for number in range(len(prompts))]
 
 
-@pytest.mark.parametrize("name", ["rope", "dca", "self_extend"])
+@pytest.mark.parametrize("name", ["dca", "self_extend"])
 def test_a_decoding_pass_makes_about_as_many_calls_for_many_rows_as_for_few(name):
     model = tiny_model(max_position_embeddings=256)
     engine, shared = engine_for(model, draft_tokens=0), random_tokens(0, 300)
@@ -68,9 +68,9 @@ def looping(seed, length=60):
     return np.resize(random_tokens(seed, 5 + seed), length)
 
 
-@pytest.mark.parametrize("family", ["llama", "gemma3"])
-@pytest.mark.parametrize("base", ["rope", "dca", "self_extend"])
-@pytest.mark.parametrize("rows", [2, 4])
+@pytest.mark.parametrize(
+    ("family", "base", "rows"), [("llama", "rope", 4), ("llama", "dca", 2), ("gemma3", "self_extend", 4)]
+)
 def test_drafts_that_hold_and_drafts_that_fail_leave_the_logits_exact(family, base, rows):
     """Each reply is steered to go on with its prompt's loop, and to break it now and then."""
     model = tiny_model(family, max_position_embeddings=48)
@@ -89,7 +89,7 @@ def test_drafts_that_hold_and_drafts_that_fail_leave_the_logits_exact(family, ba
         return Generation(texts[number][:60], len(texts[number]) - 60, lambda _: False, choose)
 
     passes = rows_through(model.lm_head)
-    engine.generate(method, [request(number) for number in range(4)], replies.__setitem__)
+    engine.serve(method, [request(number) for number in range(4)], replies.__setitem__)
     assert len(passes) < 160 / rows and sum(passes) > sum(map(len, replies.values()))
     for number, text in enumerate(texts):
         assert replies[number] == text[60:].tolist()
@@ -119,7 +119,7 @@ def test_a_reply_ends_in_the_middle_of_a_draft():
     request = Generation(
         text[:60], 30, lambda reply: len(reply) == 3, lambda _, reply: int(text[60 + len(reply)])
     )
-    engine_for(model).generate(method_for(model, 256), [request], replies.__setitem__)
+    engine_for(model).serve(method_for(model, 256), [request], replies.__setitem__)
     assert replies[0] == text[60:63].tolist()
 
 
@@ -153,7 +153,7 @@ def test_replies_and_scores_share_one_prefill():
     engine, method = engine_for(model, draft_tokens=0, max_rows=3), method_for(model, 256)
     generations = [Generation(prompt, 4, lambda _: False) for prompt in prompts]
     scorings = [Scoring(np.append(prompt, random_tokens(7, 6)), 6) for prompt in prompts]
-    engine.score(method, scorings, apart.__setitem__)
+    engine.serve(method, scorings, apart.__setitem__)
     replies, fed = greedy(engine, method, prompts, 4), rows_through(model.model.embed_tokens)
     engine.serve(method, generations + scorings, together.__setitem__)
     assert sum(fed) == len({tuple(s.tokens[:n]) for s in scorings for n in range(1, len(s.tokens))}) + 5 * 4

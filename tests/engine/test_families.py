@@ -52,7 +52,11 @@ ALONE = [
 
 
 @pytest.mark.parametrize("family", TRAITS)
-@pytest.mark.parametrize("arguments", ALONE + PAIRED, ids=lambda arguments: "-".join(arguments.values()))
+@pytest.mark.parametrize(
+    "arguments",
+    [*(pytest.param(one, marks=pytest.mark.slow) for one in ALONE), *PAIRED],
+    ids=lambda arguments: "-".join(arguments.values()),
+)
 def test_every_method_matches_the_dense_reference(family, arguments):
     (model, engine), heads = loaded(family), tuple(rotating_heads(family)[1::3])
     reference, prompts = Reference(model, T, heads=heads, **arguments), related_prompts(60)[1:3]
@@ -127,7 +131,7 @@ def test_with_a_state_each_prefix_is_still_computed_once(limits):
         lambda _, __, output: seen.append(output.shape[:2])
     )
     requests = [Generation(prompt, 3, lambda _: False) for prompt in prompts]
-    engine.generate(method_for(model, T, method="rope"), requests, lambda *_: None)
+    engine.serve(method_for(model, T, method="rope"), requests, lambda *_: None)
     assert sum(map(np.prod, seen)) == build_tree([p[:-1] for p in prompts]).size + 3 * len(prompts)
     assert max(rows for rows, _ in seen) == limits.get("max_rows", len(prompts))
     if limits:

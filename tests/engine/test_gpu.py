@@ -12,16 +12,14 @@ import torch
 from accelerate import dispatch_model
 
 from dope_bench import apply
+from dope_bench.engine import cuda, graphs
 from dope_bench.engine.attention import blockwise
-from dope_bench.engine.cuda import attention as launch
-from dope_bench.engine.cuda import attention as tiles
-from dope_bench.engine.cuda import graphs
-from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.device import passes
 from dope_bench.engine.forward import Runner
-from dope_bench.engine.requests import Generation, Sampling
+from dope_bench.engine.requests import Generation, Sampling, Scoring
+from dope_bench.engine.verify import kernel_checks
 from dope_bench.methods.settings import METHODS
 from tests.apply.tools import assert_follows, generate, padded
-from tests.dense import Dense
 from tests.engine.reference import Reference
 from tests.engine.tools import (
     HEADS,
@@ -32,6 +30,7 @@ from tests.engine.tools import (
     random_tokens,
     related_prompts,
 )
+from tests.pinned.dense import Dense
 from tests.tiny import TRAITS, tiny_model
 
 L, T = 48, 144
@@ -107,19 +106,19 @@ def test_long_prompts_in_half_precision(base, dtype, made, monkeypatch, caplog):
     method, text = method_for(model, 9000, **arguments), random_tokens(0, 6500)
     wanted = Dense(tiny_model(**sizes), 9000, heads=HEADS, **arguments).logits(text)[-13:-1]
     engine, calls, gaps = engine_for(model.to("cuda", dtype), prefill_chunk=4096, draft_tokens=0), [], []
-    monkeypatch.setattr(tiles, "cudnn", lambda *given, own=tiles.cudnn: calls.append(1) or own(*given))
+    monkeypatch.setattr(cuda, "cudnn", lambda *given, own=cuda.cudnn: calls.append(1) or own(*given))
     for fast in (True, False):
-        monkeypatch.setattr(launch, "is_gpu", lambda _, fast=fast: fast)
+        monkeypatch.setattr(cuda, "is_gpu", lambda _, fast=fast: fast)
         seen = []
 
         def choose(logits, reply, seen=seen):
             seen.append(logits.cpu())
             return int(text[len(reply) - 12])
 
-        engine.generate(method, [Generation(text[:-12], 12, lambda _: False, choose)], lambda *_: None)
+        engine.serve(method, [Generation(text[:-12], 12, lambda _: False, choose)], lambda *_: None)
         gaps.append(float((torch.stack(seen) - wanted).norm() / wanted.norm()))
     assert gaps[0] < min(1.5 * gaps[1], 0.05) and made[0].replays and not gave_way(caplog)
-    assert bool(calls[1:]) == launch.is_hopper_or_later(torch.device("cuda"))
+    assert bool(calls[1:]) == (torch.cuda.get_device_capability() >= (9, 0))
 
 
 @pytest.mark.gpu
@@ -155,7 +154,7 @@ def test_penalties_and_draws_are_the_cpus(made):
     sampling = Sampling(repetition_penalty=1.2, no_repeat_ngram_size=3, seed=1, top_k=5)
     requests = [Generation(prompt, 12, lambda _: False, sampling=sampling) for prompt in related_prompts()]
     for own, replies in zip((engine_for(model), engine), found, strict=True):
-        own.generate(method_for(model, T, method="dca"), requests, replies.__setitem__)
+        own.serve(method_for(model, T, method="dca"), requests, replies.__setitem__)
     assert found[0] == found[1] and made[-1].replays
 
 
@@ -165,8 +164,8 @@ def test_without_a_compiler_torchs_own_kernels_give_the_same(dtype, monkeypatch,
     model = tiny_model(initializer_range=0.1, max_position_embeddings=300)
     job = method_for(model, 900, method="dope_gaussian", base="self_extend"), related_prompts(800), [1] * 9
     wanted = torch.cat(decode(engine_for(model), *job)[1])
-    monkeypatch.setattr(launch, "passes", cache(launch.passes.__wrapped__))
-    monkeypatch.setattr(launch, "run", Mock(side_effect=RuntimeError("Failed to find C compiler")))
+    monkeypatch.setattr(cuda, "passes", cache(passes.__wrapped__))
+    monkeypatch.setattr(cuda, "run", Mock(side_effect=RuntimeError("Failed to find C compiler")))
     got = torch.cat(decode(engine_for(model.to("cuda", dtype)), *job)[1]).cpu()
     assert (got - wanted).norm() < (1e-4 if dtype == torch.float32 else 0.04) * wanted.norm()
     assert all("C compiler" in message for message in gave_way(caplog)) and gave_way(caplog)
@@ -250,8 +249,10 @@ def interpreted(monkeypatch):
         return own(self, step, forward, setting)
 
     for owner, names in {
-        launch: {"is_gpu": bool, "processors": lambda _: 8, "shared_bytes": lambda _: 2**16},
-        tiles: {
+        cuda: {
+            "is_gpu": bool,
+            "processors": lambda _: 8,
+            "shared_bytes": lambda _: 2**16,
             "suits_cudnn": lambda *_: True,
             "cudnn": cudnn,
             "_RECTANGLE": 8,
@@ -264,7 +265,7 @@ def interpreted(monkeypatch):
         for name, value in names.items():
             monkeypatch.setattr(owner, name, value)
     yield
-    launch.passes.cache_clear()
+    passes.cache_clear()
 
 
 def loaded_then_interpreted(request, family, **limits):
@@ -278,9 +279,13 @@ def loaded_then_interpreted(request, family, **limits):
 @pytest.mark.parametrize(
     ("family", "arguments"),
     [
-        ("glm4", {"method": "dope_gaussian", "base": "rerope", "logit_scale": "logn"}),
+        pytest.param(
+            "glm4",
+            {"method": "dope_gaussian", "base": "rerope", "logit_scale": "logn"},
+            marks=pytest.mark.slow,
+        ),
         ("gpt_oss", {"method": "dope_parts", "base": "dca"}),
-        ("gemma2", {"method": "self_extend"}),
+        pytest.param("gemma2", {"method": "self_extend"}, marks=pytest.mark.slow),
     ],
 )
 def test_the_kernels_and_replays_in_the_interpreter(family, arguments, request, made, caplog):
@@ -293,6 +298,24 @@ def test_the_kernels_and_replays_in_the_interpreter(family, arguments, request, 
     )
     assert_decodes_like(reference.logits, engine, method, prompts, [5, 3, 2], 1e-3)
     assert not gave_way(caplog) and made[-1].replays == 2
+
+
+@pytest.mark.parametrize("interleaved", [False, True])
+def test_a_partial_rotation_in_the_interpreter(interleaved, interpreted):
+    assert cuda.encode_check(torch.device("cpu"), torch.float32, 3, 16, 8, interleaved).failure() is None
+
+
+def test_capped_logits_in_the_interpreter(interpreted):
+    tiling = cuda.Tiling(32, 32, 4, 2)
+    assert cuda.triton_check(torch.device("cpu"), torch.float32, 1, 2, 16, 0.5, tiling).failure() is None
+
+
+def test_the_listed_checks_pass_in_the_interpreter(interpreted):
+    failures = {
+        check.name: check.failure() for check in kernel_checks(torch.device("cpu"), torch.float32, 16)
+    }
+    assert {"Triton attention", "fused rotation", "fused norm", "fused gate"} < set(failures)
+    assert not any(failures.values())
 
 
 def test_apply_replays_in_the_interpreter(request, made):
@@ -319,7 +342,7 @@ def test_a_part_that_fails_its_check_gives_way(fault, request, made, monkeypatch
     if fault == "stale replay":
         monkeypatch.setattr(graphs.Graphs, "_record", lambda _, work: (lambda: None, work().flip(-1)))
     else:
-        monkeypatch.setattr(launch, "run", broken)
+        monkeypatch.setattr(cuda, "run", broken)
     dense, method = Dense(model, T, "dca"), method_for(model, T, method="dca")
     with caplog.at_level(logging.WARNING):
         assert_decodes_like(dense.logits, engine, method, [random_tokens(0, 3)], [5])

@@ -8,11 +8,13 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from dope_bench.engine import attention as kernels
-from dope_bench.engine import onednn
+from dope_bench.engine import cpu
+from dope_bench.engine.device import passes, sample_tensors
+from dope_bench.engine.verify import kernel_checks
 from tests.engine.tf32 import emulated_tf32
 
 CPU = torch.device("cpu")
-needs_onednn = pytest.mark.skipif(not onednn.has_bfloat16(), reason="needs AVX-512 BF16")
+needs_onednn = pytest.mark.skipif(not cpu.has_bfloat16(), reason="needs AVX-512 BF16")
 
 
 def softmax_attention(q, k, v, causal=False, bias=None):
@@ -50,8 +52,9 @@ def test_cpu_kernels(kernel, size):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_cuda_kernels(dtype, size):
     arguments = problem(*size, dtype, torch.device("cuda"))
-    assert kernels.choose_kernel(arguments[0].device, dtype, 16, size[2]) is not kernels.blockwise
-    assert_close(kernels.attend(*arguments), softmax_attention(*arguments), 0.03)
+    kernel = kernels.choose_kernel(arguments[0].device, dtype, 16, size[2], None)
+    assert kernel in (kernels.cuda_flash, kernels.cuda_efficient)
+    assert_close(kernel(*arguments), softmax_attention(*arguments), 0.03)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +73,7 @@ def test_cuda_calls_fit_torchs_signatures_and_shapes(kernel, masked):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("biased", [False, True])
 def test_the_cpu_uses_its_fused_kernel(dtype, biased):
-    assert kernels.choose_kernel(CPU, dtype, 64, biased) is kernels.cpu_flash
+    assert kernels.choose_kernel(CPU, dtype, 64, biased, None) is kernels.cpu_flash
 
 
 def wrong_base(*arguments):
@@ -86,7 +89,9 @@ def missing(*arguments):
 def test_a_fused_kernel_that_fails_its_check_is_replaced(kernel, monkeypatch, caplog):
     monkeypatch.setattr(kernels, "fused_kernels", lambda *_: [kernel])
     with caplog.at_level(logging.WARNING):
-        assert kernels.choose_kernel.__wrapped__(CPU, torch.float32, 16, False) is kernels.blockwise
+        assert (
+            kernels.choose_kernel.__wrapped__(CPU, torch.float32, 16, False, None).func is kernels.blockwise
+        )
     assert kernel.__name__ in caplog.text
 
 
@@ -98,15 +103,17 @@ def misscaled(q, *arguments):
 @pytest.mark.parametrize("biased", [False, True])
 def test_the_check_tells_the_rounding_of_tf32_from_a_wrong_kernel(width, biased, monkeypatch):
     monkeypatch.setattr(kernels, "fused_kernels", lambda *_: [wrong_base, misscaled, kernels.cpu_flash])
+    monkeypatch.setattr(kernels, "passes", passes.__wrapped__)
     with emulated_tf32():
-        assert kernels.choose_kernel.__wrapped__(CPU, torch.float32, width, biased) is kernels.cpu_flash
+        assert kernels.choose_kernel.__wrapped__(CPU, torch.float32, width, biased, None) is kernels.cpu_flash
 
 
 def test_merging_segments_is_one_softmax():
     q, k, v, *_ = problem(7, 90, False)
-    total = kernels.nothing_seen(q)
-    for keys in (slice(0, 1), slice(1, 60), slice(60, 90)):
-        kernels.merge_into(total, kernels.attend(q, k[:, :, keys], v[:, :, keys]))
+    segments = zip(k.tensor_split([1, 60], 2), v.tensor_split([1, 60], 2), strict=True)
+    total, *others = (kernels.cpu_flash(q, *segment, False, None) for segment in segments)
+    for part in others:
+        kernels.merge_into(total, part)
     assert_close(total, softmax_attention(q, k, v), 1e-5)
 
 
@@ -122,7 +129,7 @@ def test_onednn_is_as_exact_as_the_fused_kernel(n, m, causal, offset):
     q, k, v = torch.randn(2, n, 3, 64) / 2, torch.randn(2, m, 64), torch.randn(2, m, 64)
     q[..., 0], k[..., 0] = offset, offset
     q, k, v = q.bfloat16(), k.bfloat16(), v.bfloat16()
-    out, lse = onednn.attend(q, k, v, causal)
+    out, lse = cpu.attend(q, k, v, causal)
     wanted = softmax_attention(q.transpose(1, 2), k[:, None], v[:, None], causal)
     assert_close((out.transpose(1, 2), lse.transpose(1, 2)), wanted, 0.03)
 
@@ -131,12 +138,12 @@ def test_onednn_is_as_exact_as_the_fused_kernel(n, m, causal, offset):
 @pytest.mark.parametrize(("repeats", "width"), [(1, 64), (7, 128)])
 def test_onednn_in_many_tiles_and_with_a_huge_logit_in_the_future(monkeypatch, repeats, width):
     """The last key would swamp every query but the last, which alone may see it."""
-    monkeypatch.setattr(onednn, "_PAIRS_PER_THREAD", 1)
+    monkeypatch.setattr(cpu, "_PAIRS_PER_THREAD", 1)
     shapes = (2, 530, repeats, width), (2, 900, width), (2, 900, width)
-    q, k, v = kernels.sample_tensors(CPU, torch.bfloat16, *shapes)
+    q, k, v = sample_tensors(CPU, torch.bfloat16, *shapes)
     q[..., 0], k[..., 0] = 10, 0
     q[:, -1, :, 0], k[:, -1, 0] = 0, 30
-    out, lse = onednn.attend(q, k, v, True)
+    out, lse = cpu.attend(q, k, v, True)
     wanted = softmax_attention(q.transpose(1, 2), k[:, None], v[:, None], True)
     assert_close((out.transpose(1, 2), lse.transpose(1, 2)), wanted, 0.03)
 
@@ -145,11 +152,13 @@ def test_onednn_in_many_tiles_and_with_a_huge_logit_in_the_future(monkeypatch, r
 @pytest.mark.parametrize("amx", [False, True])
 def test_onednn_passes_its_own_check_and_gives_way_to_amx(monkeypatch, amx):
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
-    assert onednn.suits_this_cpu.__wrapped__() == (not amx) and not kernels.onednn_check().failure()
+    monkeypatch.setattr(cpu, "gains_from_attention", cpu.gains_from_attention.__wrapped__)
+    failures = {check.name: check.failure() for check in kernel_checks(CPU, torch.bfloat16)}
+    assert ("oneDNN attention" in failures) != amx and not any(failures.values())
 
 
 @needs_onednn
 def test_onednn_declines_logits_outside_its_range():
-    q, k, v = kernels.sample_tensors(CPU, torch.bfloat16, (1, 40, 3, 64), (1, 999, 64), (1, 999, 64))
+    q, k, v = sample_tensors(CPU, torch.bfloat16, (1, 40, 3, 64), (1, 999, 64), (1, 999, 64))
     k[0, 5] = 10 * q[0, 0, 0]
-    assert onednn.attend(q, k, v, False) is None
+    assert cpu.attend(q, k, v, False) is None

@@ -1,15 +1,11 @@
 """Prepacked weights and widened products change the speed alone."""
 
-from unittest.mock import Mock
-
 import pytest
 import torch
 from torch import nn
 
-from dope_bench.engine import cpu as linears
-from dope_bench.engine import cpu as widening
-from dope_bench.engine import onednn
-from dope_bench.engine import scheduler as schedule
+from dope_bench.engine import cpu
+from dope_bench.engine import engine as serving
 from tests.engine.tools import decode, engine_for, method_for, related_prompts
 from tests.tiny import tiny_model
 
@@ -19,22 +15,22 @@ PLENTY = 2**30
 @pytest.fixture
 def packing(monkeypatch):
     """A CPU that packs. One without the bfloat16 instructions packs float32 copies in their place."""
-    if onednn.has_bfloat16():
+    if cpu.has_bfloat16():
         return
     if not torch.backends.mkldnn.is_available():
         pytest.skip("needs a torch with oneDNN")
-    pack = linears._packed
-    monkeypatch.setattr(linears, "_packed", lambda weight, bias, _: pack(weight, bias, torch.float32))
-    monkeypatch.setattr(linears, "_can_pack", lambda _: True)
-    monkeypatch.setattr(widening, "suits", lambda _: False)
+    pack = cpu._packed
+    monkeypatch.setattr(cpu, "_packed", lambda weight, bias, _: pack(weight, bias, torch.float32))
+    monkeypatch.setattr(cpu, "_can_pack", lambda _: True)
+    monkeypatch.setattr(cpu, "is_emulated", lambda _: False)
 
 
 @pytest.fixture
 def widened(monkeypatch):
     """A CPU with no half-precision products. The tiles are small, so that a tiny layer has several."""
-    monkeypatch.setattr(linears, "_can_pack", lambda _: False)
-    monkeypatch.setattr(widening, "suits", lambda dtype: dtype.itemsize == 2)
-    monkeypatch.setattr(widening, "_WEIGHTS_AT_ONCE", 2000)
+    monkeypatch.setattr(cpu, "_can_pack", lambda _: False)
+    monkeypatch.setattr(cpu, "is_emulated", lambda dtype: dtype.itemsize == 2)
+    monkeypatch.setattr(cpu, "_WEIGHTS_AT_ONCE", 2000)
 
 
 @pytest.fixture(params=["packing", "widened"])
@@ -51,7 +47,7 @@ def is_tuned(layer):
 def test_a_tuned_layer_gives_the_stock_result(either, bias, rows):
     torch.manual_seed(0)
     layer, x = nn.Linear(96, 50, bias).bfloat16(), torch.randn(1, rows, 96).bfloat16()
-    with torch.inference_mode(), linears.tuned(layer, PLENTY):
+    with torch.inference_mode(), cpu.tuned(layer, PLENTY):
         assert is_tuned(layer)
         got, strided = layer(x), layer(x.mT.contiguous().mT)
     assert not is_tuned(layer)
@@ -61,30 +57,16 @@ def test_a_tuned_layer_gives_the_stock_result(either, bias, rows):
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="needs a torch with oneDNN")
 @pytest.mark.parametrize("rows", [1, 20])
-@pytest.mark.parametrize(
-    ("dtype", "spare", "many_passes", "copies", "products"),
-    [
-        (torch.float32, PLENTY, True, 1, 1),
-        (torch.float32, PLENTY, False, 0, 1),
-        (torch.float32, 0, True, 0, 1),
-        (torch.float16, PLENTY, True, 1, 1),
-        (torch.float16, 4 * 300 * 256 - 1, True, 0, 0),
-    ],
-)
-def test_large_layers_multiply_in_float32_by_onednn(
-    monkeypatch, rows, dtype, spare, many_passes, copies, products
-):
-    assert linears._can_pack(torch.float32)
-    monkeypatch.setattr(widening, "suits", lambda dtype: dtype.itemsize == 2)
-    for name in ("laid_out", "product"):
-        monkeypatch.setattr(onednn, name, Mock(wraps=getattr(onednn, name)))
+@pytest.mark.parametrize("spare", [PLENTY, 0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
+def test_large_layers_in_float32_give_the_stock_result(monkeypatch, rows, spare, dtype):
+    monkeypatch.setattr(cpu, "is_emulated", lambda dtype: dtype.itemsize == 2)
     torch.manual_seed(0)
     layer, x = nn.Linear(256, 300).to(dtype), torch.randn(1, rows, 256).to(dtype)
-    with torch.inference_mode(), linears.tuned(layer, spare, many_passes):
+    with torch.inference_mode(), cpu.tuned(layer, spare):
+        assert is_tuned(layer)
         got = layer(x)
     torch.testing.assert_close(got, layer(x))
-    unwidened = rows == 1 and dtype != torch.float32
-    assert (onednn.laid_out.call_count, onednn.product.call_count) == (copies, 0 if unwidened else products)
 
 
 def test_layers_that_are_not_plain_are_left_alone(either):
@@ -97,7 +79,7 @@ def test_layers_that_are_not_plain_are_left_alone(either):
     others = [hooked, Adapted(8, 8).bfloat16(), nn.Linear(8, 8), nn.Linear(8, 8, device="meta").bfloat16()]
     others.append(nn.Linear(8, 8).bfloat16())
     del others[-1].weight
-    with linears.tuned(nn.Sequential(plain, wrapped, *others), PLENTY):
+    with cpu.tuned(nn.Sequential(plain, wrapped, *others), PLENTY):
         assert is_tuned(plain)
         assert wrapped.forward is own
         assert not any(map(is_tuned, others))
@@ -105,20 +87,20 @@ def test_layers_that_are_not_plain_are_left_alone(either):
 
 def test_autocast_still_chooses_the_dtype(either):
     layer = nn.Linear(8, 8).bfloat16()
-    with linears.tuned(layer, PLENTY), torch.autocast("cpu", torch.float16):
+    with cpu.tuned(layer, PLENTY), torch.autocast("cpu", torch.float16):
         assert layer(torch.ones(9, 8).bfloat16()).dtype == torch.float16
 
 
 def test_running_out_of_memory_while_packing_gives_every_copy_back(packing, monkeypatch):
-    model, pack = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 64)).bfloat16(), linears._packed
+    model, pack = nn.Sequential(nn.Linear(8, 8), nn.Linear(8, 64)).bfloat16(), cpu._packed
 
     def small_only(weight, *rest):
         if len(weight) > 8:
             raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
         return pack(weight, *rest)
 
-    monkeypatch.setattr(linears, "_packed", small_only)
-    with linears.tuned(model, PLENTY):
+    monkeypatch.setattr(cpu, "_packed", small_only)
+    with cpu.tuned(model, PLENTY):
         assert not any(map(is_tuned, model))
 
 
@@ -141,7 +123,7 @@ def test_the_engine_packs_only_with_memory_to_spare(packing, monkeypatch):
     roomy, logits = tuned_while_decoding(model)
     assert roomy == {True}
     assert not any(map(is_tuned, model.modules()))
-    monkeypatch.setattr(schedule, "free_bytes", lambda _: 100_000)
+    monkeypatch.setattr(serving, "free_bytes", lambda _: 100_000)
     tight, wanted = tuned_while_decoding(model)
     assert tight == {False}
     assert_close_on_the_same_text(logits, wanted)
@@ -151,7 +133,7 @@ def test_the_engine_packs_only_with_memory_to_spare(packing, monkeypatch):
 def test_a_widened_product_rounds_only_once(widened, dtype):
     torch.manual_seed(0)
     layer, x = nn.Linear(200, 55).to(dtype), torch.randn(2, 9, 200).to(dtype)
-    with torch.inference_mode(), linears.tuned(layer, 0):
+    with torch.inference_mode(), cpu.tuned(layer, 0):
         assert is_tuned(layer)
         got = layer(x)
     exact = nn.functional.linear(x.double(), layer.weight.double(), layer.bias.double())
@@ -161,10 +143,10 @@ def test_a_widened_product_rounds_only_once(widened, dtype):
 
 def test_the_engine_widens_without_memory_to_spare(widened, monkeypatch):
     model = tiny_model("qwen2").bfloat16()
-    monkeypatch.setattr(schedule, "free_bytes", lambda _: 100_000)
+    monkeypatch.setattr(serving, "free_bytes", lambda _: 100_000)
     seen, logits = tuned_while_decoding(model)
     assert seen == {True}
-    monkeypatch.setattr(widening, "suits", lambda _: False)
+    monkeypatch.setattr(cpu, "is_emulated", lambda _: False)
     seen, wanted = tuned_while_decoding(model)
     assert seen == {False}
     assert_close_on_the_same_text(logits, wanted)
@@ -184,5 +166,5 @@ def test_bfloat16_is_widened_where_onednn_would_only_emulate_it(monkeypatch, nat
     monkeypatch.setattr(torch.backends.mkldnn, "is_available", lambda: True)
     monkeypatch.setattr(torch.ops.mkldnn, "_is_mkldnn_bf16_supported", lambda: True, raising=False)
     monkeypatch.setattr(torch.cpu, "_is_avx512_supported", lambda: True)
-    monkeypatch.setattr(onednn, "has_bfloat16", lambda: native)
-    assert widening.suits.__wrapped__(torch.bfloat16) is not native
+    monkeypatch.setattr(cpu, "has_bfloat16", lambda: native)
+    assert cpu.is_emulated.__wrapped__(torch.bfloat16) is not native

@@ -6,9 +6,8 @@ import pytest
 import torch
 
 from dope_bench.engine import forward as runner
-from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.engine import Engine
-from dope_bench.engine.requests import Generation
+from dope_bench.engine.requests import Generation, Scoring
 from dope_bench.engine.shape import Shape
 from dope_bench.errors import DopeError
 from tests.engine.stock import assert_like_stock
@@ -28,7 +27,7 @@ def test_longrope_takes_its_factors_from_each_requests_own_length():
     model, results = phi_3_5(), {}
     engine, texts = engine_for(model), [random_tokens(0, n) for n in (17, SWITCH + 1, SWITCH + 2, 90)]
     requests = [Scoring(text, len(text) - 1) for text in texts]
-    engine.score(method_for(model, 256, method="rope"), requests, results.__setitem__)
+    engine.serve(method_for(model, 256, method="rope"), requests, results.__setitem__)
     for n, ids in enumerate(torch.tensor(text).long()[None] for text in texts):
         wanted = model(ids[:, :-1]).logits.log_softmax(-1).gather(2, ids[:, 1:, None]).sum()
         assert results[n][0] == pytest.approx(float(wanted), abs=1e-3)
@@ -40,7 +39,7 @@ def test_a_reply_that_grows_past_longropes_switch_is_stocks():
     prompts = [random_tokens(0, n) for n in (5, SWITCH - 7, SWITCH - 3, SWITCH, SWITCH + 1)]
     requests = [Generation(prompt, 8, lambda _: False) for prompt in prompts]
     requests.append(Generation(prompts[2], 8, lambda reply: len(reply) == 4))
-    engine_for(model).generate(method_for(model, 256, method="rope"), requests, replies.__setitem__)
+    engine_for(model).serve(method_for(model, 256, method="rope"), requests, replies.__setitem__)
     for n, ids in enumerate(torch.tensor(prompt).long()[None] for prompt in prompts):
         for _ in range(8):
             ids = torch.cat((ids, model(ids, use_cache=False).logits[:, -1:].argmax(-1)), 1)
@@ -119,7 +118,7 @@ def test_state_that_bypasses_attention_is_refused_unless_overruled(caplog):
     with pytest.raises(DopeError, match="'llama'.*differ from its stock forward"):
         Engine(leaking(tiny_model(), 0))
     assert Engine(leaking(tiny_model(), 0), overrule=True).load_check["verdict"] == "overruled"
-    assert "Scores may be wrong" in caplog.text
+    assert "may be wrong" in caplog.text
 
 
 def test_a_state_that_the_cache_does_not_hold_is_refused_in_half_precision_too():

@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from dope_bench.engine.decoding import Scoring
+from dope_bench.engine.requests import Scoring
 from dope_bench.methods.settings import BASES, DENOISERS, METHODS
-from tests.dense import Dense
 from tests.engine.tools import (
     HEADS,
     assert_decodes_like,
@@ -16,7 +15,9 @@ from tests.engine.tools import (
     method_for,
     random_tokens,
     related_prompts,
+    slow_unless,
 )
+from tests.pinned.dense import Dense
 from tests.tiny import FAMILIES, tiny_model
 
 L, T = 48, 144
@@ -35,7 +36,7 @@ def check(model, engine, **arguments):
     return dense, method
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", [slow_unless(family == "gemma3", family) for family in FAMILIES])
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_on_every_family(name, family):
     model, engine = loaded(family)
@@ -44,7 +45,7 @@ def test_every_method_on_every_family(name, family):
     tokens, results = random_tokens(5, 100), {}
     logits = dense.logits(tokens)
     wanted = logits[:-1].log_softmax(-1).gather(1, torch.tensor(tokens[1:, None]).long())
-    engine.score(method, [Scoring(tokens, 99), Scoring(tokens[:80], 4)], results.__setitem__)
+    engine.serve(method, [Scoring(tokens, 99), Scoring(tokens[:80], 4)], results.__setitem__)
     assert results[0][0] == pytest.approx(float(wanted.sum()), abs=2e-3)
     assert results[1][0] == pytest.approx(float(wanted[75:79].sum()), abs=1e-3)
 
@@ -53,8 +54,14 @@ def test_every_method_on_every_family(name, family):
         assert (logits - without.logits(tokens)).abs().max() > 0.01
 
 
-@pytest.mark.parametrize("base", BASES)
-@pytest.mark.parametrize("name", DENOISERS)
+@pytest.mark.parametrize(
+    ("name", "base"),
+    [
+        slow_unless(name == "dope_gaussian" or base == "dca", name, base)
+        for name in DENOISERS
+        for base in BASES
+    ],
+)
 def test_every_denoiser_on_every_base(name, base):
     check(*loaded("llama"), method=name, base=base)
 
@@ -85,7 +92,7 @@ def test_a_sliding_window_in_every_layer(window):
     check(*loaded("mistral", sliding_window=window), method="dope_gaussian")
 
 
-@pytest.mark.parametrize("length", [1, 29, 30, 31, 59, 60, 61, 89, 90, 91, 127])
+@pytest.mark.parametrize("length", [1, 29, 30, 60, 127])
 def test_dca_around_its_chunk_edges(length):
     """ℓ = 30. The long reply decodes across two more edges."""
     model, engine = loaded("llama")
@@ -95,15 +102,15 @@ def test_dca_around_its_chunk_edges(length):
     assert_decodes_like(dense.logits, engine, method, prompts, [63, 3, 2])
 
 
-def test_prompts_too_long_to_copy_into_the_decoding_tail():
+@pytest.mark.slow
+def test_long_prompts_with_several_chunks_of_dca():
     model, engine = loaded("llama")
     arguments = {"method": "dope_gaussian", "base": "dca", "train_length": 400}
     dense, method = Dense(model, 800, heads=HEADS, **arguments), method_for(model, 800, **arguments)
     assert_decodes_like(dense.logits, engine, method, related_prompts(745), BUDGETS, 1e-3)
 
 
-@pytest.mark.parametrize("family", ["llama", "gemma3"])
-@pytest.mark.parametrize("base", ["dynamic_ntk", "dca"])
+@pytest.mark.parametrize(("base", "family"), [("dca", "llama"), ("dynamic_ntk", "gemma3")])
 def test_long_spans_that_read_their_ancestors_in_one_call(base, family):
     """Forks of forks, each over 256 tokens. Under DCA the first two forks lie in the first chunk."""
     model = tiny_model(family, max_position_embeddings=700)

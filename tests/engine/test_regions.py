@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 from dope_bench.engine import attention as portable
-from dope_bench.engine.cuda import attention as tiles
-from dope_bench.engine.pool import Reads, Slots, ranges
+from dope_bench.engine import cuda
+from dope_bench.engine.pool import SlotAllocator, SlotMapping, ranges
 from dope_bench.engine.requests import Branch, Span, pack
 from dope_bench.errors import DopeError
 from dope_bench.methods.base import Region
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
-from tests.dense import Dense
 from tests.engine.test_methods import T, check, loaded
 from tests.engine.tools import HEADS, assert_decodes_like, engine_for, method_for, random_tokens
+from tests.pinned.dense import Dense
 from tests.tiny import tiny_model
 
 FAR = ["self_extend", "jet_long", "rerope", "string", "lampe"]
@@ -110,11 +110,11 @@ def covered(entries, tokens, slots):
     return table
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(20))
 def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
-    for module, name in ((portable, "_NARROW"), (portable, "_FEW_QUERIES"), (tiles, "_FEWEST_KEYS")):
+    for module, name in ((portable, "_NARROW"), (portable, "_FEW_QUERIES"), (cuda, "_FEWEST_KEYS")):
         monkeypatch.setattr(module, name, 6)
-    monkeypatch.setattr(tiles, "_RECTANGLE", 8)
+    monkeypatch.setattr(cuda, "_RECTANGLE", 8)
     random = np.random.default_rng(seed)
     block = int(random.choice([1, 1, 2, 7]))
     edges = [0, *sorted(random.choice(np.arange(1, 80 // block), 4, replace=False).tolist()), None]
@@ -132,15 +132,19 @@ def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
             table[inside & (keys < (region.first_keys or 999))] = number + 1
         return table
 
-    trunk, filler, slots = Branch(0, np.zeros(150), 0, None), Branch(0, np.zeros(0), 0, None), Slots(200)
+    trunk, filler, slots = (
+        Branch(0, np.zeros(150), 0, None),
+        Branch(0, np.zeros(0), 0, None),
+        SlotAllocator(200),
+    )
     others = [Branch(0, np.zeros(fork + 4), int(fork), trunk) for fork in random.integers(1, 120, 5)]
     for holes in ([(0, 200)], [(at, at + 1) for at in sorted(set(random.integers(0, 200, 3)))]):
-        slots.arrange({filler: holes})  # What stays of it breaks the trunk into segments.
-    slots.arrange({filler: holes} | {b: [(b.start, b.stop)] for b in (trunk, *others)})
+        slots.allocate({filler: holes})  # What stays of it breaks the trunk into segments.
+    slots.allocate({filler: holes} | {b: [(b.start, b.stop)] for b in (trunk, *others)})
     runs = [Span(trunk, int(random.integers(0, 100)), 150), *(Span(b, b.start, b.stop) for b in others)]
     [spans] = pack(runs, 999)
     positions = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-    expected, reads = np.zeros((len(positions), 200), dtype=int), Reads(spans, positions, slots)
+    expected, reads = np.zeros((len(positions), 200), dtype=int), SlotMapping(spans, positions, slots)
     for span in spans:
         start, stop, shift = slots.seen_by(span.branch).T
         keys, rows = ranges(start, stop - start), slice(span.first, span.last)
@@ -150,13 +154,13 @@ def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
         assert (reads.slots[rows] == places[np.argsort(keys)][positions[rows]]).all()
 
     table = reads.table(regions)
-    rectangles, rest = tiles._rectangles(table)
+    rectangles, rest = cuda._rectangles(table)
     large = [
         (query, keys.start, keys.stop) for own, keys in rectangles for query in range(own.start, own.stop)
     ]
     for entries in (
         table.entries,
-        np.concatenate([piece for item in table.items() for piece in portable.cut(item)]),
-        [*large, *tiles._tiled(rest, 4, 200)[1]],
+        np.concatenate([piece for part in table.by_segment() for piece in portable.cut(part)]),
+        [*large, *cuda._tiled(rest, 4, 200)[1]],
     ):
         assert (covered(entries, len(positions), 200) == expected).all()

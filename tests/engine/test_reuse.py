@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from dope_bench.engine import reuse
-from dope_bench.engine.decoding import Scoring
-from tests.engine.tools import decode, engine_for, method_for, related_prompts
+from dope_bench.engine.requests import Scoring
+from tests.engine.tools import decode, engine_for, method_for, related_prompts, slow_unless
 from tests.tiny import TRAITS, tiny_model
 
 L, T, LAYERS = 48, 144, 5
@@ -18,7 +18,7 @@ L, T, LAYERS = 48, 144, 5
 def likelihoods(engine, method, length=90):
     requests = [Scoring(prompt, min(4, len(prompt) - 1)) for prompt in related_prompts(length)[:-1]]
     results = {}
-    engine.score(method, requests, results.__setitem__)
+    engine.serve(method, requests, results.__setitem__)
     return results
 
 
@@ -77,7 +77,9 @@ def test_replies_see_the_keys_of_the_layers_that_were_left_out(watched, base):
     assert spared == [3 / LAYERS, 1 / LAYERS]
 
 
-@pytest.mark.parametrize("family", TRAITS)
+@pytest.mark.parametrize(
+    "family", [slow_unless(name in ("gemma4", "qwen3_5", "gpt_oss"), name) for name in TRAITS]
+)
 @pytest.mark.parametrize("results", [likelihoods, reply_logits])
 def test_families_that_differ_from_llama_keep_their_results(family, results):
     model = tiny_model(family, max_position_embeddings=L)

@@ -9,8 +9,8 @@ import torch
 import transformers as tf
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from dope_bench.engine.decoding import Sampler
 from dope_bench.engine.requests import Sampling
-from dope_bench.engine.sampling import Sampler
 
 V = 12
 CPU = torch.device("cpu")
@@ -39,8 +39,7 @@ def some_sampling(rng):
     return Sampling(eos_token_id=[7, 8], **chosen) if rng.random() < 0.9 else None
 
 
-def stock_scores(spec, prompt, reply, logits):
-    draws = spec.seed is not None
+def stock_scores(spec, prompt, reply, logits, draws):
     rules = [
         (spec.repetition_penalty != 1 and spec.repetition_penalty, tf.RepetitionPenaltyLogitsProcessor),
         (spec.no_repeat_ngram_size, tf.NoRepeatNGramLogitsProcessor),
@@ -70,16 +69,23 @@ def test_every_draft_position_of_a_mixed_batch_equals_transformers(seed):
         logits = 2 * torch.randn(len(rows), count, V, generator=generator)
         drafts = torch.tensor([tokens(count - 1) for _ in rows], dtype=torch.long)
         arguments = (logits, rows, [replies[row] for row in rows], drafts)
-        scores, chosen = sampler.scores(*arguments), sampler(*arguments)
+        scores, chosen = sampler.penalised(*arguments)[0], sampler(*arguments)
         for at, row in enumerate(rows):
             request, spec = requests[row], requests[row].sampling or Sampling()
             for j in range(count):
                 reply = replies[row] + drafts[at, :j].tolist()
-                wanted = stock_scores(spec, request.prompt.tolist(), reply, logits[at, j])
-                torch.testing.assert_close(scores[at, j], wanted)
+                given = spec, request.prompt.tolist(), reply, logits[at, j]
+                torch.testing.assert_close(scores[at, j], stock_scores(*given, False))
+                wanted = stock_scores(*given, spec.seed is not None)
                 alone = Sampler([request], CPU)(logits[at, j][None, None], [0], [reply], drafts[:1, :0])
                 assert chosen[at, j] == alone
-                assert wanted[alone] > -torch.inf if spec.seed else alone == wanted.argmax()
+                if spec.seed is None:
+                    assert alone == wanted.argmax()
+                else:
+                    uniform = np.random.default_rng(spec.seed).random(30, dtype=np.float32)[
+                        min(len(reply), 11)
+                    ]
+                    assert alone == int((wanted.softmax(-1).cumsum(-1) < uniform).sum())
             replies[row] += tokens(rng.randint(1, count))
         rows = rng.sample(rows, len(rows) - 1)
 

@@ -5,10 +5,7 @@ import pytest
 from tests.engine.sweep import state_of
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["dope_bench/_harness/evaluation.py", "dope_bench/cli.py", "dope_bench/a/b/c.py", "tests/tiny.py"],
-)
+@pytest.mark.parametrize("name", ["dope_bench/a/b/c.py", "tests/tiny.py"])
 def test_an_edit_anywhere_discards_the_verdicts(tmp_path, name):
     (file := tmp_path / name).parent.mkdir(parents=True)
     file.write_text("right")

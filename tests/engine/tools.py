@@ -1,6 +1,7 @@
 """Ways to get logits and replies out of the engine."""
 
 import numpy as np
+import pytest
 import torch
 
 from dope_bench.engine.engine import Engine
@@ -53,7 +54,7 @@ def decode(engine, method, prompts, budgets):
         Generation(prompt, budget, lambda reply: False, chooser(index))
         for index, (prompt, budget) in enumerate(zip(prompts, budgets, strict=True))
     ]
-    engine.generate(method, requests, replies.__setitem__)
+    engine.serve(method, requests, replies.__setitem__)
     return replies, [torch.stack(list(steps.values())) for steps in seen]
 
 
@@ -65,3 +66,7 @@ def assert_decodes_like(reference, engine, method, prompts, budgets, tolerance=3
         assert len(reply) == budget
         wanted = reference([*prompt.tolist(), *reply[:-1]])[len(prompt) - 1 :]
         torch.testing.assert_close(logits, wanted, atol=tolerance, rtol=0)
+
+
+def slow_unless(usual, *values):
+    return pytest.param(*values, marks=() if usual else pytest.mark.slow)

@@ -1,4 +1,7 @@
-"""Attention, rotation, norms and gates on an NVIDIA GPU, each checked against its portable form."""
+"""The fast path on an NVIDIA GPU. Each kernel is checked against the portable path, and gives way to it.
+
+In attention, cuDNN takes the large rectangles of a table, and one Triton launch all the rest.
+"""
 
 from collections.abc import Sequence
 from functools import cache, partial
@@ -12,14 +15,40 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from dope_bench.engine import encoding
-from dope_bench.engine.attention import Check, Loop, Partial, blockwise, passes, sample_tensors
-from dope_bench.engine.device import send
-from dope_bench.engine.encoding import Form, Lane, Target
+from dope_bench.engine.attention import Partial, TorchAttention, blockwise
+from dope_bench.engine.device import Check, passes, sample_tensors, send
+from dope_bench.engine.encoding import AttentionSpec, Lane, Target
 from dope_bench.engine.pool import Indices, Table, by_token, clipped, ranges
 from dope_bench.methods.base import Rope
 from dope_bench.methods.rotation import Rotation
 
-# What the fast path asks of a device, and the launch of a Triton kernel on it.
+_RECTANGLE = 2048
+"""cuDNN takes 45 ms to plan each new shape. So it gets this many queries, on a multiple of this many keys."""
+_FEWEST_HEADS = 8
+"""cuDNN does not split its keys, so with fewer heads it would leave most of the device idle."""
+_FEWEST_KEYS = 256
+"""A tile is split along its keys to keep the device busy, but into no shorter parts than this."""
+_MANY_TOKENS = 1024
+"""A pass with more is bound by arithmetic, and takes larger tiles."""
+_GATE_BLOCK = 2048
+
+Capacity = tuple[int, ...]
+"""The tiles, the entries and the entries of one token that a plan's tensors have space for."""
+LEAST_CAPACITY = (32, 256, 4)
+
+
+class Tiling(NamedTuple):
+    """The queries and keys that the kernel takes at a time, its warps, and the blocks that it loads ahead."""
+
+    rows: int
+    block: int
+    warps: int
+    stages: int
+
+
+_TILINGS = [Tiling(128, 128, 8, 3), Tiling(128, 64, 8, 3), Tiling(64, 64, 4, 3), Tiling(64, 32, 4, 2)]
+_TILINGS += [Tiling(32, 32, 4, 2), Tiling(16, 16, 4, 2)]
+"""Fastest first: two for large passes in half precision, two more for small ones, and two for float32."""
 
 
 @cache
@@ -28,10 +57,6 @@ def is_gpu(device: torch.device) -> bool:
     return (
         device.type == "cuda" and not torch.version.hip and torch.cuda.get_device_capability(device) >= (8, 0)
     )
-
-
-def is_hopper_or_later(device: torch.device) -> bool:
-    return torch.cuda.get_device_capability(device) >= (9, 0)
 
 
 @cache
@@ -49,111 +74,74 @@ def power_of_2(least: int) -> int:
 
 
 def run(kernel: str, grid: Sequence[int], first: Tensor, *arguments: Any, **options: Any) -> None:
-    """Launch one of `kernels` on the device of `first`. Raises if Triton or its compiler is missing."""
+    """Launch a Triton kernel on the device of `first`. Raises if Triton or its compiler is missing."""
+    kernels = import_module(f"{__package__}.triton_kernels")
     with torch.cuda.device_of(first):
-        getattr(import_module(f"{__package__}.kernels"), kernel)[tuple(grid)](first, *arguments, **options)
+        getattr(kernels, kernel)[tuple(grid)](first, *arguments, **options)
 
 
-@cache
-def side_stream(device: torch.device, number: int) -> Any:
-    """The same few serve all captures, since cuBLAS keeps a workspace for each stream."""
-    return torch.cuda.Stream(device)
-
-
-# A table's attention on a GPU. cuDNN takes the large rectangles, and one Triton launch all the rest.
-
-
-_RECTANGLE = 2048
-"""cuDNN takes 45 ms to plan each new shape. So it gets this many queries, on a multiple of this many keys."""
-_FEWEST_HEADS = 8
-"""cuDNN does not split its keys, so with fewer heads it would leave most of the device idle."""
-_FEWEST_KEYS = 256
-"""A tile is split along its keys to keep the device busy, but into no shorter parts than this."""
-_MANY_TOKENS = 1024
-"""A pass with more is bound by arithmetic, and takes larger tiles."""
-
-Room = tuple[int, ...]
-"""The tiles, the entries and the entries of one token that a plan's tensors have room for."""
-LEAST_ROOM = (32, 256, 4)
-
-
-class Tiling(NamedTuple):
-    """The queries and keys that the kernel takes at a time, its warps, and the blocks that it loads ahead."""
-
-    rows: int
-    block: int
-    warps: int
-    stages: int
-
-
-_TILINGS = [Tiling(128, 128, 8, 3), Tiling(128, 64, 8, 3), Tiling(64, 64, 4, 3), Tiling(64, 32, 4, 2)]
-_TILINGS += [Tiling(32, 32, 4, 2), Tiling(16, 16, 4, 2)]
-"""Fastest first: two for large passes in half precision, two more for small ones, and two for float32."""
-
-
-def plan(table: Table, form: Form, room: Room | None = None) -> "Tiles | None":
-    """None where the kernel cannot run. With `room`, the plan's shapes seldom change, as a graph needs."""
-    if not is_gpu(form.device):
+def plan(table: Table, spec: AttentionSpec, capacity: Capacity | None = None) -> "TritonAttention | None":
+    """None where the kernel cannot run. With a `capacity`, the shapes seldom change, as a graph needs."""
+    if not is_gpu(spec.device):
         return None
-    where = form.device, form.dtype
-    tiling = tiling_for(*where, form.repeats, form.width, table.tokens > _MANY_TOKENS)
-    if not tiling or not passes(
-        tiles_check, *where, form.groups, form.repeats, form.width, form.softcap, tiling
-    ):
+    where, heads = (spec.device, spec.dtype), (spec.kv_heads, spec.repeats, spec.width)
+    tiling = tiling_for(*where, spec.repeats, spec.width, table.tokens > _MANY_TOKENS)
+    if not (tiling and passes(triton_check, *where, *heads, spec.softcap, tiling)):
         return None
-    large = table.tokens >= _RECTANGLE and form.groups * form.repeats >= _FEWEST_HEADS
-    return Tiles(
-        table, form, tiling, room, large and not room and not form.softcap and uses_cudnn(*where, form.width)
-    )
+    large = table.tokens >= _RECTANGLE and spec.kv_heads * spec.repeats >= _FEWEST_HEADS
+    suits = large and not capacity and not spec.softcap and suits_cudnn(*where, spec.width)
+    return TritonAttention(table, spec, tiling, capacity, suits and passes(cudnn_check, *where, spec.width))
 
 
-class Tiles:
-    """The launches for one table. All lanes of one form share them."""
+class TritonAttention:
+    """A table's attention as launches on a GPU. All head groups of one spec share the plan."""
 
     def __init__(
-        self, table: Table, form: Form, tiling: Tiling, room: Room | None = None, cudnn: bool = False
+        self,
+        table: Table,
+        spec: AttentionSpec,
+        tiling: Tiling,
+        capacity: Capacity | None = None,
+        cudnn: bool = False,
     ) -> None:
-        self._form, self._tiling = form, tiling
+        self._spec, self._tiling = spec, tiling
         rectangles, table = _rectangles(table) if cudnn else ([], table)
-        programs = processors(form.device) * (2 if tiling.warps <= 4 else 1)
-        tiles, entries = _tiled(table, tiling.rows // form.repeats, max(programs // form.groups - 2, 1))
-        tiles[:, 2] = np.array(form.copies)[entries[tiles[:, 0], 0] // table.tokens]
+        programs = processors(spec.device) * (2 if tiling.warps <= 4 else 1)
+        tiles, entries = _tiled(table, tiling.rows // spec.repeats, max(programs // spec.kv_heads - 2, 1))
+        tiles[:, 2] = np.array(spec.copies)[entries[tiles[:, 0], 0] // table.tokens]
         queries = np.concatenate([entries[:, 0], *(np.arange(own.start, own.stop) for own, _ in rectangles)])
         parts = by_token(queries, table.tokens)
         needed = len(tiles), len(queries), parts.shape[1]
-        self.room = needed if room is None else tuple(map(max, room, map(power_of_2, needed)))
+        self.capacity = needed if capacity is None else tuple(map(max, capacity, map(power_of_2, needed)))
         self._rectangles, self._tiled, self._tokens = rectangles, len(entries), table.tokens
         # One copy to the device: the tiles, the entries, and each token's parts. −1 pads them all.
-        self._sizes = [3 * self.room[0], 3 * self.room[1], table.tokens * self.room[2]]
+        self._sizes = [3 * self.capacity[0], 3 * self.capacity[1], table.tokens * self.capacity[2]]
         whole = np.full(sum(self._sizes), -1, np.int32)
         whole[: tiles.size], whole[self._sizes[0] :][: entries.size] = tiles.ravel(), entries.ravel()
         whole[-self._sizes[2] :].reshape(table.tokens, -1)[:, : parts.shape[1]] = parts
-        self.sent = send(whole, form.device)
+        self.sent = send(whole, spec.device)
 
-    def __call__(self, lane: Lane) -> Tensor:
-        """The lane's attention, [N, H, d]."""
-        (tiles, entries, parts), pool = self.sent.split(self._sizes), lane.kv
-        (groups, repeats, width, softcap), (rows, block, warps, stages) = self._form[3:7], self._tiling
-        queries, columns = lane.queries.flatten(1, 2), max(power_of_2(width), 16)
-        outs = queries.new_empty(groups, self.room[1], repeats, width)
+    def __call__(self, group: Lane) -> Tensor:
+        """The head group's attention, [N, H, d]."""
+        (tiles, entries, parts), pool = self.sent.split(self._sizes), group.kv
+        (kv_heads, repeats, width, softcap), (rows, block, warps, stages) = self._spec[3:7], self._tiling
+        queries, columns = group.queries.flatten(1, 2), max(power_of_2(width), 16)
+        outs = queries.new_empty(kv_heads, self.capacity[1], repeats, width)
         lses = queries.new_empty(outs.shape[:3], dtype=torch.float32)
         run(
-            "attend", (self.room[0] * groups,), queries, pool, tiles, entries, outs, lses,
-            queries.shape[1], self.room[1], len(pool) - 1, *pool.stride()[:3], groups, repeats, width,
+            "attend", (self.capacity[0] * kv_heads,), queries, pool, tiles, entries, outs, lses,
+            queries.shape[1], self.capacity[1], len(pool) - 1, *pool.stride()[:3], kv_heads, repeats, width,
             float(softcap or 0), rows, block, columns, num_warps=warps, num_stages=stages,
         )  # fmt: skip
         first = self._tiled
         for own, keys in self._rectangles:
-            some, copy = (
-                slice(first, first := first + _RECTANGLE),
-                self._form.copies[own.start // self._tokens],
-            )
-            outs[:, some], lses[:, some] = cudnn(
-                queries[:, own].contiguous(), pool[copy, :, keys], pool[-1, :, keys]
-            )
-        merged, few = queries.new_empty(self._tokens, groups * repeats, width), self._tokens <= 16
+            copy, some = self._spec.copies[own.start // self._tokens], slice(first, first + _RECTANGLE)
+            k, v = pool[copy, :, keys], pool[-1, :, keys]
+            outs[:, some], lses[:, some] = cudnn(queries[:, own].contiguous(), k, v)
+            first += _RECTANGLE
+        merged, few = queries.new_empty(self._tokens, kv_heads * repeats, width), self._tokens <= 16
         run(
-            "merge", merged.shape[:2], outs, lses, parts, lane.sinks, merged, *self.room[1:],
+            "merge", merged.shape[:2], outs, lses, parts, group.sinks, merged, *self.capacity[1:],
             repeats, width, 32 if few else 4, columns, num_warps=4 if few else 1,
         )  # fmt: skip
         return merged
@@ -179,8 +167,8 @@ def _tiled(table: Table, size: int, wanted: int) -> tuple[Indices, Indices]:
 def _rectangles(table: Table) -> tuple[list[tuple[slice, slice]], Table]:
     """Runs of queries, each with a range of slots that all of them see; and the table of what is left."""
     found, rest = [], []
-    for item in table.items():
-        for run in np.split(item, range(_RECTANGLE, len(item), _RECTANGLE)):
+    for entries in table.by_segment():
+        for run in np.split(entries, range(_RECTANGLE, len(entries), _RECTANGLE)):
             first, start = int(run[0, 0]), int(run[:, 1].max())
             stop = start + (int(run[:, 2].min()) - start) // _RECTANGLE * _RECTANGLE
             if start < stop and len(run) == _RECTANGLE == run[-1, 0] + 1 - first:
@@ -188,7 +176,7 @@ def _rectangles(table: Table) -> tuple[list[tuple[slice, slice]], Table]:
                 rest += [clipped(run, 0, start), clipped(run, stop, 2**31)]
             else:
                 rest.append(run)
-    return found, Table.of([item for item in rest if len(item)], table.tokens)
+    return found, Table.of([run for run in rest if len(run)], table.tokens)
 
 
 def cudnn(q: Tensor, k: Tensor, v: Tensor) -> Partial:
@@ -201,11 +189,7 @@ def cudnn(q: Tensor, k: Tensor, v: Tensor) -> Partial:
 
 def suits_cudnn(device: torch.device, dtype: torch.dtype, width: int) -> bool:
     """Before Hopper, cuDNN has no kernel that is worth its plans."""
-    return dtype.itemsize == 2 and width <= 128 and is_hopper_or_later(device)
-
-
-def uses_cudnn(device: torch.device, dtype: torch.dtype, width: int) -> bool:
-    return suits_cudnn(device, dtype, width) and passes(cudnn_check, device, dtype, width)
+    return dtype.itemsize == 2 and width <= 128 and torch.cuda.get_device_capability(device) >= (9, 0)
 
 
 def cudnn_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:
@@ -216,7 +200,7 @@ def cudnn_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:
         out, lse = blockwise(q.flatten(1, 2)[None], k[None], v[None], False, None)
         return out.reshape(q.shape), lse.reshape(q.shape[:-1])
 
-    return Check("cuDNN attention", partial(cudnn, q, k, v), portable, device)
+    return Check("cuDNN attention", partial(cudnn, q, k, v), portable)
 
 
 @cache
@@ -232,77 +216,69 @@ def tiling_for(
     return None
 
 
-def tiles_check(
+def triton_check(
     device: torch.device,
     dtype: torch.dtype,
-    groups: int,
+    kv_heads: int,
     repeats: int,
     width: int,
     softcap: float | None,
     tiling: Tiling,
 ) -> Check:
     """Two regions, with a causal run on a long prefix, a band, and single queries on a few keys."""
-    form, number = Form(None, (), (1, 0), groups, repeats, width, softcap, device, dtype), np.arange(20)
-    queries, pool = sample_tensors(device, dtype, (groups, 2, 20, repeats, width), (3, 700, groups, width))
-    items = [np.column_stack((number, 0 * number + 1, 680 + number))]
-    items += [np.column_stack((20 + number, 2 * number, 2 * number + 150))]
-    items += [np.array([[token, 9 * token, 9 * token + keys]]) for token, keys in product((0, 7), (1, 65))]
-    table, lane = Table.of(items, 20), Lane((0, False), form, queries, pool.transpose(1, 2))
-    return Check(
-        "Triton attention",
-        lambda: [Tiles(table, form, tiling)(lane)],
-        lambda: [Loop(table, form)(lane)],
-        device,
-    )
-
-
-# Rotation, the RMS norm and the MLP's gate as one kernel each, or else in the portable way.
-
-
-_GATE_BLOCK = 2048
+    spec = AttentionSpec(None, (), (1, 0), kv_heads, repeats, width, softcap, device, dtype)
+    shapes, number = ((kv_heads, 2, 20, repeats, width), (3, 700, kv_heads, width)), np.arange(20)
+    queries, pool = sample_tensors(device, dtype, *shapes)
+    parts = [np.column_stack((number, 0 * number + 1, 680 + number))]
+    parts += [np.column_stack((20 + number, 2 * number, 2 * number + 150))]
+    parts += [np.array([[token, 9 * token, 9 * token + keys]]) for token, keys in product((0, 7), (1, 65))]
+    table, group = Table.of(parts, 20), Lane((0, False), spec, queries, pool.transpose(1, 2))
+    fast, portable = partial(TritonAttention, table, spec, tiling), partial(TorchAttention, table, spec)
+    return Check("Triton attention", lambda: [fast()(group)], lambda: [portable()(group)])
 
 
 def encode(
-    q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor, target: Target
+    q: Tensor, k: Tensor, v: Tensor, q_rotation: Rotation, k_rotation: Rotation, scale: Tensor, target: Target
 ) -> Tensor:
-    """As `encoding.encode`."""
-    sizes = q.shape[1] // k.shape[1], q.shape[2], q_turn.cos.shape[-1], q_turn.interleaved
+    """`encoding.encode`, as one kernel where that can run."""
+    sizes = q.shape[1] // k.shape[1], q.shape[2], q_rotation.cos.shape[-1], q_rotation.interleaved
     plain = is_gpu(q.device) and all(x.dtype == v.dtype and x.stride(2) == 1 for x in (q, k, v))
     fused = plain and passes(encode_check, q.device, q.dtype, *sizes)
-    return (_encode if fused else encoding.encode)(q, k, v, q_turn, k_turn, scale, target)
+    return (_encode if fused else encoding.encode)(q, k, v, q_rotation, k_rotation, scale, target)
 
 
 def _encode(
-    q: Tensor, k: Tensor, v: Tensor, q_turn: Rotation, k_turn: Rotation, scale: Tensor, target: Target
+    q: Tensor, k: Tensor, v: Tensor, q_rotation: Rotation, k_rotation: Rotation, scale: Tensor, target: Target
 ) -> Tensor:
-    (tokens, groups, width), repeats, regions = k.shape, q.shape[1] // k.shape[1], len(q_turn.cos)
-    queries = v.new_empty(groups, regions, tokens, repeats, width)
-    tables = [table.contiguous() for turn in (q_turn, k_turn) for table in (turn.cos, turn.sin)]
+    (tokens, kv_heads, width), repeats, regions = k.shape, q.shape[1] // k.shape[1], len(q_rotation.cos)
+    queries = v.new_empty(kv_heads, regions, tokens, repeats, width)
+    tables = [table.contiguous() for side in (q_rotation, k_rotation) for table in (side.cos, side.sin)]
     run(
-        "encode", (tokens, groups), q, k, v, *tables, scale,
-        queries, *target, tokens, regions, len(k_turn.cos),
+        "encode", (tokens, kv_heads), q, k, v, *tables, scale,
+        queries, *target, tokens, regions, len(k_rotation.cos),
         *q.stride()[:2], *k.stride()[:2], *v.stride()[:2], *target[0].stride()[:3],
-        repeats, width, q_turn.cos.shape[-1], q_turn.interleaved,
+        repeats, width, q_rotation.cos.shape[-1], q_rotation.interleaved,
         power_of_2(repeats), power_of_2(width), num_warps=1,
     )  # fmt: skip
     return queries
 
 
 def encode_check(
-    device: torch.device, dtype: torch.dtype, repeats: int, width: int, turning: int, interleaved: bool
+    device: torch.device, dtype: torch.dtype, repeats: int, width: int, rotating: int, interleaved: bool
 ) -> Check:
     q, k, v = sample_tensors(device, dtype, (5, 2 * repeats, width), (5, 2, width), (5, 2, width))
-    theta, positions, scale = sample_tensors(device, torch.float32, (turning // 2,), (3, 5), (5,))
-    q_turn, k_turn = (Rotation.at(Rope(theta, 0), 9 * own, interleaved) for own in (positions, positions[1:]))
+    theta, positions, scale = sample_tensors(device, torch.float32, (rotating // 2,), (3, 5), (5,))
+    rotations = [Rotation.at(Rope(theta, 0), 9 * own, interleaved) for own in (positions, positions[1:])]
 
     def results(function: encoding.Encode) -> list[Tensor]:
-        pool, slots = encoding.apart((0, False), None, 3, v)
-        return [function(q, k, v, q_turn, k_turn, scale, (pool, slots.flip(0))), pool]
+        pool, slots = encoding.unpooled((0, False), None, 3, v)
+        return [function(q, k, v, rotations[0], rotations[1], scale, (pool, slots.flip(0))), pool]
 
-    return Check("fused rotation", partial(results, _encode), partial(results, encoding.encode), device)
+    return Check("fused rotation", partial(results, _encode), partial(results, encoding.encode))
 
 
 def norm(x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
+    """The RMS norm."""
     if is_gpu(x.device) and x.is_contiguous() and passes(norm_check, x.device, x.dtype, len(weight)):
         return _norm(x, weight, epsilon)
     return weight * torch.rms_norm(x, weight.shape, None, epsilon)
@@ -317,12 +293,8 @@ def _norm(x: Tensor, weight: Tensor, epsilon: float) -> Tensor:
 
 def norm_check(device: torch.device, dtype: torch.dtype, width: int) -> Check:
     x, weight = sample_tensors(device, dtype, (3, width), (width,))
-    return Check(
-        "fused norm",
-        lambda: [_norm(x, weight, 1.0)],
-        lambda: [weight * torch.rms_norm(x, [width], None, 1.0)],
-        device,
-    )
+    wanted = weight * torch.rms_norm(x, [width], None, 1.0)
+    return Check("fused norm", lambda: [_norm(x, weight, 1.0)], lambda: [wanted])
 
 
 def gate(gates: Tensor, values: Tensor) -> Tensor:
@@ -340,4 +312,4 @@ def _gate(gates: Tensor, values: Tensor) -> Tensor:
 
 def gate_check(device: torch.device, dtype: torch.dtype) -> Check:
     gates, values = sample_tensors(device, dtype, (3, 1008), (3, 1008))
-    return Check("fused gate", lambda: [_gate(gates.clone(), values)], lambda: [silu(gates) * values], device)
+    return Check("fused gate", lambda: [_gate(gates.clone(), values)], lambda: [silu(gates) * values])

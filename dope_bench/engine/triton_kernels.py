@@ -1,4 +1,4 @@
-"""Triton kernels. `encode` mirrors `encoding.encode`, and `attend` and `merge` mirror `portable.Loop`.
+"""Triton kernels. `encode` mirrors `encoding.encode`, and `attend` and `merge` mirror `TorchAttention`.
 
 Triton comes with torch's CUDA builds alone, so this module is imported only once a GPU is in use.
 """

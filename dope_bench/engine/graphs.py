@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from typing import Any
 
@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from dope_bench.engine.cuda import attention as launch
-from dope_bench.engine.device import is_out_of_memory
+from dope_bench.engine import cuda
+from dope_bench.engine.device import reason_of
 from dope_bench.engine.patch import distance, is_stock
 from dope_bench.patching import override
 
@@ -30,10 +30,6 @@ _TOLERANCE = 0.02
 """A replay runs the kernels of the pass that it is checked against. Only atomic sums may differ."""
 
 
-class _Unfit(Exception):  # noqa: N818 (the pass is right as it is)
-    pass
-
-
 @dataclass
 class _Graph:
     replay: Callable[[], None]
@@ -44,7 +40,7 @@ class _Graph:
     """Those of the step that its inputs hold now."""
 
     def load(self, step: Any) -> bool:
-        """Take all of a step but its tokens, unless its tables need more room."""
+        """Take all of a step but its tokens, unless its tables have outgrown their capacity."""
         if step.spans != self.spans:
             step.pad(len(self.step.tokens), self.step)
             held, new = self.step.inputs(self.step), step.inputs(self.step)
@@ -58,7 +54,7 @@ class _Graph:
 def can_capture(model: nn.Module, device: torch.device) -> bool:
     """A graph stays on one device. It runs no Python, so it would skip hooks, accelerate's included."""
     hooked = (m._forward_hooks or m._forward_pre_hooks or "_hf_hook" in vars(m) for m in model.modules())
-    alone = launch.is_gpu(device) and all(weight.device == device for weight in model.parameters())
+    alone = cuda.is_gpu(device) and all(weight.device == device for weight in model.parameters())
     return alone and not (nn.modules.module._global_forward_hooks or any(hooked))
 
 
@@ -104,8 +100,8 @@ class Graphs:
         wanted = forward(step)  # It compiles kernels, and sends the inputs.
         step.encoder.derived.clear()
         try:
-            if not step.is_tiled:
-                raise _Unfit("its attention is planned on the host")
+            if not all(isinstance(plan, cuda.TritonAttention) for plan in step.plans.values()):
+                raise RuntimeError("its attention is planned on the host")
             if not self._graphs:
                 with _without_waits():
                     forward(step)
@@ -113,13 +109,11 @@ class Graphs:
             replay, output = self._record(partial(forward, step))
             replay()
             if not distance(output, wanted) <= _TOLERANCE:
-                raise _Unfit("its replay gives another result")
+                raise RuntimeError("its replay differs from the pass that it captured")
             self._graphs[size] = _Graph(replay, step, output)
         except Exception as error:  # Model code may raise anything under a capture.
-            if is_out_of_memory(error):
-                raise
+            self._refusals.append(reason_of(error))
             self.device, self._graphs = None, {}
-            self._refusals.append(str(error).strip().partition("\n")[0])
             log.warning("Not using CUDA graphs, so decoding is slower: %s", self._refusals[-1])
         return wanted
 
@@ -128,7 +122,7 @@ class Graphs:
         with torch.cuda.device(self.device):
             graph, self._memory = torch.cuda.CUDAGraph(), self._memory or torch.cuda.graph_pool_handle()
             torch.cuda.synchronize()
-            with torch.cuda.stream(launch.side_stream(self.device, 0)), _side_by_side(self._model):
+            with torch.cuda.stream(_side_stream(self.device, 0)), _side_by_side(self._model):
                 graph.capture_begin(self._memory, capture_error_mode="thread_local")
                 try:
                     return graph.replay, work()
@@ -139,7 +133,13 @@ class Graphs:
 def _size(step: Any) -> int:
     """The tokens that a step is padded to. Up to 128 cost little more than one."""
     count = len(step.tokens)
-    return max(launch.power_of_2(count), 8) if count <= 128 else -(-count // 128) * 128
+    return max(cuda.power_of_2(count), 8) if count <= 128 else -(-count // 128) * 128
+
+
+@cache
+def _side_stream(device: torch.device, number: int) -> Any:
+    """The same few serve all captures, since cuBLAS keeps a workspace for each stream."""
+    return torch.cuda.Stream(device)
 
 
 @contextmanager
@@ -152,7 +152,7 @@ def _side_by_side(model: nn.Module) -> Iterator[None]:
         if given is x:
             return output
         main = torch.cuda.current_stream()
-        streams = [launch.side_stream(x.device, 1 + n) for n in range(len(others))]
+        streams = [_side_stream(x.device, 1 + n) for n in range(len(others))]
         for other, stream in zip(others, streams, strict=True):
             stream.wait_stream(main)
             with torch.cuda.stream(stream):
@@ -184,4 +184,4 @@ def _without_waits() -> Iterator[None]:
         finally:
             torch.cuda.set_sync_debug_mode(before)
     if any("called a synchronizing" in str(warning.message) for warning in caught):
-        raise _Unfit("the model waits for the device in the middle of a pass")
+        raise RuntimeError("the model waits for the device in the middle of a pass")

@@ -1,1 +1,0 @@
-"""The fast path on a GPU. Each part is checked against the portable path, and gives way to it."""
