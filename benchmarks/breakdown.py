@@ -10,8 +10,8 @@ from benchmarks.sides.worker import instances
 from dope_bench import DopeLM
 
 PARTS = {
-    "attention": {("step.py", "attend")},
-    "linear layers": {("linear.py", "forward"), ("linears.py", "_forward")},
+    "attention": {("forward.py", "attend")},
+    "linear layers": {("linear.py", "forward"), ("cpu.py", "_forward")},
 }
 """The functions, by file and name, whose cumulative time makes up each part."""
 
@@ -27,7 +27,7 @@ def report(bench: Bench) -> None:
         spent = [_cumulative(profile, functions) for functions in PARTS.values()]
         spent += [
             total - sum(spent),
-            _cumulative(profile, {("job.py", "run")}) - _cumulative(profile, {("job.py", "_prefill")}),
+            _cumulative(profile, {("engine.py", "run")}) - _cumulative(profile, {("engine.py", "_prefill")}),
         ]
         bench.row(work, f"{total:.1f}", *(f"{part / total:.0%}" for part in spent))
 

@@ -23,7 +23,6 @@ from dope_bench import DopeLM, apply
 from dope_bench.engine.device import GIB, processor_of, release
 from dope_bench.engine.requests import Generation
 from dope_bench.engine.shape import Shape
-from dope_bench.suites.estimate import Prompt, Speed
 
 LINEAR, ATTENTION, MEMORY = 750e12, 650e12, 3e12
 """The limit: the FLOP/s and bytes/s that an H100's best kernels reach."""
@@ -73,7 +72,7 @@ def _engine(lm: DopeLM, name: str, target: int, prompts: list[Any], passes: int,
     def work(tick: Callable[[], bool]) -> None:
         requests = [Generation(prompts[0], passes, lambda _: tick())]
         requests += [Generation(prompt, passes, lambda _: False) for prompt in prompts[1:]]
-        lm.engine.generate(method, requests, lambda *_: None)
+        lm.engine.serve(method, requests, lambda *_: None)
 
     return _timed(work, *also)
 
@@ -130,10 +129,7 @@ def report(bench: Bench) -> None:
     )
     bench.header("side", *columns)
     shape, stock = lm.engine.architecture.shape, Times(*np.median(one["hf"], 0))
-    rows = {
-        "the limit": _limit(shape, length, shared),
-        "--dry-run --gpu h100": estimate(shape, length, shared),
-    }
+    rows = {"the limit": _limit(shape, length, shared)}
     rows |= {name: (Times(*np.median(one[name], 0)), many[name] and median(many[name])) for name in sides}
     for name, (times, batch) in rows.items():
         first = f"{times.first:.2f}", f"{times.first / stock.first:.2f}×"
@@ -153,16 +149,6 @@ def _limit(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
     batch = (shape.weight_bytes + shape.cache_bytes(_ROWS * _OWN)) / MEMORY
     batch += _ROWS * (shape.flops(shared, shared + 1) - linear / length) / ATTENTION
     return Times(prefill, read / MEMORY, read + shape.hidden * shape.vocabulary * shape.dtype_bytes), batch
-
-
-def estimate(shape: Shape, length: int, shared: int) -> tuple[Times, float]:
-    """What a dry run counts for the same work."""
-    speed = Speed.published("h100", torch.bfloat16)
-    one, many = (
-        speed.decode(shape, prompts, len(prompts))
-        for prompts in ([Prompt(length, 0, 1)], [Prompt(shared + _OWN, shared, 1)] * _ROWS)
-    )
-    return Times(speed.prefill(shape, 0, length), one, 0), many
 
 
 def _profile(bench: Bench, title: str, work: Callable[..., object], skipped: int, tokens: int) -> None:

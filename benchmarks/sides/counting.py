@@ -1,4 +1,4 @@
-"""What can be counted rather than timed: tokens a pass, and cache. It also runs under `--before`."""
+"""What can be counted rather than timed: tokens a pass, and cache."""
 
 import gc
 from collections import Counter

@@ -8,6 +8,7 @@ import os
 import resource
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +50,12 @@ def hf_side(settings: Json) -> Callable[[Json], Json]:
 
 
 def dope_side(settings: Json) -> Callable[[Json], Json]:
-    import counting
-
     from dope_bench import DopeLM
+
+    try:
+        from counting import watched
+    except ImportError:  # Another checkout's engine may lie elsewhere. It is then only timed.
+        watched = None
 
     lm = DopeLM(device="cpu", **settings)
     lm.engine.quiet = True
@@ -62,7 +66,7 @@ def dope_side(settings: Json) -> Callable[[Json], Json]:
             return calibrate(lm, job)
         if "task" in job:
             return evaluate(lm, job)
-        with counting.watched(job.get("weigh", False)) as seen:
+        with watched(job.get("weigh", False)) if watched else nullcontext({}) as seen:
             return {"replies": lm.generate_until(instances(job))} | seen
 
     return run
