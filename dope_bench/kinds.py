@@ -20,10 +20,6 @@ from dope_bench.files import tasks_dir
 from dope_bench.registration import family_file
 
 KEY = "task_kind"
-COMPARED = {"packed": "nih_packed", "noisy": "nih_packed_noisy", "mixed": "nih_mixed"}
-"""What each `--task` of `dope-bench compare` runs, less the length. The first is the default."""
-OWN_QUESTIONS = "own_questions"
-"""What it runs for `--questions`."""
 
 # Whether more is better, for lm-eval's own metrics. A run file may say so only for the one that ranks.
 _LM_EVAL = dict.fromkeys(("acc", "acc_norm", "exact_match", "f1", "mcc", "bleu", "chrf"), True)
@@ -154,9 +150,7 @@ def known_directions() -> dict[str, bool]:
 
 def _parse(config: Mapping[str, Any]) -> Kind:
     stated = _checked_keys(config["metadata"][KEY], KEY, [own.name for own in fields(Kind)])
-    more = {
-        own["metric"]: own.get("higher_is_better") is not False for own in config.get("metric_list") or ()
-    }
+    more = {m["metric"]: m.get("higher_is_better") is not False for m in config.get("metric_list") or ()}
     scales, metrics = _checked_keys(stated.get("metrics", {}), "metrics", list(more)), {}
     for name in more:  # The direction stands under `metric_list`, and only there.
         scale = _checked_keys(scales.get(name, {}), name, ["bounds", "smooth", "able_from"])

@@ -10,7 +10,7 @@ from typing import Any
 
 import lm_eval.api.task
 import numpy as np
-from lm_eval.api.instance import Instance as Instance
+from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM
 from lm_eval.api.task import Task
 from lm_eval.defaults import DEFAULT_OTHER_SEED, DEFAULT_RANDOM_SEED
@@ -25,9 +25,7 @@ from transformers import AutoTokenizer
 from transformers.utils import logging as transformers_logging
 
 from dope_bench.errors import DopeError
-from dope_bench.harness.generation import DEFAULT_NEW_TOKENS as DEFAULT_NEW_TOKENS
 from dope_bench.harness.generation import Reply
-from dope_bench.harness.generation import new_tokens as new_tokens
 from dope_bench.patching import override
 
 _EXTRAS = ("ruler", "longbench")  # of this package, each named after a folder of lm-eval's tasks

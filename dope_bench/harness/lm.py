@@ -39,7 +39,7 @@ class Backend(NamedTuple):
 class DopeLM(loading.CheckedHFLM):
     """`--model dope`. Takes the arguments of `--model hf`, a method's settings and the engine's limits."""
 
-    uses_reply_cache = True
+    uses_reply_cache = True  # in place of lm-eval's look-up, whose key lacks the model and the method
 
     def __init__(self, pretrained: Any = None, **kwargs: Any) -> None:
         _log_as_lm_eval_does()
@@ -51,7 +51,6 @@ class DopeLM(loading.CheckedHFLM):
         self.engine = Engine(self.model, limits, self.mixed_precision_dtype, overrule)
         self.engine.quiet = self.rank != 0
         self.resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
-        self._resolver = self.resolver
         self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         self._model_id: str | None = None
         self._first_id: str | None = None
@@ -80,21 +79,14 @@ class DopeLM(loading.CheckedHFLM):
 
     def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
-        return Backend(self.engine.serve, self._processor(method), self._cache_identity(method))
-
-    def _processor(self, method: Method) -> str:
         devices = {layer.device for layer in self.engine.architecture.layers}
-        return " + ".join(sorted(set(map(processor_of, devices))))
-
-    def _cache_identity(self, method: Method) -> str:
-        return ""
+        return Backend(self.engine.serve, " + ".join(sorted(set(map(processor_of, devices)))))
 
     @property
     def model_id(self) -> str:
         """A fingerprint of the weights, their dtype and the configuration."""
-        self._model_id = self._model_id or fingerprint.model_fingerprint(
-            self.model, self.mixed_precision_dtype
-        )
+        if self._model_id is None:
+            self._model_id = fingerprint.model_fingerprint(self.model, self.mixed_precision_dtype)
         return self._model_id
 
     def _expire_model_id(self) -> None:
@@ -131,9 +123,8 @@ class DopeLM(loading.CheckedHFLM):
 
     def get_model_info(self) -> dict[str, Any]:
         """Goes into the results file's `config`."""
-        record = self._provenance.describe(
-            self.settings, self.resolver.base(self.settings), self.engine.limits
-        )
+        base = self.resolver.base(self.settings)
+        record = self._provenance.describe(self.settings, base, self.engine.limits)
         if self._export:  # Its plug-in is part of the model. An older record holds paths and source too.
             export = {name: self._export[name] for name in ("method", "target_length", "heads")}
             record |= {"export": export, "plugins": {}}
@@ -194,9 +185,7 @@ class DopeLM(loading.CheckedHFLM):
         for task, doc in {work.task: work.request.doc for work in works}.items():
             if is_ours(doc) and (found := self._sinks.of(doc)):
                 self._provenance.sinks[task] = found
-        methods = {
-            target: self.resolver.method(self.settings, target) for target in dict.fromkeys(targets.values())
-        }
+        methods = {own: self.resolver.method(self.settings, own) for own in dict.fromkeys(targets.values())}
         for work in works:
             self._provenance.add(work.task, methods[targets[work]])
             if work.penalties:

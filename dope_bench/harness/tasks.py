@@ -17,7 +17,7 @@ from dope_bench.harness import backends
 from dope_bench.harness.generation import Reply, from_text, log_endings, new_tokens
 from dope_bench.harness.tokenizer import find_tokens, fixed_date
 from dope_bench.kinds import KEY
-from dope_bench.prompts import manyshot, nih, questions
+from dope_bench.prompts import questions
 from dope_bench.prompts.documents import Builder, Document
 from dope_bench.prompts.options import Options
 from dope_bench.prompts.tokens import TEMPLATE_TOKENS, Tokens
@@ -215,6 +215,3 @@ class _Fitted:
         """A BOS is added unless the template has written it."""
         ids, lead = self._tokens.encode(prompt), self._tokens.leading_ids()
         return len(ids) + (len(lead) if ids[: len(lead)] != lead else 0)
-
-
-score_needle, score_problem = nih.NeedlePrompts.score, manyshot.ManyShotPrompts.score

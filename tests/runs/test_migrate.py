@@ -2,7 +2,8 @@ from dataclasses import replace
 
 import pytest
 
-from dope_bench.harness.tasks import score_needle, score_problem
+from dope_bench.prompts.manyshot import ManyShotPrompts
+from dope_bench.prompts.nih import NeedlePrompts
 from dope_bench.prompts.problems import load_synth
 from dope_bench.runs.migrate import rescored
 from dope_bench.runs.run import Sample
@@ -13,7 +14,7 @@ from tests.report.runs import make_run
     "reply", [r"\boxed{@}", "It is @.", "", r"<think>\boxed{@}? No", r"<think>Hm.</think> \boxed{@}"]
 )
 @pytest.mark.parametrize(
-    ("task", "score"), [("micl_synth_skip_4k", score_problem), ("nih_noisy_2k", score_needle)]
+    ("task", "score"), [("micl_synth_skip_4k", ManyShotPrompts.score), ("nih_noisy_2k", NeedlePrompts.score)]
 )
 def test_a_stored_reply_gets_the_score_that_its_task_would_give(task, score, reply):
     problem = load_synth(3).dev[0]

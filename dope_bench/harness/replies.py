@@ -1,1 +1,0 @@
-from dope_bench.harness.requests import require_room as require_room
