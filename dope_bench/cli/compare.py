@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from dope_bench.arguments import Length, parse
 from dope_bench.cli import flags
 from dope_bench.errors import DopeError
 from dope_bench.tables import echo, terminal_width
@@ -28,7 +29,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.questions == "":
         raise DopeError("--questions names nothing.")
-    lengths, given = list(map(flags.length, flags.words(args, "length"))), flags.overrides(args)
+    try:
+        lengths = [parse(Length, word, "--length") for word in flags.words(args, "length")]
+    except DopeError as error:
+        raise DopeError(f"{error} Give tokens, as 24k or 5000. MODEL goes before --length.") from None
+    given = flags.overrides(args)
 
     from dope_bench.report.boards import build_boards
     from dope_bench.report.conclusions import conclusion_text

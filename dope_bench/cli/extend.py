@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from dope_bench.arguments import Count, parse
+from dope_bench.arguments import Count, Length, parse
 from dope_bench.cli import compare, flags
 from dope_bench.errors import DopeError
 from dope_bench.tables import echo
@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.output is None and not args.dry_run:
         raise DopeError("Name a folder for the model with --output FOLDER, or ask for --dry-run.")
-    length, given, methods = flags.length(args.length), flags.overrides(args), flags.words(args, "methods")
-    prefills = parse(Count, args.prefills, "--prefills")
+    given, methods = flags.overrides(args), flags.words(args, "methods")
+    length, prefills = parse(Length, args.length, "--length"), parse(Count, args.prefills, "--prefills")
 
     from dope_bench.export import SOURCES, write_export
     from dope_bench.export.checkpoint import check_output

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING
 
-from dope_bench.arguments import Count, Length, parse
+from dope_bench.arguments import Count, parse
 from dope_bench.errors import DopeError
 from dope_bench.patching import override
 
@@ -28,7 +28,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     ):
         add(f"--{name}", action="append", default=[], metavar="K=V,...", help=f"{text}; JSON works too")
     add("--limit", metavar="N", help="score the first N documents of each task")
-    add("--backend", type=str.lower, metavar="dope|vllm", help="vllm serves each row that can be exported")
+    add("--backend", metavar="dope|vllm", help="vllm serves each row that can be exported")
     add("--device", help="cpu, cuda, cuda:N or mps")
     add("--batch_size", metavar="N", help="decode at most N replies at once (default: as memory allows)")
     add("--apply_chat_template", nargs="?", const=True, metavar="true|false")
@@ -51,13 +51,12 @@ def overrides(args: argparse.Namespace) -> "Overrides":
     )
     for pairs, key, flag, value in (
         (model_args, "pretrained", "MODEL", getattr(args, "model", None)),
-        (model_args, "batch_size", "--batch_size", args.batch_size),
         (metadata, "haystacks", "--haystacks", count(args, "haystacks")),
     ):
         if value and pairs.setdefault(key, value) != value:
             raise DopeError(f"{flag} and {key}= say different things. Keep one of the two.")
     return Overrides(
-        model_args,
+        model_args | ({"batch_size": args.batch_size} if args.batch_size else {}),
         options=TaskOptions(limit=count(args, "limit"), gen_kwargs=gen_kwargs, metadata=metadata),
         device=args.device,
         apply_chat_template=parse(bool | None, args.apply_chat_template, "--apply_chat_template"),
@@ -68,10 +67,6 @@ def overrides(args: argparse.Namespace) -> "Overrides":
 
 def count(args: argparse.Namespace, name: str) -> int | None:
     return None if (text := getattr(args, name, None)) is None else int(parse(Count, text, f"--{name}"))
-
-
-def length(text: str) -> int:
-    return int(parse(Length, text, "--length"))
 
 
 def words(args: argparse.Namespace, name: str) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import shlex
 from dataclasses import replace
 from pathlib import Path
 
+from dope_bench.arguments import Length, parse
 from dope_bench.cli import flags
 from dope_bench.errors import DopeError
 from dope_bench.tables import echo
@@ -28,7 +29,7 @@ def run(args: argparse.Namespace) -> int:
     shard = re.fullmatch(r"([0-9]+)/([0-9]+)", args.shard)
     if not shard or not 1 <= int(shard[1]) <= int(shard[2]):
         raise DopeError(f"{args.shard!r} is no shard. They count from 1, as in 1/3, 2/3 and 3/3.")
-    length = None if args.length is None else flags.length(args.length)
+    length = None if args.length is None else parse(Length, args.length, "--length")
     given = replace(flags.overrides(args), tasks=flags.words(args, "tasks"), length=length)
     file = read_suite(args.suite, args.trust_remote_code)
     if args.output is None and not args.dry_run:

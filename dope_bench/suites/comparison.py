@@ -42,7 +42,7 @@ class Comparison:
         _refuse_given(
             flags.model_args | metadata, method="--methods", length="--length", questions="--questions"
         )
-        if "skills" in metadata and not self._kind.skills:
+        if metadata.keys() & {"skills", "skill_file"} and not self._kind.skills:
             raise DopeError("Only the mixed task has skills. Add --task mixed, or leave the option out.")
         if questions and task:
             raise DopeError("--task and --questions both say what to ask. Keep one of the two.")

@@ -20,7 +20,6 @@ T = TypeVar("T")
 
 FORMAT = 1
 MAX_CHARACTERS = 1_000_000
-BACKENDS = ("dope", "vllm")
 
 _LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _TEXT_KEYS = (
@@ -130,6 +129,7 @@ def _tuning(value: Any) -> Any:
     return {} if parse(bool, value, "tune") else None
 
 
+Backend = Annotated[Literal["dope", "vllm"], BeforeValidator(lambda name: str(name).lower())]
 Many = Annotated[list[T], BeforeValidator(_listed)]
 Pairs = Annotated[dict[str, Any], BeforeValidator(_pairs)]
 
@@ -247,7 +247,7 @@ class SuiteFile(TaskOptions):
     device: Any = None  # `read_suite` moves these three into `model_args`
     batch_size: Any = None
     plugin: str | None = None
-    backend: Annotated[Literal["dope", "vllm"], BeforeValidator(lambda name: str(name).lower())] = "dope"
+    backend: Backend = "dope"
     apply_chat_template: bool = False
     include_path: str | None = None
     control: bool = True

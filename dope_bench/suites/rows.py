@@ -19,7 +19,7 @@ from dope_bench.methods.settings import (
 )
 from dope_bench.runs.labels import HEAD_SETTINGS, label_for, public_settings, with_details
 from dope_bench.suites.document import (
-    BACKENDS,
+    Backend,
     Grid,
     MethodItem,
     Overrides,
@@ -95,9 +95,7 @@ class Arguments:
         self.model: dict[str, Any] = {k: v for k, v in (written | given).items() if k not in self.names}
         self.vllm = {name: self.model.pop(name) for name in VLLM_ARGUMENTS if name in self.model}
         self.vllm |= {key: parse(Count, own, key) for key, own in self.vllm.items() if key.endswith("_size")}
-        self.backend = flags.backend or file.backend
-        if self.backend not in BACKENDS:
-            raise unknown("backend", self.backend, BACKENDS)
+        self.backend = parse(Backend, flags.backend or file.backend, "backend")
         if self.vllm and self.backend != "vllm":
             raise DopeError(f"Only vLLM reads {', '.join(self.vllm)}. Add --backend vllm, or leave it out.")
         refuse_unsupported(self.model)

@@ -85,6 +85,7 @@ def test_own_questions_are_compared_and_shown_beside_their_replies(bench, stub):
         ("--questions q.jsonl --length 4k,8k", "Give one --length"),
         ("--questions absent.jsonl", "Could not read"),
         ("--metadata questions=q.jsonl", "from --questions"),
+        ("--metadata skill_file=mine.py", "Add --task mixed"),
         ("--metadata skills=copy", "Add --task mixed"),
         ("--task mixed --metadata skills=order", "skill 'order'"),
         ("--task mixed --tune --metadata skills=latest", "counts in score"),
