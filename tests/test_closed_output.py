@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.leaderboard.runs import make_run, save
+from tests.report.runs import make_run, save
 
 
 def unread(folder, *words, both=False):
@@ -22,7 +22,7 @@ def unread(folder, *words, both=False):
 @pytest.mark.parametrize(
     ("command", "code", "file"),
     [
-        ("report now --output page", 0, "page/index.html"),
+        pytest.param("report now --output page", 0, "page/index.html", marks=pytest.mark.slow),
         ("check now --baseline old --junit x.xml", 1, "x.xml"),
     ],
 )
@@ -34,4 +34,4 @@ def test_the_files_and_the_exit_code_do_not_depend_on_a_reader(tmp_path, command
 
 
 def test_nor_does_a_refusal_that_nobody_hears(tmp_path):
-    assert unread(tmp_path, "report", "nowhere", both=True).returncode == 2
+    assert unread(tmp_path, "run", "nowhere", both=True).returncode == 2

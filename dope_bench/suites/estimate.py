@@ -10,6 +10,7 @@ import torch
 from transformers import AutoConfig
 
 from dope_bench.engine import cpu
+from dope_bench.engine.attention import attend_grouped
 from dope_bench.engine.device import GIB, free_bytes
 from dope_bench.engine.requests import build_tree
 from dope_bench.engine.shape import Shape
@@ -118,12 +119,12 @@ class Speed(NamedTuple):
 
         x = torch.ones(512 if device == "cpu" else 8192, shape.hidden, device=device, dtype=dtype)
         layer = torch.nn.Linear(shape.hidden, min(shape.intermediate, 4096), bias=False).to(x)
-        with torch.no_grad(), cpu.tuned(layer, layer.weight.nbytes):  # the product that the engine would use
+        with torch.no_grad(), cpu.tuned(layer, layer.weight.nbytes):  # as the engine would multiply
             matmul = 2 * len(x) * layer.weight.numel() / seconds(lambda: layer(x))
-        q, k = x.new_ones(1, 4, len(x), shape.width), x.new_ones(1, 4, 8 * len(x), shape.width)
-        attending = seconds(lambda: torch.nn.functional.scaled_dot_product_attention(q, k, k))
+        q, k = x.new_ones(1, len(x), 4, shape.width) / shape.width, x.new_ones(1, 8 * len(x), shape.width)
+        attending = seconds(lambda: attend_grouped(q, k, k, causal=False, softcap=None)[0])
         free, stream = free_bytes(x.device), torch.ones(2**26, device=device)  # more than any cache holds
-        return cls(matmul, 4 * q.numel() * k.shape[2] / attending, stream.nbytes / seconds(stream.sum), free)
+        return cls(matmul, 4 * q.numel() * k.shape[1] / attending, stream.nbytes / seconds(stream.sum), free)
 
     def prefill(self, shape: Shape, start: int, stop: int) -> float:
         """Seconds for positions [start, stop) of one prompt."""

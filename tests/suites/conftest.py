@@ -1,5 +1,7 @@
 import pytest
 
+from dope_bench.files import tasks_dir
+from dope_bench.harness import evaluation
 from dope_bench.suites.estimate import Speed
 from dope_bench.suites.session import Session
 from tests.suites.support import Bench, made_up, write_haystack
@@ -8,6 +10,20 @@ from tests.suites.support import Bench, made_up, write_haystack
 @pytest.fixture(scope="session")
 def haystack(tmp_path_factory):
     return write_haystack(tmp_path_factory.mktemp("haystack"))
+
+
+@pytest.fixture(scope="session")
+def our_index():
+    return evaluation.index_of(tasks_dir())
+
+
+@pytest.fixture(autouse=True)
+def indexed_once(our_index, monkeypatch):
+    """Reading our tasks' YAML is most of the time that a small suite takes."""
+    index_of = evaluation.index_of
+    monkeypatch.setattr(
+        evaluation, "index_of", lambda path: our_index if path == tasks_dir() else index_of(path)
+    )
 
 
 @pytest.fixture

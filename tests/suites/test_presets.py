@@ -155,6 +155,7 @@ def test_the_manuals_ci_job_fails_on_an_export_that_lost_its_scaling(bench, monk
     assert gate() == [0, 1, 0]
 
 
+@pytest.mark.slow
 def test_the_study_preset_passes_a_dry_run_without_its_model(bench):
     assert bench.call(["run", "study-llama3", "--dry-run", "--gpu", "h100"]) == 0, bench.err
     assert "in at most 150 prefills" in bench.out

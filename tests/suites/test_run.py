@@ -206,7 +206,7 @@ def test_a_damaged_reply_cache_is_set_aside(bench, stub):
 @pytest.mark.parametrize(
     ("last_row", "flags", "cause"),
     [
-        ("{num_heads: 9}", "", "num_heads=9 is too many"),
+        ("{num_heads: 9}", "", "num_heads=8 or fewer"),
         ("{heads: L2H0}", "", "L2H0 is out of range"),
         ("{entropy: 32}", "", "head width"),
         ("{method: dca, chunk_size: 8}", "", "local_window"),
