@@ -1,6 +1,7 @@
 """Folders that lm-eval's own command wrote, with a tiny model."""
 
 import json
+import re
 import shutil
 import sys
 
@@ -83,7 +84,8 @@ def outputs(tmp_path_factory, tiny_llama_dir):
             cli_evaluate()
 
     lm_eval("dope", "dope", "method=dca", "--log_samples")
-    lm_eval("dope", "dope", "method=dca", "--log_samples", "--limit", "2")
+    for path in list((folder / "dope").glob("*/*")):  # The same run again, on another day.
+        shutil.copy(path, path.with_name(re.sub(r"_\d{4}-", "_2001-", path.name)))
     lm_eval("dope", "dope", f"num_heads=2,train_length=512,calibration={folder / 'hay.txt'}", "--log_samples")
     lm_eval(
         "hf/named.json", "hf", "max_length=1024", "--log_samples", names=f"{NEEDLES},choice,filtered,rolling"
