@@ -221,8 +221,6 @@ class Runner:
             advice.append("float16 overflows easily: try dtype=bfloat16 or dtype=float32.")
         return " ".join(advice) or "Check the weights, and the method's arguments."
 
-    _overflow_advice = overflow_advice
-
 
 def _only_on(rows: list[int], forward: Forward, hidden: Tensor, *args: Any, **kwargs: Any) -> Any:
     """Run a token-wise module on `rows` alone, and leave the other rows zero."""

@@ -246,23 +246,6 @@ class Method:
         with self._blaming(self.entries[1:]):
             return _hash(outputs, f"A vector of layer {layer}")
 
-    @property
-    def _scaling_hooks(self, part: int = 0) -> Any:
-        """Until its callers have moved to the methods above."""
-        from types import SimpleNamespace
-
-        return SimpleNamespace(
-            plugin=next(iter(replace(self, entries=self.entries[part : part + 1]).plugins), None),
-            by_band=self.positions,
-            candidates=self.candidates,
-            removed=lambda _, rope: self.removed(rope),
-            rewritten=lambda _, *given: self.rewritten(*given),
-        )
-
-    @property
-    def _denoiser_hooks(self) -> Any:
-        return vars(Method)["_scaling_hooks"].fget(self, 1)
-
     def _spread(self, count: int) -> Tensor:
         return torch.arange(count) * (self.target_length - 1) // max(count - 1, 1)
 

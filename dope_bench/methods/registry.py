@@ -213,7 +213,3 @@ def _load_installed(search_path: tuple[str, ...]) -> None:
 def is_installed(entry: Entry) -> bool:
     """Whether an installed package offers this method, so that any program finds it."""
     return any(point.module.partition(".")[0] == entry.package for point in entry_points(group=GROUP))
-
-
-def denoisers(catalogue: Catalogue = REGISTERED) -> tuple[str, ...]:
-    return tuple(name for name, entry in catalogue.items() if entry.denoises)

@@ -193,10 +193,6 @@ def _dual_chunk(config: Any) -> dict[str, Any]:
     return getattr(config.get_text_config(), name, None) or getattr(config, name, None) or {}
 
 
-def require_effect(*unused: Any) -> None:
-    """The resolver does this."""
-
-
 def check_adapter_folder(name: str, revision: Any) -> None:
     from peft import PeftConfig
 

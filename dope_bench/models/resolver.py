@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
@@ -51,10 +51,6 @@ class Target:
     options: str = "{}"
     binding: bool = field(default=True, compare=False, repr=False)
     """Whether a longer prompt is an error."""
-
-    @classmethod
-    def of(cls, doc: Document | None, length: int, binding: bool = True) -> Self:
-        return cls(length, doc["kind"], doc["options"]) if is_ours(doc) else cls(length, binding=binding)
 
 
 class Resolver:
@@ -105,7 +101,9 @@ class Resolver:
             raise DopeError("There is no task to take the target length from. Give it as target_length=.")
         if length > MAX_LENGTH:
             raise DopeError(f"A target length of {length:,} tokens is over the limit of {MAX_LENGTH:,}.")
-        return Target.of(doc, length, binding)
+        if is_ours(doc):
+            return Target(length, doc["kind"], doc["options"])
+        return Target(length, binding=binding)
 
     def base(self, settings: Settings, length: int | None = None) -> Method:
         """The method without its denoising, at a request's `length`; else at `target_length`, else at L."""
@@ -192,7 +190,7 @@ class Resolver:
         if key not in self._computed:
             grams = calibration.gram_matrices(self._engine, base, sequences, centred)
             if bad := [layer for (_, _, layer), gram in grams.items() if not gram.isfinite().all()]:
-                advice = self._engine.runner._overflow_advice(base)
+                advice = self._engine.overflow_advice(base)
                 raise DopeError(f"Calibration met non-finite values in layer {min(bad)}. {advice}")
             interleaved = [layer.interleaved for layer in self._architecture.layers]
             self._computed[key] = calibration.spectra_of(grams), calibration.spectra_of(grams, interleaved)

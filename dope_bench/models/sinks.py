@@ -97,7 +97,7 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
     with override(engine, "quiet", True), override(engine, "on_progress", None):
         engine.observe(Method.as_shipped(len(ids)), ids, begin, "Measuring sinks")
     if not (share := torch.cat(shares).mean()).isfinite():
-        raise DopeError(f"Attention to the sink tokens is not finite. {engine.runner._overflow_advice()}")
+        raise DopeError(f"Attention to the sink tokens is not finite. {engine.overflow_advice()}")
     return float(share)
 
 
