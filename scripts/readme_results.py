@@ -8,8 +8,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from dope_bench.prompts.mixed import SKILLS
-from dope_bench.report.boards import build_boards
-from dope_bench.report.standings import Board, Standing, is_random
+from dope_bench.report.boards import Board, Standing, build_boards, is_random
 from dope_bench.runs.records import require_runs, write_run
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -40,7 +39,7 @@ def _table(board: Board) -> str:
 
 
 def _metrics(board: Board) -> list[Board]:
-    return [*board.by_metric, *board.skills.values()]
+    return [own for own in (board, board.second, *board.skills.values()) if own]
 
 
 def _row(board: Board, label: str) -> Standing:
@@ -49,9 +48,9 @@ def _row(board: Board, label: str) -> Standing:
 
 
 def _cell(board: Board, label: str, interval: bool) -> str:
-    """A skill that is set aside gets no mark, as it gets no verdict in the report."""
+    """An uninformative skill gets no mark, as it gets no verdict in the report."""
     row = _row(board, label)
-    mark = "" if board.aside else _MARKS.get(row.verdict, "")
+    mark = "" if board.uninformative else _MARKS.get(row.verdict, "")
     ends = " [{:.2f}, {:.2f}]".format(*row.interval) if interval and row.interval else ""
     return f"{row.run.score:.2f}{ends}{mark}"
 

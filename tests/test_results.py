@@ -8,7 +8,8 @@ import pytest
 
 from dope_bench.methods.settings import Settings
 from dope_bench.report.boards import build_boards
-from dope_bench.report.write import report_text
+from dope_bench.report.stats import MIN_CLUSTERS
+from dope_bench.report.tables import report_text
 from dope_bench.runs.records import load_runs
 from dope_bench.suites.document import Overrides, read_suite
 from dope_bench.suites.rows import Row
@@ -32,7 +33,7 @@ def test_every_task_has_the_table_of_its_committed_runs(boards):
 def test_every_run_is_of_the_publishers_weights_and_large_enough_for_a_verdict(boards):
     for board in boards:
         assert board.first.model.name.startswith("HuggingFaceTB/SmolLM2-")
-        assert board.clusters >= board.clusters_needed
+        assert board.clusters >= MIN_CLUSTERS
         assert all(row.run.processors for row in board.rows)
 
 

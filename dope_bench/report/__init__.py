@@ -1,1 +1,1 @@
-"""What runs show: `ranking` reaches the verdicts, `views` words them, and `output` writes the files."""
+"""Reports: `boards` ranks runs, `tables` and `conclusions` put that in words, and `write` makes the files."""

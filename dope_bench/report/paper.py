@@ -8,15 +8,13 @@ from typing import Any
 
 import yaml
 
-from dope_bench.errors import DopeError
 from dope_bench.files import data_dir
-from dope_bench.kinds import calibration_source, default_generation, our_config, our_kinds
+from dope_bench.kinds import calibration_source, default_generation, our_config
 from dope_bench.prompts.options import Options
 from dope_bench.runs.labels import DEFAULTS
 from dope_bench.runs.run import Run
 
 TITLE = "DoPE: Denoising Rotary Position Embedding"
-FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -26,15 +24,13 @@ class Reported:
     score: float
     tables: tuple[int, ...]
 
+    def __str__(self) -> str:
+        return f"{self.score:.3f} (Table {', '.join(map(str, self.tables))})"
+
 
 def reported_for(run: Run) -> tuple[Reported, ...]:
     """The paper's scores for this model, task and settings: several where its tables disagree."""
-    if (
-        not run.settings
-        or run.split != "test"
-        or run.metric not in {kind.ranks for kind in our_kinds()}
-        or not _is_standard(run)
-    ):
+    if not (run.settings and run.split == "test" and run.metric == run.kind.ranks and _is_standard(run)):
         return ()
     task = run.task.replace(run.kind.sweep, "")
     found: dict[float, list[int]] = {}
@@ -50,10 +46,7 @@ def reported_for(run: Run) -> tuple[Reported, ...]:
 
 @cache
 def _tables() -> list[dict[str, Any]]:
-    content = yaml.safe_load((data_dir() / "paper.yaml").read_bytes())
-    if content["format"] > FORMAT:
-        raise DopeError("paper.yaml is newer than this dope-bench. Reinstall dope-bench.")
-    return content["tables"]
+    return yaml.safe_load((data_dir() / "paper.yaml").read_bytes())["tables"]
 
 
 def _bare(model: str) -> str:
@@ -72,10 +65,8 @@ def _is_standard(run: Run) -> bool:
 
 def _matches(run: Run, settings: Mapping[str, Any], table: Mapping[str, Any]) -> bool:
     """The paper's text allows two targets for an 8k many-shot task: its own length, or the table's."""
-    if run.method != settings["method"] or run.settings.get("train_length") not in (
-        None,
-        table["train_length"],
-    ):
+    window = run.settings.get("train_length")
+    if run.method != settings["method"] or window not in (None, table["train_length"]):
         return False
     readings = [settings]
     if target := table.get("target_length"):

@@ -1,7 +1,7 @@
 """Intervals and paired comparisons, with the cluster as the unit of evidence.
 
 Ten depths of one needle succeed or fail together, as do the needles of one haystack, so they count as one
-draw, not ten. A score's `step` is how far one document's may well move by chance: 1 for a reply, which is
+draw, not ten. A score's `step` is how far one question's may well move by chance: 1 for a reply, which is
 found or lost, and far less for a smooth score such as a likelihood. Scores run from 0 to 1, unless a function
 says otherwise.
 """
@@ -16,6 +16,7 @@ from scipy.special import betainc, stdtrit
 
 ALPHA = 0.05
 MIN_CLUSTERS = 6  # with five, even a clean sweep happens by chance one time in sixteen
+CEILING = 0.95  # methods that all score this much cannot be told apart
 SMOOTH_STEP = 0.1
 OPEN_STEP = 0.01  # of a score with no bounds, as a share of its mean size
 _RESAMPLES = 2000
@@ -62,7 +63,7 @@ def mean_interval(values: Sequence[float], clusters: Sequence[str]) -> tuple[flo
 def pooled_interval(
     values: Sequence[float], clusters: Sequence[str], step: float = 1.0
 ) -> tuple[float, float] | None:
-    """A 95% interval for the mean where each cluster pools unlike documents, or None with too few clusters.
+    """A 95% interval for the mean where each cluster pools unlike questions, or None with too few clusters.
 
     Such clusters are never all or nothing, so `mean_interval` would be far too wide. This is Wilson's
     interval with Student's quantile, for as many right-or-wrong draws as would give the clustered variance.
@@ -70,10 +71,10 @@ def pooled_interval(
     totals, sizes = _by_cluster(np.array([values], dtype=float), clusters)
     if (count := len(sizes)) < MIN_CLUSTERS:
         return None
-    documents = float(sizes.sum())
-    mean = float(totals.sum()) / documents
+    questions = float(sizes.sum())
+    mean = float(totals.sum()) / questions
     squares = float(((totals[0] - mean * sizes) ** 2).sum()) * count / (count - 1)
-    draws = documents * (documents * mean * (1 - mean) + step**2) / (squares + step**2)
+    draws = questions * (questions * mean * (1 - mean) + step**2) / (squares + step**2)
     pull = float(stdtrit(count - 1, 1 - ALPHA / 2)) ** 2 / draws
     centre, half = mean + pull / 2, math.sqrt(pull * mean * (1 - mean) + pull**2 / 4)
     return max(0.0, (centre - half) / (1 + pull)), min(1.0, (centre + half) / (1 + pull))
@@ -93,10 +94,10 @@ def open_interval(
     resamples = _RESAMPLES if count < _FLIPS_NEEDLESS_FROM else 0
     drawn = np.random.default_rng(0).integers(count, size=(resamples, count))
     drawn = np.vstack((np.arange(count), drawn))  # the first draw is the sample itself
-    documents = sizes[drawn].sum(axis=1)
-    means = totals[drawn].sum(axis=1) / documents
+    questions = sizes[drawn].sum(axis=1)
+    means = totals[drawn].sum(axis=1) / questions
     squares = ((totals[drawn] - means[:, None] * sizes[drawn]) ** 2).sum(axis=1)
-    errors = np.sqrt((squares + step**2) * count / (count - 1)) / documents
+    errors = np.sqrt((squares + step**2) * count / (count - 1)) / questions
     low, high = np.quantile((means - means[0]) / errors, [ALPHA / 2, 1 - ALPHA / 2])
     critical = stdtrit(count - 1, 1 - ALPHA / 2)
     mean, error = float(means[0]), float(errors[0])
@@ -104,13 +105,13 @@ def open_interval(
 
 
 def paired_differences(
-    differences: Sequence[Sequence[float]],
+    differences: Sequence[Sequence[float] | np.ndarray],
     clusters: Sequence[str],
     alpha: float = ALPHA,
     step: float = 1.0,
     span: float = 1.0,
 ) -> list[Difference]:
-    """Means of [comparison][document] differences, with intervals that all hold together at 1 - alpha.
+    """Means of [comparison][question] differences, with intervals that all hold together at 1 - alpha.
 
     An interval is the mean ± c clustered standard errors. c is the larger of Bonferroni's t quantile and
     the quantile of the largest |t| in a wild cluster bootstrap, which keeps few, coarse scores honest.
@@ -137,7 +138,7 @@ def clusters_needed(alpha: float) -> int:
 
 
 def _by_cluster(values: np.ndarray, clusters: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    """[row, document] values -> [row, cluster] totals and [cluster] sizes."""
+    """[row, question] values -> [row, cluster] totals and [cluster] sizes."""
     _, index, sizes = np.unique(np.array(clusters), return_inverse=True, return_counts=True)
     return np.array([np.bincount(index, weights=row) for row in values]), sizes.astype(float)
 
@@ -166,12 +167,12 @@ def _estimate(
 ) -> tuple[np.ndarray, np.ndarray]:
     """[draw, row] means and clustered standard errors, with each cluster's total times its sign in that draw.
 
-    The squared residuals gain step², as if one more document had moved, so no error is ever zero.
+    The squared residuals gain step², as if one more question had moved, so no error is ever zero.
     """
-    count, documents = len(sizes), sizes.sum()
-    means = signs @ totals.T / documents
+    count, questions = len(sizes), sizes.sum()
+    means = signs @ totals.T / questions
     squares = (totals**2).sum(axis=1) - 2 * means * (signs @ (totals * sizes).T) + means**2 * (sizes**2).sum()
-    return means, np.sqrt((squares.clip(0) + step**2) * count / max(count - 1, 1)) / documents
+    return means, np.sqrt((squares.clip(0) + step**2) * count / max(count - 1, 1)) / questions
 
 
 @lru_cache(maxsize=4)

@@ -1,279 +1,221 @@
-"""What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones."""
+"""A report's tables. The terminal, Markdown, LaTeX and the page show the same ones."""
 
-from collections.abc import Callable, Sequence
+import json
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-from scipy.stats import rankdata, spearmanr
-
-from dope_bench.errors import DopeError, unknown
-from dope_bench.report import headings, stats
-from dope_bench.report.boards import (
-    aside_sentence,
-    family_name,
-    short_length,
-    shows_short_costs,
-    skill_disagreement,
-)
-from dope_bench.report.headings import subtitle, title
-from dope_bench.report.lengths import chart_table, charts, families
-from dope_bench.report.paper import TITLE
-from dope_bench.report.standings import Board, Standing, disagreement, verdict
+from dope_bench.kinds import default_generation
+from dope_bench.prompts.options import Options
+from dope_bench.report import paper, stats
+from dope_bench.report.boards import Board, Standing, by_model, family_name, short_length
+from dope_bench.report.lengths import KEPT_SHARE, Chart, charts
 from dope_bench.runs import compare
-from dope_bench.runs.labels import tokens
-from dope_bench.runs.metrics import length_of
+from dope_bench.runs.labels import tokens, with_details
+from dope_bench.runs.metrics import contest, lengths
 from dope_bench.runs.origin import has_sinks
-from dope_bench.runs.replies import FAULTS, fault_shares, percent, unscored
-from dope_bench.runs.run import UNKNOWN_PROCESSOR
-from dope_bench.tables import Cell, Column, Table, as_text, counted, joined
+from dope_bench.runs.replies import fault_shares, percent, unscored
+from dope_bench.runs.run import UNKNOWN_PROCESSOR, Run
+from dope_bench.tables import Table, as_text, counted
 
-# What a report says, as tables of plain text. The terminal, Markdown and HTML show the same ones.
-
-
-_Maker = tuple[str, str, Callable[[Standing], Cell]]  # a column's title, its kind, and a row's cell
+_FAULTS = {"no_words": "Empty replies", "hit_budget": "Hit token limit", "still_thinking": "Still thinking"}
 
 
 def report_text(boards: Sequence[Board], width: int | None = None) -> str:
-    """The leaderboard for a terminal, of `width` columns if that is given."""
-    return "\n\n".join(as_text(table, width) for table in all_tables(boards))
+    """The tables for a terminal, of `width` columns if that is given."""
+    tables = [table for board in boards for table in board_tables(board)]
+    return "\n\n".join(as_text(table, width) for table in [*tables, *map(chart_table, charts(boards))])
 
 
-def all_tables(boards: Sequence[Board]) -> list[Table]:
-    own = (table for board in boards for table in (board_table(board), *further_tables(board)))
-    return [*own, *map(chart_table, charts(boards))]
-
-
-def board_table(board: Board) -> Table:
-    """A board's leaderboard. A column with nothing in it is left out."""
-    shown = [board.first.metric, *[board.first.kind.second] * _judges_second(board), *board.skills]
-    others = dict.fromkeys(name for row in board.rows for name in row.run.scores if name not in shown)
-    faults = [name for name in FAULTS if any(fault_shares(row.run).get(name) for row in board.rows)]
-    makers: list[_Maker] = [
-        ("#", "rank", lambda row: Cell(str(row.rank), row.rank)),
-        *_standing(board),
-        *((name, "other", _metric(name)) for name in others),
-        *((name.replace("_", " ").capitalize(), "other", _fault(name)) for name in faults),
-        ("Paper (reported)", "paper", _paper),
-        ("Notes", "notes", lambda row: Cell(notes(row))),
-    ]
-    return Table(
-        title(board), subtitle(board), _columns(makers, board.rows), _warnings(board), _remarks(board)
-    )
-
-
-def further_tables(board: Board) -> list[Table]:
-    """What stands below a leaderboard: its skills, its second metric, and DoPE against its controls."""
-    found = [_skills_table(board)] if board.skills else []
-    if (smooth := board.second) and _judges_second(board):
-        columns = _columns(_standing(smooth), smooth.rows)
-        about = f"smoother than {board.first.metric}, but {caution(smooth, 'it')}, so it does not rank"
-        found.append(Table(smooth.first.metric.capitalize(), about, columns, remarks=_sink_remarks(smooth)))
-    controlled = [row for metric in board.by_metric for row in metric.rows if row.over_controls]
-    if controlled and board.clusters >= stats.MIN_CLUSTERS:
-        makers: list[_Maker] = [
-            ("Method", "label", lambda row: Cell(row.label)),
-            ("Control", "label", lambda row: Cell("; ".join(row.controls))),
-            ("Metric", "metric", lambda row: Cell(row.run.metric)),
-            ("Difference", "difference", lambda row: _difference(row.over_controls)),
-            ("Verdict", "verdict", lambda row: Cell(control_verdict(row))),
-            ("Could miss", "missed", lambda row: _missed(row.over_controls)),
-        ]
-        remarks = ["A verdict holds for the heads that were drawn; another noise_seed draws others."]
-        about = "does it matter which heads are chosen?"
-        found.append(Table("Against random heads", about, _columns(makers, controlled), remarks=remarks))
+def board_tables(board: Board) -> list[Table]:
+    """A board's ranking, its skills, and its second metric if that has verdicts to show."""
+    second = board.second if board.clusters >= stats.MIN_CLUSTERS else None
+    if second and not any(row.difference or row.drop for row in second.rows):
+        second = None
+    found = [_ranking(board, shown_elsewhere={*board.skills, second.first.metric if second else ""})]
+    if board.skills:
+        found.append(_skills(board))
+    if second:
+        name, rows = second.first.metric, [_cells(row, second) for row in second.rows]
+        about = _with_direction("more sensitive, but fluency alone can move it", second)
+        found.append(Table(f"{title(board)}, {name}", about, rows, essential=("Method", name, "Verdict")))
     return found
 
 
-def caution(second: Board, subject: str) -> str:
-    """Why a second metric does not rank."""
-    return f"{subject} can {'rise' if second.scale.higher_is_better else 'fall'} with fluency alone"
-
-
-def control_verdict(row: Standing) -> str:
-    """The verdict on a DoPE row against its random-head controls; empty for any other row."""
-    return verdict(row.over_controls, row.run.higher_is_better) if row.over_controls else ""
+def chart_table(chart: Chart) -> Table:
+    """Each method's score at each length, and its effective length."""
+    rows = []
+    for name, points in chart.curves.items():
+        row = {"Method": name} | dict.fromkeys(map(tokens, chart.lengths), "")
+        row |= {tokens(point.length): point.qualified(f"{point.score:.3f}") for point in points}
+        rows.append(row | {"Effective length": chart.effective_text(points)})
+    run, remarks = chart.first, []
+    if base := chart.baseline:
+        level = f"the unscaled model's {base.score:.3f} at {tokens(base.length)}"
+        if chart.threshold is None:
+            remarks.append(f"No effective lengths: {level} is too low.")
+        else:
+            remarks.append(f"Effective length: the longest measured that keeps {KEPT_SHARE:.0%} of {level}.")
+    elif chart.boards[0].measures_ability:
+        short = f"{family_name(run)}_{tokens(short_length(run))}"
+        remarks.append(f"For effective lengths, add a run of method=rope on {short}.")
+    options = [option for option in _task_options(run) if not option.startswith("length=")]
+    heading = f"{with_details(family_name(run), options)}, {run.metric} against length"
+    about = _with_direction(_setup(chart.runs), chart.boards[0])
+    return Table(heading, about, rows, remarks=remarks, essential=("Method", "Effective length"))
 
 
 def overview_tables(boards: Sequence[Board]) -> list[Table]:
-    """For each model with several tasks, methods by tasks. Nothing is averaged across tasks."""
-    by_model: dict[tuple[object, ...], dict[tuple[str, str], Board]] = {}
-    for board in boards:
-        run, model = board.first, board.first.model
-        if run.split == "test" and not compare.truncation(run):
-            key = (model.name, model.id, model.origin, model.dtype)
-            by_model.setdefault(key, {}).setdefault((run.task, run.metric), board)
-    groups = [list(tasks.values()) for tasks in by_model.values() if len(tasks) > 1]
-    # Tasks that differ only in length have the same table beside their curves.
-    return [_overview(group) for group in groups if [len(group)] != list(map(len, families(group)))]
+    """For each model with several tasks, methods by tasks. Nothing is averaged."""
+    found = []
+    for own in by_model(boards):
+        columns = {f"{title(board)}, {board.first.metric}": board for board in own}
+        rows = []
+        for label in dict.fromkeys(row.label for board in own for row in board.rows):
+            cells = {k: f"{row.run.score:.3f}" if (row := b.row(label)) else "" for k, b in columns.items()}
+            rows.append({"Method": label} | cells)
+        if len({family_name(board.first) for board in own}) > 1 or (own[1:] and not charts(own)):
+            found.append(Table("All tasks", f"{own[0].first.model.name}, scores only", rows))
+    return found
 
 
-def notes(row: Standing) -> str:
-    """A run's free notes on one line."""
-    given = [
-        (key.replace("_", " "), value) for key, value in row.run.notes.items() if value not in (None, False)
-    ]
-    texts = (key if value is True else f"{key}: {value}" for key, value in given)
-    return "; ".join(filter(None, (unscored(row.run), *texts)))
-
-
-def _skills_table(board: Board) -> Table:
-    """Each skill's score and, where there is one, its verdict."""
-
-    def cell(own: Board, label: str) -> Cell:
-        row = own.row(label)
-        assert row is not None
-        judged = not own.aside and row.difference and row.difference.interval
-        word = row.verdict.replace("no clear difference", "unclear") if judged else ""
-        return Cell(f"{row.run.score:.3f} {word}".strip(), row.run.score)
-
-    columns = [Column("Method", "label", [Cell(row.label) for row in board.rows])]
-    for name, own in board.skills.items():
-        heading = f"{name} (set aside)" if own.aside else name
-        columns.append(Column(heading, "skill", [cell(own, row.label) for row in board.rows]))
+def title(board: Board) -> str:
+    """The task, with its split and its options where they are not the default."""
     run = board.first
-    remarks = list(filter(None, (skill_disagreement(board), aside_sentence(board))))
-    if any(own.aside for own in board.skills.values()):
-        remarks[-1] += " What is set aside gets no verdict."
-    counted_in = {name for sample in run.samples for name in sample.metrics}
-    if beside := [name for name in board.skills if name not in counted_in]:
-        remarks.append(f"Not part of {run.metric}: {joined(beside)}.")
-    if not board.skills_checked:
-        short = f"{family_name(run)}_{tokens(short_length(run))}"
-        remarks.append(f"To learn which skills the model has at all, add a run of method=rope on {short}.")
-    if lower := [name for name, own in board.skills.items() if not own.scale.higher_is_better]:
-        remarks.append(f"Lower is better in {joined(lower)}.")
-    judged = board.reference and board.rows[1:] and board.clusters >= stats.MIN_CLUSTERS
-    about = (
-        f"each on its own, against {board.reference.label}"
-        if board.reference and judged
-        else "each on its own"
-    )
-    return Table("Skills", about, columns, remarks=remarks)
+    task, length = contest(run)
+    details = [f"{length} tokens"] if length else []
+    if run.split != "test":
+        details.append(f"{run.split} split")
+    return with_details(task, details + _task_options(run))
 
 
-def _judges_second(board: Board) -> bool:
-    """Without a verdict to give, the second metric is just one more column of the leaderboard."""
-    rows = board.second.rows if board.second else []
-    return board.clusters >= stats.MIN_CLUSTERS and any(row.difference or row.drop for row in rows)
+def subtitle(board: Board) -> str:
+    """The model, how it was asked, and how much was scored."""
+    run = board.first
+    size = counted(run.size, "question")
+    if run.total and run.total > run.size:
+        size = f"{run.size} of {run.total} questions"
+    if len(ran := lengths(run)) > 1:
+        size += f" over {len(ran)} lengths"
+    if 0 < board.clusters < run.size:
+        size += f" from {evidence(board)}"
+    return _with_direction(f"{_setup([row.run for row in board.rows])}, {size}", board)
 
 
-def _standing(board: Board) -> list[_Maker]:
-    reference = board.reference.label if board.reference else ""
-    return [
-        ("Method", "label", lambda row: Cell(row.label)),
-        (board.first.metric, "score", lambda row: _score(row.run.score)),
-        ("95% interval", "interval", _interval),
-        (f"vs {reference}", "difference", lambda row: _difference(row.difference)),
-        ("Verdict", "verdict", lambda row: Cell(row.verdict if len(board.rows) > 1 else "")),
-        ("Could miss", "missed", lambda row: _missed(row.difference)),
-        (board.first.kind.twin_heading, "difference", lambda row: _difference(row.drop)),
-    ]
+def evidence(board: Board, count: int | None = None) -> str:
+    """The board's number of clusters, or `count` of them, as in `8 haystacks`."""
+    unit = board.first.kind.cluster
+    return counted(count or board.clusters, "question" if unit == "document" else unit)
 
 
-def _columns(makers: list[_Maker], rows: list[Standing]) -> list[Column]:
-    columns = [Column(title, kind, [make(row) for row in rows]) for title, kind, make in makers]
-    return [column for column in columns if any(cell.text for cell in column.cells)]
+def notes(run: Run) -> str:
+    """A run's free notes on one line."""
+    given = {key.replace("_", " "): value for key, value in run.notes.items() if value not in (None, False)}
+    texts = (key if value is True else f"{key}: {value}" for key, value in given.items())
+    return "; ".join(filter(None, (unscored(run), *texts)))
 
 
-def _score(value: float | None) -> Cell:
-    return Cell() if value is None else Cell(f"{value:.3f}", value)
-
-
-def _metric(name: str) -> Callable[[Standing], Cell]:
-    return lambda row: _score(row.run.scores.get(name))
-
-
-def _fault(name: str) -> Callable[[Standing], Cell]:
-    return lambda row: (
-        Cell() if (share := fault_shares(row.run).get(name)) is None else Cell(percent(share), share)
-    )
-
-
-def _missed(difference: stats.Difference | None) -> Cell:
-    size = difference.missed if difference else None
-    return Cell() if size is None else Cell(f"up to {max(size, 0.01):.2f}", size)
-
-
-def _interval(row: Standing) -> Cell:
-    if row.interval:
-        return Cell("[{:.2f}, {:.2f}]".format(*row.interval), row.interval[0])
-    return Cell("too few samples" if row.run.values else "")
-
-
-def _difference(difference: stats.Difference | None) -> Cell:
+def difference_text(difference: stats.Difference | None) -> str:
+    """The mean and its interval. One that excludes zero gets as many digits as it takes to show that."""
     if difference is None:
-        return Cell()
-    ends = [_end(value, clear=bool(difference.sign)) for value in difference.interval or ()]
-    span = f" [{', '.join(ends)}]" if ends else ""
-    return Cell(f"{difference.mean:+z.3f}{span}", difference.mean)
+        return ""
+    ends = []
+    for end in difference.interval or ():
+        digits = 2
+        while difference.sign and not round(end, digits):
+            digits += 1
+        ends.append(f"{end:+z.{digits}f}")
+    return f"{difference.mean:+z.3f}" + (f" [{', '.join(ends)}]" if ends else "")
 
 
-def _end(value: float, clear: bool) -> str:
-    """An interval that excludes zero gets as many digits as it takes to show that."""
-    digits = 2
-    while clear and not round(value, digits):
-        digits += 1
-    return f"{value:+z.{digits}f}"
+def no_sinks(board: Board) -> str | None:
+    """A warning if the tokens that a noisy task inserted are no sinks for the model."""
+    if not (sinks := _sinks(board)).get("inert"):
+        return None
+    if "better" not in sinks:
+        return "This model has no sink among its special tokens, so these scores say nothing about sinks."
+    return f"These tokens are no sinks for this model: run again with sink_token={sinks['better']}."
 
 
-def _paper(row: Standing) -> Cell:
-    texts = [f"{found.score:.3f} (Table {', '.join(map(str, found.tables))})" for found in row.paper]
-    return Cell("; ".join(texts), row.paper[0].score if row.paper else None)
+def _ranking(board: Board, shown_elsewhere: set[str]) -> Table:
+    faults = {row: fault_shares(row.run) for row in board.rows}
+    seen = {name: heading for name, heading in _FAULTS.items() if any(f.get(name) for f in faults.values())}
+    rows = []
+    for row in board.rows:
+        cells = {"#": str(row.rank)} | _cells(row, board)
+        cells |= {k: f"{score:.3f}" for k, score in row.run.scores.items() if k not in shown_elsewhere}
+        cells |= {heading: percent(faults[row][k]) for k, heading in seen.items() if k in faults[row]}
+        cells["Paper (reported)"] = "; ".join(map(str, paper.reported_for(row.run)))
+        rows.append(cells)
+    remarks = _remarks(board)
+    if any(cells["Paper (reported)"] for cells in rows):
+        remarks.append(f'Paper: as reported in "{paper.TITLE}", on its own prompts; not measured here.')
+    essential = "Method", board.first.metric, "Verdict"
+    return Table(title(board), subtitle(board), rows, _warnings(board), remarks, essential)
+
+
+def _cells(row: Standing, board: Board) -> dict[str, str]:
+    no_interval, control = "too few samples" if row.run.values else "", row.over_controls
+    return {
+        "Method": row.label,
+        board.first.metric: f"{row.run.score:.3f}",
+        "95% interval": "[{:.2f}, {:.2f}]".format(*row.interval) if row.interval else no_interval,
+        f"vs {board.reference.label if board.reference else ''}": difference_text(row.difference),
+        "Verdict": row.verdict if board.rows[1:] else "",
+        "vs random heads": f"{difference_text(control)} {board.verdict(control)}" if control else "",
+        board.first.kind.twin_heading: difference_text(row.drop),
+    }
+
+
+def _skills(board: Board) -> Table:
+    rows = {row.label: {"Method": row.label} for row in board.rows}
+    for name, skill in board.skills.items():
+        heading = name if skill.scale.higher_is_better else f"{name} (lower is better)"
+        for row in skill.rows:
+            judged = not skill.uninformative and row.difference and row.difference.interval
+            verdict = row.verdict.replace("no clear difference", "unclear") if judged else ""
+            rows[row.label][heading] = f"{row.run.score:.3f} {verdict}".strip()
+    remarks = [f"{k} gets no verdict: {s.uninformative}." for k, s in board.skills.items() if s.uninformative]
+    in_score = {name for sample in board.first.samples for name in sample.metrics}
+    if beside := [name for name in board.skills if name not in in_score]:
+        remarks.append(f"Not part of {board.first.metric}: {', '.join(beside)}.")
+    about = f"against {board.reference.label}" if board.reference and board.rows[1:] else "each on its own"
+    return Table(f"{title(board)}, skills", about, list(rows.values()), remarks=remarks, essential=["Method"])
 
 
 def _warnings(board: Board) -> list[str]:
+    """Why these scores must not be taken as they stand."""
     found = [f"Shown apart from the first {board.first.task} table: {board.apart}."] if board.apart else []
     if (cut := compare.truncation(board.first)) and cut != board.apart:
         found.append(f"Not a valid score: {cut}.")
     if board.first.split != "test":
         found.append("Tuning scores: the best of them is flattered by having been picked here.")
-    return found + inert_sinks(board)
-
-
-def _remarks(board: Board) -> list[str]:
-    found = []
-    if shows_short_costs(board):
-        found.append("The cost on short prompts: each method is configured for the length T in its name.")
-    if not board.first.samples:
-        found.append("No intervals or replies: run lm_eval with --log_samples.")
-    elif not board.is_testable:
-        found.append(f"No intervals: {board.first.metric} is not a mean of scores for each document.")
-    elif board.clusters < board.clusters_needed and len(board.rows) == 1:
-        found.append(
-            f"Too few samples for an interval: that takes {counted(stats.MIN_CLUSTERS, board.unit)}."
-        )
-    elif board.clusters < board.clusters_needed:
-        found.append(
-            "Too few samples to tell methods apart: that takes "
-            f"{counted(board.clusters_needed, board.unit)}. The order holds for these prompts only."
-        )
-    elif board.comparisons:
-        found.append(
-            f"Differences are paired, clustered by {board.unit} and corrected for "
-            f"{counted(board.comparisons, 'comparison')}."
-        )
-    if differing := disagreement(board):
-        found.append(f"{differing} {board.first.metric.capitalize()} ranks.")
-    found += _sink_remarks(board) + _sink_measure(board) + _mixed_processors(board)
-    if any(fault_shares(row.run).get("no_words") for row in board.rows):
-        found.append("A reply with no words may have met a stop string before its answer. Read the replies.")
-    if not board.first.higher_is_better:
-        found.append("Lower is better.")
-    if board.reference is None and len(board.rows) > 1:
-        found.append("No differences: the row that --reference names is not among these rows.")
-    if any(row.paper for row in board.rows):
-        found.append(f'Paper: as reported in "{TITLE}", on its own prompts; not measured here.')
+    if warning := no_sinks(board):
+        found.append(warning)
     return found
 
 
-def _mixed_processors(board: Board) -> list[str]:
-    """In half precision, some of a difference between rows may be their processors' rounding."""
-    kinds = sorted({kind for row in board.rows for kind in row.run.processors} - {UNKNOWN_PROCESSOR})
-    if len(kinds) < 2 or (dtype := board.first.model.dtype) not in ("bfloat16", "float16"):
-        return []
-    labels = {kind: [row.label for row in board.rows if kind in row.run.processors] for kind in kinds}
-    where = " ".join(f"On {kind}: {'; '.join(own)}." for kind, own in labels.items())
-    return [f"These processors may round {dtype} differently, which can change replies. {where}"]
+def _remarks(board: Board) -> list[str]:
+    run, sinks = board.first, _sinks(board)
+    found = [f"{row.label}: {note}" for row in board.rows if (note := notes(row.run))]
+    if not run.samples:
+        found.append("No intervals or replies: run lm_eval with --log_samples.")
+    elif not board.is_testable:
+        found.append(f"No intervals: {run.metric} is not a mean of scores for each question.")
+    elif board.clusters < stats.MIN_CLUSTERS:
+        found.append(f"Too few samples: intervals and verdicts take {evidence(board, stats.MIN_CLUSTERS)}.")
+    if board.reference is None and board.rows[1:]:
+        found.append("No differences: the row that --reference names is not among these rows.")
+    if "share" in sinks:
+        share, plain = sinks["share"], sinks["plain_share"]
+        found.append(f"The tokens draw {share:.1%} of attention, and plain words {plain:.1%}.")
+    elif has_sinks(run) and "inert" not in sinks:
+        found.append("Whether these tokens are sinks for this model was not measured; --model dope does so.")
+    processors = sorted({name for row in board.rows for name in row.run.processors} - {UNKNOWN_PROCESSOR})
+    if processors[1:] and run.model.dtype in ("bfloat16", "float16"):
+        found.append(f"These processors may round {run.model.dtype} differently, which can change replies.")
+        for name in processors:
+            found.append(f"On {name}: {'; '.join(r.label for r in board.rows if name in r.run.processors)}.")
+    return found
 
 
 def _sinks(board: Board) -> dict[str, Any]:
@@ -281,121 +223,33 @@ def _sinks(board: Board) -> dict[str, Any]:
     return max((row.run.sinks for row in board.rows), key=lambda found: ("inert" in found, len(found)))
 
 
-def inert_sinks(board: Board) -> list[str]:
-    if not (found := _sinks(board)).get("inert"):
-        return []
-    if "better" not in found:
-        return ["This model has no sink among its special tokens, so these scores say nothing about sinks."]
-    return [
-        "These tokens are no sinks for this model, so these scores say nothing about sinks. "
-        f"{found['better']} is one: run again with that as sink_token."
-    ]
+def _with_direction(text: str, board: Board) -> str:
+    return text if board.scale.higher_is_better else f"{text}; lower is better"
 
 
-def _sink_measure(board: Board) -> list[str]:
-    if "share" in (found := _sinks(board)):
-        return [
-            f"The tokens draw {found['share']:.1%} of attention, and plain words {found['plain_share']:.1%}."
-        ]
-    unknown = has_sinks(board.first) and "inert" not in found
-    return ["Whether these tokens are sinks for this model was not measured; --model dope does so."] * unknown
+def _task_options(run: Run) -> list[str]:
+    defaults = vars(Options()) | {"length": run.kind.length(run.task), "num_fewshot": 0}
+    return _changed(run.options | {"sink_token": run.sinks.get("token")}, defaults)
 
 
-def _sink_remarks(board: Board) -> list[str]:
-    effects, subject = {1: "clearly hurt", -1: "clearly help", 0: "have no clear effect on"}, "sink tokens"
-    if _sinks(board).get("inert"):
-        effects, subject = {1: effects[1], -1: effects[-1]}, "the inserted tokens"
-    signs = {
-        row.label: row.drop.sign * board.scale.direction
-        for row in board.rows
-        if row.drop and row.drop.interval
-    }
-    return [
-        f"In {board.first.metric}, {subject} {effect}: {'; '.join(labels)}."
-        for sign, effect in effects.items()
-        if (labels := [label for label in signs if signs[label] == sign])
-    ]
+def _setup(runs: list[Run]) -> str:
+    """The model, and the settings of it and of its decoding that all of `runs` share."""
+    run = runs[0]
+    windows = {other.settings.get("train_length") for other in runs}
+    window = len(windows) == 1 and (length := windows.pop()) and f"train_length {tokens(length)}"
+    shared = {k: v for k, v in run.model.args.items() if all(other.model.args.get(k) == v for other in runs)}
+    parts = [run.model.name, run.model.dtype, window, *_changed(shared, {})]
+    if (usual := default_generation(run.kind)) is not None:
+        parts += _changed(run.generation, usual)
+    return ", ".join(part for part in (*parts, run.chat_template and "chat template") if part)
 
 
-def _overview(boards: list[Board]) -> Table:
-    labels = list(dict.fromkeys(row.label for board in boards for row in board.rows))
-    columns = [Column("Method", "label", [Cell(label) for label in labels])]
-    for board in boards:
-        scores = {row.label: row.run.score for row in board.rows}
-        plain = (metric := board.first.metric) == board.first.kind.ranks or length_of(metric)
-        heading = title(board) if plain else f"{title(board)}, {metric}"
-        columns.append(Column(heading, "point", [_score(scores.get(label)) for label in labels]))
-    model = boards[0].first.model
-    remark = "Scores only. Each task's own table says which differences can be trusted."
-    return Table("All tasks", ", ".join(filter(None, (model.name, model.dtype))), columns, remarks=[remark])
+def _changed(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
+    """What is not at its default, as `name=value`."""
 
+    def spelled(name: str, value: Any) -> str:
+        if name == "length":
+            return tokens(value)
+        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
-# Do two tasks put the same methods in the same order?
-
-
-MIN_METHODS = 3
-_PLACES = 2  # neighbours trade places by chance
-
-
-def agreement_table(boards: Sequence[Board], first: str, second: str) -> Table:
-    """The methods that ran on both tasks, their rank correlation, and those on which the tasks differ."""
-    for task in (first, second):
-        if task not in (tasks := dict.fromkeys(board.first.task for board in boards)):
-            raise unknown("task", task, tasks)
-    options = [(a, b) for a in boards if a.first.task == first for b in boards if b.first.task == second]
-    sides = max(options, key=lambda option: len(_shared(*option)))
-    if len(pairs := _shared(*sides)) < MIN_METHODS:
-        raise DopeError(
-            f"{first} and {second} share {counted(len(pairs), 'method')} on one model; a rank correlation "
-            f"takes {MIN_METHODS}. Run the same methods, with the same settings, on both."
-        )
-    labels = [row.label for row, _ in pairs]
-    scores = np.array([[row.run.score for row in pair] for pair in pairs]).T.round(9)
-    merits = scores * [[1 if board.first.higher_is_better else -1] for board in sides]
-    ranks = rankdata(-merits, axis=1)
-    columns = [Column("Method", "label", [Cell(label) for label in labels])]
-    for board, values, places in zip(sides, scores, ranks, strict=True):
-        columns.append(Column(headings.title(board), "point", [Cell(f"{v:.3f}", v) for v in values]))
-        columns.append(Column("#", "rank", [Cell(f"{place:g}", place) for place in places]))
-    sizes = " and ".join(counted(board.clusters or board.first.size, board.unit) for board in sides)
-    subtitle = f"{sides[0].first.model.name}, {sizes}"
-    return Table(
-        f"{first} against {second}",
-        subtitle,
-        columns,
-        remarks=_agreement_remarks(labels, merits, ranks, sides[0]),
-    )
-
-
-def _shared(first: Board, second: Board) -> list[tuple[Standing, Standing]]:
-    def method(row: Standing) -> tuple[object, ...]:
-        return row.run.settings or row.run.model.backend, row.run.sources, row.run.model.args
-
-    if compare.other_model(first.first.model, second.first.model):
-        return []
-    pairs: list[tuple[Standing, Standing]] = []
-    for row in first.rows:
-        twin = next((other for other in second.rows if method(other) == method(row)), None)
-        if twin and all(twin is not taken for _, taken in pairs):
-            pairs.append((row, twin))
-    return pairs
-
-
-def _agreement_remarks(labels: list[str], merits: np.ndarray, ranks: np.ndarray, first: Board) -> list[str]:
-    if not np.ptp(merits, axis=1).all():
-        return ["No rank correlation: on one of the tasks, all these methods score the same."]
-    base = first.reference.label if first.reference else None
-    differing = []
-    for label, own, (here, there) in zip(labels, merits.T, ranks.T, strict=True):
-        reasons = [f"place {here:g} against {there:g}"] if abs(here - there) >= _PLACES else []
-        if base in labels and np.prod(gaps := own - merits[:, labels.index(base)]) < 0:
-            reasons.append(f"{'above' if gaps[0] > 0 else 'below'} {base} only on {first.first.task}")
-        if reasons:
-            differing.append(f"{label} ({', '.join(reasons)})")
-    return [
-        f"Spearman's rank correlation over {len(labels)} methods: {spearmanr(*merits).statistic:.2f}.",
-        f"They differ on: {'; '.join(differing)}."
-        if differing
-        else f"No method moves by {_PLACES} places or to the other side of the reference.",
-        "Ranks are taken from the scores as they stand. Each task's own table says which gaps are clear.",
-    ]
+    return [f"{name}={spelled(name, value)}" for name, value in given.items() if value != defaults.get(name)]

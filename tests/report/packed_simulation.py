@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.standings import against_the_best
 from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
 from tests.report.runs import packed_run
 
@@ -86,7 +85,7 @@ def power(world, trials, loss, rivals=1, seed=2):
 
 
 def false_losers(world, trials, seed=3):
-    """How often the closing sentences call any of several equal methods clearly worse."""
+    """How often the conclusion takes any of several equal methods for clearly worse."""
     rng, found = np.random.default_rng(seed), []
     blank = packed_run(likelihood=None, haystacks=world.haystacks)
     for _ in range(trials):
@@ -101,7 +100,8 @@ def false_losers(world, trials, seed=3):
             )
             for number, scores in enumerate(world.scores(rng, [0] * (RIVALS + 1)))
         ]
-        found.append(any(worse for _, _, worse in against_the_best(*build_boards(runs))))
+        [board] = build_boards(runs)
+        found.append(bool(board.clearly_worse(board.rows[0])))
     return np.mean(found)
 
 

@@ -9,8 +9,7 @@ from dope_bench.files import data_dir
 from dope_bench.report.boards import build_boards
 from dope_bench.report.paper import Reported, reported_for
 from dope_bench.report.stats import Difference
-from dope_bench.report.tables import board_table, overview_tables
-from dope_bench.runs.replies import reply_faults
+from dope_bench.report.tables import board_tables, difference_text, overview_tables
 from dope_bench.runs.run import Model
 from dope_bench.tables import as_text
 from tests.report.runs import MODEL, make_run, with_other_prompts, without_samples
@@ -18,6 +17,10 @@ from tests.report.runs import MODEL, make_run, with_other_prompts, without_sampl
 LLAMA = Model(name="meta-llama/Meta-Llama-3-8B-Instruct")
 QWEN = Model(name="Qwen2.5-Math-7B")
 PI = make_run("pi")
+
+
+def board_table(board):
+    return board_tables(board)[0]
 
 
 def verdicts(board):
@@ -53,9 +56,7 @@ def test_pairing_is_by_document_and_finds_what_separate_intervals_hide():
     ],
 )
 def test_an_interval_that_excludes_zero_is_not_rounded_onto_it(interval, shown):
-    (board,) = build_boards([make_run(), PI])
-    board.row("pi").difference = Difference(sum(interval) / 2, interval)
-    assert shown in as_text(board_table(board))
+    assert shown in difference_text(Difference(sum(interval) / 2, interval))
 
 
 def test_two_needles_are_too_few_for_any_verdict():
@@ -70,7 +71,7 @@ def test_a_tables_verdicts_do_not_depend_on_the_other_tables():
         runs = [make_run(m, score, needles=6, task=task) for task in tasks for m, score in scores.items()]
         return build_boards(runs)[0].rows[1]
 
-    assert first("abcdefgh") == first("a")
+    assert first("abcdefgh").difference == first("a").difference
     assert first("a").verdict == "worse"
 
 
@@ -159,13 +160,9 @@ def test_replies_with_no_words_or_no_end_are_counted():
     kinds = [(":", "stop")] * 12 + [("la la", "budget")] * 30 + [("", "thinking")] + [("七", "stop")] * 57
     samples = [replace(s, reply=reply, ending=end) for s, (reply, end) in zip(PI.samples, kinds, strict=True)]
     run = replace(PI, samples=tuple(samples))
-    assert reply_faults(run) == "12% of replies had no words; 30% hit the budget; 1% were still thinking"
-    assert reply_faults(PI) is None
-    columns = {
-        c.title: [cell.text for cell in c.cells]
-        for c in board_table(*build_boards([run, make_run()])).columns
-    }
-    assert (columns["No words"], columns["Hit budget"]) == (["0%", "12%"], ["", "30%"])
+    columns = board_table(*build_boards([run, make_run()])).columns
+    assert (columns["Empty replies"], columns["Hit token limit"]) == (["0%", "12%"], ["", "30%"])
+    assert columns["Still thinking"] == ["", "1%"]
 
 
 def test_the_test_split_comes_first_even_when_outnumbered():
@@ -203,7 +200,9 @@ def test_the_paper_stands_beside_its_own_experiments():
         settings={"calibration_length": "48k", "train_length": 8192},
     )
     assert reported_for(short) == (Reported(0.43, (3,)),)
-    many_shot = make_run(task="micl_math_skip_8k", model=QWEN, generation={"max_gen_toks": 2048})
+    many_shot = make_run(
+        task="micl_math_skip_8k", model=QWEN, metric="acc", generation={"max_gen_toks": 2048}
+    )
     assert reported_for(many_shot) == (Reported(0.37, (2,)), Reported(0.23, (4,)))
 
 
@@ -232,6 +231,7 @@ def test_every_listed_figure_can_be_reached_by_a_run():
             for task, score in zip(row.get("tasks", table["tasks"]), row["scores"], strict=True):
                 model = Model(name=table["model"])
                 run = make_run(needles=0, task=task, model=model, settings=row["settings"], generation={})
+                run = replace(run, metric=run.kind.ranks)
                 assert round(score / table["scale"], 5) in [found.score for found in reported_for(run)]
 
 
@@ -250,16 +250,16 @@ def processor_remarks(dtype, *processors):
     model = replace(MODEL, dtype=dtype)
     rows = zip(("dynamic_ntk", "pi", "yarn"), (0.9, 0.5, 0.1), processors, strict=True)
     [board] = build_boards([make_run(name, score, model=model, processors=on) for name, score, on in rows])
-    return [remark for remark in board_table(board).remarks if "processors" in remark]
+    return " ".join(board_table(board).remarks)
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])
 def test_a_table_in_half_precision_says_which_rows_ran_on_which_processor(dtype):
-    [remark] = processor_remarks(dtype, ("H100",), ("A100",), ("A100", "H100"))
+    remark = processor_remarks(dtype, ("H100",), ("A100",), ("A100", "H100"))
     assert dtype in remark
     assert remark.endswith("On A100: pi; yarn. On H100: dynamic_ntk; yarn.")
 
 
 def test_processors_go_unnamed_in_float32_and_unless_they_are_known_to_differ():
-    assert processor_remarks("float32", ("H100",), ("A100",), ("A100",)) == []
-    assert processor_remarks("bfloat16", ("H100",), ("H100", "unknown"), ()) == []
+    assert processor_remarks("float32", ("H100",), ("A100",), ("A100",)) == ""
+    assert processor_remarks("bfloat16", ("H100",), ("H100", "unknown"), ()) == ""

@@ -1,60 +1,79 @@
-import json
-import shlex
+"""The conclusions of `compare`, `report` and `extend`."""
+
 from dataclasses import replace
 
+import numpy as np
 import pytest
-from lm_eval.utils import simple_parse_args_string
 
 from dope_bench.methods.settings import Settings
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import conclusions
+from dope_bench.report.conclusions import conclude, conclusion_text, model_card, weigh
 from dope_bench.runs.records import load_runs
-from tests.report import packed_simulation as simulation
-from tests.report.runs import REAL_RUNS, packed_run
+from tests.report.loss_simulation import board_of
+from tests.report.runs import MODEL, REAL_RUNS, mixed_run, packed_run
 
-ANCHOR = packed_run("rope", 0.9, length=1024)
-
-
-def said(runs, can_export=False, **model_args):
-    return "\n".join(
-        conclusions(build_boards(runs), {"pretrained": "m"} | model_args, lambda run: can_export)
-    )
+HEADS = {"heads": ("L0H0",)}
 
 
-def arguments(text, command):
-    words = shlex.split(next(line for line in text.splitlines() if command in line))
-    return words[words.index("--model_args") + 1]
+def said(*runs, **model_args):
+    return conclusion_text(build_boards(runs), model_args)
 
 
-def test_the_best_the_worse_and_the_undecided_are_named():
-    text = said(
-        [ANCHOR, packed_run("yarn", 0.8), packed_run("dca", 0.79), packed_run("pi", 0.1), packed_run()]
-    )
-    assert "Unscaled, the model has recall 0.90 at 1k." in text and "At 1k" not in text
-    assert "At 2k, yarn scored highest, with recall 0.80." in text
-    assert "Clearly worse: dynamic_ntk (0.50); pi (0.10)." in text
-    assert "Could not be told apart from it on 6 haystacks: dca (0.79, 0.0" in text
-    assert text.splitlines()[-2:] == [
-        'To use it: dope_bench.apply(model, method="yarn", target_length="2k")',
-        "To serve it: dope-bench export --model_args pretrained=m,method=yarn,target_length=2k --with-code "
-        "--output exported",
-    ]
+def applied(text):
+    """The arguments of the `apply` line, found by running it; None if there is none."""
+
+    class Package:
+        def apply(self, model, **arguments):
+            return arguments
+
+    lines = [line for line in text.splitlines() if line.startswith("dope_bench.apply(")]
+    return eval(lines[0], {"dope_bench": Package(), "model": None}) if lines else None
 
 
-def test_only_a_method_that_beats_all_others_is_called_best():
-    assert "At 2k, rope is best" in said([packed_run("rope", 0.9), packed_run("pi", 0.1)])
-    few = said([packed_run(method, score, haystacks=5) for method, score in (("rope", 0.9), ("pi", 0.1))])
-    assert "is best" not in few and "worse" not in few and "With 5 haystacks that may be chance" in few
+def test_three_sentences_give_the_winner_dope_and_the_cost_of_sinks():
+    scores = {"yarn": 0.8, "dca": 0.79, "dynamic_ntk": 0.5, "dope_all": 0.1}
+    runs = [packed_run("rope", 0.9, length=1024), *(packed_run(m, score) for m, score in scores.items())]
+    [found] = conclude(build_boards([*runs, packed_run("yarn", 0.2, noisy=True)]))
+    winner, dope, sinks = found.sentences
+    assert "yarn leads" in winner and "told from dca." in winner
+    assert "a clear loss for dope_all (-0.400)" in dope
+    assert "a clear loss for yarn (-0.600)" in sinks
+    assert applied(found.apply_line) == {"method": "yarn", "target_length": "2k"}
 
 
-def test_the_highest_of_many_equal_methods_is_rarely_said_to_beat_one():
-    assert simulation.false_losers(simulation.RECALL, 100) <= 0.05
+def test_each_model_has_one_conclusion_whatever_its_dtypes():
+    models = [MODEL, replace(MODEL, id="half", dtype="bfloat16"), replace(MODEL, id="weights-2")]
+    runs = [packed_run(model=model, length=2048 * n) for n, model in enumerate(models, 1)]
+    assert len(conclude(build_boards(runs[:2]))) == 1 and len(conclude(build_boards(runs))) == 2
+
+
+def test_only_a_method_that_beats_all_others_on_enough_haystacks_is_called_best():
+    def two(haystacks):
+        return said(packed_run("yarn", 0.9, haystacks=haystacks), packed_run("pi", 0.1, haystacks=haystacks))
+
+    assert "best" in two(6)
+    assert "best" not in two(5) and "may be chance" in two(5)
+
+
+def test_the_lowest_loss_wins_even_by_a_little_and_long_lists_are_cut():
+    losses = np.random.default_rng(0).permuted(np.linspace(1.9, 2.1, 60))
+    assert "m1 leads with loss 2.00, and is clearly" in conclusion_text([board_of([losses + 0.004, losses])])
+    many = conclusion_text([board_of(np.random.default_rng(0).lognormal(1, 0.1, (60, 30)))])
+    assert " more." in many and len(many) < 300
 
 
 def test_a_model_that_fails_at_1k_or_everywhere_is_said_to():
-    text = said([packed_run("rope", 0.2, length=1024), packed_run("pi", 0.05), packed_run(recall=0.02)])
-    assert text.startswith("The model cannot do this task even at 1k, where it has recall 0.20")
-    assert "none of these methods works" in text
+    text = said(packed_run("rope", 0.2, length=1024), packed_run("pi", 0.05), packed_run(recall=0.02))
+    assert "cannot do nih_packed_1k" in text and "no method works" in text and not applied(text)
+
+
+def test_the_winner_is_that_of_the_longest_length_at_which_something_works():
+    scores = {2048: (0.3, 0.9), 4096: (0.8, 0.3), 8192: (0.01, 0.02)}
+    text = said(
+        *(packed_run(m, own[i], length=n) for n, own in scores.items() for i, m in enumerate(("dca", "pi")))
+    )
+    assert applied(text) == {"method": "dca", "target_length": "4k"}
+    assert "No method works on nih_packed_8k" in text and "clearly behind pi on nih_packed_2k" in text
 
 
 def measured(task, *labels):
@@ -72,70 +91,98 @@ def with_exact(run, count):
     [("nih_packed_24k", "rope pi"), ("nih_packed_12k", "rope pi"), ("nih_packed_24k", "rope")],
 )
 def test_recall_from_small_words_alone_earns_no_recommendation(task, labels):
-    text = said(measured(task, *labels.split()), True)
-    assert "nothing is recommended" in text and "0 of 80 answers exactly" in text
-    assert not any(words in text for words in ("is best", "To use it", "To serve it"))
+    text = said(*measured(task, *labels.split()))
+    assert "nothing is recommended" in text and not applied(text)
 
 
 def test_a_method_that_finds_needles_is_recommended_over_one_that_only_writes_well():
-    assert "method=dca" in said(measured("nih_packed_24k", "rope", "pi", "dca"))
-    text = said([with_exact(packed_run("pi", 0.3), 0), with_exact(packed_run("yarn", 0.25), 12)])
-    assert "pi gives 0 of 60 answers exactly; yarn gives 12" in text
-    assert "is best" not in text and "method=yarn" in arguments(text, "dope-bench export")
-    assert "To use it" in said([with_exact(packed_run("pi", 0.9), 0)])  # far over what small words earn
+    assert applied(said(*measured("nih_packed_24k", "rope", "pi", "dca")))["method"] == "dca"
+    text = said(with_exact(packed_run("pi", 0.3), 0), with_exact(packed_run("yarn", 0.25), 12))
+    assert applied(text)["method"] == "yarn" and "higher recall of pi" in text
+    assert applied(said(with_exact(packed_run("pi", 0.9), 0)))  # far over what small words earn
 
 
 @pytest.mark.parametrize("recall", [1.0, 0.7])
 @pytest.mark.parametrize(("likelihoods", "chosen"), [((0.5, 0.9), "yarn"), ((0.9, 0.5), "dca")])
-def test_equal_recalls_are_a_tie(recall, likelihoods, chosen):
-    runs = [packed_run(m, recall, value) for m, value in zip(("dca", "yarn"), likelihoods, strict=True)]
-    text = said([*runs, packed_run("pi", 0.2)])
-    assert f"dca and yarn tie, with recall {recall:.2f}" in text and "Clearly worse: pi (0.20)." in text
-    assert "scored highest" not in text and "recall decides" not in text
-    assert ("too easy to separate" in text) == (recall == 1)
-    assert f"method={chosen}," in arguments(text, "dope-bench export")
+def test_likelihood_breaks_a_tie(recall, likelihoods, chosen):
+    text = said(*(packed_run(m, recall, own) for m, own in zip(("dca", "yarn"), likelihoods, strict=True)))
+    assert applied(text)["method"] == chosen
+    assert "cannot be told" in text and ("too easy" in text) == (recall == 1)
 
 
 def test_no_method_is_recommended_over_an_unscaled_model_that_does_as_well():
-    assert "method=rope" in said([packed_run(method, 1) for method in ("dynamic_ntk", "rope", "yarn")])
+    text = said(*(packed_run(method, 1) for method in ("dynamic_ntk", "rope", "yarn")))
+    assert "needs no method" in text and not applied(text)
 
 
 @pytest.mark.parametrize(
     ("rope", "haystacks", "recommended"), [(0.79, 6, False), (0.8, 6, False), (0.2, 5, False), (0.2, 6, True)]
 )
-def test_a_method_is_recommended_only_if_it_clearly_beats_the_model_as_it_is(rope, haystacks, recommended):
+def test_a_method_is_recommended_only_if_it_clearly_beats_the_unscaled_model(rope, haystacks, recommended):
     scores = {"rope": (rope, 0.5), "yarn": (0.8, 0.9), "dynamic_ntk": (0.5, 0.5)}
-    text = said([packed_run(method, *own, haystacks=haystacks) for method, own in scores.items()])
-    assert ("To use it" in text) == ("To serve it" in text) == recommended
-    assert ("yarn cannot be told from rope, the model as it is, so nothing is" in text) != recommended
+    text = said(*(packed_run(method, *own, haystacks=haystacks) for method, own in scores.items()))
+    assert bool(applied(text)) == recommended != ("nothing is recommended" in text)
 
 
-def test_likelihood_and_controls_get_their_say():
-    heads = {"heads": ("L0H0",)}
+def test_dope_meets_its_own_base_and_no_other():
+    runs = [packed_run(recall=0.2), packed_run("dope_all", 0.6, settings={"base": "yarn"})]
+    assert "not scored beside its base" in said(*runs, packed_run("yarn", settings={"logit_scale": 1.3}))
+    assert "a clear loss for dope_all (on yarn) (-0.300)" in said(*runs, packed_run("yarn", 0.9))
+
+
+@pytest.mark.parametrize("control", [0.9, 0.5])
+def test_a_gain_that_random_heads_give_too_is_said_to(control):
     text = said(
-        [
-            packed_run(recall=0.6),
-            packed_run("dope_all", 0.3, 0.9, settings={"num_heads": 1}, **heads),
-            packed_run("dope_all", 0.7, 0.9, settings={"num_heads": 1, "order": "random"}, **heads),
-        ]
+        packed_run(),
+        packed_run("dope_all", 0.9, settings={"num_heads": 1}, **HEADS),
+        packed_run("dope_all", control, settings={"num_heads": 1, "order": "random"}, **HEADS),
     )
-    assert (
-        "At 2k, dynamic_ntk is best" in text
-        and "A control, dope_all (1 head, random heads), scored higher" in text
-    )
-    assert "dope_all (1 head) has the highest likelihood (0.90 against 0.50)" in text
-    assert "dope_all (1 head) is clearly worse than the same denoiser on random heads." in text
+    assert "a clear gain" in text and ("does not clearly beat random heads" in text) == (control == 0.9)
 
 
-def test_the_winners_arguments_parse_back_to_the_winner():
+def test_harm_on_short_prompts_and_a_weak_skill_of_the_winner_are_named():
+    short = [
+        mixed_run(method, length=2048, settings={"target_length": 16384}, copy=1.0, lookup=lookup)
+        for method, lookup in (("dynamic_ntk", 0.4), ("dca", 1.0))
+    ]
+    long = [mixed_run("dynamic_ntk"), mixed_run("dca", copy=1.0, lookup=0.1)]
+    text = said(mixed_run("rope", length=2048, copy=1.0, lookup=1.0), *short, *long)
+    assert "a clear loss for dynamic_ntk (T=16k) (-0.300)" in text and "dca (T=16k)" not in text
+    assert "dca is clearly behind dynamic_ntk in lookup" in text
+
+
+def test_the_apply_line_parses_back_to_the_winner():
     settings = {"base": "yarn", "entropy": 8, "num_heads": 2, "train_length": 256, "bands": "high"}
-    runs = [packed_run("dope_parts", 0.9, settings=settings, heads=("L3H1", "L0H2")), packed_run()]
-    text = said(runs, True, pretrained="/my models/m", dtype="bfloat16", train_length=256, num_heads=2)
-    assert "--with-code" not in text
-    parsed = simple_parse_args_string(arguments(text, "dope-bench export"))
-    assert (parsed.pop("pretrained"), parsed.pop("dtype")) == ("/my models/m", "bfloat16")
-    assert Settings.parse(parsed) == Settings.parse(
-        {"method": "dope_parts", "base": "yarn", "bands": "high", "heads": "L3H1+L0H2"}
-        | {"train_length": 256, "target_length": 2048}
+    winner = packed_run("dope_parts", 0.9, settings=settings | {"logit_scale": 1.3}, heads=("L3H1", "L0H2"))
+    expected = {"method": "dope_parts", "base": "yarn", "bands": "high", "heads": "L3H1+L0H2"}
+    expected |= {"logit_scale": 1.3, "train_length": 256, "target_length": 2048}
+    assert Settings.parse(applied(said(winner, packed_run()))) == Settings.parse(expected)
+
+
+def extension(found, default):
+    runs = [
+        replace(
+            mixed_run("dca", copy=found, lookup=found, settings={"logit_scale": 1.3}), notes={"tuned": "so"}
+        ),
+        replace(mixed_run("dca", copy=default, lookup=default), notes={"default": "so"}),
+    ]
+    return weigh([*runs, mixed_run("rope", length=8192, copy=0.9)], 16384)
+
+
+def test_a_search_claims_only_the_gain_that_the_test_shows():
+    found = extension(0.9, 0.4)
+    assert found.chosen.label == "dca (logit_scale=1.3)"
+    card = model_card(found, with_code=True)
+    assert "is a clear gain: +0.500" in card and "no clear change for latest" in card
+    assert (
+        "the unscaled model has score 0.70" in card and "trust_remote_code=True" in card and "| dca " in card
     )
-    assert json.loads(arguments(said(runs, pretrained="a,b"), "dope-bench export"))["pretrained"] == "a,b"
+    assert "clear gain" not in " ".join(extension(0.5, 0.5).sentences)
+
+
+def test_a_search_that_tests_below_the_default_gives_way_to_it():
+    assert extension(0.3, 0.7).chosen.label == "dca"
+
+
+def test_a_search_says_so_if_nothing_works():
+    assert extension(0, 0).sentences[0].startswith("Nothing that was tried works at 16k.")

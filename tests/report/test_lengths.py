@@ -6,7 +6,8 @@ import pytest
 from PIL import Image
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.lengths import chart_table, charts
+from dope_bench.report.lengths import charts
+from dope_bench.report.tables import chart_table
 from tests.report.runs import MODEL, cli, packed_run, save, with_other_prompts
 
 ANCHOR = packed_run("rope", 0.8, length=1024)
@@ -18,7 +19,7 @@ def curve(method, scores, **fields):
 
 def drawn(runs):
     (chart,) = charts(build_boards(runs))
-    return chart, {found.name: found for found in chart.curves}
+    return chart, chart.curves
 
 
 @pytest.mark.parametrize(
@@ -39,12 +40,12 @@ def test_the_effective_length_keeps_85_percent_of_the_unscaled_1k_score(scores, 
     ("anchors", "remark"),
     [
         ([], "add a run of method=rope on nih_packed_1k"),
-        ([packed_run("rope", 0.3, length=1024)], "only 0.300"),
+        ([packed_run("rope", 0.3, length=1024)], "0.300 at 1k is too low"),
     ],
 )
 def test_without_a_sound_1k_score_no_length_is_effective(anchors, remark):
     table = chart_table(drawn([*anchors, *curve("dca", {2: 0.9, 4: 0.9})])[0])
-    assert "Effective length" not in [column.title for column in table.columns]
+    assert "Effective length" not in table.columns
     assert remark in table.remarks[0]
 
 
@@ -56,7 +57,7 @@ def test_a_tuned_row_is_one_curve_and_its_controls_are_none():
         runs += curve("dope_all", {size: 0.7}, settings={"num_heads": count}, heads=heads, label=label)
         runs += curve("dope_all", {size: 0.1}, settings={"num_heads": count, "order": "random"}, heads=heads)
     _, curves = drawn(runs)
-    assert {name: [p.length for p in found.points] for name, found in curves.items()} == {
+    assert {name: [p.length for p in found] for name, found in curves.items()} == {
         "dope_all, tuned": [2048, 4096]
     }
 
@@ -101,6 +102,10 @@ def test_the_plot_is_on_the_page_and_in_a_file_and_one_haystack_is_called_one(tm
     page = (tmp_path / "index.html").read_text()
     assert "0.700 (1 haystack)" in page and "64k or more (1 haystack)" in page
     assert re.findall(r'src="(.{22})', page) == ["data:image/png;base64,"]
+    assert re.findall(r'colspan="1">(\d+k)<', page) == ["1k", "2k", "64k"]
+    for name in ("lengths/nih_packed", "heatmaps/nih_packed-by-length"):
+        for suffix, mark in ((".png", b"\x89PNG"), (".svg", b"<svg"), (".pdf", b"%PDF")):
+            assert mark in (tmp_path / f"{name}{suffix}").read_bytes()[:400]
     assert "(lengths/nih_packed.png)" in (tmp_path / "leaderboard.md").read_text()
     colours = Image.open(tmp_path / "lengths" / "nih_packed.png").convert("RGB").getcolors(1 << 20)
     assert {(31, 119, 180), (255, 127, 14)} <= {colour for _, colour in colours}  # matplotlib's first two

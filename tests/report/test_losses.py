@@ -8,7 +8,6 @@ from scipy import stats as reference
 
 from dope_bench.kinds import Kind, Metric
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import findings
 from dope_bench.report.stats import open_interval
 from tests.report.loss_simulation import WORLDS, board_of, false_alarms, loss_run, one_rival
 from tests.report.runs import cli, make_run, save
@@ -17,6 +16,7 @@ LOSSES = np.random.default_rng(0).lognormal(1, 0.3, (3, 30))
 
 
 @pytest.mark.parametrize("world", WORLDS[:5:2], ids=lambda world: world.name)
+@pytest.mark.slow
 def test_intervals_cover_and_equal_methods_are_rarely_called_different(world):
     score, difference, _ = one_rival(world, 200)
     assert 0.9 <= score <= 0.995 and 0.89 <= difference <= 0.995
@@ -31,7 +31,6 @@ def test_a_loss_of_6_is_worse_than_one_of_2():
         ("m1", 3, "worse"),
     ]
     assert board.row("m1").difference.interval == pytest.approx((4, 4), abs=0.01)
-    assert findings([board]) == ["On text_loss, m0 and m2 tie, with loss 2.00. Clearly worse: m1 (6.00)."]
 
 
 def test_with_many_documents_the_intervals_are_students():
@@ -70,14 +69,6 @@ def test_stated_bounds_give_the_intervals_of_a_share():
     )
     for row in board_of(shares).rows:
         assert board.row(row.label).interval == pytest.approx([100 * end for end in row.interval])
-
-
-def test_the_lower_loss_leads_where_no_difference_is_clear():
-    [paragraph] = findings([board := board_of(LOSSES)])
-    best = min(board.rows, key=lambda row: row.run.score)
-    assert (
-        f"{best.label} scored lowest" in paragraph and "behind at most" in paragraph and "-" not in paragraph
-    )
 
 
 @pytest.fixture
@@ -130,15 +121,3 @@ def test_a_perplexity_with_no_samples_is_gated_too(tmp_path):
     run = loss_run("rope", [], metric="perplexity", summary={"perplexity": 20.0}, count=9)
     before, now = save(tmp_path / "a", run), save(tmp_path / "b", replace(run, summary={"perplexity": 23.0}))
     assert [cli("check", now, "--baseline", before, "--tolerance", limit) for limit in (2, 4)] == [1, 0]
-
-
-def test_a_small_but_clear_difference_is_no_tie():
-    losses = np.random.default_rng(0).permuted(np.linspace(1.9, 2.1, 60))
-    [paragraph] = findings([board_of([losses, losses + 0.004])])
-    assert "m0 is best" in paragraph and "Clearly worse: m1" in paragraph
-
-
-def test_a_board_of_many_rows_gets_a_short_conclusion():
-    losses = np.random.default_rng(0).lognormal(1, 0.1, (60, 30)) + np.minimum(np.arange(60), 1)[:, None]
-    [paragraph] = findings([board_of(losses)])
-    assert "m0 is best" in paragraph and paragraph.endswith("and 44 more.")

@@ -1,6 +1,7 @@
 """Verdicts on packed runs, their controls and their noisy twins."""
 
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy import stats as reference
 
 from dope_bench.report.boards import build_boards
 from dope_bench.report.stats import SMOOTH_STEP, paired_differences, pooled_interval
-from dope_bench.report.write import report_text
+from dope_bench.report.tables import report_text
 from tests.report import packed_simulation as simulation
 from tests.report.runs import cli, packed_run, save
 
@@ -27,15 +28,22 @@ def test_the_simulation_is_as_noisy_as_the_real_model(world):
 
 @WORLDS
 @pytest.mark.parametrize(("haystacks", "share"), [(6, 0.1), (6, 0.4), (10, 0.1)])
+@pytest.mark.slow
 def test_intervals_cover_and_equal_methods_are_rarely_told_apart(world, haystacks, share):
     world = replace(world, haystacks=haystacks, haystack_share=share)
     assert simulation.coverage(world, 500) == pytest.approx([0.955, 0.955], abs=0.03)
     assert simulation.false_verdicts(world, 500) <= 0.05
 
 
+@pytest.mark.slow
 def test_six_haystacks_find_a_large_loss_in_recall_and_a_smaller_one_in_likelihood():
     assert simulation.power(simulation.RECALL, 200, 0.33) > 0.9
     assert simulation.power(simulation.LIKELIHOOD, 200, 0.15, rivals=7) > 0.85
+
+
+@pytest.mark.slow
+def test_the_highest_of_many_equal_methods_is_rarely_said_to_beat_one():
+    assert simulation.false_losers(simulation.RECALL, 100) <= 0.05
 
 
 def test_a_smooth_score_gets_students_interval_over_haystacks():
@@ -58,7 +66,7 @@ def test_flawless_or_equal_scores_leave_some_doubt():
     assert not rounding.sign and rounding.missed < 0.01
 
 
-def test_recall_ranks_and_the_report_says_where_likelihood_disagrees(tmp_path, capsys):
+def test_recall_ranks_and_likelihood_has_verdicts_of_its_own(tmp_path, capsys, no_figures):
     runs = [
         packed_run(),
         packed_run("pi", 0.2, 0.9),
@@ -73,20 +81,14 @@ def test_recall_ranks_and_the_report_says_where_likelihood_disagrees(tmp_path, c
         ("yarn", "no clear difference", "better"),
         ("pi", "worse", "better"),
     ]
-    said = (
-        "disagree: against dynamic_ntk, yarn is unclear in recall but better in likelihood; "
-        "against dynamic_ntk, pi is worse in recall but better in likelihood. "
-    )
-    printed, page = capsys.readouterr().out, (tmp_path / "index.html").read_text()
-    assert said in printed and said in page and "60 documents from 6 haystacks" in printed
-    assert "answer n5/2048/100" in page
+    assert "60 questions from 6 haystacks" in capsys.readouterr().out
+    assert "answer n5/2048/100" in (tmp_path / "index.html").read_text()
 
 
 def test_a_gain_in_one_haystack_counts_once_and_says_what_could_be_missed():
     (board,) = build_boards([packed_run(recall=0), packed_run("pi", [1] * 10 + [0] * 50)])
     assert board.rows[0].verdict == "no clear difference"
     assert board.rows[0].difference.missed == board.rows[0].difference.interval[1] > 0.5
-    assert f"up to {board.rows[0].difference.missed:.2f}" in report_text([board])
 
 
 def test_a_row_without_likelihoods_shares_the_table():
@@ -122,7 +124,7 @@ def test_each_dope_row_meets_its_own_control():
         dope(0.3, 2, order="random"),
     ]
     (board,) = build_boards(runs)
-    for metric in board.by_metric:
+    for metric in (board, board.second):
         found = {
             row.label: (row.over_controls.mean, row.over_controls.sign) for row in metric.rows if row.controls
         }
@@ -130,7 +132,7 @@ def test_each_dope_row_meets_its_own_control():
             "dope_all": pytest.approx((-0.4, -1)),
             "dope_all (L0H0+L0H1)": pytest.approx((0.6, 1)),
         }
-    assert "Against random heads" in report_text([board])
+    assert re.search(r"L0H1\).* \+0\.600 \[.*\] better", report_text([board]))
 
 
 def test_sinks_are_judged_on_the_same_needles_of_the_task_without_them():
@@ -140,27 +142,7 @@ def test_sinks_are_judged_on_the_same_needles_of_the_task_without_them():
         packed_run(m, score, score, noisy=True) for m, score in (("pi", 0.3), ("dca", 0.8), ("yarn", 0.1))
     ]
     board = build_boards(clean + noisy)[1]
-    for metric in board.by_metric:
+    for metric in (board, board.second):
         assert metric.row("pi").drop.mean == pytest.approx(0.5)
         assert metric.row("yarn").drop is None
-    text = report_text([board])
-    assert "In recall, sink tokens clearly hurt: pi." in text and "have no clear effect on: dca." in text
-
-
-def test_two_tasks_are_compared_by_rank(tmp_path, capsys):
-    first = {"dca": 0.9, "dynamic_ntk": 0.6, "yarn": 0.5, "pi": 0.2, "rope": 0.1}
-    second = first | {"pi": 0.95}
-    runs = [packed_run(m, s) for m, s in first.items()] + [
-        packed_run(m, s, length=4096) for m, s in second.items()
-    ]
-    folder = save(tmp_path, *runs, packed_run("ntk_by_parts"), packed_run(length=8192))
-    assert cli("report", folder, "--agreement", "nih_packed_2k", "nih_packed_4k") == 0
-    printed = capsys.readouterr().out
-    assert f"over 5 methods: {1 - 6 * (9 + 1 + 1 + 1) / (5 * 24):.2f}." in printed
-    assert "They differ on: pi (place 4 against 1, below dynamic_ntk only on nih_packed_2k)." in printed
-    for other, message in [
-        ("nih_packed_8k", "share 1 method"),
-        ("nih_packed_4", "Did you mean 'nih_packed_4k'"),
-    ]:
-        assert cli("report", folder, "--agreement", "nih_packed_2k", other) == 2
-        assert message in capsys.readouterr().err
+    assert (board.row("pi").drop.sign, board.row("dca").drop.sign) == (1, 0)

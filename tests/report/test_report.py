@@ -70,9 +70,15 @@ def test_no_csv_field_is_a_formula(report):
 def test_markdown_renders_foreign_text_literally(report):
     rendered = MarkdownIt().enable("table").render((report / "leaderboard.md").read_text(encoding="utf-8"))
     cells = re.findall(r"<td[^>]*>(.*?)</td>", rendered)
-    assert "<" not in "".join(cells)
+    assert "<" not in "".join(cells) and "<script" not in rendered and "<a " not in rendered
     assert [html.unescape(cell) for cell in cells[1:3]] == [SHOWN.replace("\n", " "), "1.000"]
     assert (report / re.search(r'<img src="(.*?)"', rendered)[1]).is_file()
+
+
+def test_the_page_and_the_markdown_open_with_the_winners_line(report):
+    line = 'dope_bench.apply(model, method="yarn", target_length="2k")'
+    page, text = ((report / name).read_text(encoding="utf-8") for name in ("index.html", "leaderboard.md"))
+    assert line in html.unescape(page.partition("<table")[0]) and line in text.partition("| Method")[0]
 
 
 def test_the_page_has_no_foreign_markup_and_loads_nothing(report):
@@ -101,14 +107,6 @@ def test_a_picture_puts_each_score_where_its_length_and_depth_are(tmp_path):
     (left, top, right, bottom), missed = box(PALETTE[-1]), box(PALETTE[0])
     assert (missed[0] - left) / (right - left) == pytest.approx(30 / 40, abs=0.02)
     assert (missed[1] - top) / (bottom - top) == pytest.approx(8 / 10, abs=0.02)
-
-
-def test_tasks_at_several_lengths_share_a_map(tmp_path):
-    runs = [make_run(task=f"nih_noisy_{size}k", lengths=[size * 1024], needles=1) for size in (2, 12)]
-    assert cli("report", save(tmp_path / "runs", *runs), "--output", tmp_path) == 0
-    page = (tmp_path / "index.html").read_text(encoding="utf-8")
-    assert re.findall(r'colspan="1">(\d+k)<', page) == ["2k", "12k"]
-    assert (tmp_path / "heatmaps" / "nih_noisy-by-length.png").is_file()
 
 
 def test_a_folder_without_runs_is_an_error_even_beside_a_full_one(tmp_path, capsys):

@@ -9,19 +9,15 @@ import numpy as np
 import pytest
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import conclusions
 from dope_bench.report.lengths import charts
-from dope_bench.report.write import report_text, write_report
+from dope_bench.report.tables import report_text
+from dope_bench.report.write import write_report
 from tests.report.mixed_simulation import World, called_worse
 from tests.report.runs import as_version_1, cli, mixed_run, save, without_samples
 
 
 def report(*runs, **how):
     return " ".join(report_text(build_boards(runs, **how)).split())
-
-
-def concluded(*runs):
-    return " ".join(conclusions(build_boards(runs), {}))
 
 
 NTK = mixed_run("dynamic_ntk", copy=0.5, lookup=0.5, latest=0.5, text_loss=3.0)
@@ -52,7 +48,7 @@ def answered(method, **shares):
 
 
 @pytest.mark.parametrize("form", [lambda run: run, without_samples], ids=["samples", "no samples"])
-def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, form):
+def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, form, no_figures):
     near, far = (
         answered("yarn", copy=0.1, lookup=0.1, latest=1),
         answered("dca", copy=0.5, lookup=0.1, latest=0),
@@ -69,31 +65,23 @@ def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, for
         assert cli("check", old, "--baseline", save(tmp_path / baseline.task_version, form(baseline))) == 1
 
 
-def test_the_skills_stand_side_by_side_and_a_sentence_says_where_they_disagree():
+def test_the_skills_stand_side_by_side():
     text = report(NTK, DCA)
     assert "dca 1.000 better 0.100 worse 0.500 unclear 2.500 better" in text
-    assert "Not part of score: latest and text_loss." in text
-    sentence = (
-        "The skills disagree: against dynamic_ntk, dca is better in copy and text_loss but unclear in latest "
-        "and worse in lookup; dca leads in score, but is clearly behind dynamic_ntk in lookup."
-    )
-    assert sentence in text and sentence in concluded(NTK, DCA)
-    assert "disagree" not in report(NTK, mixed_run("dca", copy=0.9, lookup=0.9, latest=0.9, text_loss=2.0))
+    assert "Not part of score: latest, text_loss." in text
 
 
-def test_a_skill_that_the_model_lacks_at_2k_is_set_aside_by_name():
-    assert "add a run of method=rope on nih_mixed_2k" in report(NTK, DCA)
+def test_a_skill_that_the_model_lacks_at_2k_gets_no_verdict():
     short = mixed_run("rope", length=2048, copy=1.0, lookup=0.1, latest=0.9)
     text = report(short, NTK, DCA).partition("nih_mixed_16k:")[2]
-    assert "Set aside: lookup, since the unscaled model cannot do it even at 2k, where it has 0.10." in text
-    assert "dca 1.000 better 0.100 0.500 unclear" in text and "in lookup" not in text
+    assert "dca 1.000 better 0.100 0.500 unclear" in text and "lookup gets no verdict" in text
     other_model = replace(short, model=replace(short.model, id="weights-2"))
-    assert "Set aside" not in report(other_model, NTK, DCA).partition("nih_mixed_16k:")[2]
+    assert "no verdict" not in report(other_model, NTK, DCA).partition("nih_mixed_16k:")[2]
 
 
-def test_a_skill_on_which_all_methods_are_at_the_ceiling_is_set_aside():
-    assert "Set aside: copy, since all methods reach 0.95." in report(mixed_run("dynamic_ntk", copy=1.0), DCA)
-    assert "Set aside" not in report(mixed_run("dynamic_ntk", copy=0.9), DCA)
+def test_a_skill_on_which_all_methods_are_at_the_ceiling_gets_no_verdict():
+    assert "copy gets no verdict" in report(mixed_run("dynamic_ntk", copy=1.0), DCA)
+    assert "no verdict" not in report(mixed_run("dynamic_ntk", copy=0.9), DCA)
 
 
 def test_any_skill_can_rank_in_place_of_score():
@@ -104,6 +92,7 @@ def test_any_skill_can_rank_in_place_of_score():
     ]
 
 
+@pytest.mark.slow
 def test_the_simulation_has_the_spread_of_its_runs_and_calls_a_loss_but_seldom_a_tie():
     assert World.like(NTK, DCA) == World(pytest.approx(0.45), 0)
     gaps = World(0.3, 0.03).gaps(np.random.default_rng(0), [0.1], 1000)
@@ -124,27 +113,15 @@ def ladder():
 def test_effective_lengths_rest_on_the_window_and_the_loss_has_a_curve():
     score, loss = charts(build_boards(ladder()))
     assert score.threshold == pytest.approx(0.85 * 0.6)
-    assert {c.name: score.effective_text(c) for c in score.curves} == {
+    assert {name: score.effective_text(points) for name, points in score.curves.items()} == {
         "dca": "16k or more",
         "dynamic_ntk": "under 16k",
         "rope": "8k or more",
     }
-    assert (loss.metric, loss.threshold, loss.curves[0].name) == ("text_loss", None, "dca")
-    assert "add a run" not in report(*ladder()[:2])
-    assert "add a run of method=rope on nih_mixed_8k" in report(*(r for r in ladder() if r.length != 8192))
+    assert (loss.first.metric, loss.threshold, next(iter(loss.curves))) == ("text_loss", None, "dca")
 
 
-def test_the_conclusion_gives_the_level_to_keep_and_the_cost_on_short_prompts():
-    text = concluded(*ladder())
-    assert "At its own window, 8k, it has score 0.60" in text and "85% of the 8k score" in text
-    assert (
-        "No clear cost: dca (T=16k) +0.00. Clearly worse: dynamic_ntk (T=16k) -0.30, with lookup -0.60."
-        in text
-    )
-    assert "At 2k" not in text
-
-
-def test_the_files_hold_each_skill_each_question_and_each_figure_in_three_formats(tmp_path):
+def test_the_files_hold_each_skill_each_question_and_each_figure(tmp_path, no_figures):
     write_report(build_boards(ladder()), tmp_path)
     row = next(
         r for r in json.loads((tmp_path / "leaderboard.json").read_text())["rows"] if r["label"] == "dca"
@@ -160,11 +137,10 @@ def test_the_files_hold_each_skill_each_question_and_each_figure_in_three_format
     )
     assert f"Asked {lines[0]['id']}?" in (tmp_path / "index.html").read_text()
     for name in ("lengths/nih_mixed.text_loss", "heatmaps/nih_mixed_16k-lookup"):
-        for suffix, mark in ((".png", b"\x89PNG"), (".svg", b"<svg"), (".pdf", b"%PDF")):
-            assert mark in (tmp_path / f"{name}{suffix}").read_bytes()[:400]
+        assert (tmp_path / f"{name}.png").is_file()
 
 
-def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path):
+def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path, no_figures):
     label = r"[a]_b & 100% \input{x} $#~"
     write_report(
         build_boards([replace(run, samples=run.samples[:30]) for run in (NTK, replace(DCA, label=label))]),

@@ -10,6 +10,7 @@ each_world = pytest.mark.parametrize("world", WORLDS, ids=lambda world: world.na
 
 
 @each_world
+@pytest.mark.slow
 def test_intervals_cover_at_about_their_stated_rate(world):
     # Ten clusters that happen to be alike cannot rule out an eleventh that is not, so those cover more often.
     ceiling = 1.0 if world.correlation < 0.1 else 0.995
@@ -18,8 +19,13 @@ def test_intervals_cover_at_about_their_stated_rate(world):
 
 
 @each_world
+@pytest.mark.slow
 def test_equal_methods_are_rarely_called_different(world):
     assert false_alarms(world, 300 if world.clusters == 10 else 100) <= 0.08
+
+
+def test_a_small_simulation_keeps_the_stated_rates():
+    assert coverage(WORLDS[0], 100) >= 0.92 and false_alarms(WORLDS[0], 100) <= 0.08
 
 
 def test_a_large_loss_is_found_with_ten_needles():

@@ -2,23 +2,17 @@
 const records = JSON.parse(document.getElementById("records").textContent);
 const dialog = document.getElementById("replies");
 
-// Scores sort best first, ranks and names from the top; a second click reverses. Empty cells stay last.
+// Figures sort highest first, ranks and words from the top; a second click reverses. Empty cells stay last.
 function sortBy(heading) {
-  const table = heading.closest("table");
-  const numeric = "numeric" in heading.dataset;
+  const body = heading.closest("table").tBodies[0];
+  const text = (row) => row.cells[heading.cellIndex].textContent;
+  const figure = (row) => parseFloat(text(row).replace(/^[[<>]/, ""));
+  const filled = [...body.rows].filter(text), empty = [...body.rows].filter((row) => !text(row));
+  const numeric = !filled.map(figure).some(Number.isNaN);
   const before = heading.getAttribute("aria-sort");
-  const ascending = before ? before === "descending" : !numeric || heading.classList.contains("rank");
-  const key = (row) => {
-    const cell = row.cells[heading.cellIndex];
-    return (numeric ? cell.dataset.value : cell.textContent) ?? "";
-  };
-  const order = (a, b) => (numeric ? a - b : a.localeCompare(b, "en", { numeric: true }));
-  const rows = [...table.tBodies[0].rows].sort((first, second) => {
-    const [a, b] = [key(first), key(second)];
-    if (a === "" || b === "") return (a === "") - (b === "");
-    return ascending ? order(a, b) : order(b, a);
-  });
-  table.tBodies[0].append(...rows);
+  const ascending = before ? before === "descending" : !numeric || heading.textContent === "#";
+  const order = (a, b) => (numeric ? figure(a) - figure(b) : text(a).localeCompare(text(b), "en", { numeric: true }));
+  body.append(...filled.sort((a, b) => (ascending ? order(a, b) : order(b, a))), ...empty);
   for (const other of heading.parentNode.children) other.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", ascending ? "ascending" : "descending");
 }
@@ -31,8 +25,8 @@ function element(tag, text, className = "") {
 function replyItem(sample) {
   const [id, scores, reply, answer, question] = sample.map((index) => records.texts[index]);
   const item = element("li", "");
-  item.append(element("b", scores), element("span", id, "id"));
-  if (question) item.append(element("p", question, "question"));
+  item.append(element("b", scores), element("small", `  ${id}`));
+  if (question) item.append(element("p", question));
   item.append(reply ? element("pre", reply) : element("p", "No text.", "remark"));
   if (answer) item.append(element("p", `Expected: ${answer}`, "remark"));
   return item;
