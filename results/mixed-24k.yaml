@@ -15,5 +15,5 @@ methods:
   - mrrope
   - pi
   - rope
-  # What `extend` chose at 16k, by a likelihood that also counted `latest`; see docs/extend.md.
+  # What `extend` chose at 16k, by a likelihood that also counted `latest`; see README.md.
   - {method: dope_all, base: self_extend, group_size: 6, logit_scale: 1.143, heads: L11H0, label: chosen by extend}

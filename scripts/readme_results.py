@@ -1,4 +1,4 @@
-"""Make the runs in results/ fit to commit, and redraw its tables and the README's plot from them."""
+"""Make the runs in results/ fit to commit, and redraw the tables and the plot of its README from them."""
 
 import re
 from collections.abc import Sequence

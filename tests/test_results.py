@@ -62,7 +62,7 @@ def test_each_quoted_difference_is_in_the_report(boards):
 
 def test_what_is_said_of_the_unscaled_model_is_its_run(boards):
     run = board_of(boards, "nih_mixed_8k").row("rope").run
-    assert f"The unscaled model scores {run.score:.2f} at 8k" in " ".join(README.split())
+    assert f"The unscaled model scores {run.score:.2f} at 8k" in " ".join(NOTES.split())
     assert {s.metrics["copy"] for s in run.samples if "copy" in s.metrics and s.depth <= 11} == {0}
 
 

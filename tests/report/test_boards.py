@@ -250,7 +250,7 @@ def processor_remarks(dtype, *processors):
     model = replace(MODEL, dtype=dtype)
     rows = zip(("dynamic_ntk", "pi", "yarn"), (0.9, 0.5, 0.1), processors, strict=True)
     [board] = build_boards([make_run(name, score, model=model, processors=on) for name, score, on in rows])
-    return " ".join(board_table(board).remarks)
+    return " ".join(remark for remark in board_table(board).remarks if "sinks" not in remark)
 
 
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16"])

@@ -102,7 +102,7 @@ def test_the_plot_is_on_the_page_and_in_a_file_and_one_haystack_is_called_one(tm
     page = (tmp_path / "index.html").read_text()
     assert "0.700 (1 haystack)" in page and "64k or more (1 haystack)" in page
     assert re.findall(r'src="(.{22})', page) == ["data:image/png;base64,"]
-    assert re.findall(r'colspan="1">(\d+k)<', page) == ["1k", "2k", "64k"]
+    assert re.findall(r'colspan="1">(\d+k)<', page) == ["1k", "2k", "64k"] * 2  # a panel for each method
     for name in ("lengths/nih_packed", "heatmaps/nih_packed-by-length"):
         for suffix, mark in ((".png", b"\x89PNG"), (".svg", b"<svg"), (".pdf", b"%PDF")):
             assert mark in (tmp_path / f"{name}{suffix}").read_bytes()[:400]

@@ -96,7 +96,7 @@ def test_a_picture_puts_each_score_where_its_length_and_depth_are(tmp_path):
     )
     assert cli("report", save(tmp_path / "runs", run), "--output", tmp_path) == 0
     picture = Image.open(tmp_path / "heatmaps" / "nih_noisy_2k.png").convert("RGB")
-    picture = picture.crop((0, 0, picture.width * 0.87, picture.height))  # leave out the colour scale
+    picture = picture.crop((0, 0, picture.width * 0.91, picture.height))  # leave out the colour scale
 
     def box(colour):
         wanted = tuple(bytes.fromhex(colour[1:]))
