@@ -19,8 +19,7 @@ from dope_bench.report import stats
 from dope_bench.runs import compare
 from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, tokens, with_details
 from dope_bench.runs.metrics import GUESSED, by_metric, contest, known_metrics, on_metric, scale_of
-from dope_bench.runs.origin import tokens_of
-from dope_bench.runs.replies import with_problems
+from dope_bench.runs.migrate import with_problems
 from dope_bench.runs.run import Run, Sample
 
 _MOST_IN_PAIRS = 40  # rows, for which every pair is bootstrapped
@@ -268,7 +267,7 @@ def same_family(a: Run, b: Run) -> bool:
 
     if recipe(a) != recipe(b) or (a.files and b.files and a.files != b.files):
         return False
-    if compare.other_scorer(a, b) or tokens_of(a, b) or compare.other_model(a.model, b.model):
+    if compare.other_scorer(a, b) or compare.tokens_of(a, b) or compare.other_model(a.model, b.model):
         return False
     return a.length != b.length or not compare.other_protocol(a, b)
 

@@ -294,7 +294,3 @@ def model_card(evidence: Evidence, with_code: bool) -> str:
 def conclusions(boards: Sequence[Board], model_args: Mapping[str, Any], _: Any = None) -> list[str]:
     # OLD FORM
     return conclusion_text(boards, model_args).splitlines()
-
-
-def findings(boards: Sequence[Board]) -> list[str]:  # OLD FORM
-    return [" ".join(found.sentences) for found in conclude(boards)]

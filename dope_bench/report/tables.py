@@ -11,9 +11,7 @@ from dope_bench.report.boards import Board, Standing, by_model, family_name, sho
 from dope_bench.report.lengths import KEPT_SHARE, Chart, charts
 from dope_bench.runs import compare
 from dope_bench.runs.labels import tokens, with_details
-from dope_bench.runs.metrics import contest, lengths
-from dope_bench.runs.origin import has_sinks
-from dope_bench.runs.replies import fault_shares, percent, unscored
+from dope_bench.runs.metrics import contest, fault_shares, lengths, percent, unscored
 from dope_bench.runs.run import UNKNOWN_PROCESSOR, Run
 from dope_bench.tables import Table, as_text, counted
 
@@ -208,7 +206,7 @@ def _remarks(board: Board) -> list[str]:
     if "share" in sinks:
         share, plain = sinks["share"], sinks["plain_share"]
         found.append(f"The tokens draw {share:.1%} of attention, and plain words {plain:.1%}.")
-    elif has_sinks(run) and "inert" not in sinks:
+    elif compare.has_sinks(run) and "inert" not in sinks:
         found.append("Whether these tokens are sinks for this model was not measured; --model dope does so.")
     processors = sorted({name for row in board.rows for name in row.run.processors} - {UNKNOWN_PROCESSOR})
     if processors[1:] and run.model.dtype in ("bfloat16", "float16"):

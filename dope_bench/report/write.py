@@ -25,7 +25,7 @@ from dope_bench.report.paper import reported_for
 from dope_bench.report.stats import Difference
 from dope_bench.report.tables import report_text  # noqa: F401  OLD FORM
 from dope_bench.runs import compare
-from dope_bench.runs.replies import FAULTS, fault_shares
+from dope_bench.runs.metrics import FAULTS, fault_shares
 from dope_bench.runs.run import Run
 from dope_bench.tables import Table, as_latex, as_markdown, markdown, one_line, visible
 from dope_bench.version import __version__
