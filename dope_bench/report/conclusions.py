@@ -86,6 +86,8 @@ def _conclude(boards: list[Board], model_args: Mapping[str, Any]) -> Conclusion:
                 "little. Read its replies; a chat model may need --apply_chat_template."
             )
         if board in short and (losses := [c for c in _short_changes(board) if c[2] == "worse"]):
+            name = best.label.partition(" (")[0] if best else ""
+            losses.sort(key=lambda loss: not loss[0].startswith(name))  # a long list must not hide the winner
             cautions.append(_on_short_prompts(board, losses))
     line = _apply_line(best.run, model_args) if best and recommended else ""
     return Conclusion(main.first.model.name, [ranking, _dope(contests), _sinks(boards), *cautions], line)

@@ -186,3 +186,9 @@ def test_a_search_that_tests_below_the_default_gives_way_to_it():
 
 def test_a_search_says_so_if_nothing_works():
     assert extension(0, 0).sentences[0].startswith("Nothing that was tried works at 16k.")
+
+
+@pytest.mark.parametrize("inert", [True, False])
+def test_tokens_that_are_no_sinks_give_no_verdict_on_sinks(inert):
+    text = said(packed_run("pi"), packed_run("pi", noisy=True, sinks={"token": "<s>", "inert": inert}))
+    assert ("has no sink" in text) == inert != ("no clear change for pi" in text)
