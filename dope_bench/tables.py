@@ -9,7 +9,7 @@ import sys
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 # Control characters but tab and newline, the marks that reorder text, lone surrogates and non-characters.
 _INVISIBLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -30,18 +30,10 @@ class Table:
 
     title: str
     subtitle: str
-    rows: Sequence[Any]
+    rows: Sequence[dict[str, str]]
     warnings: Sequence[str] = ()
     remarks: Sequence[str] = ()
     essential: Sequence[str] = ()  # if any headings are named, a narrow terminal may leave out the others
-
-    def __post_init__(self) -> None:  # OLD FORM
-        if self.rows and isinstance(self.rows[0], tuple):
-            columns = [(title, kind, [c.text for c in cells]) for title, kind, cells in self.rows]
-            notes = [text for _, kind, cells in columns if kind == "notes" for text in cells if text]
-            kept = {title: cells for title, kind, cells in columns if kind != "notes"}
-            rows = [dict(zip(kept, cells, strict=True)) for cells in zip(*kept.values(), strict=True)]
-            self.__dict__.update(rows=rows, remarks=[*notes, *self.remarks])
 
     @property
     def columns(self) -> dict[str, list[str]]:
@@ -151,14 +143,3 @@ def counted(count: int, noun: str) -> str:
 def joined(items: Sequence[str]) -> str:
     """`a`, `a and b`, `a, b and c`."""
     return " and ".join(filter(None, (", ".join(items[:-1]), *items[-1:])))
-
-
-class Cell(NamedTuple):  # OLD FORM
-    text: str = ""
-    value: float | None = None
-
-
-class Column(NamedTuple):  # OLD FORM
-    title: str
-    kind: str
-    cells: list[Cell]

@@ -291,8 +291,3 @@ def model_card(evidence: Evidence, with_code: bool) -> str:
         *(as_markdown(table, 3) for board in evidence.boards for table in board_tables(board)),
     ]
     return "\n\n".join(parts) + "\n"
-
-
-def conclusions(boards: Sequence[Board], model_args: Mapping[str, Any], _: Any = None) -> list[str]:
-    # OLD FORM
-    return conclusion_text(boards, model_args).splitlines()

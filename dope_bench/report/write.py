@@ -23,7 +23,6 @@ from dope_bench.report.conclusions import Conclusion, conclude
 from dope_bench.report.lengths import Chart, charts
 from dope_bench.report.paper import reported_for
 from dope_bench.report.stats import Difference
-from dope_bench.report.tables import report_text  # noqa: F401  OLD FORM
 from dope_bench.runs import compare
 from dope_bench.runs.metrics import FAULTS, fault_shares
 from dope_bench.runs.run import Run
