@@ -55,8 +55,9 @@ def test_a_real_run_that_recorded_no_token_is_known_to_have_had_no_sinks():
     assert run.sinks == {"token": "<|im_start|>", "inert": True, "better": "<|endoftext|>"}
 
 
-def test_a_model_with_no_sink_at_all_runs_and_says_so(run_suite, tiny_llama_dir, capsys):
+def test_a_model_with_no_sink_at_all_runs_and_says_so(run_suite, tiny_llama_dir, tmp_path, capsys):
     assert run_suite(tiny_llama_dir, "out") == 0
+    assert cli("report", tmp_path / "out") == 0
     assert "This model has no sink" in capsys.readouterr().out
 
 
