@@ -109,14 +109,14 @@ def test_it_gets_verdicts_a_conclusion_and_a_curve(folder, tmp_path, capsys):
         assert (rope["label"], rope["rank"], rope["clusters"], pi["verdict"]) == ("rope", 1, 8, "worse")
         assert 0 < pi["difference_low"] < pi["difference"] < pi["difference_high"]
         assert 1 < pi["score_low"] < pi["score"] < pi["score_high"]
-    assert "clustered by story" in capsys.readouterr().out
+    assert "from 8 stories" in capsys.readouterr().out
     [chart] = report["lengths"]
     assert [(c["name"], [p["length"] for p in c["points"]]) for c in chart["curves"]] == [
         ("rope", [64, 128]),
         ("pi", [64, 128]),
     ]
     assert (tmp_path / "lengths" / "drift.png").stat().st_size
-    assert "At 128, rope is best, with loss" in (tmp_path / "index.html").read_text()
+    assert "On drift_128, rope leads with loss" in (tmp_path / "index.html").read_text()
 
 
 def test_the_gate_fails_when_its_loss_rises_and_only_then(folder, tmp_path):

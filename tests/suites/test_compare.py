@@ -96,7 +96,7 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench, stub):
         seen += [path.read_bytes() for path in folder.glob("nih_packed_700/halve_far*")]
         [board] = build_boards(load_runs(folder / "nih_packed_700"))
         [row] = [row for row in board.rows if row.run.plugins]
-        assert (board.comparisons, row.run.sources["halve_far"]) == (
+        assert (len(board.rows) - 1, row.run.sources["halve_far"]) == (
             1,
             hashlib.sha256(source.encode()).hexdigest(),
         )

@@ -11,9 +11,9 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeError, DopeLM, load_runs, runs_from_results, write_run
 from dope_bench.runs.replies import fault_shares, rescored
-from tests.leaderboard.runs import as_version_1
 from tests.model.tools import tokens_fed
 from tests.prompts.support import prose, tokenizer, write_lines
+from tests.report.runs import as_version_1
 from tests.tasks.mixed_controls import another_name, last_tenth, swapped_mentions
 from tests.tasks.support import load
 from tests.tasks.test_tasks import stock_backend
