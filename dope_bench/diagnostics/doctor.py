@@ -48,12 +48,19 @@ def examine(device_name: str | None, dtypes: Sequence[str]) -> int:
     )
     failures = 0
     for dtype in dict.fromkeys(dtypes):
-        for checks in (_kernels, _methods):
-            for name, result in checks(device, getattr(torch, dtype)):
-                print(f"| {name} | {dtype} | {result} |", flush=True)
-                failures += result.startswith(FAILED)
+        for name, result in _checks(device, getattr(torch, dtype)):
+            print(f"| {name} | {dtype} | {result} |", flush=True)
+            failures += result.startswith(FAILED)
     print(f"\n**{failures} checks failed.** Please report this." if failures else "\nNo check failed.")
     return failures
+
+
+def _checks(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, str]]:
+    try:
+        yield from _kernels(device, dtype)
+        yield from _methods(device, dtype)
+    except Exception as error:  # As when a kernel has left CUDA unusable. A traceback would hold paths.
+        yield "the remaining checks", f"{FAILED}: {type(error).__name__}: {_brief(error)}"
 
 
 def _kernels(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, str]]:
@@ -83,8 +90,7 @@ def _methods(device: torch.device, dtype: torch.dtype) -> Iterator[tuple[str, st
     # The engine falls back where a kernel or a graph fails its own check, which the logits then hide.
     for warning in dict.fromkeys(record.getMessage() for record in records):
         if warning.startswith("Not using"):
-            is_wrong = re.search("differs|another result", warning)
-            yield "fast path", f"{FAILED if is_wrong else 'not used'}: {_brief(warning)}"
+            yield "fast path", f"{FAILED if 'differs' in warning else 'not used'}: {_brief(warning)}"
 
 
 def _tiny_llama() -> Any:

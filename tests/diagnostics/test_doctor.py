@@ -7,7 +7,8 @@ import pytest
 
 from dope_bench.cli import main
 from dope_bench.diagnostics import doctor
-from dope_bench.engine import attention
+from dope_bench.engine import attention, graphs
+from tests.engine.test_gpu import interpreted  # noqa: F401
 from tests.engine.tf32 import emulated_tf32
 
 
@@ -65,3 +66,22 @@ def test_a_missing_kernel_is_reported_without_paths(one_method, monkeypatch, cap
     monkeypatch.setattr(attention, "fused_kernels", lambda *_: [absent])
     code, report = examine(capsys)
     assert code == 0 and "not used: no image in lib.so" in report and "Lovelace" not in report
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("interpreted")
+@pytest.mark.parametrize("wrong", [False, True])
+def test_cuda_graphs_are_replayed_and_a_wrong_one_fails(wrong, monkeypatch, capsys):
+    """The CPU stands in for a GPU, through Triton's interpreter."""
+    record, replays = graphs.Graphs._record, []
+
+    def counted(self, work):
+        replay, output = record(self, work)
+        return lambda: (replay(), replays.append(output.add_(wrong))), output
+
+    monkeypatch.setattr(graphs.Graphs, "_record", counted)
+    monkeypatch.setattr(doctor, "kernel_checks", lambda *_: [])
+    monkeypatch.setattr(doctor, "CASES", [{"method": "rerope", "target_length": 48}])
+    code, report = examine(capsys, "float16")
+    assert code == wrong and ("**FAILED**: Not using CUDA graphs" in report) == wrong, report
+    assert wrong or len(replays) > 20
