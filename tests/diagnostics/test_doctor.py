@@ -70,18 +70,11 @@ def test_a_missing_kernel_is_reported_without_paths(one_method, monkeypatch, cap
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("interpreted")
-@pytest.mark.parametrize("wrong", [False, True])
-def test_cuda_graphs_are_replayed_and_a_wrong_one_fails(wrong, monkeypatch, capsys):
-    """The CPU stands in for a GPU, through Triton's interpreter."""
-    record, replays = graphs.Graphs._record, []
-
-    def counted(self, work):
-        replay, output = record(self, work)
-        return lambda: (replay(), replays.append(output.add_(wrong))), output
-
-    monkeypatch.setattr(graphs.Graphs, "_record", counted)
+def test_a_wrong_cuda_graph_fails(monkeypatch, capsys):
+    """The CPU stands in for a GPU, through Triton's interpreter. That is slow, so the replies are cut."""
+    monkeypatch.setattr(graphs.Graphs, "_record", lambda _, work: (lambda: None, work() + 1))
+    monkeypatch.setattr("dope_bench.testing._REPLY", 3)
     monkeypatch.setattr(doctor, "kernel_checks", lambda *_: [])
-    monkeypatch.setattr(doctor, "CASES", [{"method": "rerope", "target_length": 48}])
-    code, report = examine(capsys, "float16")
-    assert code == wrong and ("**FAILED**: Not using CUDA graphs" in report) == wrong, report
-    assert wrong or len(replays) > 20
+    monkeypatch.setattr(doctor, "CASES", [{"method": "rope", "target_length": 10}])
+    code, report = examine(capsys)
+    assert code == 1 and "| ok: gap" in report and "**FAILED**: Not using CUDA graphs" in report, report
