@@ -19,7 +19,11 @@ from dope_bench.scoring.words import words
 log = logging.getLogger(__name__)
 
 GUESSED = "direction"  # the key of the note on a run whose file does not say which way its metric is better
-FAULTS = {"no_words": "had no words", "hit_budget": "hit the budget", "still_thinking": "were still thinking"}
+FAULTS = {
+    "no_words": "were empty",
+    "hit_budget": "hit the token limit",
+    "still_thinking": "were still thinking",
+}
 FIX_SCORER = "Fix the task's scorer, and run it again."
 
 
@@ -180,7 +184,7 @@ def percent(share: float) -> str:
 
 
 def reply_faults(run: Run) -> str | None:
-    """As in `12% of replies had no words; 30% hit the budget`. None if nothing was amiss."""
+    """As in `12% of replies were empty; 30% hit the token limit`. None if nothing was amiss."""
     found = [f"{percent(share)} {FAULTS[name]}" for name, share in fault_shares(run).items() if share]
     return "; ".join(found).replace("% ", "% of replies ", 1) or None
 

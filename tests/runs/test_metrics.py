@@ -1,6 +1,7 @@
 """Which metric counts: each length of a RULER task, or the one that `--metric` names."""
 
 import json
+import re
 from dataclasses import replace
 from xml.etree import ElementTree
 
@@ -8,7 +9,7 @@ import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
 from dope_bench.report.boards import build_boards
-from dope_bench.runs.metrics import by_metric
+from dope_bench.runs.metrics import by_metric, reply_faults
 from dope_bench.runs.records import load_runs, read_run, write_run
 from dope_bench.runs.run import Sample
 from tests.report.runs import cli, make_run, packed_run, save
@@ -200,3 +201,10 @@ def test_a_direction_in_quotes_is_read_and_an_unknown_one_is_marked(tmp_path, st
     [board] = build_boards(load_runs(tmp_path))
     assert (board.rows[0].label, board.row("yarn").verdict) == (first, verdict)
     assert ("direction" in board.first.notes) == (stated is None)
+
+
+def test_empty_and_unfinished_replies_are_counted():
+    run = make_run()
+    kinds = [(" :", "stop")] * 12 + [("So", "budget")] * 30 + [("", "thinking")] + [("Blue.", "stop")] * 57
+    samples = [replace(s, reply=r, ending=e) for s, (r, e) in zip(run.samples, kinds, strict=True)]
+    assert re.findall(r"\d+%", reply_faults(replace(run, samples=tuple(samples)))) == ["12%", "30%", "1%"]

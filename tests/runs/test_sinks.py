@@ -55,10 +55,16 @@ def test_a_real_run_that_recorded_no_token_is_known_to_have_had_no_sinks():
     assert run.sinks == {"token": "<|im_start|>", "inert": True, "better": "<|endoftext|>"}
 
 
-def test_a_model_with_no_sink_at_all_runs_and_says_so(run_suite, tiny_llama_dir, tmp_path, capsys):
+def test_a_model_with_no_sink_at_all_runs_and_every_output_says_so(
+    tmp_path, run_suite, tiny_llama_dir, capsys
+):
     assert run_suite(tiny_llama_dir, "out") == 0
-    assert cli("report", tmp_path / "out") == 0
-    assert "This model has no sink" in capsys.readouterr().out
+    assert cli("report", tmp_path / "out", "--output", tmp_path) == 0
+    texts = {
+        name: (tmp_path / name).read_text() for name in ("index.html", "leaderboard.md", "leaderboard.tex")
+    }
+    texts["terminal"] = capsys.readouterr().out
+    assert [name for name, text in texts.items() if "This model has no sink" not in text] == []
 
 
 def test_any_backend_records_the_token_with_no_samples():

@@ -10,7 +10,8 @@ from lm_eval.api.model import LM
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeError, DopeLM, load_runs, runs_from_results, write_run
-from dope_bench.runs.replies import fault_shares, rescored
+from dope_bench.runs.metrics import fault_shares
+from dope_bench.runs.migrate import rescored
 from tests.model.tools import tokens_fed
 from tests.prompts.support import prose, tokenizer, write_lines
 from tests.report.runs import as_version_1
