@@ -27,7 +27,7 @@ MAX_FILE_BYTES = 256 * 2**20
 JSON_SUFFIXES = (".json", ".jsonl")
 UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")  # A colour code, say, would spoil a word.
 
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "mac_roman"]  # the last only to be refused
 _MAX_CHAOS = 0.4  # charset-normalizer's measure of garbled text; Russian read as Windows-1252 has about 2
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _COMPRESSED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -110,9 +110,8 @@ def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         record: dict[str, Any] = {}
         for key, value in pairs:
             name = re.sub(r"[\s-]+|(?<=[a-z])(?=[A-Z])", "_", key.strip()).lower()
-            if (
-                first := record.setdefault(name, value)
-            ) is not value and first != value:  # NaN is not itself.
+            first = record.setdefault(name, value)
+            if first is not value and first != value:  # NaN does not equal itself.
                 raise DopeError(f"{place}: the key {name!r} stands twice with different values. Keep one.")
         yield place, record
 
@@ -149,8 +148,12 @@ def _decode(content: bytes, path: str | Path) -> str:
     # Our order decides among the encodings that fit: `best()` would read the UTF-8 "£3 – £4" as Windows-1252.
     matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
     match = min(matches, key=lambda found: _ENCODINGS.index(found.encoding), default=None)
-    if match is None or (match.encoding == "cp1252" and match.chaos > _MAX_CHAOS):
-        raise DopeError(f"{path} is damaged, or its encoding is unknown. Save it as UTF-8.")
+    if match is not None and match.encoding == "cp1252":
+        partly_utf8 = re.search(rb"[\xc2\xc3][\xa0-\xbf]|\xe2\x80", content)  # accents, dashes and quotes
+        if partly_utf8 or match.chaos > min(_MAX_CHAOS, *(other.chaos for other in matches)):
+            match = None
+    if match is None or match.encoding == "mac_roman":
+        raise DopeError(f"{path} is damaged, or its encoding is unknown or mixed. Save it as UTF-8.")
     text = re.sub(r"\r+\n|\r", "\n", str(match).replace("\ufeff", "").removesuffix("\x1a"))
     if found := _CONTROL.search(text):
         line = text.count("\n", 0, found.start()) + 1

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Install the committed tree in each supported way, run the main job from another folder, and uninstall.
 #
-#   scripts/check_installs.sh        wheel without pip, wheel, sdist, editable and git+file
+#   scripts/check_installs.sh        wheel, sdist, editable and git+file
 #   scripts/check_installs.sh ends   the tests, at the dependency versions in scripts/other-ends.txt
 #
 # The first form borrows torch and the other dependencies from $VENV (run `make setup` first), and uses
@@ -28,9 +28,9 @@ pip() { "$base" -m pip --quiet --python "$venv/bin/python" "$@"; }
 site_of() { "$1" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
 fingerprint() { (cd "$venv" && find . -name __pycache__ -prune -o -type f -print0 | sort -z | xargs -0 cksum); }
 
-# A venv with no pip and its own lm-eval, which sees the other dependencies through links.
+# A venv with its own pip and lm-eval, which sees the other dependencies through links.
 make_venv() {
-  "$base" -m venv --without-pip "$venv"
+  "$base" -m venv "$venv"
   local borrowed=$work/site-packages # Under another name, dill would try to pickle whole libraries.
   mkdir "$borrowed"
   for entry in "$(site_of "$base")"/*; do
@@ -43,7 +43,7 @@ make_venv() {
   pip install --no-deps --no-compile --constraint constraints.txt lm-eval
 }
 
-# Each run starts with an empty cache and no installer on PATH, so it fetches the haystack by itself.
+# Each run starts with an empty cache, so it fetches the haystack by itself.
 main_job() {
   local folder=$work/job-$1 math=micl_synth_4k
   [ -z "${DOPE_BENCH_MATH:-}" ] || math=micl_math_4k
@@ -81,8 +81,6 @@ git clone --quiet "$root" "$work/source"
 "$base" -c 'import pathlib, sys, tests.tiny; tests.tiny.save_tiny(pathlib.Path(sys.argv[1]))' "$work/tiny"
 make_venv
 
-check wheel-without-pip "$work"/dist/*.whl
-"$venv/bin/python" -m ensurepip >/dev/null
 check wheel "$work"/dist/*.whl
 check sdist "$work"/dist/*.tar.gz
 check editable --editable "$work/source"

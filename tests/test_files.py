@@ -50,6 +50,8 @@ def test_a_short_windows_file_is_read_with_a_warning(tmp_path, caplog, text):
         "こんにちは世界".encode("shift_jis"),
         "Привет, мир".encode("cp1251"),
         "żółty książka".encode("cp1250"),
+        "The ship’s name is Orvane.".encode("mac_roman"),
+        "The café is open. ".encode() + "The café is shut.".encode("cp1252"),
         CHINESE.encode()[:-2],
         WESTERN.encode("utf-16")[:-1],
         WESTERN.encode("utf-16-le"),
