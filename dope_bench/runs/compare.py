@@ -171,7 +171,8 @@ def _join(earlier: Run, later: Run) -> Run:
     samples = {sample.id: sample for sample in earlier.samples}
     for sample in later.samples:
         before = samples.get(sample.id, sample)
-        samples[sample.id] = replace(sample, metrics=before.metrics | sample.metrics)
+        cost = sample.cost if any(sample.cost) else before.cost
+        samples[sample.id] = replace(sample, metrics=before.metrics | sample.metrics, cost=cost)
     grew, processors = len(samples) > len(later.samples), later.processors
     if grew and (earlier.processors or later.processors):
         named = {name for run in (earlier, later) for name in run.processors or (UNKNOWN_PROCESSOR,)}

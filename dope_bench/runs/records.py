@@ -21,18 +21,19 @@ from dope_bench.runs.labels import slug
 from dope_bench.runs.metrics import FIX_SCORER, lengths, unscored, without_placeholders
 from dope_bench.runs.migrate import brought_up_to_date, with_unrecorded_sinks
 from dope_bench.runs.results import runs_from_results
-from dope_bench.runs.run import Run
+from dope_bench.runs.run import Cost, Run, Sample
 
 FORMAT = 1
 SUFFIX = ".run.json"
-_RUN = TypeAdapter(Run)
+_RUN, _COSTS = TypeAdapter(Run), TypeAdapter(dict[str, Cost])
 # Written only if they hold something. A new field joins these, so that earlier files keep their bytes.
 _OPTIONAL = {"scores_as", "plugins", "files", "sinks", "processors", "directions", "stated_kind"}
-_OPTIONAL |= {"unscored", "questions"}
+_OPTIONAL |= {"unscored", "questions", "groups"}
 # lm-eval's results_2026-01-31T09-30-00.123456.json; `--output_path name.json` gives name_<time>.json.
 _STAMPED = re.compile(r".*_(\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d(?:\.\d+)?)\.json")
 _MAY_HOLD_RUNS = re.compile(rf"(?!\.)(.*\.run\.json|results.*\.json|{_STAMPED.pattern})")
 _KEPT = {"id", "cluster", "kind", "options", "depth", "length", "tokenizer", "question", "answer", "ending"}
+_KEPT |= {"positions"}
 
 
 def run_path(folder: str | Path, run: Run) -> Path:
@@ -58,7 +59,11 @@ def write_run(folder: str | Path, run: Run) -> Path:
         fields["questions"] = {}
     del fields["source"], fields["date"]
     samples = (
-        {key: value for key, value in sample.items() if value or key != "ending"}
+        {
+            key: value
+            for key, value in sample.items()
+            if key != "cost" and (value or key not in ("ending", "curve"))
+        }
         for sample in fields.pop("samples") + fields.pop("unranked")
     )
     head = "".join(f' "{k}": {json.dumps(v)},\n' for k, v in fields.items() if v or k not in _OPTIONAL)
@@ -82,6 +87,25 @@ def _free_path(path: Path, run: Run) -> Path:
         only_another_limit = old.samples and run.samples and not other_requests(old, run)
         return path if only_another_limit else tagged(slug(" ".join(lengths(run))))
     return path
+
+
+def with_costs(run: Run, folder: Path, keep_new: bool = False) -> Run:
+    """`run` with the costs stored in its task's `folder`. If `keep_new`, its own are added to those first.
+
+    They have a file of their own, so that a run's file is the same however long the run took.
+    """
+
+    def key(sample: Sample) -> str:
+        return f"{sample.id} {sample.prompt}"
+
+    path = folder / run_path("", run).with_suffix(".costs").name
+    try:
+        costs = _COSTS.validate_json(path.read_bytes())
+    except (OSError, ValidationError):
+        costs = {}
+    if keep_new and (new := {key(sample): sample.cost for sample in run.samples if any(sample.cost)}):
+        write_atomic(path, json.dumps(costs := costs | new))
+    return replace(run, samples=tuple(replace(s, cost=costs.get(key(s), Cost())) for s in run.samples))
 
 
 def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:
@@ -140,7 +164,7 @@ def read_run(path: Path) -> Run:
     try:
         run = _RUN.validate_python(content | {"source": str(path), "date": None})
         _require_scores(run)
-        return without_placeholders(with_unrecorded_sinks(run))
+        return with_costs(without_placeholders(with_unrecorded_sinks(run)), path.parent)
     except ValidationError as error:
         first = error.errors()[0]
         raise _damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from error

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 from numbers import Real
 from statistics import fmean
 from typing import Any
@@ -278,5 +279,8 @@ def _sample(run: Run, row: Json, config: Json) -> Sample:
         place = {key: doc.get(key) for key in ("depth", "length", "ending")}
     else:  # For a choice task lm-eval hashes only the context, so the document's hash is mixed in.
         name, prompt, place = str(row["doc_id"]), _digest(row["prompt_hash"] + row.get("doc_hash", "")), {}
+    if ours and "positions" in doc:  # Each request scored the tokens from one position to the next.
+        stretches = zip(pairwise(doc["positions"]), row["resps"], strict=True)
+        place["curve"] = tuple((end, -float(own[0][0]) / (end - start)) for (start, end), own in stretches)
     cluster = str(doc.get("cluster", name)) if ours or run.kind.name else name
     return Sample(id=name, cluster=cluster, prompt=prompt, metrics={}, reply=text, **place)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from dope_bench.kinds import Kind, kind_of
 
@@ -22,6 +22,23 @@ class Model:
     max_length: int | None = None  # where a backend that cuts long prompts cuts them
 
 
+class Cost(NamedTuple):
+    """What a document's prefill and decoding took. None is unknown."""
+
+    seconds: float | None = None  # its share of those of the call that computed it
+    peak_bytes: int | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Group:
+    """Tasks whose scores their authors average. A row that lacks one of them has no such average."""
+
+    name: str
+    weights: dict[str, float]  # of every task, by name; they add up to 1
+    metric: str = ""  # empty: each run's own
+    by_size: bool = False  # whether a task counts by the documents scored, in place of `weights`
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sample:
     """One document. Samples of one `cluster` (a needle, haystack or problem) are not independent."""
@@ -34,6 +51,8 @@ class Sample:
     metrics: dict[str, float]
     reply: str = ""
     ending: str | None = None  # "stop", "budget" or "thinking" (unfinished); None where it is not known
+    curve: tuple[tuple[int, float], ...] = ()  # for perplexity: where each stretch ends, and its mean loss
+    cost: Cost = field(default=Cost(), compare=False)  # stored beside the run's file
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +82,7 @@ class Run:
     higher_is_better: bool = True
     directions: dict[str, bool] = field(default_factory=dict)  # the same for another suite's other metrics
     stated_kind: Kind | None = None  # where the task states a kind that is none of ours
+    groups: tuple[Group, ...] = ()  # those that were named, and hold this task
     total: int | None = None  # documents in the whole task, scored or not
     summary: dict[str, float] = field(default_factory=dict)  # metrics known only for the task as a whole
     count: int | None = None  # documents behind `summary`
@@ -93,7 +113,7 @@ class Run:
 
     @property
     def length(self) -> int:
-        """The longest document's length in tokens; 0 for another suite's task."""
+        """The longest document's length in tokens; for another suite's task, the length it ran at or 0."""
         longest = max((sample.length or 0 for sample in self.samples), default=0)
         return longest or self.options.get("length") or self.kind.length(self.task)
 
@@ -138,3 +158,23 @@ class Run:
     def score(self) -> float:
         """The ranking metric over the whole run."""
         return self.scores[self.metric]
+
+    @property
+    def curve(self) -> list[tuple[float, float]]:
+        """Loss by position, as in `Sample.curve`, averaged over the texts."""
+        stretches = zip(*(sample.curve for sample in self.samples), strict=False)
+        return [(fmean(end for end, _ in own), fmean(loss for _, loss in own)) for own in stretches]
+
+    @property
+    def seconds(self) -> float | None:
+        """The time that prefill and decoding took; None unless every document's is known."""
+        return self._cost("seconds", sum)
+
+    @property
+    def peak_bytes(self) -> int | None:
+        """The most memory in use meanwhile; None unless every document's is known."""
+        return self._cost("peak_bytes", max)
+
+    def _cost(self, name: str, combine: Any) -> Any:
+        each = [getattr(sample.cost, name) for sample in self.samples + self.unranked]
+        return combine(each) if each and None not in each else None
