@@ -27,8 +27,13 @@ MAX_FILE_BYTES = 256 * 2**20
 JSON_SUFFIXES = (".json", ".jsonl")
 UNPRINTABLE = re.compile("[\x00-\x08\x0e-\x1f\ud800-\udfff]")  # A colour code, say, would spoil a word.
 
-_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252", "mac_roman"]  # the last only to be refused
-_MAX_CHAOS = 0.4  # charset-normalizer's measure of garbled text; Russian read as Windows-1252 has about 2
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "cp1252"]
+# Almost any bytes decode as Windows-1252. Another code page, or a piece of UTF-8, then gives one of these.
+_GARBLED = re.compile(
+    r"[^\x00-\x7f\xa0‘’“”–—…•«»]{4}"  # a long run beyond ASCII
+    r"|[A-Za-zà-ÿ][¢£¤¥¦§¨©ª¬¯³¶¸¹¼½¾¿ƒ†‡ˆ‰˜][a-z]|[a-z][À-ÖØ-ÞŠŒŽŸ]|ƒ.ƒ"  # a symbol or a capital in a word
+    r"|[ÂÃ][\xa0-¿]|â€|ï»¿"  # UTF-8's accents, punctuation and byte-order mark
+)
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _COMPRESSED: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 _TEXT_KEYS = ("text", "content", "document", "context", "body")
@@ -148,11 +153,7 @@ def _decode(content: bytes, path: str | Path) -> str:
     # Our order decides among the encodings that fit: `best()` would read the UTF-8 "£3 – £4" as Windows-1252.
     matches = from_bytes(content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False)
     match = min(matches, key=lambda found: _ENCODINGS.index(found.encoding), default=None)
-    if match is not None and match.encoding == "cp1252":
-        partly_utf8 = re.search(rb"[\xc2\xc3][\xa0-\xbf]|\xe2\x80", content)  # accents, dashes and quotes
-        if partly_utf8 or match.chaos > min(_MAX_CHAOS, *(other.chaos for other in matches)):
-            match = None
-    if match is None or match.encoding == "mac_roman":
+    if match is None or (match.encoding == "cp1252" and _GARBLED.search(str(match))):
         raise DopeError(f"{path} is damaged, or its encoding is unknown or mixed. Save it as UTF-8.")
     text = re.sub(r"\r+\n|\r", "\n", str(match).replace("\ufeff", "").removesuffix("\x1a"))
     if found := _CONTROL.search(text):
@@ -220,7 +221,7 @@ def _csv_rows(text: str, path: Path) -> Iterator[tuple[str, Any]]:
     lines = [f"{line}\n" for line in text.split("\n")]
     for above, delimiter in product(range(len(lines)), ",\t;|"):
         reader = csv.reader([lines[above]], delimiter=delimiter, skipinitialspace=True)
-        if {name.strip().lower() for name in next(reader)} & {"question", "input", *_TEXT_KEYS}:
+        if {name.strip(" ").lower() for name in next(reader)} & {"question", "input", *_TEXT_KEYS}:
             break
     else:
         raise DopeError(f'{path} has no line that names its columns, with "question" or "text" among them.')

@@ -8,8 +8,14 @@ import pandas
 import pytest
 
 from dope_bench.errors import DopeError
-from dope_bench.files import files_under, read_prose, read_records, read_text
+from dope_bench.files import files_under, read_prose, read_records, read_text, write_atomic
 
+FOREIGN_NAMES = {
+    "Иван Петров": "cp1251",
+    "王小明": "gbk",
+    "Łukasz Żółć": "cp1250",
+    "José Müller": "mac_roman",
+}
 WESTERN = "The café’s “crème brûlée” costs €5 — naïve!\nUn «\xa0été\xa0».\n"
 CHINESE = "从前有一座山，山里有一座庙。\n庙里有一个老和尚。\n"
 
@@ -37,7 +43,10 @@ def test_unicode_is_never_read_as_other_text(tmp_path, text, encoding):
     assert read_text(saved(tmp_path, text.encode(encoding))) == text
 
 
-@pytest.mark.parametrize("text", ["é", "café", "Größe", "São João", "It’s £3 for the two of us."])
+@pytest.mark.parametrize(
+    "text",
+    ["é", "Größe", "João não é órfão", "a,b\n£5,£6\n", "Prix: 5 € – 10 €", "Hän söi päivällä leipää. " * 200],
+)
 def test_a_short_windows_file_is_read_with_a_warning(tmp_path, caplog, text):
     assert read_text(saved(tmp_path, text.encode("cp1252"))) == text
     assert "Windows-1252" in caplog.text
@@ -52,6 +61,8 @@ def test_a_short_windows_file_is_read_with_a_warning(tmp_path, caplog, text):
         "żółty książka".encode("cp1250"),
         "The ship’s name is Orvane.".encode("mac_roman"),
         "The café is open. ".encode() + "The café is shut.".encode("cp1252"),
+        *(f"{'Plain English. ' * 50}{name}".encode(page) for name, page in FOREIGN_NAMES.items()),
+        codecs.BOM_UTF8 + b"hello \xe9",
         CHINESE.encode()[:-2],
         WESTERN.encode("utf-16")[:-1],
         WESTERN.encode("utf-16-le"),
@@ -183,3 +194,19 @@ def test_prose_that_opens_as_json_does_is_left_alone(tmp_path, text):
 def test_json_with_no_text_and_broken_json_are_not_prose(tmp_path, text, message):
     with pytest.raises(DopeError, match=message):
         read_prose(saved(tmp_path, text))
+
+
+def test_a_table_with_an_index_and_one_column(tmp_path):
+    (path := tmp_path / "frame.tsv").write_text("\ttext\n0\tFirst, here.\n1\tSecond one.\n")
+    assert read_prose(path) == "First, here.\n\nSecond one."
+
+
+def test_a_failed_write_keeps_the_file_as_it_was(tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "kept").write_text("before")
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(DopeError, match="No space left"):
+        write_atomic(path, "after")
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("kept", "before")]
