@@ -47,7 +47,7 @@ class Region:
 
 @dataclass(frozen=True, eq=False)
 class Rope:
-    """One layer's rotary embedding."""
+    """One layer's rotary embedding. A hook's argument `shipped` is the pretrained one."""
 
     theta: Tensor
     """[d/2] radians per position, float32."""
@@ -65,9 +65,9 @@ class Scaling:
         """[d/2] pretrained frequencies → [d/2]."""
         return theta
 
-    def embedding(self, rope: Rope, train_length: int, target_length: int) -> Rope:
+    def embedding(self, shipped: Rope, train_length: int, target_length: int) -> Rope:
         """In place of `frequencies`, for a method that needs the base or sets an attention factor."""
-        return replace(rope, theta=self.frequencies(rope.theta.clone(), train_length, target_length))
+        return replace(shipped, theta=self.frequencies(shipped.theta.clone(), train_length, target_length))
 
     def regions(self, train_length: int, target_length: int) -> Sequence[Region]:
         """Which keys a query sees, and the positions of both. One softmax spans all regions."""
@@ -96,8 +96,8 @@ class Mask(Denoiser, ABC):
     """Zeroes coordinates. Zeroing Q alone gives the same logits, and leaves shared keys to other heads."""
 
     @abstractmethod
-    def removed(self, rope: Rope) -> Tensor:
-        """[d] booleans: the coordinates to zero, with band f at f and f + d/2. `rope` is as pretrained."""
+    def removed(self, shipped: Rope) -> Tensor:
+        """[d] booleans: the coordinates to zero, with band f at f and f + d/2."""
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ if TYPE_CHECKING:
 class ByAll(Mask):
     """Zero the whole head, which then attends uniformly."""
 
-    def removed(self, rope: Rope) -> Tensor:
-        return rope.theta.new_ones(2 * len(rope.theta)).bool()
+    def removed(self, shipped: Rope) -> Tensor:
+        return shipped.theta.new_ones(2 * len(shipped.theta)).bool()
 
 
 @register_method("dope_parts")
@@ -35,8 +35,8 @@ class ByParts(Mask):
     bands: Literal["low", "high"] = "low"
     train_length: int = AUTO
 
-    def removed(self, rope: Rope) -> Tensor:
-        low = rope.theta <= 2 * math.pi / self.train_length
+    def removed(self, shipped: Rope) -> Tensor:
+        low = shipped.theta <= 2 * math.pi / self.train_length
         return (low if self.bands == "low" else ~low).repeat(2)
 
 

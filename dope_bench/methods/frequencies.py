@@ -55,26 +55,28 @@ class NtkByParts(Rescaling):
 class Yarn(Rescaling):
     """As `ntk_by_parts`, but blended along the band index, and with Q and K scaled by 1 + 0.1 ln α."""
 
-    def embedding(self, rope: Rope, train_length: int, target_length: int) -> Rope:
-        alpha, (ramp, _) = target_length / train_length, _yarn_ramp(rope, train_length)
-        theta = rope.theta.lerp(rope.theta / alpha, ramp)
-        return replace(rope, theta=theta, factor=rope.factor * (1 + 0.1 * math.log(alpha)))
+    def embedding(self, shipped: Rope, train_length: int, target_length: int) -> Rope:
+        alpha, (ramp, _) = target_length / train_length, _yarn_ramp(shipped, train_length)
+        theta = shipped.theta.lerp(shipped.theta / alpha, ramp)
+        return replace(shipped, theta=theta, factor=shipped.factor * (1 + 0.1 * math.log(alpha)))
 
 
 @register_method("mrrope")
 class MrRope(Yarn):
     """MrRoPE-Pro (arXiv 2601.22181): θ_f · α^(−q(q+1) / (n(n+1))) at step q of YaRN's ramp of n bands."""
 
-    def embedding(self, rope: Rope, train_length: int, target_length: int) -> Rope:
-        alpha, (ramp, n) = target_length / train_length, _yarn_ramp(rope, train_length)
-        theta = rope.theta * alpha ** -(ramp.double() * (ramp * n + 1) / (n + 1))
-        return replace(super().embedding(rope, train_length, target_length), theta=theta.float())
+    def embedding(self, shipped: Rope, train_length: int, target_length: int) -> Rope:
+        alpha, (ramp, n) = target_length / train_length, _yarn_ramp(shipped, train_length)
+        theta = shipped.theta * alpha ** -(ramp.double() * (ramp * n + 1) / (n + 1))
+        return replace(super().embedding(shipped, train_length, target_length), theta=theta.float())
 
 
-def _yarn_ramp(rope: Rope, train_length: int) -> tuple[Tensor, int]:
+def _yarn_ramp(shipped: Rope, train_length: int) -> tuple[Tensor, int]:
     """[d/2], from 0 for a band that rotates 32 times in L to 1 for one that does once; and its width."""
-    bands = len(rope.theta)
-    fast, slow = (bands * math.log(train_length / (2 * math.pi * n)) / math.log(rope.base) for n in (32, 1))
+    bands = len(shipped.theta)
+    fast, slow = (
+        bands * math.log(train_length / (2 * math.pi * n)) / math.log(shipped.base) for n in (32, 1)
+    )
     first, last = max(math.floor(fast), 0), min(math.ceil(slow), 2 * bands - 1)
-    ramp = (rope.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)
+    ramp = (shipped.theta.new_tensor(range(bands)) - first) / (last - first or 0.001)
     return ramp.clamp(0, 1), max(last - first, 0)

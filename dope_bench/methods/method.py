@@ -195,6 +195,9 @@ class Method:
         own = replace(site, heads=list(site.heads), positions=site.positions.clone())
         with self._blaming(self.entries[1:], f", on a {site.side} of layer {site.layer}"):
             result = _shaped("__call__()", self.denoiser(raw.clone(), rotated.clone(), own), raw.shape)
+            # Not for DoPE's own, which run in CUDA graphs and so cannot wait for the device.
+            if self.rewrites_by_region and not result.isfinite().all() and rotated.isfinite().all():
+                raise DopeError("__call__() returned NaN or infinity.")
         return result.to(rotated.device, torch.float32, copy=True)
 
     @property

@@ -82,7 +82,7 @@ def register_method(name: str) -> Callable[[type[T]], type[T]]:
 
     def register(method: type[T]) -> type[T]:
         _check_class(method)
-        if inspect.get_annotations(method) and "__dataclass_fields__" not in vars(method):
+        if "__dataclass_fields__" not in vars(method):
             method = dataclass(frozen=True)(method)
         table, source = _running.get((REGISTERED, None))
         if source is None and not method.__module__.startswith(f"{GROUP}."):
@@ -107,6 +107,9 @@ def _check_class(method: type) -> None:
         for name in vars(method):  # With its one hook misspelt, a method would be scored as plain RoPE.
             if nearest := get_close_matches(name, hooks, 1, 0.7):
                 raise DopeError(f"{method.__name__}.{name} is never called. Did you mean {nearest[0]}?")
+    parent = getattr(method, "embedding", Scaling.embedding)
+    if "frequencies" in vars(method) and "embedding" not in vars(method) and parent is not Scaling.embedding:
+        raise DopeError(f"{method.__name__}.frequencies is never called by its base. Override embedding.")
     if issubclass(method, Denoiser) and any(hasattr(method, hook) for hook in hooks):
         raise DopeError(f"{method.__name__} is a denoiser, so its base= sets the positions. Split it in two.")
 

@@ -151,7 +151,8 @@ def test_ways_of_decoding_under_apply_match_stock(options):
 @pytest.mark.gpu
 def test_penalties_and_draws_are_the_cpus(made):
     (model, engine), found = on_gpu("llama"), ({}, {})
-    sampling = Sampling(repetition_penalty=1.2, no_repeat_ngram_size=3, seed=1, top_k=5)
+    warpers = {"temperature": 0.7, "top_k": 20, "top_p": 0.9, "min_p": 0.05, "typical_p": 0.9}
+    sampling = Sampling(repetition_penalty=1.2, no_repeat_ngram_size=3, seed=1, **warpers)
     requests = [Generation(prompt, 12, lambda _: False, sampling=sampling) for prompt in related_prompts()]
     for own, replies in zip((engine_for(model), engine), found, strict=True):
         own.serve(method_for(model, T, method="dca"), requests, replies.__setitem__)

@@ -5,15 +5,17 @@ import textwrap
 import pytest
 import torch
 
+from dope_bench import apply
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
 from dope_bench.testing import check_method
 from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.tiny import tiny_model
 
 HEADER = """import math, torch
 from dataclasses import replace
-from dope_bench import Mask, Region, Rewrite, Scaling, register_method
+from dope_bench import Mask, Region, Rewrite, Scaling, SelfExtend, Yarn, register_method
 KEPT = {}
 def reusing(x):
     return KEPT.setdefault(x.shape, torch.empty(x.shape)).copy_(x)
@@ -113,11 +115,13 @@ def test_the_check_tries_targets_inside_the_window(plugin):
     ("hook", "line", "message"),
     [
         (REWRITE, "return raw * (1 / (site.layer - 1))", "query of layer 1, line 10: ZeroDivisionError"),
-        (REWRITE, "return raw / (site.side == 'query')", "vector of layer 0 is NaN"),
-        (REWRITE, "return raw / (len(raw) == 64)", "non-finite logits"),
+        (REWRITE, "return raw / (site.side == 'query')", "key of layer 0.*NaN"),
+        (REWRITE, "return raw / (len(raw) == 64)", "returned NaN"),
         (REWRITE, "return raw if len(raw) == 64 else raw[:0]", "must return a tensor of shape"),
         (REWRITE, "return raw * 1e30", "non-finite logits"),
         (REMOVED, "return torch.ones(64, dtype=torch.bool)", r"shape \[16\], not \[64\]"),
+        (REMOVED, "return rope.theta.repeat(2)", "must return booleans"),
+        (REGIONS, "return [Region(0, None, key=lambda j: j[:2])]", r"must map \[N\] to"),
         (EMBEDDING, "rope.theta[20] = 0; return rope", "line 10: IndexError"),
         (EMBEDDING, "return replace(rope, factor=math.nan)", "factor or position is NaN"),
         (EMBEDDING, "return replace(rope, factor=torch.ones(32))", r"each band.*\[8\], not \[32\]"),
@@ -130,6 +134,25 @@ def test_a_fault_is_one_line_that_names_the_plug_in(plugin, hook, line, message)
         tiny_lm(**plugin(*hook, line), **{} if hook[0] == "Scaling" else HEADS).generate_until(generations())
     assert "method=mine in mine.py" in str(error.value)
     assert "\n" not in str(error.value) and "float16" not in str(error.value)
+
+
+def test_nan_in_the_middle_of_a_run_stops_apply_too(plugin):
+    model, mine = tiny_model(), plugin(*REWRITE, "return raw / (len(raw) == 64)")
+    with apply(model, **mine, **HEADS, target_length=512), pytest.raises(DopeError, match="returned NaN"):
+        model.generate(torch.arange(3, 9)[None], max_new_tokens=2)
+
+
+@pytest.mark.parametrize(
+    ("base", "signature", "line", "message"),
+    [
+        ("Yarn", "frequencies(self, theta, *lengths)", "return theta / 2", "never called by its base"),
+        ("SelfExtend", "__post_init__(self)", "raise ValueError('too wide')", "too wide"),
+        ("Mask", "removed(self, rope): ...\n    def regions(self, *lengths)", "return []", "Split it in two"),
+    ],
+)
+def test_no_hook_is_ignored_in_silence(plugin, base, signature, line, message):
+    with pytest.raises(DopeError, match=message):
+        Method.base(Settings.parse(plugin(base, signature, line)), 48, 96)
 
 
 def test_an_overflow_in_calibration_names_the_base(plugin, tmp_path, monkeypatch):
