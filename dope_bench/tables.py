@@ -7,8 +7,9 @@ import re
 import shutil
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Literal
 
 # Control characters but tab and newline, the marks that reorder text, lone surrogates and non-characters.
@@ -20,8 +21,20 @@ _LATEX = str.maketrans(
     | {sign: f"{{{sign}}}" for sign in "[]*"}  # after a row's end, LaTeX would take these as arguments
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"▲": r"$\uparrow$", "▼": r"$\downarrow$", "†": r"$\dagger$"}
 )
 _WRAP_AT = 24  # a narrow terminal wraps longer cells before it leaves out a column
+# In an article at 8 pt, a page has room for this many digits across and rows down.
+_PAGE_WIDTH, _PAGE_ROWS = 81, 52
+_CAPTION, _LABEL = 46, 28  # the most characters of a caption, and on a line of a method's label
+_WIDE, _NARROW = re.compile("[A-HK-Zmw%+=<>#&@-]"), re.compile(r"[ .,_()\[\]fijlt]")  # against a digit
+_KEYS = ("#", "Method")  # the columns that each part of a split table repeats
+
+Columns = dict[str, list[str]]
+
+
+class Best(str):
+    """A cell that holds its column's best score. It is bold, or in a terminal starred."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +49,7 @@ class Table:
     essential: Sequence[str] = ()  # if any headings are named, a narrow terminal may leave out the others
 
     @property
-    def columns(self) -> dict[str, list[str]]:
+    def columns(self) -> Columns:
         """The cells under each heading, without the columns that are empty."""
         headings = dict.fromkeys(heading for row in self.rows for heading in row)
         columns = {heading: [row.get(heading, "") for row in self.rows] for heading in headings}
@@ -44,35 +57,45 @@ class Table:
 
 
 def as_text(table: Table, width: int | None = None) -> str:
-    """`table` for a terminal. To fit `width`, cells wrap, and columns are left out from the right."""
+    """`table` for a terminal. To fit `width`, cells wrap, and it loses columns from the right or is split."""
     from rich import console, text  # slow to import
     from rich import table as rich
 
-    columns, width = table.columns, width or 10_000
+    width, starred = width or 10_000, any(isinstance(c, Best) for row in table.rows for c in row.values())
+    columns = {k: [f"{c} *" if isinstance(c, Best) else c for c in own] for k, own in table.columns.items()}
     sizes = {name: min(max(map(len, [name, *cells])), _WRAP_AT) + 2 for name, cells in columns.items()}
     for name in reversed(sizes):
         if table.essential and name not in table.essential and sum(sizes[kept] for kept in columns) > width:
             del columns[name]
     left_out = "; ".join(name for name in sizes if name not in columns)
-    grid = rich.Table(box=None, pad_edge=False)
-    for name, cells in columns.items():
-        grid.add_column(text.Text(one_line(name)), justify=_side(cells), overflow="fold")
-    for row in zip(*columns.values(), strict=True):
-        grid.add_row(*(text.Text(one_line(cell)) for cell in row))
-    console.Console(file=(drawn := io.StringIO()), width=width, force_terminal=False).print(grid)
+    drawn = io.StringIO()
+    screen = console.Console(file=drawn, width=width, force_terminal=False, force_jupyter=False)
+    for number, part in enumerate([columns] if table.essential else _split(columns, sizes, width)):
+        grid = rich.Table(box=None, pad_edge=False)
+        for name, cells in part.items():
+            grid.add_column(text.Text(one_line(name)), justify=_side(cells), overflow="fold")
+        for row in zip(*part.values(), strict=True):
+            grid.add_row(*(text.Text(one_line(cell)) for cell in row))
+        screen.line(min(number, 1))
+        screen.print(grid)
 
     # No word is broken, so that a path or a name can be copied.
     fill = textwrap.TextWrapper(width, break_long_words=False, break_on_hyphens=False).fill
     above = [f"{table.title}: {table.subtitle}", *table.warnings]
-    below = [*table.remarks, *([f"Left out to fit the terminal: {left_out}."] if left_out else [])]
+    below = [*(["* is the best of its column."] if starred else []), *table.remarks]
+    below += [f"Left out to fit the terminal: {left_out}."] if left_out else []
     lines = map(str.rstrip, drawn.getvalue().splitlines())
     return "\n".join([*map(fill, map(one_line, above)), *lines, *map(fill, map(one_line, below))])
 
 
 def as_markdown(table: Table, level: int = 2) -> str:
     """`table` as a Markdown section."""
+
+    def cell(text: str) -> str:
+        return f"**{markdown(text)}**" if isinstance(text, Best) else markdown(text)
+
     columns = [
-        [markdown(name), "---:" if _side(cells) == "right" else "---", *map(markdown, cells)]
+        [markdown(name), "---:" if _side(cells) == "right" else "---", *map(cell, cells)]
         for name, cells in table.columns.items()
     ]
     parts = [f"{'#' * level} {markdown(table.title)}", f"*{markdown(table.subtitle.strip())}*"]
@@ -81,25 +104,67 @@ def as_markdown(table: Table, level: int = 2) -> str:
     return "\n\n".join([*parts, *map(markdown, table.remarks)])
 
 
-def as_latex(table: Table) -> str:
-    """`table` as a float with its warnings, for the packages booktabs and adjustbox."""
-    columns = [[name, *cells] for name, cells in table.columns.items()]
-    head, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in zip(*columns, strict=True))
-    lines = [
-        r"\begin{table}[ht]\centering",
-        rf"\caption{{{_latex(table.title)}: {_latex(table.subtitle)}}}",
-        r"\begin{adjustbox}{max width=\linewidth}",
-        rf"\begin{{tabular}}{{{''.join(_side(column[1:])[0] for column in columns)}}}",
-        *(r"\toprule", head, r"\midrule", *rows, r"\bottomrule"),
-        r"\end{tabular}\end{adjustbox}",
-        *(rf"\par{{\footnotesize {_latex(warning)}}}" for warning in table.warnings),
-        r"\end{table}",
-    ]
-    return "\n".join(lines)
+def as_latex(table: Table, label: str) -> str:
+    """`table` for booktabs, at 8 pt in a 10 pt article. A wide one is split into parts, and never scaled."""
+    columns, sizes, sides = {}, {}, {}
+    for name, cells in table.columns.items():
+        room = _LABEL if name == "Method" else min(max(11, *map(len, cells)), _WRAP_AT)
+        columns[name] = [_latex_cell(name, room, "b"), *(_latex_cell(text, room, "t") for text in cells)]
+        lines = [line for text in (name, *cells) for line in _wrapped(text, room)]
+        sizes[name] = 2 + max(
+            len(t) + 0.55 * len(_WIDE.findall(t)) - len(_NARROW.findall(t)) / 3 for t in lines
+        )
+        sides[name] = _side(cells)[0] if len(set(map(len, cells)) - {0}) > 1 else "l"
+    parts = []
+    for part in _split(columns, sizes, _PAGE_WIDTH):
+        head, *rows = (" & ".join(row) + r" \\" for row in zip(*part.values(), strict=True))
+        opening = rf"\begin{{tabular}}{{{''.join(sides[name] for name in part)}}}\toprule"
+        parts.append("\n".join([opening, head, r"\midrule", *rows, r"\bottomrule\end{tabular}\par\medskip"]))
+    caption = re.sub(r" \(.*\)", "", table.title)
+    caption = caption if len(caption) <= _CAPTION else f"{caption[: _CAPTION - 3]}..."
+    notes = " ".join([f"{table.title}: {table.subtitle}.", *table.warnings, *table.remarks])
+    parts[-1] += f"\n\\raggedright {_latex(notes)}"
+    height = 4 + sum(len(_wrapped(row.get("Method", ""), _LABEL)) for row in table.rows)
+    floats, most = [], max(1, (_PAGE_ROWS - len(notes) // _PAGE_WIDTH) // height)
+    for start in range(0, len(parts), most):
+        continued, suffix = (", continued", f":{start + 1}") if start else ("", "")
+        floats += [
+            r"\begin{table}[htbp]\centering",
+            rf"\caption{{{_latex(caption)}{continued}}}\label{{{label}{suffix}}}",
+            r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}",
+            *parts[start : start + most],
+            r"\end{table}",
+        ]
+    return "\n".join(floats)
+
+
+def _split(columns: Columns, sizes: Mapping[str, float], room: int) -> list[Columns]:
+    """The columns in parts that each fit `room`. Unless keys lead the table, there is one part."""
+    if not (keys := {name: columns[name] for name in takewhile(_KEYS.__contains__, columns)}):
+        return [columns]
+    parts = [dict(keys)]
+    for name in (name for name in columns if name not in keys):
+        if len(parts[-1]) > len(keys) and sum(sizes[own] for own in (*parts[-1], name)) > room:
+            parts.append(dict(keys))
+        parts[-1][name] = columns[name]
+    return parts
+
+
+def _wrapped(text: str, room: int) -> list[str]:
+    """Lines of at most `room` characters, broken after a space or a sign where there is one."""
+    found = re.findall(rf".{{1,{room}}}(?:$|(?<=[_+,/])| )|.{{{room}}}", one_line(text))
+    return [line.strip() for line in found] or [""]
+
+
+def _latex_cell(text: str, room: int, side: str) -> str:
+    lines = list(map(_latex, _wrapped(text, room)))
+    if lines[1:]:
+        return rf"\begin{{tabular}}[{side}]{{@{{}}l@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
+    return rf"\textbf{{{lines[0]}}}" if isinstance(text, Best) else lines[0]
 
 
 def _side(cells: list[str]) -> Literal["left", "right"]:
-    return "right" if all(re.fullmatch(r"[<>+-]?[\d.,]*%?", cell) for cell in cells) else "left"
+    return "right" if all(re.fullmatch(r"[<>+-]?[\d.,]*%?|unknown", cell) for cell in cells) else "left"
 
 
 def _latex(text: str) -> str:

@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("folders", nargs="+", type=Path, metavar="DIR", help="output of dope-bench run or lm_eval")
     add("--output", "-o", type=Path, metavar="DIR", help="where to write the files (default: only print)")
-    add("--reference", metavar="LABEL", help="the row to compare with (default: dynamic_ntk, else rope)")
+    add("--reference", metavar="NAME", help="the label or method to compare with (default: dynamic_ntk)")
     add_metric(parser, "rank")
 
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dope_bench.errors import unknown
+from dope_bench.errors import DopeError, unknown
 from dope_bench.report import stats
 from dope_bench.runs import compare
 from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, tokens, with_details
@@ -45,12 +45,22 @@ class Standing:
 class Board:
     """One task, model, set of prompts and metric: its runs by label, ranked and compared with `reference`."""
 
-    def __init__(self, runs: dict[str, Run], reference: str | None, apart: str | None = None) -> None:
+    def __init__(
+        self,
+        runs: dict[str, Run],
+        reference: str | None,
+        apart: str | None = None,
+        members: Sequence["Board"] = (),
+        weights: dict[str, float] | None = None,
+    ) -> None:
         merits = {k: round(run.score if run.higher_is_better else -run.score, 9) for k, run in runs.items()}
         rows = [Standing(runs[k], k, 1 + sum(m > merits[k] for m in merits.values())) for k in runs]
         self.rows = sorted(rows, key=lambda row: (row.rank, row.label != reference, row.label))
         self.reference = self.row(reference)
         self.first = self.rows[0].run  # stands for what the rows share
+        self.length = contest(self.first)[1] or self.first.length
+        self.weights = weights or {sample.id: 1.0 for sample in self.first.samples}  # of each question
+        self.members = members  # of an average: the boards that it is taken over
         self.scale = scale_of([row.run for row in self.rows])
         self.clusters = len({sample.cluster for sample in self.first.samples})
         self.is_testable = all(run.values for run in runs.values())  # every question has its own score
@@ -68,9 +78,8 @@ class Board:
 
     @property
     def contenders(self) -> list[Standing]:
-        """The rows that are no other row's control."""
-        controls = {label for row in self.rows for label in row.controls}
-        return [row for row in self.rows if row.label not in controls]
+        """The rows that are methods, and not controls on random heads."""
+        return [row for row in self.rows if not is_random(row.run)] or self.rows
 
     @property
     def unscaled(self) -> Standing | None:
@@ -178,19 +187,23 @@ class Board:
         return stats.OPEN_STEP * size or 1.0
 
     def _paired(self, gaps: list[np.ndarray], alpha: float = stats.ALPHA) -> list[stats.Difference]:
+        if not gaps:
+            return []
         clusters = [sample.cluster for sample in self.first.samples]
-        return stats.paired_differences(gaps, clusters, alpha, self._step(), self.scale.span) if gaps else []
+        weights = [self.weights[sample.id] for sample in self.first.samples]
+        return stats.paired_differences(gaps, clusters, alpha, self._step(), self.scale.span, weights)
 
     def _interval(self, run: Run) -> tuple[float, float] | None:
         if not run.values:
             return None
         clusters, (low, high), span = [s.cluster for s in run.samples], self.scale.ends, self.scale.span
+        weights = [self.weights.get(sample.id, 1.0) for sample in run.samples]
         if math.isinf(span):
-            found = stats.open_interval(run.values, clusters, self._step())
+            found = stats.open_interval(run.values, clusters, self._step(), weights)
             return found and (max(found[0], low), min(found[1], high))
         shares = [(value - low) / span for value in run.values]
         if run.kind.pooled:
-            found = stats.pooled_interval(shares, clusters, self._step() / span)
+            found = stats.pooled_interval(shares, clusters, self._step() / span, weights)
         else:
             found = stats.mean_interval(shares, clusters)
         return found and (low + found[0] * span, low + found[1] * span)
@@ -199,12 +212,10 @@ class Board:
 def build_boards(
     runs: Sequence[Run], reference: str | None = None, metrics: Sequence[str] = ()
 ) -> list[Board]:
-    """Boards in reading order. `reference` is the label to compare with, by default Dynamic NTK's.
+    """Boards in reading order. `reference` is a label, or a method that one row has; by default Dynamic NTK.
 
     A task that has any of `metrics` gets a board for each of those, in place of the one for its own metric.
     """
-    if reference is not None and reference not in (labels := sorted({run.label for run in runs})):
-        raise unknown("reference", reference, labels)
     runs = by_metric(list(map(with_problems, runs)), chosen := known_metrics(metrics, runs))
     tasks: dict[tuple[str, int, int], list[Run]] = {}
     for run in sorted(runs, key=lambda run: (run.model.id is None, run.model.name, run.label, -run.size)):
@@ -217,6 +228,10 @@ def build_boards(
         for group in groups[1:]:
             reasons = filter(None, (_obstacle(run, other) for run in group for other in groups[0]))
             boards.append(_board(group, reference, apart=next(reasons)))
+    if reference is not None and not any(board.reference for board in boards):
+        if several := sorted({run.label for run in runs if run.method == reference}):
+            raise DopeError(f"Several rows are {reference}. Give --reference one of: {'; '.join(several)}.")
+        raise unknown("reference", reference, sorted({run.label for run in runs}))
     by_second = list(filter(None, map(_by_second, runs)))
     for board in boards:
         board.compare_without_sinks(runs)
@@ -225,21 +240,6 @@ def build_boards(
         if board.skills:
             _mark_uninformative(board, boards)
     return boards
-
-
-def by_model(boards: Iterable[Board]) -> list[list[Board]]:
-    """For each model, the first board of each task and metric. No tuning scores, and no cut prompts."""
-
-    def same_model(a: Board, b: Board) -> bool:  # in any dtype, though that changes the fingerprint
-        one, other = a.first.model, b.first.model
-        return not compare.other_model(one, other) or (one.name == other.name and one.dtype != other.dtype)
-
-    valid = [b for b in boards if b.first.split == "test" and not compare.truncation(b.first)]
-    found = []
-    for own in partition(valid, same_model):
-        tasks = partition(own, lambda a, b: (a.first.task, a.first.metric) == (b.first.task, b.first.metric))
-        found.append([same[0] for same in tasks])
-    return found
 
 
 def partition(items: Iterable[T], fit: Callable[[T, T], bool]) -> list[list[T]]:
@@ -324,6 +324,8 @@ def _reference(runs: dict[str, Run], wanted: str | None) -> str | None:
     rope = [label for label, run in runs.items() if run.method == "rope"]
     if wanted is not None:
         fitting = [label for label, run in runs.items() if run.label == wanted]
+        if not fitting and len(same := [label for label, run in runs.items() if run.method == wanted]) == 1:
+            fitting = same
     elif shows_short_costs(list(runs.values())):
         unscaled = [label for label, run in runs.items() if is_unscaled(run)]
         fitting = [label for label in unscaled if label in rope] or unscaled

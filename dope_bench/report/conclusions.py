@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dope_bench.report.boards import Board, Standing, build_boards, by_model, short_length, shows_short_costs
+from dope_bench.report.averages import Overview, overviews
+from dope_bench.report.boards import Board, Standing, build_boards, short_length, shows_short_costs
 from dope_bench.report.stats import CEILING, MIN_CLUSTERS
-from dope_bench.report.tables import board_tables, difference_text, evidence, no_sinks
+from dope_bench.report.tables import board_tables, difference_text, evidence, no_sinks, score_words, task_name
 from dope_bench.runs.labels import HEAD_SETTINGS, PATH_SETTINGS, changed_settings, tokens
-from dope_bench.runs.metrics import GUESSED, contest
+from dope_bench.runs.metrics import GUESSED
 from dope_bench.runs.run import Run
 from dope_bench.tables import as_markdown, joined, markdown, one_line
 from dope_bench.version import __version__
@@ -37,12 +38,13 @@ class Conclusion:
     model: str
     sentences: list[str]
     apply_line: str  # empty if no method is recommended
+    board: Board  # which the winner comes from
 
 
 def conclude(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> list[Conclusion]:
     """A conclusion for each model. `model_args` supply the user's paths, which a run does not keep."""
     usable = [board for board in boards if board.is_testable and GUESSED not in board.first.notes]
-    return [_conclude(own, model_args or {}) for own in by_model(usable)]
+    return [_conclude(own, model_args or {}) for own in overviews(usable)]
 
 
 def conclusion_text(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> str:
@@ -58,14 +60,24 @@ def works(run: Run, board: Board) -> bool:
     return passes or not (run.kind.name and board.measures_ability)
 
 
-def _conclude(boards: list[Board], model_args: Mapping[str, Any]) -> Conclusion:
-    """The winner is that of the longest task without sinks on which several methods ran and one works."""
+def _conclude(overview: Overview, model_args: Mapping[str, Any]) -> Conclusion:
+    """The winner is that of the longest task without sinks on which several methods ran and one works.
+
+    Tasks of another suite count by their average at one length, since no one of them stands for the rest.
+    """
 
     def weight(board: Board) -> tuple[int, ...]:
-        run = board.first
-        return len(board.contenders) > 1, not run.kind.clean_twin(run.task), run.length, run.size
+        contested, has_sinks = len(board.contenders) > 1, board.first.kind.clean_twin(board.first.task)
+        return contested, not has_sinks, board.length, board.measures_ability, board.first.size
 
-    boards = sorted(boards, key=weight, reverse=True)
+    boards = list(overview.columns)
+    for average in overview.averages.values():
+        is_whole = all(
+            len(b.rows) == len(average.rows) and b.length == average.length for b in average.members
+        )
+        if is_whole and not all(own.first.kind.name for own in average.members):
+            boards = [average, *(board for board in boards if board not in average.members)]
+    boards.sort(key=weight, reverse=True)
     short = [board for board in boards if shows_short_costs([row.run for row in board.rows])]
     contests = [b for b in boards if b not in short and (b.rows[1:] or not b.baseline)] or boards
     main = next(filter(_winner, contests), contests[0])
@@ -76,21 +88,22 @@ def _conclude(boards: list[Board], model_args: Mapping[str, Any]) -> Conclusion:
         cautions.append("The model needs no method there.")
     elif best and not recommended:
         cautions.append("It is not clearly better than the unscaled model, so nothing is recommended.")
-    if failed := [_task(board) for board in contests if board is not main and not _winner(board)]:
+    if failed := [task_name(board) for board in contests if board is not main and not _winner(board)]:
         cautions.append(f"No method works on {_some(failed)}.")
     for board in boards:
         row = board.baseline
         if row and row.run.length == short_length(row.run) and row.run.score < board.scale.able_from:
             cautions.append(
-                f"The model cannot do {_task(board)} even unscaled ({_score(row.run)}), so longer tasks say "
-                "little. Read its replies; a chat model may need --apply_chat_template."
+                f"The model cannot do {task_name(board)} even unscaled ({score_words(row.run)}), so longer "
+                "tasks say little. Read its replies; a chat model may need --apply_chat_template."
             )
         if board in short and (losses := [c for c in _short_changes(board) if c[2] == "worse"]):
             name = best.label.partition(" (")[0] if best else ""
             losses.sort(key=lambda loss: not loss[0].startswith(name))  # a long list must not hide the winner
             cautions.append(_on_short_prompts(board, losses))
     line = _apply_line(best.run, model_args) if best and recommended else ""
-    return Conclusion(main.first.model.name, [ranking, _dope(contests), _sinks(boards), *cautions], line)
+    sentences = [ranking, _dope(contests), _sinks(overview.boards), *cautions]
+    return Conclusion(overview.model, sentences, line, main)
 
 
 def _winner(board: Board) -> Standing | None:
@@ -106,8 +119,8 @@ def _winner(board: Board) -> Standing | None:
 def _ranking(board: Board, best: Standing | None, contests: list[Board]) -> list[str]:
     """The sentence on the winner, and the cautions about it."""
     if best is None:
-        highest = f"even wrong replies can earn the top {_score(board.contenders[0].run)}"
-        return [f"On {_task(board)}, no method works, so nothing is recommended: {highest}."]
+        highest = f"even wrong replies can earn the top {score_words(board.contenders[0].run)}"
+        return [f"On {task_name(board)}, no method works, so nothing is recommended: {highest}."]
     worse = board.clearly_worse(best)
     close = [row for row in board.contenders if row is not best and row not in worse]
     if not board.contenders[1:]:
@@ -119,13 +132,13 @@ def _ranking(board: Board, best: Standing | None, contests: list[Board]) -> list
     else:
         standing = "and is the best that works" if close else "and is clearly the best"
     verb = "leads with" if board.contenders[1:] else "has"
-    found = [f"On {_task(board)}, {best.label} {verb} {_score(best.run)}, {standing}."]
+    found = [f"On {task_name(board)}, {best.label} {verb} {score_words(best.run)}, {standing}."]
     if ahead := [row.label for row in close if row.rank < best.rank]:
         found.append(f"Wrong replies can earn the higher {best.run.metric} of {_some(ahead)}.")
     if board.measures_ability and any(min(row.run.score, best.run.score) >= CEILING for row in close):
         found.append("The task is too easy to separate the best: compare them at a greater length.")
     others = {f"in {name}": skill for name, skill in board.skills.items() if not skill.uninformative}
-    others |= {f"on {_task(other)}": other for other in contests if other is not board}
+    others |= {f"on {task_name(other)}": other for other in contests if other is not board}
     behind = [
         f"{other.contenders[0].label} {where}"
         for where, other in others.items()
@@ -145,7 +158,8 @@ def _dope(boards: list[Board]) -> str:
                 if verdict == "better" and row.over_controls and board.verdict(row.over_controls) != "better":
                     name += ", which does not clearly beat random heads"
                 changes.append((name, gap.mean, verdict))
-            return f"DoPE against its base, on {_task(board)}: {_in_words(changes)}."
+            answer = "helps" if any(change[2] == "better" for change in changes) else "is not shown to help"
+            return f"DoPE {answer} on {task_name(board)}: against its base, {_in_words(changes)}."
     return "DoPE was not scored beside its base."
 
 
@@ -153,11 +167,10 @@ def _sinks(boards: list[Board]) -> str:
     for board in sorted(boards, key=lambda board: -board.first.length):
         if warning := no_sinks(board):
             return warning
-        # A drop is the score without sinks less the score with them, so its verdict is on removing them.
-        opposite = {"better": "worse", "worse": "better"}
-        drops = [(row.label, row.drop.mean, board.verdict(row.drop)) for row in board.contenders if row.drop]
-        if changes := [(label, -mean, opposite.get(verdict, verdict)) for label, mean, verdict in drops]:
-            return f"With sink tokens, on {_task(board)}: {_in_words(changes)}."
+        effects = {row.label: -row.drop for row in board.contenders if row.drop}
+        if changes := [(label, effect.mean, board.verdict(effect)) for label, effect in effects.items()]:
+            answer = "hurt" if any(change[2] == "worse" for change in changes) else "are not shown to hurt"
+            return f"Sink tokens {answer} on {task_name(board)}: {_in_words(changes)}."
     return "The cost of sink tokens was not measured."
 
 
@@ -193,17 +206,6 @@ def _in_words(changes: list[Change]) -> str:
 def _some(names: list[str]) -> str:
     more = len(names) - _MOST_NAMED
     return joined([*names[:_MOST_NAMED], f"{more} more"] if more > 0 else names)
-
-
-def _task(board: Board) -> str:
-    """The task, with its length where its name does not give that."""
-    task, length = contest(run := board.first)
-    length = length or run.options.get("length") or run.kind.length(task)
-    return task if length == run.kind.length(task) else f"{task} at {tokens(length)}"
-
-
-def _score(run: Run) -> str:
-    return f"{run.metric} {run.score:.2f}"
 
 
 def _apply_line(run: Run, model_args: Mapping[str, Any]) -> str:
@@ -250,7 +252,7 @@ def weigh(runs: Sequence[Run], length: int) -> Evidence:
     sentences = []
     if not works(chosen, board):
         sentences.append(f"Nothing that was tried works at {tokens(length)}. Do not rely on it there.")
-    result = f"On {evidence(board)} of the test split it has {_score(winner.run)}"
+    result = f"On {evidence(board)} of the test split it has {score_words(winner.run)}"
     if winner.difference:
         sentences.append(
             f"The search chose {winner.label}. {result}. Against the best default, {default.label}, that "
@@ -263,7 +265,9 @@ def weigh(runs: Sequence[Run], length: int) -> Evidence:
         sentences.append(f"By skill: {_in_words(changes)}.")
     for other in boards[:-1]:
         if level := other.baseline:
-            sentences.append(f"At {tokens(level.run.length)}, the unscaled model has {_score(level.run)}.")
+            sentences.append(
+                f"At {tokens(level.run.length)}, the unscaled model has {score_words(level.run)}."
+            )
         if shows_short_costs([row.run for row in other.rows]):
             sentences.append(_on_short_prompts(other, _short_changes(other)))
     return Evidence(boards, chosen, sentences)

@@ -34,7 +34,7 @@ class Chart:
         self.name, self.boards, self.first = name, boards, boards[0].first
         self.runs = [row.run for board in boards for row in board.rows]
         self.scale = scale_of(self.runs)
-        self.curves = _curves(boards, self.scale.direction)
+        self.curves, self.controls = (_curves(boards, controls) for controls in (False, True))
         self.lengths = sorted({point.length for points in self.curves.values() for point in points})
         # The unscaled model at its window if that counts and was run, else on short prompts.
         baselines = [board.baseline.run for board in boards if board.baseline]
@@ -84,19 +84,19 @@ def _families(boards: Sequence[Board]) -> list[list[Board]]:
     return [group for group in groups if len({board.first.length for board in group}) > 1]
 
 
-def _curves(boards: list[Board], direction: int) -> dict[str, list[Point]]:
-    """Each method's points, best first. Not of controls, or of rows that only show short-prompt costs."""
+def _curves(boards: list[Board], controls: bool) -> dict[str, list[Point]]:
+    """The points of each method, or of each control, best first. None that only show short-prompt costs."""
     uses = Counter(row.label for board in boards for row in board.rows)
     found: dict[tuple[str, str], dict[int, Point]] = {}
     # Where a method ran twice at one length, the run with more questions stands.
     for board in sorted(boards, key=lambda board: -board.first.size):
         names, few = _tuned_names(board, boards), 0 < board.clusters < stats.MIN_CLUSTERS
         caveat = counted(board.clusters, board.first.kind.cluster) if few else ""
-        for row in board.contenders:
+        for row in set(board.rows) - set(board.contenders) if controls else board.contenders:
             if uses[row.label] > 1 or not is_stretched(row.run):
                 curve = found.setdefault((names.get(row.label, row.label), source_of(row.run)), {})
                 curve.setdefault(row.run.length, Point(row.run.length, row.run.score, row.interval, caveat))
-    sources = Counter(name for name, _ in found)
+    sources, direction = Counter(name for name, _ in found), boards[0].scale.direction
     curves = [
         (name if sources[name] == 1 else f"{name} (source={source})", [at[length] for length in sorted(at)])
         for (name, source), at in found.items()

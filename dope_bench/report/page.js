@@ -22,9 +22,9 @@ function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
-function replyItem(sample) {
+function replyItem(sample, isWrong) {
   const [id, scores, reply, answer, question] = sample.map((index) => records.texts[index]);
-  const item = element("li", "");
+  const item = element("li", "", isWrong ? "wrong" : "right");
   item.append(element("b", scores), element("small", `  ${id}`));
   if (question) item.append(element("p", question));
   item.append(reply ? element("pre", reply) : element("p", "No text.", "remark"));
@@ -34,18 +34,29 @@ function replyItem(sample) {
 
 function showReplies(button) {
   const run = records.runs[button.dataset.run];
-  const samples = button.dataset.samples?.split(",").map((index) => run.samples[index]) ?? run.samples;
+  const indices = button.dataset.samples?.split(",").map(Number) ?? [...run.samples.keys()];
+  const wrong = new Set(run.wrong), filter = dialog.querySelector("label");
+  filter.hidden = !run.wrong;  // A loss is neither right nor wrong.
+  filter.lastChild.textContent = `Only wrong replies (${indices.filter((i) => wrong.has(i)).length} of ${indices.length})`;
   document.getElementById("replies-title").textContent = button.title;
   document.getElementById("replies-facts").textContent = records.texts[run.facts];
   const list = dialog.querySelector("ol");
   list.replaceChildren();
-  for (const sample of samples) list.append(replyItem(sample));
+  for (const index of indices) list.append(replyItem(run.samples[index], wrong.has(index)));
   dialog.showModal();
   dialog.scrollTop = 0;
+}
+
+// Where the browser refuses the clipboard, the line is at least selected.
+function copyLine(button) {
+  const line = button.previousElementSibling;
+  getSelection().selectAllChildren(line);
+  navigator.clipboard?.writeText(line.textContent).then(() => (button.textContent = "Copied"));
 }
 
 document.addEventListener("click", ({ target }) => {
   if (target === dialog) dialog.close();
   else if (target.matches("[data-run]")) showReplies(target);
+  else if (target.matches(".apply button")) copyLine(target);
   else if (target.closest(".sortable th")) sortBy(target.closest("th"));
 });

@@ -13,13 +13,14 @@ from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, to_hex
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
 
 from dope_bench.report import tables
 from dope_bench.report.boards import Board, Standing, family_name
 from dope_bench.report.lengths import KEPT_SHARE, Chart
 from dope_bench.runs.labels import slug, tokens
 from dope_bench.runs.run import Run
-from dope_bench.tables import one_line
+from dope_bench.tables import counted, one_line
 
 # From 0 to 1. Lightness alone carries the order, so it survives colour blindness and a grey printer.
 PALETTE = ("#7f1d3a", "#c8473f", "#ee9a5a", "#f0d48e", "#d5efdf")
@@ -70,6 +71,23 @@ class HeatMap:
         """Whether its cells are too small to show their numbers."""
         return len(self.columns) > 14
 
+    @property
+    def cell_size(self) -> str:
+        """As in `8 questions in each cell`."""
+        sizes = {len(cell.indices) for grid in self.panels.values() for row in grid for cell in row if cell}
+        least = f"{min(sizes)} to " if len(sizes) > 1 else ""
+        return f"{least}{counted(max(sizes), 'question')} in each cell"
+
+
+Picture = Chart | HeatMap | Board  # A board's is its perplexity by position.
+
+
+def path_of(picture: Picture) -> str:
+    """Where its files go in a report, with no suffix."""
+    if isinstance(picture, Board):
+        return f"positions/{slug(picture.first.task)}"
+    return f"{'lengths' if isinstance(picture, Chart) else 'heatmaps'}/{picture.name}"
+
 
 def depth_maps(board: Board) -> list[HeatMap]:
     """A map of a board, or of each of its skills: their mean would only show which skill lies where."""
@@ -92,12 +110,15 @@ def length_maps(chart: Chart) -> list[HeatMap]:
     return [_heat_map(name, (name, chart.first.model.name), rows)]
 
 
-def files_of(picture: Chart | HeatMap) -> dict[str, bytes]:
+def files_of(picture: Picture) -> dict[str, bytes]:
     """`picture` in each format, by its suffix."""
     files = {}
     with rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = _draw_chart(picture) if isinstance(picture, Chart) else _draw_heat_map(picture)
+        if isinstance(picture, Board):
+            figure = _draw_positions(picture)
+        else:
+            figure = _draw_chart(picture) if isinstance(picture, Chart) else _draw_heat_map(picture)
         for suffix, metadata in _FORMATS.items():
             figure.savefig(file := io.BytesIO(), format=suffix, dpi=130, facecolor="white", metadata=metadata)
             figure.set_layout_engine("none")  # Laying out takes longer than drawing, and once is enough.
@@ -150,10 +171,32 @@ def _draw_chart(chart: Chart) -> Figure:
         axes.set_ylim(chart.scale.ends[0] - 0.03 * span, chart.scale.ends[1] + 0.03 * span)
     axes.set_xticks(np.log2(chart.lengths), list(map(tokens, chart.lengths)))
     axes.set(xlabel="Length in tokens", ylabel=f"{_short(chart.first.metric)}, with 95% interval")
+    _add_legend(axes, lines, names)
+    return figure
+
+
+def _draw_positions(board: Board) -> Figure:
+    names = [_short(row.label) for row in board.contenders]
+    figure = _figure(7 + _inches(names), 4.6, f"{tables.title(board)} by position", tables.subtitle(board))
+    axes, lines = figure.add_subplot(), []
+    for index, row in enumerate(board.contenders):
+        ends, losses = np.array(row.run.curve).reshape(-1, 2).T
+        style: dict[str, Any] = {"color": _CURVE_COLOURS[index % 20], "marker": "osD^vPX"[index % 7], "ms": 4}
+        lines += axes.plot(ends, np.exp(losses), **style)
+    if window := max(row.run.settings.get("train_length") or 0 for row in board.rows):
+        lines.append(axes.axvline(window, color="#566070", linestyle="--", linewidth=0.8))
+        names.append("train_length")
+    axes.set(xlabel="Position in tokens", ylabel="Perplexity since the point before", yscale="log")
+    axes.yaxis.set_major_formatter(LogFormatter())  # The usual ones write mathtext, which is off.
+    axes.yaxis.set_minor_formatter(LogFormatter())
+    _add_legend(axes, lines, names)
+    return figure
+
+
+def _add_legend(axes: Axes, lines: list[Any], names: list[str]) -> None:
     axes.grid(axis="y", color="#e4e7eb")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    return figure
 
 
 def _draw_heat_map(heat: HeatMap) -> Figure:
@@ -162,7 +205,7 @@ def _draw_heat_map(heat: HeatMap) -> Figure:
     height = 0.2 * min(len(heat.rows), 20) + 0.6 if by_length else max(0.36 * len(heat.rows), 0.8) + 0.3
     across = max(1, min(len(heat.panels), int(13 // width)))
     down = math.ceil(len(heat.panels) / across)
-    figure = _figure(max(across * width + 1, 8), down * height + 1, *heat.title)
+    figure = _figure(max(across * width + 1, 8), down * height + 1.2, *heat.title, heat.cell_size)
     for index, (method, grid) in enumerate(heat.panels.items(), 1):
         axes = figure.add_subplot(down, across, index)
         axes.set_title(_short(method), loc="left", fontsize=9.5)

@@ -3,7 +3,7 @@
 Ten depths of one needle succeed or fail together, as do the needles of one haystack, so they count as one
 draw, not ten. A score's `step` is how far one question's may well move by chance: 1 for a reply, which is
 found or lost, and far less for a smooth score such as a likelihood. Scores run from 0 to 1, unless a function
-says otherwise.
+says otherwise. Where questions have `weights`, a mean is weighted, and `step` is that of the heaviest.
 """
 
 import math
@@ -24,6 +24,8 @@ _ALL_FLIPS_UP_TO = 14
 _RANDOM_FLIPS = 8192
 _FLIPS_NEEDLESS_FROM = 500
 
+Weights = Sequence[float] | None
+
 
 @dataclass(frozen=True)
 class Difference:
@@ -31,6 +33,9 @@ class Difference:
 
     mean: float
     interval: tuple[float, float] | None = None
+
+    def __neg__(self) -> "Difference":
+        return Difference(-self.mean, self.interval and (-self.interval[1], -self.interval[0]))
 
     @property
     def sign(self) -> int:
@@ -61,14 +66,14 @@ def mean_interval(values: Sequence[float], clusters: Sequence[str]) -> tuple[flo
 
 
 def pooled_interval(
-    values: Sequence[float], clusters: Sequence[str], step: float = 1.0
+    values: Sequence[float], clusters: Sequence[str], step: float = 1.0, weights: Weights = None
 ) -> tuple[float, float] | None:
     """A 95% interval for the mean where each cluster pools unlike questions, or None with too few clusters.
 
     Such clusters are never all or nothing, so `mean_interval` would be far too wide. This is Wilson's
     interval with Student's quantile, for as many right-or-wrong draws as would give the clustered variance.
     """
-    totals, sizes = _by_cluster(np.array([values], dtype=float), clusters)
+    totals, sizes = _by_cluster(np.array([values], dtype=float), clusters, weights)
     if (count := len(sizes)) < MIN_CLUSTERS:
         return None
     questions = float(sizes.sum())
@@ -81,14 +86,14 @@ def pooled_interval(
 
 
 def open_interval(
-    values: Sequence[float], clusters: Sequence[str], step: float
+    values: Sequence[float], clusters: Sequence[str], step: float, weights: Weights = None
 ) -> tuple[float, float] | None:
     """A 95% interval for the mean of a score with no bounds, such as a loss, or None with too few clusters.
 
     Each end is the farther of Student's and the studentised cluster bootstrap's. Losses are skewed, and
     Student's interval alone then falls short on the side of the long tail.
     """
-    [totals], sizes = _by_cluster(np.array([values], dtype=float), clusters)
+    [totals], sizes = _by_cluster(np.array([values], dtype=float), clusters, weights)
     if (count := len(sizes)) < MIN_CLUSTERS:
         return None
     resamples = _RESAMPLES if count < _FLIPS_NEEDLESS_FROM else 0
@@ -110,6 +115,7 @@ def paired_differences(
     alpha: float = ALPHA,
     step: float = 1.0,
     span: float = 1.0,
+    weights: Weights = None,
 ) -> list[Difference]:
     """Means of [comparison][question] differences, with intervals that all hold together at 1 - alpha.
 
@@ -117,7 +123,7 @@ def paired_differences(
     the quantile of the largest |t| in a wild cluster bootstrap, which keeps few, coarse scores honest.
     `span` is the distance between the score's bounds, which may be infinite.
     """
-    totals, sizes = _by_cluster(np.array(differences, dtype=float), clusters)
+    totals, sizes = _by_cluster(np.array(differences, dtype=float), clusters, weights)
     means, errors = (found[0] for found in _estimate(totals, sizes, np.ones((1, len(sizes))), step))
     if len(sizes) < clusters_needed(alpha):
         return [Difference(float(mean)) for mean in means]
@@ -137,10 +143,13 @@ def clusters_needed(alpha: float) -> int:
     return max(MIN_CLUSTERS, math.ceil(1 - math.log2(alpha)))
 
 
-def _by_cluster(values: np.ndarray, clusters: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def _by_cluster(
+    values: np.ndarray, clusters: Sequence[str], weights: Weights = None
+) -> tuple[np.ndarray, np.ndarray]:
     """[row, question] values -> [row, cluster] totals and [cluster] sizes."""
-    _, index, sizes = np.unique(np.array(clusters), return_inverse=True, return_counts=True)
-    return np.array([np.bincount(index, weights=row) for row in values]), sizes.astype(float)
+    _, index = np.unique(np.array(clusters), return_inverse=True)
+    shares = np.array(weights) / max(weights) if weights else np.ones(len(index))
+    return np.array([np.bincount(index, row * shares) for row in values]), np.bincount(index, shares)
 
 
 def _lower_limit(means: np.ndarray, weights: np.ndarray) -> float:

@@ -1,27 +1,58 @@
 """A report's tables. The terminal, Markdown, LaTeX and the page show the same ones."""
 
 import json
+import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dope_bench.kinds import default_generation
 from dope_bench.prompts.options import Options
 from dope_bench.report import paper, stats
-from dope_bench.report.boards import Board, Standing, by_model, family_name, short_length
+from dope_bench.report.averages import Overview, overviews
+from dope_bench.report.boards import Board, Standing, family_name, is_unscaled, short_length
 from dope_bench.report.lengths import KEPT_SHARE, Chart, charts
 from dope_bench.runs import compare
-from dope_bench.runs.labels import tokens, with_details
-from dope_bench.runs.metrics import contest, fault_shares, lengths, percent, unscored
+from dope_bench.runs.labels import label_for, tokens, with_details
+from dope_bench.runs.metrics import GUESSED, contest, fault_shares, length_of, lengths, percent, unscored
 from dope_bench.runs.run import UNKNOWN_PROCESSOR, Run
-from dope_bench.tables import Table, as_text, counted
+from dope_bench.tables import Best, Table, as_text, counted, joined
 
+_MARKS = {"better": " ▲", "worse": " ▼"}
+_TASK_NOTES = ("cut", "template", "short")  # sentences that hold for every row of a task
 _FAULTS = {"no_words": "Empty replies", "hit_budget": "Hit token limit", "still_thinking": "Still thinking"}
 
 
 def report_text(boards: Sequence[Board], width: int | None = None) -> str:
-    """The tables for a terminal, of `width` columns if that is given."""
-    tables = [table for board in boards for table in board_tables(board)]
-    return "\n\n".join(as_text(table, width) for table in [*tables, *map(chart_table, charts(boards))])
+    """The tables for a terminal of `width` columns. A group replaces its members; summaries come last."""
+    models = overviews(boards)
+    groups = [group for own in models for group in own.groups]
+    shown = [board for board in boards if not any(board in group.members for group in groups)]
+    found = [table for board in shown + groups for table in board_tables(board)]
+    found += [*map(chart_table, charts(boards)), *(summary_table(own) for own in models if own.boards[1:])]
+    return "\n\n".join(as_text(table, width) for table in found)
+
+
+def summary_table(overview: Overview) -> Table:
+    """Each method's score on each task or group, longest first, with its averages and what it cost."""
+    names = {board: task_name(board) for board in overview.columns}
+    if len(set(names.values())) < len(names):
+        names = {board: f"{name}, {board.first.metric}" for board, name in names.items()}
+    columns = {name: board for board, name in names.items()} | overview.averages
+    rows, remarks = _grid(dict(sorted(columns.items(), key=lambda column: -column[1].length)))
+    for name, average in overview.averages.items():
+        remarks.append(f"{name}: the mean of {joined([names[own] for own in average.members])}.")
+    remarks += [f"No average for {name}: some of its tasks have no score." for name in overview.incomplete]
+
+    # Costs compare only over the same tasks.
+    timed = [_named(own) for board in overview.compared for own in board.members or [board]]
+    spent = _costs({k: [own[k].run for own in timed] for k in rows if all(k in own for own in timed)})
+    if not any(spent.values()):
+        remarks.append("Seconds and peak memory over these tasks are unknown.")
+    elif left_out := [name for board, name in names.items() if board not in overview.compared]:
+        remarks.append(f"Seconds and peak memory leave out {joined(left_out)}.")
+    cells = [own | spent.get(name, {}) for name, own in rows.items()]
+    return Table(f"Summary of {overview.model}", "methods by tasks", cells, (), remarks)
 
 
 def board_tables(board: Board) -> list[Table]:
@@ -32,10 +63,15 @@ def board_tables(board: Board) -> list[Table]:
     found = [_ranking(board, shown_elsewhere={*board.skills, second.first.metric if second else ""})]
     if board.skills:
         found.append(_skills(board))
+    if board.members:
+        rows, legend = _grid({"Average": board} | {task_name(own): own for own in board.members})
+        found.append(
+            Table(f"{title(board)}, by task", "averaged as its authors do", [*rows.values()], (), legend)
+        )
     if second:
-        name, rows = second.first.metric, [_cells(row, second) for row in second.rows]
+        name, cells = second.first.metric, [_cells(row, second) for row in second.rows]
         about = _with_direction("more sensitive, but fluency alone can move it", second)
-        found.append(Table(f"{title(board)}, {name}", about, rows, essential=("Method", name, "Verdict")))
+        found.append(Table(f"{title(board)}, {name}", about, cells, essential=("Method", name, "Verdict")))
     return found
 
 
@@ -62,28 +98,43 @@ def chart_table(chart: Chart) -> Table:
     return Table(heading, about, rows, remarks=remarks, essential=("Method", "Effective length"))
 
 
-def overview_tables(boards: Sequence[Board]) -> list[Table]:
-    """For each model with several tasks, methods by tasks. Nothing is averaged."""
-    found = []
-    for own in by_model(boards):
-        columns = {f"{title(board)}, {board.first.metric}": board for board in own}
-        rows = []
-        for label in dict.fromkeys(row.label for board in own for row in board.rows):
-            cells = {k: f"{row.run.score:.3f}" if (row := b.row(label)) else "" for k, b in columns.items()}
-            rows.append({"Method": label} | cells)
-        if len({family_name(board.first) for board in own}) > 1 or (own[1:] and not charts(own)):
-            found.append(Table("All tasks", f"{own[0].first.model.name}, scores only", rows))
-    return found
-
-
 def title(board: Board) -> str:
     """The task, with its split and its options where they are not the default."""
     run = board.first
     task, length = contest(run)
-    details = [f"{length} tokens"] if length else []
+    details = [f"{length} tokens"] if length and length != _named_length(run) else []
     if run.split != "test":
         details.append(f"{run.split} split")
     return with_details(task, details + _task_options(run))
+
+
+def task_name(board: Board) -> str:
+    """The task, with its length where its name does not give that."""
+    task, length = contest(run := board.first)
+    length = length or run.options.get("length") or _named_length(run)
+    return task if length == _named_length(run) else f"{task} at {tokens(length)}"
+
+
+def metric_name(run: Run) -> str:
+    """The name of what `score_text` shows. RULER names its score after the length."""
+    return "perplexity" if _is_log_perplexity(run) else "score" if length_of(run.metric) else run.metric
+
+
+def score_text(run: Run, digits: int = 3) -> str:
+    """The score. A loss on the perplexity task is ranked and tested as a loss, but read as a perplexity."""
+    return f"{math.exp(run.score):.2f}" if _is_log_perplexity(run) else f"{run.score:.{digits}f}"
+
+
+def score_words(run: Run) -> str:
+    """As in `recall 0.52`."""
+    return f"{metric_name(run)} {score_text(run, 2)}"
+
+
+def hidden_method(run: Run) -> str:
+    """The method and its settings, if the label is the user's own and does not name them."""
+    if not run.method or re.match(rf"{re.escape(run.method)}( \(|,|$)|.*, exported", run.label):
+        return ""
+    return label_for(run.settings | {"train_length": None, "target_length": None})
 
 
 def subtitle(board: Board) -> str:
@@ -105,11 +156,18 @@ def evidence(board: Board, count: int | None = None) -> str:
     return counted(count or board.clusters, "question" if unit == "document" else unit)
 
 
-def notes(run: Run) -> str:
+def notes(run: Run, but: Sequence[str] = ()) -> str:
     """A run's free notes on one line."""
-    given = {key.replace("_", " "): value for key, value in run.notes.items() if value not in (None, False)}
+    given = {k.replace("_", " "): v for k, v in run.notes.items() if v not in (None, False) and k not in but}
     texts = (key if value is True else f"{key}: {value}" for key, value in given.items())
     return "; ".join(filter(None, (unscored(run), *texts)))
+
+
+def missing_problems(run: Run) -> str:
+    """Why a many-shot run's replies stand without their problems, if they do."""
+    if run.kind.scorer != "problem" or run.questions or not run.samples:
+        return ""
+    return "The problems are not shown, since run files leave a data set's text out. Set DOPE_BENCH_MATH."
 
 
 def difference_text(difference: stats.Difference | None) -> str:
@@ -134,16 +192,85 @@ def no_sinks(board: Board) -> str | None:
     return f"These tokens are no sinks for this model: run again with sink_token={sinks['better']}."
 
 
+def _is_log_perplexity(run: Run) -> bool:
+    return run.kind.name == "perplexity" and run.metric == run.kind.ranks
+
+
+def _grid(columns: dict[str, Board]) -> tuple[dict[str, dict[str, str]], list[str]]:
+    """Each method's cells, in the order of the first column with the most methods, and how to read them."""
+    named = {board: _named(board) for board in columns.values()}
+    leading = sorted(named, key=lambda b: (-len(named[b]), not b.measures_ability, -b.length, -b.first.size))
+    runs = {name: row.run for board in leading for name, row in named[board].items()}
+    rows = {name: {"Method": name} for name in runs}
+    for heading, board in columns.items():
+        heading += "" if board.scale.higher_is_better else " (lower is better)"
+        heading += " †" if any("cut" in own.first.notes for own in board.members or [board]) else ""
+        ranks = {row.rank for row in board.contenders}
+        for name, cells in rows.items():
+            row = named[board].get(name)
+            text = score_text(row.run) + _MARKS.get(row.verdict, "") if row else ""
+            is_best = row and row.rank == min(ranks) < max(ranks) and GUESSED not in row.run.notes
+            cells[heading] = Best(text) if is_best else text
+
+    tasks = {name: board for name, board in columns.items() if not name.startswith(("Average", "Overall"))}
+    references = {name: b.reference.label for name, b in tasks.items() if b.reference and b.rows[1:]}
+    legend = [
+        *_by_column("▲ and ▼ mark what is clearly better and worse than", references),
+        *_by_column("Metric:", {name: metric_name(board.first) for name, board in tasks.items()}),
+        *_by_column("Questions:", {name: str(board.first.size) for name, board in tasks.items()}),
+        *_by_column("Methods are set for", {name: _other_target(board) for name, board in tasks.items()}),
+        *(f"{name}: {warning}" for name, board in tasks.items() for warning in _warnings(board)),
+        *(f"{name} is {method}." for name, run in runs.items() if (method := hidden_method(run))),
+    ]
+    return rows, legend
+
+
+def _by_column(opening: str, facts: dict[str, str]) -> list[str]:
+    """As in `Questions: 160 on a and b; 32 on c.`, or with one fact for all, `Questions: 160.`"""
+    places = {fact: [name for name in facts if facts[name] == fact] for fact in facts.values() if fact}
+    parts = [fact if len(own) == len(facts) else f"{fact} on {joined(own)}" for fact, own in places.items()]
+    return [f"{opening} {'; '.join(parts)}."] if parts else []
+
+
+def _costs(runs: dict[str, list[Run]]) -> dict[str, dict[str, str]]:
+    """The total seconds and the peak memory of each row's runs, without a column that no row knows."""
+    found: dict[str, dict[str, str]] = {}
+    for name, own in runs.items():
+        seconds = [run.seconds for run in own if run.seconds is not None]
+        peaks = [run.peak_bytes / 2**30 for run in own if run.peak_bytes is not None]
+        found[name] = {"Seconds": f"{sum(seconds):,.1f}"} if 0 < len(seconds) == len(own) else {}
+        found[name] |= {"Peak GiB": f"{max(peaks):.2f}"} if 0 < len(peaks) == len(own) else {}
+    unknown = {heading: "unknown" for cells in found.values() for heading in cells}
+    return {name: unknown | cells for name, cells in found.items()}
+
+
+def _other_target(board: Board) -> str:
+    """The target length that every method's label names, unless that is the task's own."""
+    found = {"".join(re.findall(r"\bT=(\w+)", row.label)) for row in board.rows if not is_unscaled(row.run)}
+    return "".join(found - {tokens(board.length)}) if len(found) == 1 else ""
+
+
+def _named(board: Board) -> dict[str, Standing]:
+    """The contenders by their labels less the column's target length, so that a method has one row."""
+    target = f"T={_other_target(board) or tokens(board.length)}"
+    pattern = rf"(?<=\(){target}, |, {target}\b| \({target}\)"
+    named = {re.sub(pattern, "", row.label): row for row in board.contenders}
+    return named if len(named) == len(board.contenders) else {row.label: row for row in board.contenders}
+
+
 def _ranking(board: Board, shown_elsewhere: set[str]) -> Table:
     faults = {row: fault_shares(row.run) for row in board.rows}
     seen = {name: heading for name, heading in _FAULTS.items() if any(f.get(name) for f in faults.values())}
+    spent = _costs({row.label: [row.run] for row in board.rows})
     rows = []
     for row in board.rows:
         cells = {"#": str(row.rank)} | _cells(row, board)
         cells |= {k: f"{score:.3f}" for k, score in row.run.scores.items() if k not in shown_elsewhere}
+        if _is_log_perplexity(row.run):
+            cells["perplexity"] = score_text(row.run)
         cells |= {heading: percent(faults[row][k]) for k, heading in seen.items() if k in faults[row]}
         cells["Paper (reported)"] = "; ".join(map(str, paper.reported_for(row.run)))
-        rows.append(cells)
+        rows.append(cells | spent[row.label])
     remarks = _remarks(board)
     if any(cells["Paper (reported)"] for cells in rows):
         remarks.append(f'Paper: as reported in "{paper.TITLE}", on its own prompts; not measured here.')
@@ -160,7 +287,7 @@ def _cells(row: Standing, board: Board) -> dict[str, str]:
         f"vs {board.reference.label if board.reference else ''}": difference_text(row.difference),
         "Verdict": row.verdict if board.rows[1:] else "",
         "vs random heads": f"{difference_text(control)} {board.verdict(control)}" if control else "",
-        board.first.kind.twin_heading: difference_text(row.drop),
+        f"vs {board.first.kind.clean_twin(board.first.task)}": difference_text(row.drop and -row.drop),
     }
 
 
@@ -189,12 +316,20 @@ def _warnings(board: Board) -> list[str]:
         found.append("Tuning scores: the best of them is flattered by having been picked here.")
     if warning := no_sinks(board):
         found.append(warning)
+    for key in _TASK_NOTES:
+        if noted := [own.first for own in board.members or [board] if key in own.first.notes]:
+            where = f"In {len(noted)} of its tasks, as in {noted[0].task}: " if board.members else ""
+            found.append(f"{'† ' if key == 'cut' else ''}{where}{noted[0].notes[key].removesuffix('.')}.")
     return found
 
 
 def _remarks(board: Board) -> list[str]:
     run, sinks = board.first, _sinks(board)
-    found = [f"{row.label}: {note}" for row in board.rows if (note := notes(row.run))]
+    found = [f"{row.label} is {method}." for row in board.rows if (method := hidden_method(row.run))]
+    found += [f"{row.label}: {note}" for row in board.rows if (note := notes(row.run, but=_TASK_NOTES))]
+    if board.contenders != board.rows:
+        found.append("Rows on random heads are controls for DoPE, and no methods of their own.")
+    found += filter(None, [missing_problems(run)])
     if not run.samples:
         found.append("No intervals or replies: run lm_eval with --log_samples.")
     elif not board.is_testable:
@@ -202,7 +337,7 @@ def _remarks(board: Board) -> list[str]:
     elif board.clusters < stats.MIN_CLUSTERS:
         found.append(f"Too few samples: intervals and verdicts take {evidence(board, stats.MIN_CLUSTERS)}.")
     if board.reference is None and board.rows[1:]:
-        found.append("No differences: the row that --reference names is not among these rows.")
+        found.append("No differences: --reference names none of these rows, or several.")
     if "share" in sinks:
         share, plain = sinks["share"], sinks["plain_share"]
         found.append(f"The tokens draw {share:.1%} of attention, and plain words {plain:.1%}.")
@@ -225,8 +360,14 @@ def _with_direction(text: str, board: Board) -> str:
     return text if board.scale.higher_is_better else f"{text}; lower is better"
 
 
+def _named_length(run: Run) -> int:
+    """The length that ends the task's name, or 0. `compare` puts one there for another suite's task too."""
+    return run.kind.length(run.task) or (run.length if run.task.endswith(f"_{tokens(run.length)}") else 0)
+
+
 def _task_options(run: Run) -> list[str]:
-    defaults = vars(Options()) | {"length": run.kind.length(run.task), "num_fewshot": 0}
+    """Those that are not the default, as `name=value`."""
+    defaults = vars(Options()) | {"length": _named_length(run), "num_fewshot": 0}
     return _changed(run.options | {"sink_token": run.sinks.get("token")}, defaults)
 
 

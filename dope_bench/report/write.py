@@ -18,15 +18,17 @@ from markupsafe import Markup
 from dope_bench.files import write_atomic
 from dope_bench.kinds import our_kinds
 from dope_bench.report import plots, tables
+from dope_bench.report.averages import overviews
 from dope_bench.report.boards import Board, Standing
 from dope_bench.report.conclusions import Conclusion, conclude
 from dope_bench.report.lengths import Chart, charts
 from dope_bench.report.paper import reported_for
 from dope_bench.report.stats import Difference
 from dope_bench.runs import compare
+from dope_bench.runs.labels import slug
 from dope_bench.runs.metrics import FAULTS, fault_shares
 from dope_bench.runs.run import Run
-from dope_bench.tables import Table, as_latex, as_markdown, markdown, one_line, visible
+from dope_bench.tables import Best, Table, as_latex, as_markdown, markdown, one_line, visible
 from dope_bench.version import __version__
 
 FORMAT = 1
@@ -38,52 +40,70 @@ _SAMPLE_FIELDS = "board task split model label id cluster depth length score rep
 class Section:
     """A part of the page and of the Markdown file, headed by its first table."""
 
+    model: str
     tables: list[Table]
-    maps: Sequence[plots.HeatMap] = ()
-    board: Board | None = None
-    chart: Chart | None = None
-    pictures: dict[str, bytes] = field(default_factory=dict)  # each PNG that was written, by its path
+    pictures: Sequence[plots.Picture] = ()
+    board: Board | None = None  # whose replies it shows
+    conclusions: Sequence[Conclusion] = ()  # a summary has its model's, if there is one
+    figures: dict[str, bytes] = field(default_factory=dict)  # each picture's PNG, by its path with no suffix
 
 
 def write_report(boards: Sequence[Board], folder: Path) -> Path:
     """Write every file of the report into `folder`, and return the page's path."""
-    curves, conclusions = charts(boards), conclude(boards)
-    sections = [Section([table]) for table in tables.overview_tables(boards)]
-    sections += [Section([tables.chart_table(c)], plots.length_maps(c), chart=c) for c in curves]
-    sections += [Section(tables.board_tables(b), plots.depth_maps(b), board=b) for b in boards]
-    _write_data(boards, curves, folder)
-    _write_figures(sections, folder)
-    latex = ["% Needs \\usepackage{booktabs,adjustbox}.", *(as_latex(t) for s in sections for t in s.tables)]
-    write_atomic(folder / "leaderboard.tex", "\n\n".join(latex) + "\n")
-    write_atomic(folder / "leaderboard.md", "\n\n".join(_markdown(conclusions, sections)) + "\n")
-    write_atomic(page := folder / "index.html", _page(conclusions, sections))
+    curves, models = charts(boards), overviews(boards)
+    groups = [group for own in models for group in own.groups]
+    summaries = [Section(m.model, [tables.summary_table(m)], conclusions=conclude(m.boards)) for m in models]
+    details = [
+        Section(c.first.model.name, [tables.chart_table(c)], [c, *plots.length_maps(c)]) for c in curves
+    ]
+    for board in (*groups, *boards):
+        pictures: Sequence[plots.Picture] = [board] if board.first.curve else plots.depth_maps(board)
+        details.append(Section(board.first.model.name, tables.board_tables(board), pictures, board))
+    details.sort(key=lambda section: section.model)
+    _write_data([*boards, *groups], curves, folder)
+    _write_figures(details, folder)
+    write_atomic(folder / "summary.tex", _latex(summaries))
+    write_atomic(folder / "leaderboard.tex", _latex(summaries + details))
+    write_atomic(folder / "leaderboard.md", "\n\n".join(_markdown(summaries + details)) + "\n")
+    write_atomic(page := folder / "index.html", _page(summaries, details))
     return page
+
+
+def _unique(name: str, seen: Counter[str]) -> str:
+    seen[name] += 1
+    return f"{name}.{seen[name]}" if seen[name] > 1 else name
 
 
 def _write_figures(sections: list[Section], folder: Path) -> None:
     seen: Counter[str] = Counter()
     for section in sections:
-        for picture in filter(None, (section.chart, *section.maps)):
-            seen[stem := f"{'lengths' if picture is section.chart else 'heatmaps'}/{picture.name}"] += 1
-            stem += f".{seen[stem]}" if seen[stem] > 1 else ""
+        for picture in section.pictures:
+            stem = _unique(plots.path_of(picture), seen)
             for suffix, content in (drawn := plots.files_of(picture)).items():
                 write_atomic(folder / f"{stem}.{suffix}", content)
-            section.pictures[f"{stem}.png"] = drawn["png"]
+            section.figures[stem] = drawn["png"]
 
 
-def _markdown(conclusions: list[Conclusion], sections: list[Section]) -> Iterator[str]:
+def _latex(sections: list[Section]) -> str:
+    seen: Counter[str] = Counter()
+    floats = [as_latex(t, _unique(f"tab:{slug(t.title)}", seen)) for own in sections for t in own.tables]
+    floats[9:-1:10] = [f"{text}\n\\clearpage" for text in floats[9:-1:10]]  # LaTeX queues only so many.
+    return "\n\n".join(["% Needs \\usepackage{booktabs}.", *floats]) + "\n"
+
+
+def _markdown(sections: list[Section]) -> Iterator[str]:
     yield "# dope-bench leaderboard"
-    for conclusion in conclusions:
-        yield f"## {markdown(conclusion.model)}"
-        yield markdown(" ".join(conclusion.sentences))
-        if conclusion.apply_line:
-            yield f"```python\n{one_line(conclusion.apply_line)}\n```"
     for section in sections:
+        for conclusion in section.conclusions:
+            yield f"## {markdown(conclusion.model)}"
+            yield markdown(" ".join(conclusion.sentences))
+            if conclusion.apply_line:
+                yield f"```python\n{one_line(conclusion.apply_line)}\n```"
         yield from (as_markdown(table, 3 if index else 2) for index, table in enumerate(section.tables))
-        yield from (f"![{markdown(path)}]({path})" for path in section.pictures)
+        yield from (f"![{markdown(stem)}]({stem}.png)" for stem in section.figures)
 
 
-def _page(conclusions: list[Conclusion], sections: list[Section]) -> str:
+def _page(summaries: list[Section], details: list[Section]) -> str:
     """One HTML file. Its policy lets only its own script run and nothing load, should any escape fail."""
 
     def shown(value: Any) -> Any:
@@ -91,14 +111,17 @@ def _page(conclusions: list[Conclusion], sections: list[Section]) -> str:
 
     parts = (files("dope_bench.report") / f"page.{suffix}" for suffix in ("html", "css", "js"))
     html, style, script = (part.read_text(encoding="utf-8") for part in parts)
-    boards = [own for s in sections if s.board for own in (s.board, *s.board.skills.values())]
-    runs = [row.run for board in boards for row in board.rows]
-    numbers = {id(run): number for number, run in enumerate(runs)}
+    boards = [s.board for s in details if s.board and not s.board.members]
+    rows = {row: own for board in boards for own in (board, *board.skills.values()) for row in own.rows}
+    numbers = {id(row.run): number for number, row in enumerate(rows)}
     jinja = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, finalize=shown)
     return jinja.from_string(html).render(
-        conclusions=conclusions,
-        sections=sections,
-        records=_records(runs),
+        summaries=summaries,
+        details=details,
+        tables=tables,
+        plot_range=_plot_range,
+        is_best=lambda text: isinstance(text, Best),
+        records=_records([(row.run, board) for row, board in rows.items()]),
         number=lambda run: numbers[id(run)],
         base64=lambda content: base64.b64encode(content).decode(),
         palette=", ".join(plots.PALETTE),
@@ -109,7 +132,13 @@ def _page(conclusions: list[Conclusion], sections: list[Section]) -> str:
     )
 
 
-def _records(runs: Sequence[Run]) -> dict[str, Any]:
+def _plot_range(board: Board) -> tuple[float, float]:
+    """The ends of the ranked plot: the score's own bounds, or else those of the intervals."""
+    ends = [end for row in board.contenders for end in row.interval or (row.run.score,)]
+    return board.scale.ends if board.measures_ability else (min(ends), max(ends) + 1e-9)
+
+
+def _records(runs: Sequence[tuple[Run, Board]]) -> dict[str, Any]:
     """The replies that the page's script shows. Methods often reply alike, so each text is stored once."""
     texts: dict[str, int] = {}
 
@@ -117,7 +146,7 @@ def _records(runs: Sequence[Run]) -> dict[str, Any]:
         return texts.setdefault(visible(text or ""), len(texts))
 
     records = []
-    for run in runs:
+    for run, board in runs:
         facts = {"backend": run.model.backend, **run.settings, **run.options}
         facts |= {f"sha256 of {name}": digest[:12] for name, digest in run.sources.items()}
         facts |= {"heads": "+".join(run.heads), "target": ", ".join(map(str, run.targets))}
@@ -127,7 +156,10 @@ def _records(runs: Sequence[Run]) -> dict[str, Any]:
             outcome = ", ".join(f"{name} {value:.2f}" for name, value in s.metrics.items())
             outcome += _ENDINGS.get(s.ending or "", "")
             samples.append(list(map(stored, (s.id, outcome, s.reply, run.answer(s), run.question(s)))))
-        records.append({"facts": stored(f"{run.task}: {about}"), "samples": samples})
+        graded = board.measures_ability and board.is_testable and not board.scale.smooth
+        wrong = [index for index, value in enumerate(run.values) if value < 1] if graded else None
+        facts_text = f"{run.task}: {about}. {tables.missing_problems(run)}"
+        records.append({"facts": stored(facts_text), "samples": samples, "wrong": wrong})
     return {"runs": records, "texts": list(texts)}
 
 
@@ -139,7 +171,7 @@ def _write_data(boards: Sequence[Board], curves: list[Chart], folder: Path) -> N
         for row in board.rows:
             rows.append(_row(number, board, row, list(dict.fromkeys(further))))
             details.append(rows[-1] | _details(row.run))
-            samples += _sample_lines(number, row)
+            samples += () if board.members else _sample_lines(number, row)
     content = {"format": FORMAT, "package_version": __version__, "rows": details}
     content["lengths"] = list(map(_lengths, curves))
     write_atomic(folder / "leaderboard.json", json.dumps(content, indent=1) + "\n")
@@ -169,12 +201,15 @@ def _row(number: int, board: Board, row: Standing, further: list[str]) -> dict[s
         "could_miss": row.difference.missed if row.difference else None,
         "control": "; ".join(row.controls) or None,
     }
+    last = dict.fromkeys(FAULTS) | fault_shares(run) | {"seconds": run.seconds, "peak_bytes": run.peak_bytes}
     parts = {own.first.metric: own for own in (board.second, *board.skills.values()) if own}
+    taken = {*fields, *last, *_details(run)}
     for name in further:
         own = parts[name].row(row.label) if name in parts else None
-        fields |= _estimate(name, Difference(own.run.score, own.interval) if own else None)
-        fields |= _comparisons(f"{name}_", parts.get(name, board), own)
-    return fields | dict.fromkeys(FAULTS) | fault_shares(run)
+        key = f"skill_{name}" if name in taken else name  # A user's skill may have any name.
+        fields |= _estimate(key, Difference(own.run.score, own.interval) if own else None)
+        fields |= _comparisons(f"{key}_", parts.get(name, board), own)
+    return fields | last
 
 
 def _comparisons(prefix: str, board: Board, row: Standing | None) -> dict[str, Any]:
@@ -195,7 +230,7 @@ def _estimate(name: str, estimate: Difference | None) -> dict[str, float | None]
 
 def _details(run: Run) -> dict[str, Any]:
     """What the JSON file adds to a row."""
-    stored = ("scores", "task_version", "settings", "heads", "targets", "options", "sinks")
+    stored = ("scores", "task_version", "settings", "heads", "targets", "options", "sinks", "curve")
     found = {"paper": list(map(asdict, reported_for(run))), "plugins": run.sources}
     return found | {"model_details": asdict(run.model)} | {name: getattr(run, name) for name in stored}
 
@@ -203,7 +238,8 @@ def _details(run: Run) -> dict[str, Any]:
 def _lengths(chart: Chart) -> dict[str, Any]:
     curves = [
         {"name": name, "points": list(map(asdict, own)), "effective_length": chart.effective_length(own)}
-        for name, own in chart.curves.items()
+        | {"control": name in chart.controls}
+        for name, own in (chart.curves | chart.controls).items()
     ]
     return {"name": chart.name, "metric": chart.first.metric, "threshold": chart.threshold, "curves": curves}
 

@@ -9,11 +9,14 @@ from dope_bench.cli import main
 from dope_bench.methods.settings import Settings
 from dope_bench.runs.labels import label_for, tokens
 from dope_bench.runs.records import write_run
-from dope_bench.runs.run import Model, Run, Sample
+from dope_bench.runs.run import Cost, Group, Model, Run, Sample
 
 REAL_RUNS = Path(__file__).with_name("real_runs")  # of a 4-bit copy of the 135M model, written by 0.2.0
 MODEL = Model(name="tiny", id="weights-1", dtype="float32")
 VERSION = "90"  # later than any task's, so that made-up scores are not scored again on reading
+RULER = [f"niah_{kind}_{number}" for kind in ("single", "multikey") for number in (1, 2, 3)]
+RULER += ["niah_multiquery", "niah_multivalue", "ruler_vt", "ruler_cwe", "ruler_fwe"]
+RULER += ["ruler_qa_squad", "ruler_qa_hotpot"]
 DEPTHS = (0, 11, 22, 33, 44, 56, 67, 78, 89, 100)
 
 
@@ -87,6 +90,28 @@ def mixed_run(method, *, length=16384, haystacks=10, settings=None, text_loss=3.
         answers={s.id: f"answer {s.id}" for s in samples if s.reply},
         questions={s.id: f"Asked {s.id}?" for s in samples if s.reply},
     )
+
+
+def suite_run(method, task, scores, *, length=16384, groups=(), seconds=None, **fields):
+    """A run of `compare` on another suite's task, with one of `scores` for each question."""
+    metric, cost = fields.pop("metric", "score"), Cost(seconds and seconds / len(scores), seconds and 2**30)
+    samples = (
+        Sample(id=str(n), cluster=str(n), prompt=task, metrics={metric: float(score)}, reply="a", cost=cost)
+        for n, score in enumerate(scores)
+    )
+    given = {"task": f"{task}_{tokens(length)}", "options": {"length": length}, "targets": (length,)}
+    return make_run(method, **given, metric=metric, groups=groups, samples=tuple(samples), **fields)
+
+
+def ruler_runs(levels, lengths=(16384, 32768), size=12):
+    """All of RULER, as `compare` stores it. Each method answers its share of `levels`, roughly."""
+    rng, runs = np.random.default_rng(0), []
+    for length in lengths:
+        weights = {f"{task}_{tokens(length)}": 1 / len(RULER) for task in RULER}
+        how = {"length": length, "metric": str(length), "seconds": 99.0}
+        how["groups"] = (Group(name=f"ruler_{tokens(length)}", weights=weights),)
+        runs += [suite_run(m, task, rng.random(size) < levels[m], **how) for m in levels for task in RULER]
+    return runs
 
 
 def as_version_1(run):

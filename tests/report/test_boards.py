@@ -6,10 +6,11 @@ import yaml
 
 from dope_bench.errors import DopeError
 from dope_bench.files import data_dir
+from dope_bench.report.averages import overviews
 from dope_bench.report.boards import build_boards
 from dope_bench.report.paper import Reported, reported_for
 from dope_bench.report.stats import Difference
-from dope_bench.report.tables import board_tables, difference_text, overview_tables
+from dope_bench.report.tables import board_tables, difference_text
 from dope_bench.runs.run import Model
 from dope_bench.tables import as_text
 from tests.report.runs import MODEL, make_run, with_other_prompts, without_samples
@@ -83,6 +84,13 @@ def test_the_reference_is_the_plain_row_or_the_one_named():
         build_boards(runs, "pii")
 
 
+def test_the_reference_may_be_a_method_that_one_row_has():
+    scaled = [make_run("dca", settings={"logit_scale": scale}) for scale in (1.1, 1.2)]
+    assert build_boards([PI, scaled[0]], "dca")[0].reference.label == "dca (logit_scale=1.1)"
+    with pytest.raises(DopeError, match=r"Several rows are dca.*1\.1.*1\.2"):
+        build_boards([PI, *scaled], "dca")
+
+
 @pytest.mark.parametrize(
     ("odd", "reason"),
     [
@@ -127,7 +135,7 @@ def test_two_models_of_like_names_never_share_a_table(fingerprints):
     ]
     boards = build_boards([make_run(model=model, task=task) for model in models for task in "ab"])
     assert [len(board.rows) for board in boards] == [1] * 4
-    assert len(overview_tables(boards)) == 2
+    assert len(overviews(boards)) == 2
 
 
 @pytest.mark.parametrize(

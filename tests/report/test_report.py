@@ -9,11 +9,15 @@ import sys
 from html.parser import HTMLParser
 
 import pytest
+import torch
 from markdown_it import MarkdownIt
 from PIL import Image
 
+import dope_bench
 from dope_bench.report.plots import PALETTE
+from scripts.readme_results import ROOT
 from tests.report.runs import cli, make_run, save
+from tests.tiny import tiny_model
 
 HOSTILE = '=1+1|</script><script>document.title="x"</script><img src=x>'
 HOSTILE += " [a](b) *c* _d_ $\\e$ &lt; \x1b[2J\u202e\ud800\nf"
@@ -69,9 +73,9 @@ def test_no_csv_field_is_a_formula(report):
 
 def test_markdown_renders_foreign_text_literally(report):
     rendered = MarkdownIt().enable("table").render((report / "leaderboard.md").read_text(encoding="utf-8"))
-    cells = re.findall(r"<td[^>]*>(.*?)</td>", rendered)
+    cells = re.findall(r"<td[^>]*>(.*?)</td>", re.sub("</?strong>", "", rendered))
     assert "<" not in "".join(cells) and "<script" not in rendered and "<a " not in rendered
-    assert [html.unescape(cell) for cell in cells[1:3]] == [SHOWN.replace("\n", " "), "1.000"]
+    assert [html.unescape(cell) for cell in cells[:2]] == [SHOWN.replace("\n", " "), "1.000 ▲"]
     assert (report / re.search(r'<img src="(.*?)"', rendered)[1]).is_file()
 
 
@@ -86,7 +90,9 @@ def test_the_page_has_no_foreign_markup_and_loads_nothing(report):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed((report / "index.html").read_text(encoding="utf-8"))
     assert [tag for tag, _ in tags].count("script") == 2
-    assert not [tag for tag, given in tags if "src" in given or given.get("href", "#")[0] != "#"]
+    assert not [tag for tag, given in tags if "src" in given or ("href" in given and tag != "a")]
+    links = {given["href"] for _, given in tags if given.get("href", "#")[0] != "#"}
+    assert {report / link for link in links} == set(report.rglob("*.*")) - {report / "index.html"}
 
 
 def test_a_picture_puts_each_score_where_its_length_and_depth_are(tmp_path):
@@ -121,9 +127,92 @@ def test_a_folder_without_runs_is_an_error_even_beside_a_full_one(tmp_path, caps
 
 
 # Runs in a frame's parent, so that the page under test is unchanged and keeps its own security policy.
-DRIVER = """<iframe src="index.html"></iframe><pre id="seen"></pre><script>
+DRIVER = """<iframe src="index.html" width="%d" height="%d" frameborder="0"></iframe>
+<pre id="seen"></pre><script>
 onload = () => {
-  const page = frames[0].document, table = page.querySelector(".sortable"), seen = {};
+  const view = frames[0], page = view.document, seen = {};
+  const all = (selector) => [...page.querySelectorAll(selector)];
+  %s
+  document.getElementById("seen").textContent = JSON.stringify(seen);
+};
+</script>"""
+
+
+def browse(report, folder, script, size=(1280, 720)):
+    """What `script` puts into `seen`, with the report's page open in Chromium."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs chromium on PATH")
+    shutil.copy(report / "index.html", folder)
+    (driver := folder / "driver.html").write_text(DRIVER % (*size, script))
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--hide-scrollbars"]
+    flags += ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    flags += [f"--user-data-dir={folder / 'profile'}", "--allow-file-access-from-files"]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [chromium, *flags, "--dump-dom", driver.as_uri()]
+    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    return json.loads(html.unescape(re.search(r'<pre id="seen">(.*?)</pre>', dom, re.DOTALL)[1]))
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dope_bench.report.plots.files_of", lambda picture: {"png": b""})
+        assert cli("report", ROOT / "results", "--output", folder := tmp_path_factory.mktemp("study")) == 0
+    return folder
+
+
+LAYOUT = """
+  const box = (element) => element.getBoundingClientRect();
+  const across = (element) => box(element).left >= 0 && box(element).right <= view.innerWidth;
+  const first = all("h2, p").filter((element) => across(element) && box(element).bottom <= view.innerHeight);
+  seen.first = first.map((element) => element.textContent).join(" ");
+  seen.overflow = page.documentElement.scrollWidth - view.innerWidth;
+  for (const scroller of all(".scroll:has(.sortable)")) scroller.scrollLeft = 5000;
+  seen.hidden = all(".label, .heat button").filter((element) => !across(element)).length;
+  seen.cells = all(".heat button").length;
+"""
+
+
+@pytest.mark.parametrize("size", [(1280, 720), (390, 664)])
+def test_the_first_screen_has_the_answers_and_no_name_or_cell_is_out_of_sight(study, tmp_path, size):
+    seen = browse(study, tmp_path, LAYOUT, size)
+    for answer in ("dynamic_ntk leads", "dca (logit_scale=yarn) leads", "a clear loss for dope_all"):
+        assert answer in seen["first"]
+    assert seen["first"].count("DoPE is not shown to help") == 2
+    assert seen["cells"] > 450 and not seen["hidden"] and not seen["overflow"]
+
+
+COPY = """
+  seen.copied = [];
+  const clipboard = { writeText: async (text) => seen.copied.push(text) };
+  Object.defineProperty(view.navigator, "clipboard", { value: clipboard });
+  for (const button of all(".apply button")) button.click();
+"""
+
+
+def test_the_copied_apply_line_runs_and_is_the_readmes(study, tmp_path):
+    line = browse(study, tmp_path, COPY)["copied"][-1]
+    model, tokens = tiny_model(max_position_embeddings=8192), torch.arange(40)[None]
+    before = model(tokens).logits
+    [readmes] = re.findall(r"^dope_bench\.apply\(.*?\)", (ROOT / "README.md").read_text(), re.MULTILINE)
+    logits = []
+    for text in (line, readmes):
+        with eval(text, {"dope_bench": dope_bench, "model": model}):
+            logits.append(model(tokens).logits)
+    assert logits[0].equal(logits[1]) and not logits[0].allclose(before, atol=1e-3)
+
+
+def test_the_page_says_what_a_label_hides_and_shows_a_drop_as_negative(study):
+    page = html.unescape((study / "index.html").read_text(encoding="utf-8"))
+    assert "chosen by extend is dope_all (on self_extend, L11H0, group_size=6, logit_scale=1.143)" in page
+    assert "-0.640 [" in page and "+0.640" not in page
+    assert "random heads" not in page.partition("<nav>")[0] + page.split('id="section-5"')[1].split("<img")[0]
+    assert "DOPE_BENCH_MATH" in page
+
+
+INTERACT = """
+  const table = page.querySelector("#section-1 .sortable");
   const click = (title) => {
     [...table.querySelectorAll("th button")].find((button) => button.textContent === title).click();
     return [...table.querySelectorAll("td.label button")].map((cell) => cell.textContent.slice(0, 3));
@@ -131,31 +220,19 @@ onload = () => {
   seen.orders = ["recall", "recall", "Method", "vs dynamic_ntk", "vs dynamic_ntk"].map(click);
   page.querySelector('.heat [title^="pi, depth 89%"]').click();
   seen.open = page.querySelector("dialog").open;
-  seen.replies = [...page.querySelectorAll("dialog pre")].map((reply) => reply.textContent);
-  seen.injected = page.querySelectorAll("img, dialog script").length;
-  document.getElementById("seen").textContent = JSON.stringify(seen);
-};
-</script>"""
+  const replies = () => all("dialog pre").filter((pre) => pre.offsetHeight).map((pre) => pre.textContent);
+  seen.replies = replies();
+  seen.injected = all("img, dialog script").length;
+  page.querySelector("dialog form button").click();
+  table.querySelector('[title="pi"]').click();
+  page.querySelector("dialog input").click();
+  seen.wrong = replies().map((reply) => Number(reply.split(" ").pop()));
+"""
 
 
-def test_a_browser_sorts_the_table_and_opens_the_replies_behind_a_cell(report, tmp_path):
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs chromium on PATH")
-    shutil.copy(report / "index.html", tmp_path)
-    (driver := tmp_path / "driver.html").write_text(DRIVER)
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    command = [chromium, *flags, "--allow-file-access-from-files", "--dump-dom", driver.as_uri()]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
-    seen = json.loads(html.unescape(re.search(r'<pre id="seen">(.*?)</pre>', dom, re.DOTALL)[1]))
+def test_a_browser_sorts_the_table_and_opens_and_filters_the_replies(report, tmp_path):
+    seen = browse(report, tmp_path, INTERACT)
+    assert (len(seen["wrong"]), max(seen["wrong"])) == (80, 78)
     assert seen["orders"] == [
         ["=1+", "dca", "dyn", "pi"],
         ["pi", "dyn", "dca", "=1+"],

@@ -140,6 +140,14 @@ def test_the_files_hold_each_skill_each_question_and_each_figure(tmp_path, no_fi
         assert (tmp_path / f"{name}.png").is_file()
 
 
+def test_a_skill_named_like_a_column_does_not_overwrite_it(tmp_path, no_figures):
+    kind = replace(NTK.kind, skills=(*NTK.kind.skills, "rank"))
+    samples = (replace(s, metrics=s.metrics | {"rank": 0.25}) for s in NTK.samples)
+    write_report(build_boards([replace(NTK, stated_kind=kind, samples=tuple(samples))]), tmp_path)
+    [row] = json.loads((tmp_path / "leaderboard.json").read_text())["rows"]
+    assert (row["rank"], row["skill_rank"]) == (1, 0.25)
+
+
 def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path, no_figures):
     label = r"[a]_b & 100% \input{x} $#~"
     write_report(
@@ -148,8 +156,8 @@ def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path, no_figu
     )
     text = (tmp_path / "leaderboard.tex").read_text()
     assert r"{[}a{]}\_b \& 100\% \textbackslash{}input\{x\} \$\#\textasciitilde{}" in text
-    tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}(.*?)\\end\{tabular\}", text, re.DOTALL)
-    assert len(tables) == 2
+    tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}\\toprule(.*?)\\bottomrule", text, re.DOTALL)
+    assert len(tables) > 2
     for columns, body in tables:
         assert {line.count(" & ") for line in body.splitlines() if line.endswith(r"\\")} == {len(columns) - 1}
 

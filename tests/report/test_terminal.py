@@ -31,6 +31,14 @@ def test_what_is_left_out_is_named():
     assert "Left out" not in as_text(table)
 
 
+def test_a_wide_summary_is_split_and_loses_nothing(monkeypatch):
+    monkeypatch.setattr(
+        "rich.console._is_jupyter", lambda: True
+    )  # There rich would display it, not return it.
+    text = as_text(Table("t", "s", [{"Method": "dca"} | {name: name * 20 for name in "xyz"}]), 40)
+    assert re.findall(r"dca +(\w+)", text) == [name * 20 for name in "xyz"]
+
+
 def test_text_is_no_markup_to_the_terminal():
     text = "[bold]a[/] :smile: [/x]"
     assert as_text(Table(text, "s", [{text: text}])).count(text) == 3
