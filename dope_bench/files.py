@@ -101,7 +101,12 @@ def read_text(path: str | Path) -> str:
 
 def read_prose(path: Path) -> str:
     """The file's text, or if it is JSON or a table, that of its documents, with a blank line between them."""
-    return "\n\n".join(text for _, value in _values(path, prose=True) for text in _documents(value, path))
+    return "\n\n".join(read_documents(path))
+
+
+def read_documents(path: Path) -> list[str]:
+    """The file's text, or if it is JSON or a table, that of each of its documents."""
+    return [text for _, value in _values(path, prose=True) for text in _documents(value, path)]
 
 
 def read_records(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
     add("--length", "--lengths", **many, metavar="N", help="as 24k,64k (default: 2 and 4 times the window)")
     add("--methods", **many, metavar="A,B", help="as rope,yarn (default: the strongest, and DoPE)")
-    add("--task", type=str.lower, default="", help="packed needles (the default), noisy, or mixed skills")
+    tasks = "packed (the default), noisy, mixed, perplexity, or any of lm-eval's, as ruler,longbench"
+    add("--task", "--tasks", action="append", default=[], metavar="A,B", help=tasks)
+    add("--include_path", metavar="DIR", help="a folder of your own lm-eval tasks")
     add("--questions", metavar="FILE", help="ask your own questions on your own documents instead")
     add("--haystacks", metavar="N", help="of one prefill each (default: 10, or all of FILE)")
     add("--tune", nargs="?", const=100, metavar="PREFILLS", help="add DoPE, tuned within this budget (100)")
@@ -51,12 +53,13 @@ def run(args: argparse.Namespace) -> int:
         echo("\nThis is only what was finished. Run the same command again for the rest.")
 
     with flags.terminal(args.verbose):
-        comparison = Comparison(given, lengths, args.task, args.questions or "")
+        tasks = ",".join(flags.words(args, "task"))
+        comparison = Comparison(given, lengths, tasks, args.questions or "", args.include_path)
         check_lengths(suite := comparison.compare(flags.words(args, "methods"), flags.count(args, "tune")))
         estimate, folder = Estimate(suite, args.gpu), (args.output or default_folder(suite)).expanduser()
         echo(str(estimate) if args.dry_run else estimate.summary())
         if estimate.device == "cpu" and estimate.seconds >= MANY_HOURS * 3600:
-            echo("That is long. Start with one --length, few --methods and --haystacks 6; more can be added.")
+            echo("That is long. Start with one --length, few --methods, and --haystacks 6 or a --limit.")
         if args.dry_run:
             return 0
         echo(f"Writing to {folder}. Ctrl-C leaves a fair table, and the same command resumes.\n")

@@ -76,6 +76,10 @@ def words(args: argparse.Namespace, name: str) -> tuple[str, ...]:
     return tuple(found)
 
 
+_NO_NEWS = re.compile(r"Custom kwargs can be passed|No aggregation function defined for metric \d+\.")
+"""What lm-eval says of each task that makes its own data, and of each length that RULER does not list."""
+
+
 class _AboveTheBar(logging.Handler):
     """Unless `verbose`, shows only the suite's own steps, and each warning once."""
 
@@ -91,7 +95,7 @@ class _AboveTheBar(logging.Handler):
         if record.levelno >= logging.WARNING:  # A finished row's line says how its replies ended.
             is_news = record.getMessage() not in self._said and record.name != "dope_bench.harness.generation"
             self._said.add(record.getMessage())
-        if self._verbose or is_news:
+        if self._verbose or (is_news and not _NO_NEWS.search(record.getMessage())):
             tqdm.write(self.format(record), file=sys.stderr)
 
 

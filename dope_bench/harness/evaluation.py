@@ -125,10 +125,16 @@ def members_of(entry: Entry) -> list[str] | None:
         return sorted(entry.tags)
     if entry.kind.name != "GROUP":
         return None
-    members, settings = entry.cfg["task"], entry.cfg.keys() - GROUP_FIELD_NAMES - {"include"}
-    if settings or not all(isinstance(name, str) for name in members):
-        raise DopeError(f"The group {entry.name} changes its tasks' settings. Name the tasks themselves.")
-    return list(members)
+
+    def names(member: str | dict[str, Any]) -> list[str]:
+        if isinstance(member, str):
+            return [member]
+        if member.keys() - GROUP_FIELD_NAMES - {"include", "task_alias"}:
+            raise DopeError(f"The group {entry.name} changes its tasks' settings. Name the tasks themselves.")
+        inner = member.get("task") or member["group"]
+        return [name for own in (inner if isinstance(inner, list) else [inner]) for name in names(own)]
+
+    return names(entry.cfg)
 
 
 def builder_of(entry: Entry) -> Any:
@@ -136,12 +142,15 @@ def builder_of(entry: Entry) -> Any:
     return (load_yaml(entry.yaml_path) if entry.yaml_path else entry.cfg)["builder"]
 
 
-def build_task(entry: Entry, metadata: dict[str, Any]) -> Task:
-    """The task, with its data loaded."""
+def build_task(entry: Entry, metadata: dict[str, Any], config: Any = None, advice: str = "") -> Task:
+    """The task, with its data loaded. `config` overrules its YAML, and `advice` is for when that fails."""
     try:
-        task = TaskFactory(meta=metadata).build(entry, registry={})
+        task = TaskFactory(meta=metadata).build(entry, overrides=config, registry={})
     except OSError as error:  # what `datasets` raises for a missing file or Hub
-        raise DopeError(f"Could not load the task's data: {error}") from error
+        cause = f"Could not load the task's data ({error})"
+        raise DopeError(f"{cause}. Check its files, and the network if it needs one.{advice}") from error
+    if getattr(task, "UNSAFE_CODE", False):
+        raise DopeError("It runs the code that the model writes. Use lm_eval --confirm_run_unsafe_code.")
     if task.get_config("num_fewshot") is None:
         task.set_config("num_fewshot", 0)
     return task

@@ -77,12 +77,12 @@ def log_endings(task: str, replies: Sequence[Reply]) -> None:
         )
     if count := sum(reply.ending != THINKING and not words(reply) for reply in replies):
         log.warning(
-            "%s had no words. A stop string may have cut them short: read them with --log_samples, and "
+            "%s were empty. A stop string may have cut them short: read them with --log_samples, and "
             "set `until` in --gen_kwargs if so.",
             share(count),
         )
     if count := sum(reply.ending == BUDGET for reply in replies):
-        log.info("%s hit the budget of max_gen_toks.", share(count))
+        log.info("%s hit the token limit, max_gen_toks.", share(count))
 
 
 class Stop:

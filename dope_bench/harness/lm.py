@@ -3,6 +3,7 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -54,6 +55,8 @@ class DopeLM(loading.CheckedHFLM):
         self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         self._model_id: str | None = None
         self._first_id: str | None = None
+        self.meter: Callable[[bool], AbstractContextManager[Any]] = nullcontext
+        """Is entered around each call to a backend, and told whether our engine computes all of it."""
         self.configure(**settings)
 
     def configure(self, **settings: Any) -> None:
@@ -224,8 +227,9 @@ class DopeLM(loading.CheckedHFLM):
 
         for work in outputs:  # An empty text has no parts.
             finish_if_whole(work)
-        if places:
-            backend.serve(method, [work.parts[number] for work, number in places], done)
+        with self.meter(not cached and backend.serve == self.engine.serve):
+            if places:
+                backend.serve(method, [work.parts[number] for work, number in places], done)
 
     def _checked_target(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""

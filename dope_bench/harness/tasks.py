@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import datasets
@@ -179,6 +180,17 @@ class BuiltTask(ConfigurableTask):
                 self._endings[request.doc["id"]] = reply.ending
         log_endings(self.config.task, inferred)
         return super().apply_filters()
+
+
+class TextTask(BuiltTask):
+    """Scores plain text, with no chat template. A request for each stretch gives the loss by position."""
+
+    def fewshot_context(self, doc: Document, *args: Any, **kwargs: Any) -> str:
+        return self.builder.prompt(doc)
+
+    def construct_requests(self, doc: Document, ctx: Any, **kwargs: Any) -> list[Instance]:
+        asked = [(ctx[:start], ctx[start:end]) for start, end in pairwise(doc["cuts"])]
+        return [Instance("loglikelihood", doc, own, n, kwargs["metadata"]) for n, own in enumerate(asked)]
 
 
 class _Fitted:

@@ -20,11 +20,20 @@ log = logging.getLogger(__name__)
 MAX_LENGTH = 2048 * 1024
 MAX_DEPTHS = 101
 MAX_DOCUMENTS = 20_000
-FILE_OPTIONS = ("needles", "haystack", "questions", "skill_file")
+FILE_OPTIONS = ("needles", "haystack", "questions", "skill_file", "texts")
 """Results know these files by a hash of their content."""
 
 # Stored runs are matched by `to_json`, so options that came later appear in it only when they are set.
-_LATER = ("needle_count", "haystacks", "likelihood", "sink_token", "skills", "questions", "skill_file")
+_LATER = (
+    "needle_count",
+    "haystacks",
+    "likelihood",
+    "sink_token",
+    "skills",
+    "questions",
+    "skill_file",
+    "texts",
+)
 # Names that people reach for, too unlike the option for a spelling check to catch.
 _MISNAMED = {
     "sinks": "sink_tokens",
@@ -96,6 +105,7 @@ class Options:
     skills: Annotated[tuple[str, ...], PlainValidator(_names)] | None = None
     questions: _Path | None = None
     skill_file: _Path | None = None
+    texts: _Path | None = None
 
     @classmethod
     def parse(cls, metadata: Mapping[str, Any] | None) -> "Options":

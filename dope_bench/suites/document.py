@@ -12,7 +12,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from dope_bench.arguments import Count, explain, parse
+from dope_bench.arguments import Count, Length, explain, parse
 from dope_bench.errors import DopeError, unknown
 from dope_bench.files import data_dir, read_text
 
@@ -25,6 +25,7 @@ _LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _TEXT_KEYS = (
     *("pretrained", "tokenizer", "peft", "delta", "revision", "tokenizer_revision", "subfolder", "plugin"),
     *("calibration", "needles", "haystack", "questions", "math_dir", "until", "label", "description"),
+    *("texts", "longbench_dir"),
 )
 """These hold names, paths or text, whatever that looks like."""
 _YAML_HINTS = {
@@ -181,6 +182,7 @@ class TaskOptions(Section):
 
 class TaskItem(TaskOptions):
     task: Many[str]
+    length: Length | None = None  # for the tasks that have none in their names
 
     @classmethod
     def from_text(cls, text: Any) -> dict[str, Any]:

@@ -31,7 +31,7 @@ from dope_bench.runs.compare import (
 )
 from dope_bench.runs.metrics import FIX_SCORER, lengths, reply_faults, unscored
 from dope_bench.runs.migrate import brought_up_to_date, has_stale_likelihoods, how_to_keep, rescored
-from dope_bench.runs.records import SUFFIX, read_run, run_path, write_run
+from dope_bench.runs.records import SUFFIX, read_run, run_path, with_costs, write_run
 from dope_bench.runs.run import Run
 from dope_bench.suites.estimate import counted
 from dope_bench.suites.session import Session, evaluate, load_model
@@ -112,7 +112,12 @@ class _Runner:
                     self._interleave(batch, calls)
                 else:
                     for call, notes in calls.items():
-                        self._finish(_noted(self.session.score(call), notes))
+                        self._finish(self._score(call, notes))
+
+    def _score(self, call: Call, notes: dict[str, str], haystack: int | None = None) -> list[Run]:
+        """Costs are stored at once, since the cache will answer the same call without them."""
+        runs = [replace(run, notes=run.notes | notes) for run in self.session.score(call, haystack)]
+        return [with_costs(run, run_path(self.folder, run).parent, keep_new=True) for run in runs]
 
     def _by_haystack(self, batch: Batch) -> bool:
         return self.suite.backend == "dope" and batch.first.by_haystack  # vLLM restarts for each method.
@@ -134,7 +139,7 @@ class _Runner:
             for group in groups.values():
                 with self.session.reusing_layers() if group[1:] else nullcontext():
                     for call in sorted(group, key=orders.__getitem__):
-                        new = _noted(self.session.score(call, done - 1), calls[call])
+                        new = self._score(call, calls[call], done - 1)
                         so_far[call] = merge_runs(so_far[call] + new)
             runs = [run for [run] in so_far.values()]
             self.runs |= {run_path(self.folder, run): run for run in runs}
@@ -185,10 +190,6 @@ class _Runner:
             and record.get("sha256") not in self._sources
             for name, record in old.plugins.items()
         )
-
-
-def _noted(runs: list[Run], notes: dict[str, str]) -> list[Run]:
-    return [replace(run, notes=run.notes | notes) for run in runs]
 
 
 @contextmanager

@@ -212,7 +212,9 @@ class Suite:
 
     def settings(self, call: Call) -> Settings:
         """The row's settings on this batch."""
-        settings = call.row.settings
+        settings, sized = call.row.settings, call.batch.first.sized
+        if sized and not settings.target_length:
+            settings = replace(settings, target_length=sized.target)
         if self.file.calibrate_at_task_length and settings.calibrates and not settings.calibration_length:
             return replace(settings, calibration_length=call.batch.first.length)
         return settings
@@ -246,16 +248,15 @@ class Suite:
         request = max(requests, key=lambda r: (len(r.args[0]), r.request_type == "generate_until"))
         (longest, budget), window = self._sizes(request), self.model_args.get("max_length")
         calls = [call for call in self.calls if call.batch == batch]
-        for row in (call.row for call in calls):
-            with blamed_on(row.label):
+        for call in calls:
+            settings = self.settings(call)
+            with blamed_on(call.row.label):
                 if request.request_type == "loglikelihood_rolling":
                     size = len(self.tokens.tokenizer.encode(request.args[0], add_special_tokens=False))
-                    trained = train_length(row.settings, self.config)
-                    loading.require_window(row.settings, window, request.task_name, size, trained)
+                    trained = train_length(settings, self.config)
+                    loading.require_window(settings, window, request.task_name, size, trained)
                 else:
-                    require_room(
-                        request, longest, budget, Target(row.settings.target_length or longest), window
-                    )
+                    require_room(request, longest, budget, Target(settings.target_length or longest), window)
         texts = dict.fromkeys(text for call in calls for text in self.calibrations(call, longest))
         for source, length, samples, options in texts:
             with blamed_on(f"Calibration for {batch}"):
@@ -264,17 +265,19 @@ class Suite:
 
     def _requests(self, task: Task) -> list[Instance]:
         built, tokenizer = rewound(task.built), self.tokens.tokenizer
-        if self.chat and not tokenizer.chat_template:
+        if (chat := self.chat and task.takes_template) and not tokenizer.chat_template:
             raise DopeError("The model's tokenizer has no chat template. Give --apply_chat_template false.")
         with blamed_on(task.name):
             built.build_all_requests(
                 samples=task.documents,
-                apply_chat_template=self.chat,
+                apply_chat_template=chat,
                 fewshot_as_multiturn=True,
-                chat_template=chat_template(tokenizer, self.model_args) if self.chat else None,
+                chat_template=chat_template(tokenizer, self.model_args) if chat else None,
             )
             if built.instances[0].request_type == "generate_until":
                 self._sizes(built.instances[0])
+            if task.sized:
+                task.sized.check(built.instances, self.tokens, chat)
         return list(built.instances)
 
     def _sizes(self, request: Instance) -> tuple[int, int]:

@@ -18,23 +18,32 @@ from dope_bench.harness import evaluation
 from dope_bench.kinds import calibration_source, kind_of
 from dope_bench.prompts.documents import Outline
 from dope_bench.prompts.options import OPTION_NAMES, Options
+from dope_bench.runs.run import Group
+from dope_bench.suites.benchmarks import Sized, suite_of
 from dope_bench.suites.document import Overrides, Place, SuiteFile, TaskItem, TaskOptions, blamed_on
 
 log = logging.getLogger(__name__)
 
 
 class Task:
-    """A task with its options settled, on the test split or, if `dev`, on the tuning split."""
+    """A task with its options settled, on the test split or, if `dev`, on the tuning split.
+
+    `found` is its entry in lm-eval's index, or a `Sized` one.
+    """
 
     def __init__(
-        self, entry: Any, ours: bool, given: TaskOptions, model_args: dict[str, Any], dev: bool
+        self, found: Any, ours: bool, given: TaskOptions, model_args: dict[str, Any], dev: bool
     ) -> None:
-        self.name: str = entry.name
+        self.name: str = found.name
+        self.sized = sized = found if isinstance(found, Sized) else None
+        entry = sized.entry if sized else found
         self.ours, self.given, self.dev, self._entry = ours, given, dev, entry
         self.kind = kind_of(self.name, entry.cfg)
+        self.takes_template = sized.takes_template if sized else self.kind.name != "perplexity"
         self.config: dict[str, Any] = entry.cfg if ours else {}
         self.options = Options.parse(given.metadata if ours else {})
-        self.length = self.options.length or self.config.get("dataset_kwargs", {}).get("length")
+        stated = sized.length if sized else self.config.get("dataset_kwargs", {}).get("length")
+        self.length = self.options.length or stated
         self.calibration_source = calibration_source(self.config)
         self._model_args, self._metadata = model_args, given.metadata | ({"split": "dev"} if dev else {})
         if dev and self.kind.racing in OPTION_NAMES:  # That option turns off the metric that races rank by.
@@ -52,7 +61,7 @@ class Task:
         trusted = bool(metadata.get("trust_remote_code"))
         seeded = nullcontext() if self.ours else evaluation.building(self._entry.yaml_path, trusted)
         with blamed_on(self.name), seeded:
-            task = evaluation.build_task(self._entry, metadata)
+            task = self.sized.build(metadata) if self.sized else evaluation.build_task(self._entry, metadata)
         if task.get_config("output_type") == "generate_until":
             task.set_config("generation_kwargs", self.given.gen_kwargs, update=True)
         elif self.given.gen_kwargs:
@@ -105,7 +114,7 @@ def batches(tasks: Iterable[Task]) -> list[Batch]:
     groups: dict[object, list[Task]] = defaultdict(list)
     for task in dict.fromkeys(tasks):
         shares = task.ours and not task.kind.takes_turns
-        groups[(task.calibration_source, task.length) if shares else task].append(task)
+        groups[(task.calibration_source, task.length, task.takes_template) if shares else task].append(task)
     return [Batch(tuple(group)) for group in groups.values()]
 
 
@@ -120,6 +129,7 @@ class Tasks:
         if taken := sorted(self._ours.keys() & self._included.keys()):
             raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")
         self._items: dict[str, TaskItem] = {}  # where each task is first named
+        self._sized: dict[str, Sized] = {}
         self._made: dict[tuple[str, bool], Task] = {}
         asked = [TaskItem(task=[name]).at(Place("--tasks")) for name in flags.tasks]
         own = [task for item in file.methods for task in item.tasks + (item.tune.tasks if item.tune else [])]
@@ -133,6 +143,8 @@ class Tasks:
                     f"{item.where}: {name} has other options at {first.where}. A task runs one way in a "
                     "suite: set its options where it is first named, or use a second suite and folder."
                 )
+        for name, item in named:
+            self._note_group(self._find(name, item.length), item.length)
         if flags.length and not any(self._lacks_length(name) for name, _ in named):
             raise DopeError("--length is for a task that is named without one, and this suite runs none.")
         self.chosen = self.named(asked or file.tasks)
@@ -151,9 +163,10 @@ class Tasks:
             with blamed_on(f"{item.where}: {name}"):
                 # Other suites' tasks take any metadata.
                 for key in given.metadata.keys() - {*OPTION_NAMES, "tokenizer", "tokenizer_revision"}:
-                    if ours:
+                    if ours and not (self._sized and key not in item.metadata):
                         raise unknown("task option", key, OPTION_NAMES)
-                task = self._made[name, dev] = Task(self._find(name), ours, given, self._model_args, dev)
+                found = self._sized.get(name) or self._find(name)
+                task = self._made[name, dev] = Task(found, ours, given, self._model_args, dev)
                 if ours and not task.options.needles:  # A file of needles is read only as the task is built.
                     task.outline()  # refuses a task that is too large, before any other is built
         return self._made[name, dev]
@@ -162,19 +175,46 @@ class Tasks:
         """The tasks behind the names of tasks, groups and tags."""
         for name, item in named:
             with blamed_on(item.where):
-                members = evaluation.members_of(entry := self._find(name))
+                members = evaluation.members_of(entry := self._find(name, item.length))
+                has_own = entry.name in self._ours or kind_of(entry.name, entry.cfg).length(entry.name)
+                if members is None and item.length and not has_own:
+                    entry = Sized(entry, item.length)
+                    self._sized.setdefault(entry.name, entry)
             if members is None:
                 yield entry.name, item
             else:
                 yield from self._expand([(member, item) for member in members])
 
-    def _find(self, name: str) -> Any:
+    def _note_group(self, entry: Any, length: int | None) -> None:
+        """Tell the tasks of a group how it averages them, if it takes a plain mean."""
+        rule = next(iter((entry.cfg or {}).get("aggregate_metric_list") or ()), None)
+        if not (length and rule and rule.get("aggregation", "mean") == "mean"):
+            return
+        size, filters = short_length(length), rule.get("filter_list") or "none"
+        weights = {f"{name}_{size}": share for name, share in self._shares(entry, length).items()}
+        metric = f"{rule['metric']},{filters if isinstance(filters, str) else filters[0]}"
+        metric = "" if suite_of(entry) == "RULER" else metric.removesuffix(",none")  # RULER's is the length
+        by_size = rule.get("weight_by_size", True)
+        group = Group(name=f"{entry.name}_{size}", weights=weights, metric=metric, by_size=by_size)
+        if weights.keys() <= self._sized.keys():
+            for name in weights:
+                self._sized[name].groups[group.name] = group
+
+    def _shares(self, entry: Any, length: int) -> dict[str, float]:
+        """Equal for all tasks, as in lm-eval. But LongBench's authors average its categories' averages."""
+        if (members := evaluation.members_of(entry)) is None:
+            return {entry.name: 1.0}
+        parts = [self._shares(self._find(member, length), length) for member in members]
+        shares = {name: share / len(parts) for part in parts for name, share in part.items()}
+        return shares if suite_of(entry) == "LongBench" else dict.fromkeys(shares, 1 / len(shares))
+
+    def _find(self, name: str, length: int | None = None) -> Any:
         if entry := self._ours.get(name.lower()) or self._included.get(name):
             return entry
         if self._lacks_length(name):
-            if not self._flags.length:
+            if not (length := self._flags.length or length):
                 raise DopeError(f"{name} has no length. Give the one that you serve, as --length 32k.")
-            return self._find(f"{name}_{short_length(self._flags.length)}")
+            return self._find(f"{name}_{short_length(length)}")
         others = {} if kind_of(name.lower()).name else self._stock
         if name not in others:
             names = list(self._ours | self._included | others)
@@ -183,7 +223,7 @@ class Tasks:
 
     def _lacks_length(self, name: str) -> bool:
         kind = kind_of(name.lower())
-        sized = f"{name.lower()}_{short_length(kind.anchor)}"
+        sized = f"{name.lower()}_{short_length(kind.anchor or 1024)}"
         return kind.any_length and name not in self._included and sized in self._ours
 
     @cached_property
@@ -197,4 +237,4 @@ def _names(items: list[TaskItem]) -> list[tuple[str, TaskItem]]:
 
 
 def _stated(item: TaskItem) -> dict[str, Any]:
-    return item.model_dump(exclude={"task"}, exclude_defaults=True)
+    return item.model_dump(exclude={"task", "length"}, exclude_defaults=True)

@@ -196,7 +196,10 @@ def test_bad_arguments_are_refused_before_the_weights_are_read(tmp_path, argumen
 )
 @pytest.mark.parametrize(
     ("pieces", "ending", "message"),
-    [((" :", "\n\n\n", *ANSWER), "stop", "had no words"), ((" again", " again"), "budget", "hit the budget")],
+    [
+        ((" :", "\n\n\n", *ANSWER), "stop", "were empty"),
+        ((" again", " again"), "budget", "hit the token limit"),
+    ],
 )
 def test_a_run_says_how_many_replies_were_empty_or_cut_short(
     options, backend, pieces, ending, message, caplog

@@ -93,7 +93,7 @@ def test_an_edited_plug_ins_old_rows_are_set_aside_and_kept(bench, stub):
     for source in (first, f"{first}# a comment\n", first, f"{first}# a comment\n"):
         plugin.write_text(source)
         assert bench.call(command) == 0, bench.err
-        seen += [path.read_bytes() for path in folder.glob("nih_packed_700/halve_far*")]
+        seen += [path.read_bytes() for path in folder.glob("nih_packed_700/halve_far*.json")]
         [board] = build_boards(load_runs(folder / "nih_packed_700"))
         [row] = [row for row in board.rows if row.run.plugins]
         assert (len(board.rows) - 1, row.run.sources["halve_far"]) == (

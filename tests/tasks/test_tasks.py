@@ -37,6 +37,7 @@ def test_every_name_means_what_it_says():
     expected = {f"nih_packed_{k}k": {"length": k * 1024} for k in lengths}
     expected |= {f"nih_packed_noisy_{k}k": {"length": k * 1024, "noisy": True} for k in lengths}
     expected |= {f"nih_mixed_{k}k": {"length": k * 1024} for k in lengths[1:]} | {"own_questions": {}}
+    expected |= {f"perplexity_{k}k": {"length": k * 1024} for k in (4, 16, 32)}
     for condition in ("original", "noisy"):
         noisy = {"noisy": condition == "noisy"}
         expected |= {f"nih_{condition}_{k}k": {"length": k * 1024} | noisy for k in lengths}

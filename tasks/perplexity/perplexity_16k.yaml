@@ -1,0 +1,3 @@
+include: ../_perplexity.yml
+task: perplexity_16k
+dataset_kwargs: {length: 16384}
