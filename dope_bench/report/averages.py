@@ -86,7 +86,7 @@ def _group_average(group: Group, boards: list[Board]) -> Board | None:
 
 
 def _plain_average(boards: list[Board]) -> Board | None:
-    name = f"{len(boards)} tasks" if boards[3:] else joined([board.first.task for board in boards])
+    name = f"{len(boards)} tasks" if boards[2:] else joined([board.first.task for board in boards])
     return _average(name, boards, [1] * len(boards))
 
 

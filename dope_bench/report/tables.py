@@ -39,7 +39,8 @@ def summary_table(overview: Overview) -> Table:
     if len(set(names.values())) < len(names):
         names = {board: f"{name}, {board.first.metric}" for board, name in names.items()}
     columns = {name: board for board, name in names.items()} | overview.averages
-    rows, remarks = _grid(dict(sorted(columns.items(), key=lambda column: -column[1].length)))
+    order = sorted(columns, key=lambda name: (-columns[name].length, not columns[name].measures_ability))
+    rows, remarks = _grid({name: columns[name] for name in order})
     for name, average in overview.averages.items():
         remarks.append(f"{name}: the mean of {joined([names[own] for own in average.members])}.")
     remarks += [f"No average for {name}: some of its tasks have no score." for name in overview.incomplete]
