@@ -186,7 +186,9 @@ def _draw_positions(board: Board) -> Figure:
     if window := max(row.run.settings.get("train_length") or 0 for row in board.rows):
         lines.append(axes.axvline(window, color="#566070", linestyle="--", linewidth=0.8))
         names.append("train_length")
-    axes.set(xlabel="Position in tokens", ylabel="Perplexity of the tokens since the last point", yscale="log")
+    axes.set(
+        xlabel="Position in tokens", ylabel="Perplexity of the tokens since the last point", yscale="log"
+    )
     axes.yaxis.set_major_formatter(LogFormatter())  # The usual ones write mathtext, which is off.
     axes.yaxis.set_minor_formatter(LogFormatter())
     _add_legend(axes, lines, names)

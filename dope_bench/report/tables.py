@@ -65,7 +65,8 @@ def board_tables(board: Board) -> list[Table]:
     if board.skills:
         found.append(_skills(board))
     if board.members:
-        rows, legend = _grid({"Average": board} | {task_name(own): own for own in board.members})
+        members = {own.first.task.removesuffix(f"_{tokens(board.length)}"): own for own in board.members}
+        rows, legend = _grid({"Average": board} | members)
         found.append(
             Table(f"{title(board)}, by task", "averaged as its authors do", [*rows.values()], (), legend)
         )
@@ -320,7 +321,7 @@ def _warnings(board: Board) -> list[str]:
     for key in _TASK_NOTES:
         if noted := [own.first for own in board.members or [board] if key in own.first.notes]:
             where = f"In {len(noted)} of its tasks, as in {noted[0].task}: " if board.members else ""
-            found.append(f"{'† ' if key == 'cut' else ''}{where}{noted[0].notes[key].removesuffix('.')}.")
+            found.append(f"{'† ' if key == 'cut' else ''}{where}{str(noted[0].notes[key]).rstrip('.')}.")
     return found
 
 
