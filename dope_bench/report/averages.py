@@ -76,9 +76,10 @@ def _group_average(group: Group, boards: list[Board]) -> Board | None:
         if (board := next((board for board in boards if board.first.task == task), None)) is None:
             return None
         if group.metric not in ("", board.first.metric.partition(",")[0]):
-            if any(group.metric not in row.run.scores for row in board.rows):
+            metric = next((name for name in board.first.scores if name.partition(",")[0] == group.metric), "")
+            if any(metric not in row.run.scores for row in board.rows):
                 return None
-            runs = {row.label: by_metric([row.run], [group.metric])[0] for row in board.rows}
+            runs = {row.label: by_metric([row.run], [metric])[0] for row in board.rows}
             board = Board(runs, board.reference.label if board.reference else None)
         members.append(board)
     shares = [board.first.size for board in members] if group.by_size else list(group.weights.values())

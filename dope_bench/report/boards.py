@@ -95,7 +95,7 @@ class Board:
     @property
     def baseline(self) -> Standing | None:
         """The unscaled row, if these prompts are short or, where the task asks for that, fill the window."""
-        if not (row := self.unscaled) or not self.measures_ability:
+        if not (row := self.unscaled) or not self.measures_ability or not row.run.kind.name:
             return None
         at_window = row.run.kind.from_window and row.run.length == row.run.settings.get("train_length")
         return row if at_window or row.run.length == short_length(row.run) else None

@@ -70,13 +70,11 @@ def _conclude(overview: Overview, model_args: Mapping[str, Any]) -> Conclusion:
         contested, has_sinks = len(board.contenders) > 1, board.first.kind.clean_twin(board.first.task)
         return contested, not has_sinks, board.length, board.measures_ability, board.first.size
 
-    boards = list(overview.columns)
-    for average in overview.averages.values():
-        is_whole = all(
-            len(b.rows) == len(average.rows) and b.length == average.length for b in average.members
-        )
-        if is_whole and not all(own.first.kind.name for own in average.members):
-            boards = [average, *(board for board in boards if board not in average.members)]
+    def may_decide(average: Board) -> bool:
+        has_most_methods = all(2 * len(average.rows) > len(own.rows) for own in average.members)
+        return has_most_methods and not all(b.first.kind.name for b in average.members)
+
+    boards = [*filter(may_decide, overview.averages.values()), *overview.columns]
     boards.sort(key=weight, reverse=True)
     short = [board for board in boards if shows_short_costs([row.run for row in board.rows])]
     contests = [b for b in boards if b not in short and (b.rows[1:] or not b.baseline)] or boards

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Mapping, Sequence
+from os.path import commonprefix
 from typing import Any
 
 from dope_bench.kinds import default_generation
@@ -66,7 +67,8 @@ def board_tables(board: Board) -> list[Table]:
         found.append(_skills(board))
     if board.members:
         members = {own.first.task.removesuffix(f"_{tokens(board.length)}"): own for own in board.members}
-        rows, legend = _grid({"Average": board} | members)
+        shared = re.sub("[^_]*$", "", commonprefix(list(members)))
+        rows, legend = _grid({"Average": board} | {k.removeprefix(shared): v for k, v in members.items()})
         found.append(
             Table(f"{title(board)}, by task", "averaged as its authors do", [*rows.values()], (), legend)
         )
@@ -216,12 +218,16 @@ def _grid(columns: dict[str, Board]) -> tuple[dict[str, dict[str, str]], list[st
 
     tasks = {name: board for name, board in columns.items() if not name.startswith(("Average", "Overall"))}
     references = {name: b.reference.label for name, b in tasks.items() if b.reference and b.rows[1:]}
+    warned: dict[str, list[str]] = {}
+    for name, board in tasks.items():
+        for text in _warnings(board):
+            warned.setdefault(text, []).append(name)
     legend = [
         *_by_column("▲ and ▼ mark what is clearly better and worse than", references),
         *_by_column("Metric:", {name: metric_name(board.first) for name, board in tasks.items()}),
         *_by_column("Questions:", {name: str(board.first.size) for name, board in tasks.items()}),
         *_by_column("Methods are set for", {name: _other_target(board) for name, board in tasks.items()}),
-        *(f"{name}: {warning}" for name, board in tasks.items() for warning in _warnings(board)),
+        *(f"{joined(names)}: {text}" if len(names) < len(tasks) else text for text, names in warned.items()),
         *(f"{name} is {method}." for name, run in runs.items() if (method := hidden_method(run))),
     ]
     return rows, legend

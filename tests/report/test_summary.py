@@ -61,7 +61,8 @@ def test_a_group_is_weighted_as_its_authors_do_and_so_is_its_difference(by_size,
 
 def test_a_group_is_scored_by_its_own_metric():
     def with_f1(run):
-        return replace(run, samples=tuple(replace(s, metrics=s.metrics | {"f1": 0.25}) for s in run.samples))
+        more = {"f1,some_filter": 0.25}
+        return replace(run, samples=tuple(replace(s, metrics=s.metrics | more) for s in run.samples))
 
     runs = members("dca", 1, 1, 1, replace(GROUP, metric="f1"))
     assert overview(list(map(with_f1, runs))).groups[0].first.score == 0.25
@@ -122,6 +123,16 @@ def test_the_winner_of_a_benchmark_is_that_of_its_average_at_the_longest_length(
         [found] = conclude(build_boards(own))
         assert found.sentences[0].startswith(f"On {task}, dca leads")
         assert found.apply_line == 'dope_bench.apply(model, method="dca", target_length="32k")'
+
+
+def test_an_average_that_most_methods_lack_names_no_winner():
+    runs = ruler_runs(LEVELS, [16384]) + [suite_run(m, "other", [1] * 8) for m in ("rope", "dynamic_ntk")]
+    assert conclude(build_boards(runs))[0].sentences[0].startswith("On ruler_16k, dca leads")
+
+
+def test_another_suites_task_at_1k_is_no_check_of_the_model():
+    [found] = conclude(build_boards(ruler_runs({"rope": 0.3, "yarn": 0.3}, [1024])))
+    assert "cannot do" not in " ".join(found.sentences)
 
 
 def test_costs_add_up_over_the_same_tasks_and_unknown_is_not_zero():
