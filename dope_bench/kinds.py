@@ -67,7 +67,7 @@ class Kind:
     pooled: bool = False  # whether a cluster asks many questions, and not one question many times
     takes_turns: bool = False  # whether clusters share no prefix, so that rows can take them one at a time
     twin: tuple[str, str] | None = None  # this part of a noisy task's name is that in its clean twin's
-    twin_heading: str = "Drop with sinks"  # of the column that sets the two against each other
+    twin_heading: str = "Drop with sinks"  # unused, but older results state it
     sweep: str = ""  # the part of a name that marks a task with several lengths
     any_length: bool = False  # whether a suite may name it with no length, and take that from --length
     anchor: int = 0  # the short length at which the unscaled model shows that it can do the task

@@ -24,7 +24,6 @@ metadata:
     exact: exact_match
     cluster: needle
     twin: [nih_noisy_, nih_original_]
-    twin_heading: Drop from original
     sweep: _grid
     any_length: true
     anchor: 1024

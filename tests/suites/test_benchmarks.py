@@ -4,6 +4,7 @@ import json
 import sys
 from unittest.mock import Mock
 
+import datasets
 import pytest
 from transformers import AutoTokenizer
 
@@ -21,7 +22,8 @@ pytestmark = pytest.mark.usefixtures("stub")
 
 @pytest.fixture(scope="module")
 def stock():
-    return evaluation.index_of(STOCK / "ruler") | evaluation.index_of(STOCK / "longbench")
+    folders = ("ruler", "longbench", "longbench2")
+    return {name: entry for own in folders for name, entry in evaluation.index_of(STOCK / own).items()}
 
 
 @pytest.fixture(autouse=True)
@@ -114,6 +116,23 @@ def test_longbench_is_cut_in_the_middle_and_its_few_shot_tasks_get_no_template(b
     )
     assert qa.chat_template and not trec.chat_template
     assert (qa.metric, qa.targets, qa.generation["max_gen_toks"]) == ("score", (1024,), 32)
+    assert compare(bench, f"{flags} --apply_chat_template") == 0 and bench.calls == []
+
+
+def test_longbench_v2_is_cut_too(bench, monkeypatch):
+    row = {"context": prose(200), "question": "Which?", "choices": list("wxyz"), "answer": 0}
+    monkeypatch.setattr("datasets.load_dataset", lambda **_: {"train": datasets.Dataset.from_list([row])})
+    assert compare(bench, "--task longbench2_code --length 1k") == 0, bench.err
+    assert runs(bench)["longbench2_code_1k", "pi"].notes["cut"].startswith("1 of 1 prompts")
+
+
+def test_a_tuned_row_is_tested_on_every_task(bench, own):
+    flags = "--task mixed,perplexity,choice --length 2500 --tune 4 --no_control --haystacks 1 --limit 2"
+    settings = "--model_args entropy=1,num_heads=1,spectrum=raw,criterion=post_ntk_key"
+    options = f"--metadata depths=1,haystack={bench.haystack} --gen_kwargs max_gen_toks=2"
+    assert compare(bench, f"{own} {flags} {settings} {options}") == 0, bench.err
+    tuned = {task: run.targets for (task, label), run in runs(bench).items() if label.endswith("tuned")}
+    assert tuned == dict.fromkeys(("nih_mixed_2500", "perplexity_2500", "choice_2500"), (2500,))
 
 
 @pytest.fixture

@@ -1,11 +1,14 @@
 """The perplexity task, against stock transformers' loss for each token."""
 
+import json
 import math
+import sys
 from itertools import pairwise
 
 import pytest
 import torch
 from lm_eval import evaluate
+from lm_eval.__main__ import cli_evaluate
 from transformers import AutoModelForCausalLM
 
 from dope_bench import DopeError, load_runs, runs_from_results, write_run
@@ -44,6 +47,19 @@ def test_the_curve_is_stock_loss_by_position_from_one_prefill(tiny_llama_dir, tm
         assert [loss for _, loss in sample.curve] == pytest.approx(expected, rel=1e-4)
         assert sample.metrics == {"text_loss": pytest.approx(losses[ends[0] - 1 :].mean().item(), rel=1e-4)}
     assert run.scores["perplexity"] == pytest.approx(math.exp(run.score)) and not run.higher_is_better
+
+
+def test_another_backends_logs_give_the_same_curve(tiny_llama_dir, tmp_path, monkeypatch):
+    (path := tmp_path / "book.txt").write_text(prose(300))
+    for model, setting in (("hf", "max_length=600"), ("dope", "method=rope")):
+        flags = f"--model {model} --model_args pretrained={tiny_llama_dir},{setting} --device cpu --limit 1"
+        flags += f" --tasks perplexity_512 --log_samples --output_path {tmp_path / model}"
+        monkeypatch.setattr(
+            sys, "argv", ["lm_eval", *flags.split(), "--metadata", json.dumps({"texts": str(path)})]
+        )
+        cli_evaluate()
+    [stock], [ours] = load_runs(tmp_path / "hf"), load_runs(tmp_path / "dope")
+    assert len(ours.curve) == 16 and dict(ours.curve) == pytest.approx(dict(stock.curve), rel=1e-4)
 
 
 def test_one_text_is_split_and_never_repeated(tmp_path, caplog):
