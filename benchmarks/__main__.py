@@ -9,13 +9,14 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import applied, breakdown, gpu, memory, overhead, peers
+from benchmarks import applied, breakdown, gpu, memory, overhead, peers, served
 from benchmarks.common import WORK, Bench
 from benchmarks.turns import SideFailed
 from dope_bench.engine.device import processor_of
 
 SECTIONS = {
     "peers": peers.report,
+    "served": served.report,
     "methods": overhead.far_keys,
     "denoisers": overhead.denoisers,
     "mixed": overhead.mixed,
@@ -48,7 +49,8 @@ def parse(words: list[str] | None = None) -> argparse.Namespace:
     for name, choices, text in (
         ("rows", WORK, "the work of peers and profile"),
         ("sides", peers.SIDES, "who takes part in peers"),
-        ("methods", overhead.FAR_KEYS, "who takes part in methods"),
+        ("methods", overhead.FAR_KEYS, "who takes part in methods and served"),
+        ("modes", ("eager", "compiled"), "how vLLM runs in served"),
         ("dtypes", ("bfloat16", "float32"), "for peers and apply; other sections take the first"),
     ):
         add(f"--{name}", type=_some_of(choices), default=list(choices), help=f"{text}: {','.join(choices)}")

@@ -28,9 +28,11 @@ def vllm_side(settings: Json) -> Callable[[Json], Json]:
     llm = vllm.LLM(settings.pop("pretrained"), enable_prefix_caching=True, **settings)
 
     def run(job: Json) -> Json:
-        llm.reset_prefix_cache()
+        if not job.get("go_on"):
+            llm.reset_prefix_cache()
         stops, budget = job["generation"]["until"], job["generation"]["max_gen_toks"]
-        sampling = vllm.SamplingParams(temperature=0, max_tokens=budget, stop=stops)
+        least = budget if job.get("go_on") else 0
+        sampling = vllm.SamplingParams(temperature=0, min_tokens=least, max_tokens=budget, stop=stops)
         outputs = llm.generate(job["prompts"], sampling, use_tqdm=False)
         return {"replies": [output.outputs[0].text for output in outputs], "version": vllm.__version__}
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from dope_bench.arguments import Length, parse
-from dope_bench.cli import flags
+from dope_bench.cli import export, flags
 from dope_bench.errors import DopeError
 from dope_bench.tables import echo, terminal_width
 
@@ -37,7 +37,9 @@ def run(args: argparse.Namespace) -> int:
         raise DopeError(f"{error} Give tokens, as 24k or 5000. MODEL goes before --length.") from None
     given = flags.overrides(args)
 
+    from dope_bench.models.exported import built_in
     from dope_bench.report.boards import build_boards
+    from dope_bench.report.conclusions import conclude as conclusions
     from dope_bench.report.conclusions import conclusion_text
     from dope_bench.runs.run import Run
     from dope_bench.suites.comparison import Comparison, check_lengths, default_folder
@@ -46,7 +48,10 @@ def run(args: argparse.Namespace) -> int:
 
     def conclude(runs: list[Run]) -> None:
         show(boards := build_boards(runs), folder)
-        echo(conclusion_text(boards, suite.model_args | suite.arguments.defaults))
+        echo(conclusion_text(boards, typed := suite.model_args | suite.arguments.defaults))
+        for own in conclusions(boards, typed):
+            if own.settings and not built_in(suite.config):  # An export cannot be exported again.
+                echo(export.how_to_export(suite.model_args, own.settings))
 
     def interrupted(runs: list[Run]) -> None:
         conclude(runs)

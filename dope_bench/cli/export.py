@@ -1,7 +1,10 @@
-"""Write a method into an ordinary checkpoint that vLLM, SGLang or transformers serves with no patch."""
+"""Write a method into a checkpoint that vLLM or transformers serves."""
 
 import argparse
+import json
+import shlex
 from pathlib import Path
+from typing import Any
 
 from dope_bench.errors import DopeError
 
@@ -11,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     pairs = "as for `lm_eval --model dope`, with method and target_length; JSON works too"
     add("--model_args", action="append", required=True, metavar="K=V,...", help=pairs)
     add("--output", type=Path, required=True, metavar="DIR", help="a new or empty folder")
-    add("--with-code", action="store_true", help="any method, for transformers with trust_remote_code=True")
+    add("--with-code", action="store_true", help="any method, for where dope-bench is installed")
     add("--device", help="where to calibrate: cpu, cuda, cuda:N or mps")
 
 
@@ -27,6 +30,24 @@ def run(args: argparse.Namespace) -> int:
     from dope_bench.export import write_export
 
     print(f"The checkpoint is in {write_export(args.output, model_args, args.with_code)}")
-    if args.with_code:
-        print("Load it with trust_remote_code=True, where dope-bench is installed.")
+    print(how_to_serve(args.output, model_args, args.with_code))
     return 0
+
+
+def how_to_serve(folder: Path, model_args: dict[str, Any], with_code: bool, first: str = "") -> str:
+    needs = " (where dope-bench is installed; transformers needs trust_remote_code=True)" if with_code else ""
+    trust = " --trust-remote-code" if with_code and model_args.get("plugin") else ""
+    return f"To serve it{needs}:\n{first}vllm serve {shlex.quote(str(folder))} --host 127.0.0.1{trust}"
+
+
+def how_to_export(model_args: dict[str, Any], settings: dict[str, Any]) -> str:
+    """The commands that serve a model under a method. `export` itself says if this model needs code too."""
+    from dope_bench.export.rope import static_refusal
+    from dope_bench.methods.settings import Settings
+
+    arguments, with_code = model_args | settings, bool(static_refusal(Settings.parse(settings)))
+    pairs = ",".join(f"{name}={value}" for name, value in arguments.items())
+    if any(isinstance(value, dict | list) or "," in str(value) for value in arguments.values()):
+        pairs = json.dumps(arguments, default=str)
+    flags = f"--model_args {shlex.quote(pairs)}{' --with-code' if with_code else ''} --output exported"
+    return how_to_serve(Path("exported"), arguments, with_code, f"dope-bench export {flags}\n")

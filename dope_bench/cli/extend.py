@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from dope_bench.arguments import Count, Length, parse
-from dope_bench.cli import compare, flags
+from dope_bench.cli import compare, export, flags
 from dope_bench.errors import DopeError
 from dope_bench.tables import echo
 
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--length", required=True, metavar="N", help="the most tokens of a prompt and its reply, as 32k")
     add("--output", type=Path, metavar="FOLDER", help="a new or empty folder for the model")
     add("--prefills", default=60, metavar="N", help="the search's budget (default: %(default)s)")
-    add("--servable", action="store_true", help="keep to what a plain checkpoint holds, as vLLM needs")
+    add("--servable", action="store_true", help="keep to a plain checkpoint, which needs no plug-in")
     add("--methods", action="append", default=[], metavar="A,B", help="search only these (default: all)")
     add("--haystacks", metavar="N", help="for the test (default: 10)")
     add("--runs", type=Path, metavar="DIR", help="for runs, replies and the page (default: compare's folder)")
@@ -66,10 +66,9 @@ def run(args: argparse.Namespace) -> int:
         paths = {name: typed[name] for name in PATH_SETTINGS if name in typed and name in chosen.settings}
         arguments = suite.model_args | chosen.settings | paths | {"target_length": chosen.length}
         try:
-            write_export(args.output, arguments, False, conclusions.model_card(evidence, False))
-            loading = "It needs no code."
+            write_export(args.output, arguments, with_code := False, conclusions.model_card(evidence, False))
         except Inexact:
-            write_export(args.output, arguments, True, conclusions.model_card(evidence, True))
-            loading = "Load it with trust_remote_code=True, where dope-bench is installed."
-    echo(f"\nThe model, with {chosen.label}, is in {args.output}. {loading}")
+            write_export(args.output, arguments, with_code := True, conclusions.model_card(evidence, True))
+    echo(f"\nThe model, with {chosen.label}, is in {args.output}.")
+    echo(export.how_to_serve(args.output, arguments, with_code))
     return 0

@@ -28,7 +28,7 @@ def add_shared(parser: argparse.ArgumentParser) -> None:
     ):
         add(f"--{name}", action="append", default=[], metavar="K=V,...", help=f"{text}; JSON works too")
     add("--limit", metavar="N", help="score the first N documents of each task")
-    add("--backend", metavar="dope|vllm", help="vllm serves each row that can be exported")
+    add("--backend", metavar="dope|vllm", help="what computes the rows (default: dope)")
     add("--device", help="cpu, cuda, cuda:N or mps")
     add("--batch_size", metavar="N", help="decode at most N replies at once (default: as memory allows)")
     add("--apply_chat_template", nargs="?", const=True, metavar="true|false")

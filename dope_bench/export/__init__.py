@@ -43,12 +43,9 @@ def write_export(output: Path, model_args: dict[str, Any], with_code: bool, card
     exported.refuse_export(lm.config)
     architecture, model = lm.engine.architecture, unwrap(lm.model)
     checkpoint.require_space(folder, model)
-    overruled = lm.engine.load_check["verdict"] == "overruled"
     if with_code:  # The weights and the RoPE settings stay as they are.
-        checkpoint.require_writable(lm.model)
-        _require_stock_class(model)
-        compare_with_stock(lm.engine, overruled)
-        rope.set_limit(config := copy.deepcopy(model.config), target)
+        config = code_config(lm, target, target)
+        compare_with_stock(lm.engine, lm.engine.load_check["verdict"] == "overruled")
     else:
         base = lm.resolver.base(lm.settings, target)
         checkpoint.require_exportable(lm.model, architecture, lm.settings, base)
@@ -56,18 +53,14 @@ def write_export(output: Path, model_args: dict[str, Any], with_code: bool, card
     others = checkpoint.other_files(model, lm.tokenizer, model_args)
 
     method = lm.resolve()
-    record = _record(lm, method)
     model = checkpoint.merged(lm.model, borrowed=not isinstance(lm.pretrained, str))
     log.info("Writing %s", folder)
     with checkpoint.staged(folder) as staging:
         if with_code:
-            arguments = public_settings(fixed_settings(lm.settings, method))
-            record[exported.ARGUMENTS] = arguments | ({"load_check": "warn"} if overruled else {})
-            record[exported.SHIPPED_POSITIONS] = model.config.get_text_config().max_position_embeddings
             checkpoint.write(staging, model, {}, config, lm.tokenizer)
-            add_code(staging, model, record, plugin_file(lm.settings))
+            add_method(staging, lm, method)
         else:
-            setattr(config, exported.KEY, record)
+            setattr(config, exported.KEY, _record(lm, method))
             checkpoint.write(
                 staging, model, checkpoint.zeroed(model, architecture, method), config, lm.tokenizer
             )
@@ -95,13 +88,29 @@ def _check_settings(model_args: dict[str, Any], with_code: bool) -> int:
     return settings.target_length
 
 
-def _require_stock_class(model: Any) -> None:
+def code_config(lm: DopeLM, target: int, length: int) -> Any:
+    """The configuration of an export with code, whose method is at `target`, for up to `length` tokens."""
+    checkpoint.require_writable(lm.model)
+    model = unwrap(lm.model)
     for own in (type(model), type(model.config)):
         if getattr(transformers, own.__name__, None) is not own:
             raise DopeError(
                 f"Cannot export this model with code: its class {own.__name__} is not one of transformers' "
                 "own. Load it in your program, and call dope_bench.apply."
             )
+    rope.set_limit(config := copy.deepcopy(model.config), length)
+    setattr(config, exported.TRAITS, exported.traits(model, lm.engine.architecture, target, length))
+    return config
+
+
+def add_method(folder: Path, lm: DopeLM, method: Method) -> None:
+    """Make the checkpoint in `folder`, which has a `code_config`, an export with code."""
+    model, record = unwrap(lm.model), _record(lm, method) | {"target_length": method.target_length}
+    arguments = public_settings(fixed_settings(lm.settings, method)) | {"target_length": method.target_length}
+    overruled = lm.engine.load_check["verdict"] == "overruled"
+    record[exported.ARGUMENTS] = arguments | ({"load_check": "warn"} if overruled else {})
+    record[exported.SHIPPED_POSITIONS] = model.config.get_text_config().max_position_embeddings
+    add_code(folder, model, record, plugin_file(lm.settings))
 
 
 def _record(lm: DopeLM, method: Method) -> dict[str, Any]:

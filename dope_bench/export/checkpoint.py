@@ -138,21 +138,21 @@ def write_configs(folder: Path, model: Any, config: Any, tokenizer: Any) -> None
     (folder / "config.json").write_text(json.dumps(as_saved(config), indent=2) + "\n", encoding="utf-8")
     # Not through `save_pretrained`, which rejects settings that many published checkpoints have.
     model.generation_config.to_json_file(folder / "generation_config.json")
-    with _editing(folder / "generation_config.json") as saved:
+    with editing(folder / "generation_config.json") as saved:
         saved |= limits(saved, length)
     tokenizer.save_pretrained(folder)
     if getattr(getattr(tokenizer, "backend_tokenizer", None), "truncation", None):
-        with _editing(folder / "tokenizer.json") as saved:
+        with editing(folder / "tokenizer.json") as saved:
             saved["truncation"]["max_length"] = length
     if (folder / "tokenizer_config.json").exists():  # Mistral's own tokenizer has none.
-        with _editing(folder / "tokenizer_config.json") as saved:
+        with editing(folder / "tokenizer_config.json") as saved:
             saved |= limits(saved, length) | {"model_max_length": length}
             if saved["tokenizer_class"] == "TokenizersBackend":  # A name that transformers 4 does not know.
                 saved["tokenizer_class"] = "PreTrainedTokenizerFast"
 
 
 @contextmanager
-def _editing(path: Path) -> Iterator[dict[str, Any]]:
+def editing(path: Path) -> Iterator[dict[str, Any]]:
     saved = json.loads(path.read_bytes())
     yield saved
     path.write_text(json.dumps(saved, indent=2) + "\n", encoding="utf-8")

@@ -1,7 +1,6 @@
 """`apply`: a method in the user's own model. An export with code loads through it too."""
 
 import json
-import logging
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from copy import deepcopy
@@ -11,7 +10,6 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
-from transformers.utils import cached_file
 
 from dope_bench.engine.applied import AppliedForward, compare_with_stock
 from dope_bench.engine.engine import Engine
@@ -24,8 +22,6 @@ from dope_bench.methods.settings import Settings, head_names, require_method
 from dope_bench.models import checkpoints, exported
 from dope_bench.models.fingerprint import model_fingerprint
 from dope_bench.models.resolver import Resolver
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(eq=False)
@@ -132,14 +128,8 @@ class ExportedModel:
     def from_pretrained(cls, source: Any, *args: Any, config: Any = None, **kwargs: Any) -> Any:
         where = {name: kwargs[name] for name in _LOCATING if name in kwargs}
         config = config or cls.config_class.from_pretrained(source, **where)
-        arguments, record = exported.code_arguments(config), getattr(config, exported.KEY)
-        if "plugin" in arguments:
-            arguments["plugin"] = cached_file(source, arguments["plugin"], **where)
-        load_check = arguments.pop("load_check", None)
-        settings = Settings.parse(arguments)
-        for name, now in settings.plugin_record().items():
-            if now["sha256"] != record.get("plugins", {}).get(name, {}).get("sha256"):
-                log.warning("The code of method=%s in %s has changed since this export.", name, now["file"])
+        record = getattr(config, exported.KEY)
+        settings, load_check = exported.code_settings(config, source, **where)
         stock = object.__new__(cls.config_class.__base__)  # With all that the caller's arguments have set.
         own = ("model_type", "auto_map", exported.KEY)
         vars(stock).update({name: deepcopy(value) for name, value in vars(config).items() if name not in own})

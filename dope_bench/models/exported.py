@@ -1,13 +1,21 @@
 """The record that `dope-bench export` leaves in a checkpoint's config.json, and how an export is read."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from transformers import CONFIG_MAPPING
+from transformers.utils import cached_file
 
+from dope_bench.engine.architecture import Architecture, Layer
+from dope_bench.engine.shape import Shape
 from dope_bench.errors import DopeError
+from dope_bench.methods.base import Rope
 from dope_bench.methods.settings import Settings
 from dope_bench.models import checkpoints
+
+log = logging.getLogger(__name__)
 
 KEY = "dope_bench_export"
 FORMAT = 1
@@ -17,6 +25,8 @@ SHIPPED_POSITIONS = "max_position_embeddings"
 """There too, what the source stated. The configuration itself states the target length."""
 SEAL = "dope_bench_"
 """Before the `model_type` and each `rope_type` of an export with code, so that no stock class loads it."""
+TRAITS = "dope_bench_traits"
+"""Beside the record of an export with code: what the engine found out about the model, for vLLM."""
 PLUGIN = "_dope_bench_plugin"
 """On a configuration that was read from an export, where its plug-in's file is. No fingerprint covers it."""
 
@@ -38,6 +48,50 @@ def refuse_export(config: Any) -> None:
 def code_arguments(config: Any) -> dict[str, Any]:
     """What an export with code gives `apply`. Empty for any other checkpoint."""
     return dict(getattr(config, KEY).get(ARGUMENTS, {})) if built_in(config) else {}
+
+
+def code_settings(config: Any, source: Any, **where: Any) -> tuple[Settings, str | None]:
+    """The settings and the `load_check` of the export with code at `source`. This runs its plug-in."""
+    arguments, recorded = code_arguments(config), getattr(config, KEY).get("plugins", {})
+    if "plugin" in arguments:
+        arguments["plugin"] = cached_file(source, arguments["plugin"], **where)
+    load_check = arguments.pop("load_check", None)
+    settings = Settings.parse(arguments)
+    for name, now in settings.plugin_record().items():
+        if now["sha256"] != recorded.get(name, {}).get("sha256"):
+            log.warning("The code of method=%s in %s has changed since this export.", name, now["file"])
+    return settings, load_check
+
+
+def traits(model: Any, architecture: Architecture, target: int, length: int) -> dict[str, Any]:
+    """For sequences of up to `length` tokens. Layers that are alike share an entry of `kinds`."""
+    layers = []
+    for layer in architecture.layers:
+        rope = architecture.shipped(layer.kind, min(target, architecture.switch or target))
+        own = {name: value for name, value in vars(layer).items() if name != "device"}
+        own |= {"sinks": layer.sinks is not None, "rope": [rope.theta.tolist(), rope.base, rope.factor]}
+        layers.append(own)
+    kinds = [layer for number, layer in enumerate(layers) if layer not in layers[:number]]
+    return {
+        "class": type(model).__name__,
+        "length": length,
+        "varies": architecture.shipped_varies,
+        "switch": architecture.switch,
+        "layers": list(map(kinds.index, layers)),
+        "kinds": kinds,
+    }
+
+
+def architecture_of(config: Any) -> Architecture:
+    """What `traits` saved. It has no weights: a layer with learned sinks has an empty tensor for them."""
+    saved, kinds, ropes = getattr(config, TRAITS), [], {}
+    for own in map(dict, saved["kinds"]):
+        theta, base, factor = own.pop("rope")
+        ropes[own["kind"]] = Rope(torch.tensor(theta), base, factor)
+        own |= {"device": torch.device("cpu"), "sinks": torch.empty(0) if own["sinks"] else None}
+        kinds.append(Layer(**own))
+    layers, shape = tuple(kinds[number] for number in saved["layers"]), Shape.from_config(config, 0)
+    return Architecture(shape, layers, torch.nn.Identity(), lambda kind, _: ropes[kind], saved["varies"])
 
 
 def sealed(value: Any, seal: str = SEAL) -> Any:

@@ -39,6 +39,7 @@ class Conclusion:
     sentences: list[str]
     apply_line: str  # empty if no method is recommended
     board: Board  # which the winner comes from
+    settings: dict[str, Any]  # the arguments in `apply_line`
 
 
 def conclude(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> list[Conclusion]:
@@ -99,9 +100,10 @@ def _conclude(overview: Overview, model_args: Mapping[str, Any]) -> Conclusion:
             name = best.label.partition(" (")[0] if best else ""
             losses.sort(key=lambda loss: not loss[0].startswith(name))  # a long list must not hide the winner
             cautions.append(_on_short_prompts(board, losses))
-    line = _apply_line(best.run, model_args) if best and recommended else ""
+    settings = _settings(best.run, model_args) if best and recommended else {}
+    line = _apply_line(best.run, settings) if best and settings else ""
     sentences = [ranking, _dope(contests), _sinks(overview.boards), *cautions]
-    return Conclusion(overview.model, sentences, line, main)
+    return Conclusion(overview.model, sentences, line, main, settings)
 
 
 def _winner(board: Board) -> Standing | None:
@@ -206,17 +208,20 @@ def _some(names: list[str]) -> str:
     return joined([*names[:_MOST_NAMED], f"{more} more"] if more > 0 else names)
 
 
-def _apply_line(run: Run, model_args: Mapping[str, Any]) -> str:
-    """The call that gives a model the method of `run`. A run on another backend has none."""
+def _settings(run: Run, model_args: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments that give a model the method of `run`. A run on another backend has none."""
     if not run.settings:
-        return ""
+        return {}
     own = {"method": run.method, **changed_settings(run.settings)}
     if run.heads:  # naming them spares the calibration
         own = {k: v for k, v in own.items() if k not in HEAD_SETTINGS} | {"heads": "+".join(run.heads)}
     own |= {name: model_args[name] for name in PATH_SETTINGS if name in own and name in model_args}
     if length := max(run.targets, default=run.length):
         own["target_length"] = tokens(length)
+    return own
 
+
+def _apply_line(run: Run, own: Mapping[str, Any]) -> str:
     def literal(value: Any) -> str:
         return repr(value) if isinstance(value, int | float) else json.dumps(str(value), ensure_ascii=False)
 

@@ -53,17 +53,7 @@ def _on_vllm(suite: Suite, scratch: Path, arguments: dict[str, Any]) -> DopeLM:
     split = options.get("tensor_parallel_size", 1) * options.get("pipeline_parallel_size", 1) > 1
     if split and torch.cuda.device_count() > 1 and not {"device", "device_map"} & arguments.keys():
         arguments.setdefault("parallelize", True)  # The model may not fit on one GPU.
-    lm = vllm.ServedLM(found, options, scratch, **arguments)
-    staying: dict[str, dict[str, None]] = {}  # the rows that no checkpoint can hold, by the reason
-    for job in suite.jobs:
-        for call in suite.calls_of(job):
-            own = suite.settings(call)
-            if reason := lm.refusal(own, own.target_length or call.batch.first.length):
-                label = call.row.label if call is job else f"any {own.method} that tuning picks"
-                staying.setdefault(reason, {})[label] = None
-    for reason, labels in staying.items():
-        log.warning("%s", f"{'; '.join(labels)} runs on the dope engine, not on vLLM. {reason}")
-    return lm
+    return vllm.ServedLM(found, options, scratch, **arguments)
 
 
 class _LogLines(io.StringIO):

@@ -1,1 +1,1 @@
-"""`--backend vllm`: each method as a short-lived checkpoint, served in a process of its own."""
+"""vLLM: a plug-in that serves exports with code, and `--backend vllm`, which scores a suite's rows on it."""

@@ -12,7 +12,8 @@ import signal
 import subprocess
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,10 +25,11 @@ from dope_bench.engine.device import UNKNOWN
 from dope_bench.engine.patch import unwrap
 from dope_bench.engine.scheduler import Limits
 from dope_bench.errors import DopeError
-from dope_bench.export import checkpoint, rope
+from dope_bench.export import add_method, checkpoint, code_config, rope
 from dope_bench.harness.lm import Backend, DopeLM
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
+from dope_bench.version import __version__
 from dope_bench.vllm.translate import Request, checked_length, serve
 
 log = logging.getLogger(__name__)
@@ -56,6 +58,7 @@ class Installation(NamedTuple):
     version: str
     ray: bool
     overlays: bool  # whether a later weights file overrules an earlier one
+    dope_bench: str | None  # the version that is installed beside it
 
 
 def find_vllm(python: str) -> Installation:
@@ -102,13 +105,18 @@ def worker(python: str, failure: str = _FAILED) -> Iterator[Callable[[str, Any],
         answers.close()
 
 
+def _require_checkpoint(lm: DopeLM) -> None:
+    if lm.mixed_precision_dtype:
+        raise rope.Inexact("mixed_precision_dtype", "a checkpoint has one dtype")
+    checkpoint.require_writable(lm.model)
+
+
 def refusal(lm: DopeLM, settings: Settings, base: Method) -> str | None:
-    """Why no checkpoint of `lm` holds `settings`, whose base method is `base`; None if one does."""
+    """Why no plain checkpoint of `lm` holds `settings`, whose base method is `base`; None if one does."""
     architecture = lm.engine.architecture
     try:
         rope.require_static(settings)
-        if lm.mixed_precision_dtype:
-            raise rope.Inexact("mixed_precision_dtype", "a checkpoint has one dtype")
+        _require_checkpoint(lm)
         checkpoint.require_exportable(lm.model, architecture, settings, base)
         scaled = rope.scaled_config(unwrap(lm.model).config, architecture, base).get_text_config()
         kind = scaled.rope_parameters.get("full_attention", scaled.rope_parameters).get("rope_type")
@@ -127,44 +135,37 @@ class ServedLM(DopeLM):
 
     def __init__(self, vllm: Installation, options: dict[str, Any], scratch: Path, **model_args: Any) -> None:
         self._vllm, self._options, self._scratch, self._model_args = vllm, options, scratch, model_args
-        self.refusal = cache(self._refusal)
         shutil.rmtree(scratch, ignore_errors=True)  # What a killed run left.
         super().__init__(**model_args)
-
-    def _refusal(self, settings: Settings, target: int | None) -> str | None:
-        """Why vLLM cannot serve `settings` at `target`, or else at some length past the training length."""
-        trained = self.resolver.train_length(settings)
-        return rope.static_refusal(settings) or refusal(
-            self, settings, Method.base(settings, trained, target or 2 * trained)
-        )
-
-    def _reason(self, target: int) -> str | None:
-        return "Tuning stays there." if self.engine_only else self.refusal(self.settings, target)
+        try:
+            _require_checkpoint(self)
+        except rope.Inexact as error:
+            raise DopeError(f"{error.cause} vLLM needs a checkpoint, so use --backend dope.") from error
 
     def backend_for(self, method: Method) -> Backend:
-        if self._reason(method.target_length):
+        if self.engine_only:
             return super().backend_for(method)
         return Backend(self._on_vllm, UNKNOWN, " vllm")  # vLLM chooses its own devices.
 
     def get_model_info(self) -> dict[str, Any]:
         """`config.dope` also says, for each task, which backend answered."""
-        info, backends, notes = super().get_model_info(), {}, {}
-        for task, targets in info["dope"]["targets"].items():
-            refused = {target: reason for target in targets if (reason := self._reason(target))}
-            backends[task] = "dope" if len(refused) == len(targets) else "vllm"
-            notes[task] = "served by vLLM"
-            if refused:
-                part = f" at target lengths {list(refused)}" * (len(refused) < len(targets))
-                notes[task] = f"run on the dope engine{part}, not on vLLM. {next(iter(refused.values()))}"
-        info["dope"] |= {"backend": backends, "backend_note": notes}
+        info = super().get_model_info()
+        info["dope"]["backend"] = dict.fromkeys(
+            info["dope"]["targets"], "dope" if self.engine_only else "vllm"
+        )
         return info
 
     def _on_vllm(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
         length = checked_length(requests)
-        if method.rescales and method.scaling == "yarn" and length - 1 > method.target_length:
+        # vLLM's own YaRN has no positions past the target length.
+        overruns = method.rescales and method.scaling == "yarn" and length - 1 > method.target_length
+        with_code = (
+            overruns or refusal(self, self.settings, replace(method, denoiser=None, heads=())) is not None
+        )
+        if with_code and self._vllm.dope_bench != __version__:
             raise DopeError(
-                f"A request reaches {length:,} tokens, and under yarn vLLM has no positions past the target "
-                f"length of {method.target_length:,}. Give target_length={length}, or use --backend dope."
+                f"vLLM serves {self.settings.method} through our plug-in. Install dope-bench {__version__} "
+                f"for {self._vllm.python}, or use --backend dope. Finished replies are kept."
             )
         folder = self._scratch.absolute() / "checkpoint"
         log.info("Starting vLLM %s for %d requests under %s", self._vllm.version, len(requests), method.key())
@@ -172,21 +173,24 @@ class ServedLM(DopeLM):
         replicas = self._options.get("data_parallel_size", 1)
         portion = len(requests) if replicas > 1 else _PORTION
         try:
-            self._write_checkpoint(folder, method, length)
+            self._write_checkpoint(folder, method, length, with_code)
             with _off_gpu(self.model), worker(self._vllm.python) as call:
-                call("load", self._vllm_arguments(folder, length))
+                call("load", self._vllm_arguments(folder, length, with_code))
                 serve(partial(call, "serve"), requests, done, portion, replicas)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _write_checkpoint(self, folder: Path, method: Method, length: int) -> None:
+    def _write_checkpoint(self, folder: Path, method: Method, length: int, with_code: bool) -> None:
         """Where it can, it links to the source's weights, and adds a file of the tensors that change."""
         architecture, model = self.engine.architecture, unwrap(self.model)
-        config = rope.scaled_config(model.config, architecture, method, length)
+        if with_code:
+            config = code_config(self, method.target_length, max(length, method.target_length))
+        else:
+            config = rope.scaled_config(model.config, architecture, method, length)
         stored = _stored_weights(model, self._model_args) if isinstance(self.pretrained, str) else {}
         if not stored:
             model = checkpoint.merged(self.model, borrowed=True)
-        changed = checkpoint.zeroed(model, architecture, method)
+        changed = {} if with_code else checkpoint.zeroed(model, architecture, method)
         with checkpoint.staged(folder) as staging:
             if stored and (not changed or (self._vllm.overlays and changed.keys() <= stored.keys())):
                 _link(staging, stored, changed)
@@ -194,15 +198,21 @@ class ServedLM(DopeLM):
             else:
                 checkpoint.require_space(folder, model)
                 checkpoint.write(staging, model, changed, config, self.tokenizer)
+            if with_code:
+                add_method(staging, self, method)
+            tokenizer = staging / "tokenizer_config.json"
+            if tokenizer.exists() and not self._model_args.get("trust_remote_code"):
+                with checkpoint.editing(tokenizer) as saved:  # Our code is trusted, and must be all there is.
+                    saved.pop("auto_map", None)
 
-    def _vllm_arguments(self, folder: Path, length: int) -> dict[str, Any]:
+    def _vllm_arguments(self, folder: Path, length: int, with_code: bool) -> dict[str, Any]:
         rows = self.engine.limits.max_rows
         return {
             "pretrained": str(folder),
             "dtype": str(self.model.dtype).removeprefix("torch."),
             "max_model_len": length,
             "max_batch_size": rows if rows != Limits.max_rows else None,
-            "trust_remote_code": bool(self._model_args.get("trust_remote_code")),
+            "trust_remote_code": with_code or bool(self._model_args.get("trust_remote_code")),
             "enable_prefix_caching": True,
             "load_format": "safetensors",
             "logprobs_mode": "raw_logprobs",

@@ -28,7 +28,11 @@ def _budget(request: Request) -> int:
 def checked_length(requests: Sequence[Request]) -> int:
     """The length that vLLM needs for `requests`. Refuses generation arguments that it lacks."""
     for request in requests:
-        if isinstance(request, Generation) and (lacking := [n for n in _given(request) if n in _LACKING]):
+        given = _given(request) if isinstance(request, Generation) else {}
+        lacking = [name for name in given if name in _LACKING]
+        if {"min_p", "top_p"} <= given.keys():  # vLLM applies min_p first, and so keeps other tokens.
+            lacking.append("min_p after top_p")
+        if lacking:
             raise DopeError(
                 f"vLLM has no {lacking[0]}, which --gen_kwargs, the task or the checkpoint sets. Switch it "
                 "off with --gen_kwargs, or use --backend dope."

@@ -32,6 +32,9 @@ class Worker:
             "version": importlib.metadata.version("vllm"),
             "ray": find_spec("ray") is not None,
             "overlays": _last_file_wins(),
+            "dope_bench": next(
+                (own.version for own in importlib.metadata.distributions(name="dope-bench")), None
+            ),
         }
 
     def load(self, arguments: dict[str, Any]) -> None:

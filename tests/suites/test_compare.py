@@ -178,3 +178,11 @@ def test_a_bad_request_is_one_message_before_the_model_loads(bench, stub, flags,
     assert bench.call(words(bench, *flags.split())) == 2
     assert cause in bench.err
     assert bench.loads == 0
+
+
+def test_it_ends_with_the_commands_that_serve_the_winner(bench, stub, monkeypatch):
+    monkeypatch.setattr("dope_bench.report.conclusions.works", lambda *_: True)
+    assert bench.call(words(bench, "--length", "700", "--methods", "dca")) == 0, bench.err
+    export, serve = bench.out.splitlines()[-2:]
+    assert f"pretrained={bench.model}" in export and "method=dca" in export and "--with-code" in export
+    assert serve.startswith("vllm serve exported")

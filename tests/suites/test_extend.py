@@ -106,7 +106,7 @@ def test_a_servable_search_resumes_reads_what_compare_computed_and_writes_a_plai
     found = record(bench)
     is_new = found["winner"] != "yarn"
     assert before + bench.scorings == 3 * (found["prefills"]["spent"] + 4 * is_new)  # 3 scorings a haystack
-    assert sum(bench.calls) == 3 * 4 * is_new and "It needs no code." in bench.out
+    assert sum(bench.calls) == 3 * 4 * is_new and "To serve it:\nvllm serve " in bench.out
     assert_holds(
         bench, next(one for one in found["candidates"] if one["label"] == found["winner"])["settings"]
     )

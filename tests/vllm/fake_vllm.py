@@ -10,6 +10,7 @@ import torch
 import transformers
 from safetensors.torch import load_file
 
+from dope_bench import __version__
 from dope_bench.vllm import backend, worker
 
 
@@ -18,7 +19,7 @@ class FakeVllm:
 
     def __init__(self, monkeypatch, overlays=True):
         self.starts, self.asked, self.fail_after = [], [], None
-        self._description = {"version": "0.0", "ray": False, "overlays": overlays}
+        self.description = {"version": "0.0", "ray": False, "overlays": overlays, "dope_bench": __version__}
         monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
         monkeypatch.setattr(worker, "_model_class", lambda: self._load)
         monkeypatch.setattr(backend, "worker", self._worker)
@@ -26,18 +27,21 @@ class FakeVllm:
     @contextmanager
     def _worker(self, *_):
         own = worker.Worker()
-        own.describe = lambda _: self._description
+        own.describe = lambda _: self.description
         yield lambda name, argument: json.loads(json.dumps(getattr(own, name)(argument)))
 
     def _load(self, pretrained, **arguments):
         files = sorted(Path(pretrained).glob("*.safetensors"))
         own = [name for file in files if not file.is_symlink() for name in load_file(file)]
         self.starts.append(arguments | {"written": own})
-        config = transformers.AutoConfig.from_pretrained(pretrained)
-        assert arguments["max_model_len"] <= config.max_position_embeddings
-        self.model = transformers.AutoModelForCausalLM.from_config(config).eval()
+        saved = json.loads(Path(pretrained, "config.json").read_text())
+        assert arguments["max_model_len"] <= saved["max_position_embeddings"]
+        self.starts[-1]["with_code"] = "auto_map" in saved
+        # `test_served.py` has the plug-in. Here the export's own code does its work.
+        trust = {"trust_remote_code": arguments["trust_remote_code"]}
+        self.model = transformers.AutoModelForCausalLM.from_pretrained(pretrained, **trust)
         self.model.load_state_dict({name: value for file in files for name, value in load_file(file).items()})
-        self.tokenizer = transformers.AutoTokenizer.from_pretrained(pretrained)
+        self.tokenizer = transformers.AutoTokenizer.from_pretrained(pretrained, **trust)
         return self
 
     @torch.inference_mode()

@@ -1,5 +1,6 @@
 """`--backend vllm`, with stock transformers standing in for vLLM."""
 
+import re
 import sys
 from importlib.util import find_spec
 
@@ -10,11 +11,12 @@ from lm_eval.api.instance import Instance
 
 from dope_bench import DopeError, DopeLM, cli, load_runs
 from dope_bench.engine.requests import Generation
+from dope_bench.export.checkpoint import editing
 from dope_bench.harness.generation import Stop, StopAfterThinking
 from dope_bench.harness.thinking import Thinking, Turn
 from dope_bench.vllm import backend, translate
 from tests.export.test_equivalence import PLUGIN
-from tests.tiny import tiny_model, tiny_tokenizer
+from tests.tiny import save_tiny, tiny_model, tiny_tokenizer
 from tests.vllm.fake_vllm import FakeVllm
 
 SUITE = """
@@ -28,6 +30,11 @@ metadata: {{length: 448, haystack: '{haystack}'}}
 """
 VLLM = ("--backend", "vllm")
 TEXT = " ".join(f"n{number * 37 % 101}" for number in range(90))
+
+
+@pytest.fixture(autouse=True)
+def own_modules(tmp_path, monkeypatch):
+    monkeypatch.setattr("transformers.dynamic_module_utils.HF_MODULES_CACHE", str(tmp_path / "modules"))
 
 
 @pytest.fixture
@@ -55,12 +62,11 @@ def test_a_suite_on_vllm_gives_our_engines_replies(run, tmp_path, monkeypatch):
     ours = replies(folder)
     assert run(*words, *VLLM, "--model_args", "tensor_parallel_size=2") == 0
     assert replies(folder) == ours and len(set(map(str, ours.values()))) == 3
-    runs = {own.method: own for own in load_runs(folder)}
-    assert [runs[name].model.backend for name in ("yarn", "dca", "dope_all")] == ["vllm", "dope", "vllm"]
-    assert "depends on the key" in runs["dca"].notes["backend"]
+    assert [own.model.backend for own in load_runs(folder)] == ["vllm"] * 3
     # Our engine's cached replies did not count for vLLM.
-    assert [start["tensor_parallel_size"] for start in vllm.starts] == [2, 2]
-    assert [start["written"] for start in vllm.starts] == [[], ["model.layers.1.self_attn.q_proj.weight"]]
+    assert [start["tensor_parallel_size"] for start in vllm.starts] == [2, 2, 2]
+    assert [start["with_code"] for start in vllm.starts] == [False, True, False]
+    assert [start["written"] for start in vllm.starts] == [[], [], ["model.layers.1.self_attn.q_proj.weight"]]
     assert not (folder / ".vllm").exists()
 
 
@@ -75,13 +81,23 @@ def test_an_interrupted_row_resumes_and_leaves_no_checkpoint(run, tmp_path, monk
 
 
 @pytest.mark.parametrize(("family", "served"), [("phi4", True), ("glm4", False)])
-def test_a_plug_ins_frequencies_are_served_where_vllm_has_longrope(family, served, tmp_path, monkeypatch):
+def test_a_plug_ins_frequencies_need_no_code_where_vllm_has_longrope(family, served, tmp_path, monkeypatch):
     FakeVllm(monkeypatch)
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
     given = {"pretrained": tiny_model(family), "tokenizer": tiny_tokenizer(), "plugin": str(plugin)}
     lm = backend.ServedLM(backend.find_vllm(""), {}, tmp_path / "scratch", method="slower", **given)
-    reason = lm.refusal(lm.settings, 512)
+    reason = backend.refusal(lm, lm.settings, lm.resolver.base(lm.settings, 512))
     assert reason is None if served else "interleaved pairs" in reason
+
+
+def test_trusting_our_code_runs_none_of_the_sources(tmp_path, monkeypatch):
+    FakeVllm(monkeypatch)
+    with editing(save_tiny(tmp_path / "model") / "tokenizer_config.json") as saved:
+        saved["auto_map"] = {"AutoTokenizer": [None, "absent.Tokenizer"]}
+    given = {"pretrained": str(tmp_path / "model"), "method": "dca", "target_length": 512}
+    lm = backend.ServedLM(backend.find_vllm(""), {}, tmp_path / "scratch", **given)
+    lm._write_checkpoint(tmp_path / "out", lm.resolve(), 512, with_code=True)
+    assert "auto_map" not in (tmp_path / "out" / "tokenizer_config.json").read_text()
 
 
 @pytest.mark.parametrize("overlays", [True, False])
@@ -119,11 +135,20 @@ def test_the_lead_in_is_dictated_after_the_thoughts():
         (("--model_args", "tensor_parallel_size=2"), "Add --backend vllm"),
         ((*VLLM, "--model_args", "data_parallel_size=2"), "needs ray"),
         ((*VLLM, "--gen_kwargs", "no_repeat_ngram_size=2"), "vLLM has no no_repeat_ngram_size"),
+        ((*VLLM, "--gen_kwargs", "do_sample=True,temperature=1,top_p=0.9,min_p=0.1"), "min_p after top_p"),
+        ((*VLLM, "--model_args", "mixed_precision_dtype=bfloat16"), "one dtype.*--backend dope"),
     ],
 )
 def test_what_vllm_cannot_do_is_refused_before_it_starts(flags, message, run, monkeypatch, capsys):
     vllm = FakeVllm(monkeypatch)
-    assert run("[yarn]", *flags) == 2 and message in capsys.readouterr().err and not vllm.starts
+    assert run("[yarn]", *flags) == 2 and re.search(message, capsys.readouterr().err) and not vllm.starts
+
+
+def test_only_a_row_with_code_needs_dope_bench_beside_vllm(run, monkeypatch, capsys):
+    vllm = FakeVllm(monkeypatch)
+    vllm.description["dope_bench"] = None
+    assert run("[yarn, dca]", *VLLM) == 2 and "Install dope-bench" in capsys.readouterr().err
+    assert len(vllm.starts) == 1
 
 
 @pytest.mark.skipif(find_spec("vllm") is not None, reason="vLLM is installed")
