@@ -46,15 +46,15 @@ def run(args: argparse.Namespace) -> int:
     from dope_bench.suites.estimate import Estimate
     from dope_bench.suites.runner import run_suite
 
-    def conclude(runs: list[Run]) -> None:
-        show(boards := build_boards(runs), folder)
+    def conclude(runs: list[Run], page: bool = True) -> None:
+        show(boards := build_boards(runs), folder if page else None)
         echo(conclusion_text(boards, typed := suite.model_args | suite.arguments.defaults))
         for own in conclusions(boards, typed):
             if own.settings and not built_in(suite.config):  # An export cannot be exported again.
                 echo(export.how_to_export(suite.model_args, own.settings))
 
     def interrupted(runs: list[Run]) -> None:
-        conclude(runs)
+        conclude(runs, page=not (folder / "report").exists())  # An earlier page may hold more.
         echo("\nThis is only what was finished. Run the same command again for the rest.")
 
     with flags.terminal(args.verbose):
@@ -73,10 +73,10 @@ def run(args: argparse.Namespace) -> int:
     return 0
 
 
-def show(boards: Any, folder: Path) -> None:
-    """Print the tables, and write the page."""
+def show(boards: Any, folder: Path | None) -> None:
+    """Print the tables, and write the page if there is a folder for it."""
     from dope_bench.report.tables import report_text
     from dope_bench.report.write import write_report
 
     echo(f"\n{report_text(boards, terminal_width())}")
-    echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n")
+    echo(f"\nPage: {write_report(boards, folder / 'report').resolve()}\n" if folder else "")

@@ -75,7 +75,7 @@ def with_direction(run: Run, directions: Mapping[str, bool]) -> Run:
     """`run` with the direction of its metric. If `directions` lacks it, a note says that it is a guess."""
     name = run.metric.partition(",")[0]
     notes = {key: note for key, note in run.notes.items() if key != GUESSED}
-    if name not in directions and not length_of(name):
+    if name not in directions:
         notes[GUESSED] = (
             f"its file does not say whether more {run.metric} is better, so the highest stands first"
         )

@@ -169,7 +169,9 @@ def _with_directions(run: Run, results: Json) -> Run:
             k: v for k, v in directions.items() if k != run.metric.partition(",")[0] and not length_of(k)
         }
         run = replace(run, directions=others)
-    return with_direction(run, known_directions() | directions)
+    own = run.metric.partition(",")[0]
+    by_length = {own: True} if length_of(own) else {}  # RULER states a direction for 4096 alone.
+    return with_direction(run, known_directions() | by_length | directions)
 
 
 def _with_options(run: Run, rows: Sequence[Json], config: Json, results: Json) -> Run:

@@ -25,6 +25,7 @@ _LITERAL = re.compile(r"true|false|-?(0|[1-9][0-9]{0,18})(\.[0-9]+)?")
 _TEXT_KEYS = (
     *("pretrained", "tokenizer", "peft", "delta", "revision", "tokenizer_revision", "subfolder", "plugin"),
     *("calibration", "needles", "haystack", "questions", "math_dir", "until", "label", "description"),
+    *("include_path", "skill_file", "vllm_python", "texts", "longbench_dir"),
     *("texts", "longbench_dir"),
 )
 """These hold names, paths or text, whatever that looks like."""
@@ -347,7 +348,7 @@ def _value(node: yaml.Node, place: Place) -> Any:
             else:
                 own[name] = _value(value, below(name, key))
         return merged | own
-    if not node.tag.endswith(":null") and set(place.keys[-1:]) & set(_TEXT_KEYS):
+    if not node.tag.endswith((":null", ":bool")) and set(place.keys[-1:]) & set(_TEXT_KEYS):
         return node.value
     if node.tag.endswith(":int") and node.value.isdigit():
         return int(node.value)  # YAML 1.1 would read 010 as eight
@@ -364,7 +365,8 @@ def _refuse_code(value: Any, place: Place) -> None:
             value = parse_pairs([value], "")
     children = dict(enumerate(value)) if isinstance(value, list) else value
     for key, child in children.items() if isinstance(children, Mapping) else ():
-        if (runs := _RUNS_CODE.get(plain_key(str(key)).lstrip("_"))) and runs(_unquoted(child)):
+        name = plain_key(str(key)).lstrip("_")
+        if (runs := _RUNS_CODE.get(name)) and runs(_unquoted({name: child})[name]):
             advice = "If you trust this suite, add --trust_remote_code."
             raise DopeError(f"{place.down(key)}: {key} runs code. {advice}")
         _refuse_code(child, place.down(key))

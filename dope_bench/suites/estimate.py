@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from transformers import AutoConfig
 
+from dope_bench.assets import chosen_model
 from dope_bench.engine import cpu
 from dope_bench.engine.attention import attend_grouped
 from dope_bench.engine.device import GIB, free_bytes
@@ -165,7 +166,7 @@ class Estimate:
         try:
             suite.config  # noqa: B018
         except OutOfReach:
-            if not file.stated_config or name != file.model_args.get("pretrained"):
+            if not file.stated_config or name != chosen_model(file.model_args.get("pretrained")):
                 raise
             try:
                 suite.config = AutoConfig.for_model(**file.stated_config)

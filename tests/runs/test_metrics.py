@@ -8,6 +8,8 @@ from xml.etree import ElementTree
 import pytest
 from lm_eval.tasks.ruler import common_utils as ruler
 
+from dope_bench.cli import main
+from dope_bench.errors import DopeError
 from dope_bench.report.boards import build_boards
 from dope_bench.runs.metrics import by_metric, reply_faults
 from dope_bench.runs.records import load_runs, read_run, write_run
@@ -208,3 +210,15 @@ def test_empty_and_unfinished_replies_are_counted():
     kinds = [(" :", "stop")] * 12 + [("So", "budget")] * 30 + [("", "thinking")] + [("Blue.", "stop")] * 57
     samples = [replace(s, reply=r, ending=e) for s, (r, e) in zip(run.samples, kinds, strict=True)]
     assert re.findall(r"\d+%", reply_faults(replace(run, samples=tuple(samples)))) == ["12%", "30%", "1%"]
+
+
+def test_a_loss_that_is_named_after_a_length_never_passes_by_rising(tmp_path):
+    for side, loss in (("before", 2.5), ("now", 9.0)):
+        documents, lower = [{"1024": 2.0, "2048": loss}] * SIZE, {"1024": False, "2048": False}
+        write_results(tmp_path / side, documents, directions=lower)
+    assert main(["check", str(tmp_path / "now"), "--baseline", str(tmp_path / "before"), "--metric", "2048"])
+
+
+def test_a_run_with_no_length_that_ran_is_refused(tmp_path):
+    with pytest.raises(DopeError, match="marked -1"):
+        load_runs(write_results(tmp_path / "none", [{"4096": -1.0}] * SIZE))

@@ -51,6 +51,13 @@ def shown(bench):
     return sorted((run.task.removeprefix("nih_packed_"), run.label, run.size) for run in runs)
 
 
+def test_ctrl_c_leaves_an_earlier_page_alone(bench, stub, asked):
+    (bench.folder / "out" / "report").mkdir(parents=True)
+    asked.stop = 5
+    assert bench.call(words(bench, "--length", "700", "--methods", "rope,pi")) == 130
+    assert shown(bench) == [] and "recall" in bench.out
+
+
 def test_ctrl_c_shows_no_run_of_another_model(bench, stub, monkeypatch):
     flags = ("--length", "700", "--methods", "pi")
     assert bench.call(words(bench, *flags)) == 0
