@@ -1,11 +1,11 @@
-"""The error raised for input that a user can mend."""
+"""The error raised for input that a user can fix."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class DopeError(ValueError):
-    """Bad input or a failed guard. The message names the cause and the mend."""
+    """Bad input or a failed guard. The message names the cause and the fix."""
 
 
 def unknown(what: str, given: object, choices: Iterable[str]) -> DopeError:

@@ -10,7 +10,7 @@ import transformers
 from torch import Tensor
 
 from dope_bench.engine.architecture import describe
-from dope_bench.engine.encoding import is_placed
+from dope_bench.engine.encoding import is_scaled
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.patch import attending, input_device, patched
 from dope_bench.engine.requests import Generation
@@ -90,12 +90,15 @@ def dense_logits(model: Any, method: Method, tokens: list[int]) -> Tensor:
     """[tokens, vocabulary], with attention in float64 over whole length × length matrices."""
     architecture, index = describe(model), torch.arange(len(tokens))
     for layer in architecture.layers:
-        if not is_placed(layer) or len(layer.rotating) < layer.width or layer.interleaved:
+        if not is_scaled(layer) or len(layer.rotating) < layer.width or layer.interleaved:
             raise DopeError("The dense check takes a model that attends as Llama does, such as tiny_llama().")
 
     def attention(number: int, q: Tensor, k: Tensor, v: Tensor, options: dict[str, Any]) -> Tensor:
         layer, heads = architecture.layers[number], [head for at, head in method.heads if at == number]
-        rope, scale = architecture.shipped(layer.kind, method.target_length), method.query_scale(index)
+        rope, scale = (
+            architecture.pretrained_rope(layer.kind, method.target_length),
+            method.query_scale(index),
+        )
         q, k, values = (x.cpu().repeat_interleave(q.shape[1] // x.shape[1], 1) for x in (q, k, v))
         logits = torch.full((q.shape[1], len(q), len(q)), -math.inf, dtype=torch.float64)
         for at, region in enumerate(method.regions):

@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from dope_bench.engine.encoding import Encoder, Lane, LaneId, attention_weights
+from dope_bench.engine.encoding import Encoder, HeadGroup, HeadGroupId, attention_weights
 from dope_bench.engine.engine import Engine
 from dope_bench.errors import DopeError
 from dope_bench.harness.lm import DopeLM
@@ -46,7 +46,7 @@ def investigate(
     check_selection(replace(lm.settings, heads=tuple(heads)), lm.engine.architecture.shape)
     settings, method, ids = lm.settings, lm.resolve(doc), lm.tok_encode(prompt)
     eigenvalues = lm.spectra(doc)[settings.criterion]
-    scores = lm.resolver.scores(settings, lm._target(doc))
+    scores = lm.resolver.scores(settings, lm.target(doc))
     ranking = rank_heads(scores, settings.order)
     probe = Probe(lm.engine, heads or [(method.heads or ranking)[0], ranking[-1]], settings.criterion)
     after = probe.attention(method, ids)
@@ -71,7 +71,7 @@ def investigate(
         "scores": _table(scores),
         "spectra": {head_names([head])[0]: values for head, values in spectra.items()},
         "regions": regions,
-        "sinks": lm._sinks.of(doc),
+        "sinks": lm.sinks.of(doc),
         "attention": {when: _shares(weights, regions, learned_sinks) for when, weights in attention.items()},
     }
     label = label_for(public(settings.relevant()))
@@ -103,13 +103,13 @@ class Probe:
         return result
 
     def _reset(self) -> Self:
-        self._keys: dict[LaneId, list[Tensor]] = defaultdict(list)
-        self._last: dict[LaneId, Lane] = {}
+        self._keys: dict[HeadGroupId, list[Tensor]] = defaultdict(list)
+        self._last: dict[HeadGroupId, HeadGroup] = {}
         self.vectors: dict[Head, list[Tensor]] = {head: [] for head in self._heads}
         return self
 
     def __call__(self, layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
-        for group in encoder.lanes(layer, q, k, k):  # Values play no part, so the keys stand in.
+        for group in encoder.head_groups(layer, q, k, k):  # Values play no part, so the keys stand in.
             self._keys[group.id].append(keys := group.kv[:-1].to("cpu", copy=True))
             queries = group.queries[:, :, -1:].to("cpu", torch.float32, copy=True)
             self._last[group.id] = replace(group, queries=queries, kv=keys)
@@ -117,7 +117,7 @@ class Probe:
             if number == layer:
                 x = k[:, [head * k.shape[1] // q.shape[1]]] if self._side == "key" else q[:, [head]]
                 if self._stage != "pre_ntk":
-                    x = encoder.rotation(layer, shipped=self._stage == "post_rope", side=self._side)(x)
+                    x = encoder.rotation(layer, pretrained=self._stage == "post_rope", side=self._side)(x)
                 chunks.append(x[:, 0, list(encoder.architecture.layers[layer].rotating)].float().cpu())
 
 

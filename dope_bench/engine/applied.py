@@ -265,7 +265,7 @@ def _cache_name(parameters: list[str]) -> str:
     return next((name for name in CACHE_NAMES if name in parameters), CACHE_NAMES[0])
 
 
-def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
+def compare_with_stock(engine: Engine, warn_only: bool = False) -> None:
     """Refuse the model unless a padded row, in three passes on one cache, gives the stock logits."""
     model, probe = engine.runner.model, Probe(engine.runner)
     ids = torch.nn.functional.pad(probe.ids, (_PADDING, 0), value=int(probe.ids[0, 0]))
@@ -286,7 +286,7 @@ def compare_with_stock(engine: Engine, overrule: bool = False) -> None:
     gap = probe.gap_of(torch.cat(logits[1:]))
     if not gap <= max(probe.tolerance, _TIMES_ENGINE * engine.load_check["gap"]):
         difference = f"with padding and a cache, its logits differ from its stock forward's by {gap:.1%}"
-        refuse_or_warn(model.config, difference, overrule)
+        refuse_or_warn(model.config, difference, warn_only)
 
 
 def _require_text(arguments: Mapping[str, Any], config: Any) -> None:

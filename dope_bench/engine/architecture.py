@@ -16,6 +16,7 @@ from transformers.modeling_rope_utils import ROPE_INIT_FUNCTIONS
 from dope_bench.engine import patch
 from dope_bench.engine.device import is_rounded
 from dope_bench.engine.patch import Forward
+from dope_bench.engine.rotation import Rotation, paired
 from dope_bench.engine.shape import (
     STATEFUL,
     TOKENWISE,
@@ -28,7 +29,6 @@ from dope_bench.engine.shape import (
     unsupported,
 )
 from dope_bench.methods.base import Rope
-from dope_bench.methods.rotation import Rotation, paired
 from dope_bench.patching import override
 
 State = list[Tensor]
@@ -173,9 +173,9 @@ class Architecture:
     shape: Shape
     layers: tuple[Layer, ...]
     rotary: nn.Module
-    shipped: Callable[[str | None, int], Rope]
+    pretrained_rope: Callable[[str | None, int], Rope]
     """The checkpoint's own embedding for a layer kind and a target length."""
-    shipped_varies: bool
+    rope_varies: bool
     """Whether that depends on the length."""
     switch: int | None = None
     """Under `longrope`, the length past which a sequence takes the checkpoint's long frequencies."""

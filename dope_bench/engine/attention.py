@@ -19,7 +19,7 @@ from torch.nn.functional import embedding_bag
 
 from dope_bench.engine import cpu
 from dope_bench.engine.device import Check, passes, sample_tensors, send
-from dope_bench.engine.encoding import AttentionSpec, Lane
+from dope_bench.engine.encoding import AttentionSpec, HeadGroup
 from dope_bench.engine.pool import Indices, Table, by_token, clipped
 
 Partial = tuple[Tensor, Tensor]
@@ -212,7 +212,7 @@ class TorchAttention:
         self._calls.append(_Call(len(pieces), slice(first, first + query.size), copy, keys, causal, bias))
         return np.where(number < counts, query, -1).ravel()
 
-    def __call__(self, group: Lane) -> Tensor:
+    def __call__(self, group: HeadGroup) -> Tensor:
         """The head group's attention, [N, H, d]."""
         queries, copies, parts = group.queries.flatten(1, 2), group.kv.unbind(), []
         queries = queries if self._whole else queries.index_select(1, self._queries)

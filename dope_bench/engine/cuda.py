@@ -17,10 +17,10 @@ from torch.nn.functional import silu
 from dope_bench.engine import encoding
 from dope_bench.engine.attention import Partial, TorchAttention, blockwise
 from dope_bench.engine.device import Check, passes, sample_tensors, send
-from dope_bench.engine.encoding import AttentionSpec, Lane, Target
+from dope_bench.engine.encoding import AttentionSpec, HeadGroup, Target
 from dope_bench.engine.pool import Indices, Table, by_token, clipped, ranges
+from dope_bench.engine.rotation import Rotation
 from dope_bench.methods.base import Rope
-from dope_bench.methods.rotation import Rotation
 
 _RECTANGLE = 2048
 """cuDNN takes 45 ms to plan each new shape. So it gets this many queries, on a multiple of this many keys."""
@@ -121,7 +121,7 @@ class TritonAttention:
         whole[-self._sizes[2] :].reshape(table.tokens, -1)[:, : parts.shape[1]] = parts
         self.sent = send(whole, spec.device)
 
-    def __call__(self, group: Lane) -> Tensor:
+    def __call__(self, group: HeadGroup) -> Tensor:
         """The head group's attention, [N, H, d]."""
         (tiles, entries, parts), pool = self.sent.split(self._sizes), group.kv
         (kv_heads, repeats, width, softcap), (rows, block, warps, stages) = self._spec[3:7], self._tiling
@@ -232,7 +232,7 @@ def triton_check(
     parts = [np.column_stack((number, 0 * number + 1, 680 + number))]
     parts += [np.column_stack((20 + number, 2 * number, 2 * number + 150))]
     parts += [np.array([[token, 9 * token, 9 * token + keys]]) for token, keys in product((0, 7), (1, 65))]
-    table, group = Table.of(parts, 20), Lane((0, False), spec, queries, pool.transpose(1, 2))
+    table, group = Table.of(parts, 20), HeadGroup((0, False), spec, queries, pool.transpose(1, 2))
     fast, portable = partial(TritonAttention, table, spec, tiling), partial(TorchAttention, table, spec)
     return Check("Triton attention", lambda: [fast()(group)], lambda: [portable()(group)])
 

@@ -9,16 +9,16 @@ from torch import Tensor
 
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.engine.device import send
+from dope_bench.engine.rotation import Rotation, paired
 from dope_bench.methods.base import Mask, Region, Rope, Site
 from dope_bench.methods.method import Method
-from dope_bench.methods.rotation import Rotation, paired
 
 T = TypeVar("T")
-LaneId = tuple[int, bool]
+HeadGroupId = tuple[int, bool]
 """Names a head group: a layer, and whether these are its rewritten heads."""
 Target = tuple[Tensor, Tensor]
 """Where keys and values go: a tensor [C, G, slots, d], and each token's slot [N]."""
-Store = Callable[[LaneId, int | None, int, Tensor], Target]
+Store = Callable[[HeadGroupId, int | None, int, Tensor], Target]
 """(head group, window, C, its values [N, G, d]) → its target."""
 Encode = Callable[[Tensor, Tensor, Tensor, Rotation, Rotation, Tensor, Target], Tensor]
 
@@ -40,10 +40,10 @@ class AttentionSpec(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Lane:
+class HeadGroup:
     """A head group, which attends together: a whole layer, or (R = 1) the heads with rewritten keys."""
 
-    id: LaneId
+    id: HeadGroupId
     spec: AttentionSpec
     queries: Tensor
     """[G, regions, N, R, d], scaled."""
@@ -54,7 +54,7 @@ class Lane:
     """[G × R] logits that join the softmax and carry no value."""
 
 
-def is_placed(layer: Layer) -> bool:
+def is_scaled(layer: Layer) -> bool:
     """Whether a scaling acts on the layer. It spares sliding layers, which never see a long distance."""
     return layer.attends and layer.rotates and layer.window is None
 
@@ -74,7 +74,7 @@ def store_rotated(queries: Tensor, keys: Tensor, v: Tensor, scale: Tensor, targe
     return torch.mul(queries, scale[:, None, None], out=v.new_empty(queries.shape))
 
 
-def unpooled(group: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+def unpooled(group: HeadGroupId, window: int | None, copies: int, v: Tensor) -> Target:
     """A `Store` that gives these tokens a tensor of their own."""
     return v.new_empty(copies, *v.transpose(0, 1).shape), torch.arange(len(v), device=v.device)
 
@@ -98,7 +98,7 @@ class Encoding:
 
     def rope(self, layer: Layer, pretrained: bool, device: torch.device) -> Rope:
         def make() -> Rope:
-            rope = self.architecture.shipped(layer.kind, self._length)
+            rope = self.architecture.pretrained_rope(layer.kind, self._length)
             rope = rope if pretrained else self.method.scale(rope)
             factor: Any = torch.as_tensor(rope.factor, dtype=torch.float32).to(device)
             return replace(rope, theta=rope.theta.to(device), factor=factor)
@@ -113,7 +113,9 @@ class Encoding:
             changed = torch.zeros(layer.width, dtype=torch.bool)
             changed[list(layer.rotating)] = True
             if isinstance(self.method.denoiser, Mask):
-                bands = self.method.removed(self.architecture.shipped(layer.kind, self._length)).view(2, -1)
+                bands = self.method.removed(self.architecture.pretrained_rope(layer.kind, self._length)).view(
+                    2, -1
+                )
                 changed[: bands.numel()] &= paired(bands[0], bands[1], layer.interleaved)
             return torch.tensor(self.heads(index), device=device), changed.to(device)
 
@@ -143,17 +145,19 @@ class Encoder:
 
         return self.inputs.of((what, device), lambda: send(make(), device))
 
-    def rotation(self, index: int, *, shipped: bool = False, side: str = "query") -> Rotation:
-        """How the base method rotates a layer for the nearest keys; if `shipped`, how the checkpoint does."""
+    def rotation(self, index: int, *, pretrained: bool = False, side: str = "query") -> Rotation:
+        """How the base method rotates a layer for the nearest keys, or how the checkpoint does."""
         layer = self.architecture.layers[index]
-        stack = self._rotations(layer, side, layer.device, shipped)
+        stack = self._rotations(layer, side, layer.device, pretrained)
         return self.derived.of(id(stack), lambda: Rotation(stack.cos[0], stack.sin[0], stack.interleaved))
 
-    def lanes(self, index: int, q: Tensor, k: Tensor, v: Tensor, store: Store = unpooled) -> list[Lane]:
+    def head_groups(
+        self, index: int, q: Tensor, k: Tensor, v: Tensor, store: Store = unpooled
+    ) -> list[HeadGroup]:
         """A layer's head groups, from its unrotated queries [N, H, d], keys and values [N, G, d]."""
         layer = self.architecture.layers[index]
         scale = self._scale(layer, q.device)
-        copies = len(self.encoding.key_maps) if is_placed(layer) else 1
+        copies = len(self.encoding.key_maps) if is_scaled(layer) else 1
         target = store((index, False), layer.window, 1 + copies, v)
         if not layer.rotates:
             return [self._group(index, store_rotated(q[None], k[None], v, scale, target), target[0])]
@@ -176,15 +180,15 @@ class Encoder:
         kv_heads = heads // group.spec.repeats
         q, k, v = q.index_select(1, heads), k.index_select(1, kv_heads), v.index_select(1, kv_heads)
         keys = k_rotation(k)
-        if self.method.rewrites_by_region and is_placed(layer):
+        if self.method.rewrites_by_region and is_scaled(layer):
             keys = keys[list(self.encoding.copies)]
         target = store((index, True), layer.window, 1 + len(keys), v)
         q, k = rewritten(q, q_rotation(q), "query"), rewritten(k, keys, "key")
         return [group, self._group(index, store_rotated(q, k, v, scale, target), target[0], heads)]
 
-    def _group(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> Lane:
+    def _group(self, index: int, queries: Tensor, kv: Tensor, heads: Tensor | None = None) -> HeadGroup:
         layer, regions, copies = self.architecture.layers[index], self.method.regions, self.encoding.copies
-        if not is_placed(layer):
+        if not is_scaled(layer):
             regions, copies = (Region(0, layer.window),), (0,)
         elif len(kv) - 1 == len(regions):
             copies = tuple(range(len(regions)))
@@ -194,23 +198,23 @@ class Encoder:
         )
         sinks = None if layer.sinks is None else layer.sinks.to(kv.device, torch.float32)
         sinks = sinks if sinks is None or heads is None else sinks[heads]
-        return Lane((index, heads is not None), spec, queries, kv, heads, sinks)
+        return HeadGroup((index, heads is not None), spec, queries, kv, heads, sinks)
 
     def _scale(self, layer: Layer, device: torch.device) -> Tensor:
         """[N]: what multiplies each query."""
 
         def make() -> Tensor:
-            if is_placed(layer) and self.method.logit_scale == "logn":
+            if is_scaled(layer) and self.method.logit_scale == "logn":
                 return layer.scale * self.sent("scale", device)
-            factor = layer.scale * (self.method.logit_factor if is_placed(layer) else 1)
+            factor = layer.scale * (self.method.logit_factor if is_scaled(layer) else 1)
             return torch.full(self.positions.shape, factor, dtype=torch.float32, device=device)
 
-        return self.derived.of(("scale", layer.scale, is_placed(layer), device), make)
+        return self.derived.of(("scale", layer.scale, is_scaled(layer), device), make)
 
     def _rotations(self, layer: Layer, side: str, device: torch.device, pretrained: bool = False) -> Rotation:
         """The rotations of one side for each map of its positions, as one: [maps, N, 1, d]."""
         method = self.method
-        pretrained = pretrained or not is_placed(layer) or not (method.rescales or method.moves_keys)
+        pretrained = pretrained or not is_scaled(layer) or not (method.rescales or method.moves_keys)
         maps = self.encoding.key_maps if side == "key" else tuple(region.query for region in method.regions)
         maps = (None,) if pretrained else maps
 
@@ -221,7 +225,7 @@ class Encoder:
         return self.derived.of((layer.kind, device, layer.interleaved, pretrained, maps), make)
 
 
-def attention_weights(group: Lane, keys: Tensor) -> Tensor:
+def attention_weights(group: HeadGroup, keys: Tensor) -> Tensor:
     """[H, Q, N] on the CPU: how a head group's Q queries attend to `keys` [copies, G, N, d].
 
     For measurements on a few queries, since the kernels never write their weights out.

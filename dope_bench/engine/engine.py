@@ -41,15 +41,15 @@ class Engine:
         model: Any,
         limits: Limits | None = None,
         autocast: torch.dtype | None = None,
-        overrule: bool = False,
+        warn_only: bool = False,
     ) -> None:
         self.limits = limits or Limits()
         self.runner = Runner(model, autocast)
         self.architecture, self.overflow_advice = self.runner.architecture, self.runner.overflow_advice
         self.quiet = False
         self.on_progress: Progress | None = None
-        self.load_check = compare_with_stock(self.runner, overrule)
-        """How far the logits were from stock, and the verdict. If `overrule`, a miss is only a warning."""
+        self.load_check = compare_with_stock(self.runner, warn_only)
+        """How far the logits were from stock, and the verdict. If `warn_only`, a miss is only a warning."""
         self._outputs: LayerOutputs | None = None
 
     def serve(self, method: Method, requests: Sequence[Request], done: Done) -> None:

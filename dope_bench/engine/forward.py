@@ -19,7 +19,7 @@ from dope_bench.engine import cuda
 from dope_bench.engine.architecture import Mixer, describe
 from dope_bench.engine.attention import TorchAttention
 from dope_bench.engine.device import sample_tensors, send
-from dope_bench.engine.encoding import AttentionSpec, Encoder, Encoding, Lane, LaneId, Memo, Target
+from dope_bench.engine.encoding import AttentionSpec, Encoder, Encoding, HeadGroup, HeadGroupId, Memo, Target
 from dope_bench.engine.graphs import Graphs, can_capture
 from dope_bench.engine.patch import (
     Forward,
@@ -62,11 +62,11 @@ class Step:
         self._mappings, self._sent = Memo(), Memo()
         self.plans: dict[tuple[AttentionSpec, bool], Plan] = {}
 
-    def store(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> list[Lane]:
+    def store(self, layer: int, q: Tensor, k: Tensor, v: Tensor) -> list[HeadGroup]:
         """Encode a layer's queries and keys, put the keys and values into the pool, and give its groups."""
-        return self.encoder.lanes(layer, q, k, v, self._target)
+        return self.encoder.head_groups(layer, q, k, v, self._target)
 
-    def attend(self, groups: list[Lane], rows: Sequence[int] | None = None) -> Tensor:
+    def attend(self, groups: list[HeadGroup], rows: Sequence[int] | None = None) -> Tensor:
         """[N, H, d]. If `rows` is given, other rows hold anything."""
         output = self._plan(groups[0].spec, rows)(groups[0])
         for rewritten in groups[1:]:
@@ -106,7 +106,7 @@ class Step:
         spans = [Span(branch, stop, stop + 1, first) for branch, _, stop, first in self.spans]
         return Step(self.encoder.encoding, self.pool, spans, [0] * len(spans))
 
-    def _target(self, group: LaneId, window: int | None, copies: int, v: Tensor) -> Target:
+    def _target(self, group: HeadGroupId, window: int | None, copies: int, v: Tensor) -> Target:
         return self.pool.of(group, self._slots[window], copies, v), self.sent(window, v.device)
 
     def _mapping(self, window: int | None) -> SlotMapping:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from dope_bench.engine.architecture import Mixer, State
-from dope_bench.engine.encoding import LaneId
+from dope_bench.engine.encoding import HeadGroupId
 from dope_bench.engine.patch import Forward
 from dope_bench.engine.requests import Branch, Span
 from dope_bench.methods.base import Region
@@ -85,10 +85,10 @@ class Pool:
     def __init__(self, slots: dict[int | None, SlotAllocator]) -> None:
         self.slots = slots
         """By sliding window."""
-        self.tensors: dict[LaneId, tuple[Tensor, SlotAllocator]] = {}
+        self.tensors: dict[HeadGroupId, tuple[Tensor, SlotAllocator]] = {}
         self.states = States()
 
-    def of(self, group: LaneId, slots: SlotAllocator, copies: int, values: Tensor) -> Tensor:
+    def of(self, group: HeadGroupId, slots: SlotAllocator, copies: int, values: Tensor) -> Tensor:
         """[C, G, size + 1, d], laid out as `slots` says. The last slot takes the keys of padding."""
         if group not in self.tensors:
             shape = copies, values.shape[1], slots.size + 1, values.shape[2]
@@ -97,7 +97,7 @@ class Pool:
         return self.tensors[group][0]
 
     def move(
-        self, group: LaneId, slots: SlotAllocator, sources: Mapping[Branch, Branch] | None = None
+        self, group: HeadGroupId, slots: SlotAllocator, sources: Mapping[Branch, Branch] | None = None
     ) -> None:
         """Copy a head group into another layout. Each branch gets its own keys, or those of its source."""
         old, before = self.tensors[group]

@@ -53,7 +53,7 @@ class Generation:
     """The next token, from the logits and the tokens so far. None leaves it to `sampling`."""
     sampling: Sampling | None = None
     """None is greedy, with no penalty."""
-    dictate: Callable[[list[int]], int | None] | None = None
+    force: Callable[[list[int]], int | None] | None = None
     """A token to force in place of the model's choice, or None, from the tokens so far."""
     begun: Sequence[int] = ()
     """The first tokens of the reply, if it has some already. `budget` counts them."""
@@ -65,7 +65,7 @@ class Generation:
     def take(self, reply: list[int], chosen: list[int], draft: list[int]) -> bool:
         """Append `chosen` to `reply`, up to the first that differs from `draft`. Returns whether it ended."""
         for token, guess in zip(chosen, [*draft, None], strict=False):
-            forced = self.dictate(reply) if self.dictate else None
+            forced = self.force(reply) if self.force else None
             reply.append(token if forced is None else forced)
             if self.finished(reply) or len(reply) == self.budget:
                 return True

@@ -50,15 +50,15 @@ def kernel_checks(device: torch.device, dtype: torch.dtype, width: int = 128) ->
     return checks
 
 
-def overrules(load_check: object) -> bool:
+def warns_only(load_check: object) -> bool:
     """Whether the argument `load_check` makes a miss only a warning."""
     if load_check not in (None, "strict", "warn"):
         raise unknown("load_check", load_check, ("strict", "warn"))
     return load_check == "warn"
 
 
-def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]:
-    """Refuse the model unless both give the same logits, or only warn if `overrule`. Returns the record."""
+def compare_with_stock(runner: Runner, warn_only: bool = False) -> dict[str, Any]:
+    """Refuse the model unless both give the same logits, or only warn if `warn_only`. Returns the record."""
     with refusing(runner.model.config, "it fails under the engine's attention"):
         probe = Probe(runner)
         gap, fault, verdict = probe.gap(), None, "matches"
@@ -67,7 +67,7 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
     difference = f"the engine's logits differ from its stock forward's by {gap:.1%}"
     if fault is not None:
         verdict = "overruled"
-        refuse_or_warn(runner.model.config, difference + fault, overrule)
+        refuse_or_warn(runner.model.config, difference + fault, warn_only)
     elif verdict == "rounding":
         log.log(
             logging.WARNING if gap > _UNSTEADY else logging.INFO,
@@ -77,8 +77,8 @@ def compare_with_stock(runner: Runner, overrule: bool = False) -> dict[str, Any]
     return {"gap": float(f"{gap:.3g}"), "verdict": verdict}
 
 
-def refuse_or_warn(config: Any, difference: str, overrule: bool) -> None:
-    if not overrule:
+def refuse_or_warn(config: Any, difference: str, warn_only: bool) -> None:
+    if not warn_only:
         raise unsupported(config, f"{difference} (load_check=warn runs it all the same)")
     log.warning("Going on under load_check=warn, though %s. Scores and replies may be wrong.", difference)
 
@@ -90,7 +90,7 @@ class Probe:
         self.runner, self.model = runner, runner.model
         stated = max(getattr(self.model.config.get_text_config(), "max_position_embeddings", 0) or _LENGTH, 4)
         self.length = min(_LENGTH, stated)
-        self.ids, self.method = probe_tokens(self.model, self.length), Method.as_shipped(stated)
+        self.ids, self.method = probe_tokens(self.model, self.length), Method.pretrained(stated)
         self.rounded = is_rounded(runner.autocast or self.model.dtype) or is_quantised(self.model)
         self.tolerance = _ROUNDED if self.rounded else _EXACT
 

@@ -109,7 +109,7 @@ def add_method(folder: Path, lm: DopeLM, method: Method) -> None:
     arguments = public_settings(fixed_settings(lm.settings, method)) | {"target_length": method.target_length}
     overruled = lm.engine.load_check["verdict"] == "overruled"
     record[exported.ARGUMENTS] = arguments | ({"load_check": "warn"} if overruled else {})
-    record[exported.SHIPPED_POSITIONS] = model.config.get_text_config().max_position_embeddings
+    record[exported.SOURCE_POSITIONS] = model.config.get_text_config().max_position_embeddings
     add_code(folder, model, record, plugin_file(lm.settings))
 
 

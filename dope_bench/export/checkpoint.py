@@ -77,7 +77,7 @@ def _attention_modules(model: Any) -> dict[int, Any]:
 
 def _removed(architecture: Architecture, layer: Layer, method: Method) -> Tensor:
     """[d] booleans: the coordinates of a chosen head to zero, in the order of `q_proj`'s rows."""
-    rope = architecture.shipped(layer.kind, method.target_length)
+    rope = architecture.pretrained_rope(layer.kind, method.target_length)
     first, second = method.removed(rope).view(2, -1) & (rope.theta > 0)
     if not torch.equal(first, second):
         raise Inexact(type(method.denoiser).__name__, "it zeroes half of a band, and rotation mixes both")

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from dope_bench.engine.architecture import Architecture
-from dope_bench.engine.encoding import is_placed
+from dope_bench.engine.encoding import is_scaled
 from dope_bench.errors import DopeError
 from dope_bench.methods.base import Mask, Rope, Scaling
 from dope_bench.methods.method import Method
@@ -66,12 +66,12 @@ def scaled_config(source: Any, architecture: Architecture, method: Method, lengt
     model, longest = f"this {source.model_type} checkpoint", max(length, method.target_length)
     if method.moves_keys:  # A plug-in may resolve to another class than its own.
         raise Inexact(method.scaling, _MOVES_KEYS)
-    if architecture.shipped_varies:
+    if architecture.rope_varies:
         raise Inexact(model, "its own RoPE scaling changes with the length of the input")
     window = getattr(source.get_text_config(), "sliding_window", None)
     if "window" in architecture.corrections and (window or longest) < longest:
         raise Inexact(model, "a server would apply its sliding window, which hid no key in training")
-    partly_rotates = any(is_placed(own) and len(own.rotating) < own.width for own in architecture.layers)
+    partly_rotates = any(is_scaled(own) and len(own.rotating) < own.width for own in architecture.layers)
     if method.logit_factor != 1 and partly_rotates:
         raise Inexact(f"logit_scale on {model}", "RoPE can scale only the part of a head that rotates")
     if method.rescales and method.scaling in ("dynamic_ntk", "pi", "ntk_by_parts", "yarn"):
@@ -86,12 +86,12 @@ def _configured(source: Any, architecture: Architecture, method: Method, length:
     stated = text.max_position_embeddings
     set_limit(config, longest := max(length, method.target_length, stated if method.alpha == 1 else 0))
     changes = method.rescales or method.logit_factor != 1
-    for kind in {layer.kind for layer in architecture.layers if changes and is_placed(layer)}:
+    for kind in {layer.kind for layer in architecture.layers if changes and is_scaled(layer)}:
         parameters = text.rope_parameters[kind] if kind else text.rope_parameters
-        rope = architecture.shipped(kind, method.target_length)
+        rope = architecture.pretrained_rope(kind, method.target_length)
         if longrope:
             scaled = _longrope(parameters, _wanted(method, rope), longest)
-            if hasattr(text, "original_max_position_embeddings"):  # Phi's overrules the one in the rule.
+            if hasattr(text, "original_max_position_embeddings"):  # Phi's warns_only the one in the rule.
                 text.original_max_position_embeddings = longest
         else:
             scaled = _standard_type(parameters, method, 2 * len(rope.theta))
@@ -152,7 +152,7 @@ def verify(config: Any, architecture: Architecture, method: Method) -> None:
     """Refuse `config` unless the model's own rotary module, built from it, gives the method's frequencies."""
     rotary = type(architecture.rotary)(config.get_text_config())
     for layer in (layer for layer in architecture.layers if layer.rotates):
-        pretrained = architecture.shipped(layer.kind, method.target_length)
+        pretrained = architecture.pretrained_rope(layer.kind, method.target_length)
         wanted = pretrained if layer.window else _wanted(method, pretrained)
         prefix = f"{layer.kind}_" if layer.kind else ""
         theta, factor = getattr(rotary, f"{prefix}inv_freq"), getattr(rotary, f"{prefix}attention_scaling", 1)

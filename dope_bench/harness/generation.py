@@ -133,7 +133,7 @@ class StopAfterThinking:
         answer = reply[end + len(self.lead_in) :]
         return bool(answer) and (len(answer) >= self._answer_budget or self._stopped(reply, end))
 
-    def dictate(self, reply: list[int]) -> int | None:
+    def force(self, reply: list[int]) -> int | None:
         end = self.thought(reply)
         return self.lead_in[len(reply) - end] if end and len(reply) - end < len(self.lead_in) else None
 
@@ -260,6 +260,6 @@ class Decoding:
         if thinking is None:
             return generation, self._stop.read, key
         stop = StopAfterThinking(self._stop, thinking, text, generation.budget)
-        dictate = stop.dictate if stop.lead_in else None
-        generation = replace(generation, budget=stop.budget, finished=stop, dictate=dictate)
+        force = stop.force if stop.lead_in else None
+        generation = replace(generation, budget=stop.budget, finished=stop, force=force)
         return generation, stop.read, key and f"{key} thinks {thinking.budget} {stop.lead_in}"

@@ -12,7 +12,7 @@ from lm_eval.api.instance import Instance
 
 from dope_bench.engine.device import GIB, processor_of
 from dope_bench.engine.engine import Engine
-from dope_bench.engine.verify import overrules
+from dope_bench.engine.verify import warns_only
 from dope_bench.errors import DopeError
 from dope_bench.harness import loading
 from dope_bench.harness.generation import log_endings
@@ -48,11 +48,11 @@ class DopeLM(loading.CheckedHFLM):
         kwargs = {name: value for name, value in kwargs.items() if name not in settings}
         limits = loading.parse_limits(kwargs)
         super().__init__(pretrained, settings, kwargs)
-        overrule = overrules((exported.code_arguments(self.config) | kwargs).get("load_check"))
-        self.engine = Engine(self.model, limits, self.mixed_precision_dtype, overrule)
+        warn_only = warns_only((exported.code_arguments(self.config) | kwargs).get("load_check"))
+        self.engine = Engine(self.model, limits, self.mixed_precision_dtype, warn_only)
         self.engine.quiet = self.rank != 0
         self.resolver = Resolver(self.engine, self.tokenizer, self.model.config, lambda: self.model_id)
-        self._sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
+        self.sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         self._model_id: str | None = None
         self._first_id: str | None = None
         self.meter: Callable[[bool], AbstractContextManager[Any]] = nullcontext
@@ -73,12 +73,12 @@ class DopeLM(loading.CheckedHFLM):
     def resolve(self, doc: Document | None = None) -> Method:
         """The method for a task's document, or for `target_length`. Calibrates if it must."""
         self._expire_model_id()
-        return self.resolver.method(self.settings, self._target(doc))
+        return self.resolver.method(self.settings, self.target(doc))
 
     def spectra(self, doc: Document | None = None) -> Spectra:
         """The calibration spectra for a task's document, or for `target_length`."""
         self._expire_model_id()
-        return self.resolver.spectra(self.settings, self._target(doc))
+        return self.resolver.spectra(self.settings, self.target(doc))
 
     def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
@@ -154,13 +154,13 @@ class DopeLM(loading.CheckedHFLM):
         return [work.result for work in self._answer("loglikelihood_rolling", requests)]
 
     def _answer(self, kind: str, requests: list[Instance]) -> list[Work]:
-        """Each request with its result. Its `companions`, which share its prefill, are computed with it.
+        """Each request with its result. Its `linked`, which share its prefill, are computed with it.
 
-        A call that has nothing but companions' likelihoods is from someone who wants no replies: lm-eval
+        A call that has nothing but linked' likelihoods is from someone who wants no replies: lm-eval
         asks for likelihoods first only when another task's come first.
         """
         self._expire_model_id()
-        follow = kind == "generate_until" or not all(hasattr(request, "companions") for request in requests)
+        follow = kind == "generate_until" or not all(hasattr(request, "linked") for request in requests)
         tokeniser, seen, asked, new = Tokeniser(self), set(map(id, requests)), [], []
         for request in requests:
             if (early := self._ahead.pop(id(request), None)) and early[1] == self.model_id:
@@ -168,7 +168,7 @@ class DopeLM(loading.CheckedHFLM):
                 continue
             asked.append(getattr(tokeniser, kind)(request))
             new.append(asked[-1])
-            for other in getattr(request, "companions", ()) if follow else ():
+            for other in getattr(request, "linked", ()) if follow else ():
                 if not other.resps and id(other) not in seen:
                     seen.add(id(other))
                     new.append(getattr(tokeniser, other.request_type)(other))
@@ -186,7 +186,7 @@ class DopeLM(loading.CheckedHFLM):
         for (task, length), own in _grouped(works, lambda work: (work.task, targets[work].length)).items():
             self._log_plan(task, length, own)
         for task, doc in {work.task: work.request.doc for work in works}.items():
-            if is_ours(doc) and (found := self._sinks.of(doc)):
+            if is_ours(doc) and (found := self.sinks.of(doc)):
                 self._provenance.sinks[task] = found
         methods = {own: self.resolver.method(self.settings, own) for own in dict.fromkeys(targets.values())}
         for work in works:
@@ -240,7 +240,7 @@ class DopeLM(loading.CheckedHFLM):
                 "lengths are wrong. Name the tokenizer in --model_args and not in --metadata. With a "
                 "model object, pass metadata={'tokenizer': lm.tokenizer} to simple_evaluate."
             )
-        target = self._target(doc, works)
+        target = self.target(doc, works)
         for work in works:
             if work.kind == "loglikelihood_rolling":
                 tokens = sum(getattr(part, "scored", 0) for part in work.parts)
@@ -248,10 +248,10 @@ class DopeLM(loading.CheckedHFLM):
             require_room(work.request, work.prompt, work.budget, target, self._max_length)
         return target
 
-    def _target(self, doc: Document | None, works: Sequence[Work] = ()) -> Target:
+    def target(self, doc: Document | None, works: Sequence[Work] = ()) -> Target:
         thinks = not works or is_ours(doc) or any(work.budget for work in works)
         settings = self.settings
-        if self.engine.architecture.shipped_varies and not settings.train_length:
+        if self.engine.architecture.rope_varies and not settings.train_length:
             # A `dynamic` scaling is evaluated at T, so a short request must not be rounded up to its reach.
             settings = replace(settings, train_length=self.config.get_text_config().max_position_embeddings)
         return self.resolver.target(

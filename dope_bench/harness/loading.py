@@ -20,7 +20,7 @@ from dope_bench.arguments import Count, Integer, Length, Number, parse
 from dope_bench.assets import chosen_model
 from dope_bench.engine.scheduler import Limits
 from dope_bench.engine.shape import Shape, require_rope
-from dope_bench.engine.verify import overrules
+from dope_bench.engine.verify import warns_only
 from dope_bench.errors import DopeError, unknown
 from dope_bench.harness.thinking import USUAL_END, History, Thinking, render
 from dope_bench.harness.tokenizer import fixed_date, read_control_tokens
@@ -177,7 +177,7 @@ def parse_limits(arguments: Mapping[str, Any]) -> Limits:
 
 
 def refuse_unsupported(arguments: Mapping[str, Any]) -> None:
-    overrules(arguments.get("load_check"))
+    warns_only(arguments.get("load_check"))
     for name, reason in _UNSUPPORTED.items():
         if arguments.get(name):
             raise DopeError(f"{name}={arguments[name]} is not supported: {reason}")
@@ -274,7 +274,7 @@ def read_config(source: str, model_args: Mapping[str, Any]) -> tuple[Any, dict[s
         ) from error
     require_rope(config)
     if not (own := exported.code_arguments(config)):
-        return config, checkpoints.settle(config, saved, model_args)
+        return config, checkpoints.set_rope(config, saved, model_args)
     if changing := model_args.keys() & {*checkpoints.ARGUMENTS, *config.sub_configs}:
         raise DopeError(
             f"An export with code runs as it is. Leave {min(changing)} out, or name the original."

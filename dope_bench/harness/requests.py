@@ -17,9 +17,8 @@ from lm_eval.api.instance import Instance
 from lm_eval.api.model import CachingLM, hash_args
 from lm_eval.utils import get_rolling_token_windows, make_disjoint_window
 
-from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.device import UNKNOWN
-from dope_bench.engine.requests import Generation, TokenIds
+from dope_bench.engine.requests import Generation, Scoring, TokenIds
 from dope_bench.errors import DopeError
 from dope_bench.harness.generation import BUDGET, STOP, THINKING, Decoding, Reply, from_text
 from dope_bench.harness.thinking import open_form

@@ -163,7 +163,7 @@ class BuiltTask(ConfigurableTask):
         by_haystack = {reply.doc.get("haystack"): reply for reply in self._generations}
         for score in (request for request in self.instances if request.request_type == "loglikelihood"):
             if reply := replies.get(score.doc["id"]) or by_haystack.get(score.doc["haystack"]):
-                reply.companions, score.companions = (*getattr(reply, "companions", ()), score), (reply,)
+                reply.linked, score.linked = (*getattr(reply, "linked", ()), score), (reply,)
 
     @property
     def _generations(self) -> list[Any]:

@@ -42,7 +42,7 @@ class Method:
     denoiser: Denoiser | None = None
     heads: tuple[Head, ...] = ()
     """In rank order."""
-    shipped_varies: bool = False
+    rope_varies: bool = False
     """Whether the checkpoint's own frequencies depend on the target length."""
     logit_scale: str | float = "none"
     entries: tuple[Entry, ...] = field(default=(), repr=False)
@@ -51,12 +51,12 @@ class Method:
     """Hashes of what plug-ins compute on the model: a scaling's under None, and a denoiser's by layer."""
 
     @classmethod
-    def base(cls, settings: Settings, train_length: int, target: int, shipped_varies: bool = False) -> Self:
+    def base(cls, settings: Settings, train_length: int, target: int, rope_varies: bool = False) -> Self:
         """The method of `settings` without its denoising. Tries plug-ins on a sample, so they fail early."""
         if settings.logit_scale == "logn" and train_length < 2:
             raise DopeError("logit_scale=logn divides by ln L. Give a train_length of 2 or more.")
         entry = settings.entries[0]
-        method = cls(entry.name, train_length, target, shipped_varies=shipped_varies, entries=(entry,))
+        method = cls(entry.name, train_length, target, rope_varies=rope_varies, entries=(entry,))
         method = replace(method, rule=method._build(entry, settings), logit_scale=settings.logit_scale)
         if method.regions and entry.source:  # Asking for the regions checks any method's sizes.
             method.hash_scaling([_SAMPLE], 5)
@@ -65,7 +65,7 @@ class Method:
         return method
 
     @classmethod
-    def as_shipped(cls, length: int) -> Self:
+    def pretrained(cls, length: int) -> Self:
         """The pretrained model as it is, for a request of this length."""
         return cls("rope", length, length)
 
@@ -213,7 +213,7 @@ class Method:
         sources = [f"{entry.name}@{entry.source.sha256[:16]}" for entry in self.entries if entry.source]
         by_length = sources or self.rescales or (self.moves_keys and self.scaling not in _KEYED_BY_ARGUMENTS)
         parts = [f"{self.scaling}({self.target_length}/{self.train_length})" if by_length else "rope"]
-        if self.shipped_varies:
+        if self.rope_varies:
             parts.append(f"shipped({self.target_length})")
         if self.arguments:
             parts.append(_full_repr(self.resolved))

@@ -27,7 +27,7 @@ _ALWAYS_STORED = {"chunk_size": None, "local_window": None, "bands": "low", "noi
 """Arguments of single methods that the format of `config.dope` has under every method."""
 
 
-class RanksNothing(DopeError):
+class InvalidCombination(DopeError):
     """spectrum=top with entropy=1 scores every head 0. Grids skip it."""
 
 
@@ -109,7 +109,9 @@ class Settings:
                 own.append((name, value))
         settings = cls(**values, arguments=tuple(own), catalogue=methods)
         if settings.calibrates and (settings.spectrum, settings.entropy) == ("top", 1):
-            raise RanksNothing("spectrum=top with entropy=1 scores every head 0. Give a higher entropy.")
+            raise InvalidCombination(
+                "spectrum=top with entropy=1 scores every head 0. Give a higher entropy."
+            )
         return settings
 
     @property

@@ -14,7 +14,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from dope_bench.engine.applied import AppliedForward, compare_with_stock
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.patch import unwrap
-from dope_bench.engine.verify import overrules
+from dope_bench.engine.verify import warns_only
 from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 from dope_bench.methods.registry import REGISTERED, Source
@@ -62,7 +62,7 @@ def apply_settings(
     model: Any, settings: Settings, load_check: str | None, tokenizer: Any = None, given: Any = None
 ) -> Applied:
     """`given` is what a user typed. An export's settings have none: they were accepted as it was written."""
-    overrule, inner = overrules(load_check), unwrap(model)
+    warn_only, inner = warns_only(load_check), unwrap(model)
     if not isinstance(inner, PreTrainedModel) or inner.get_output_embeddings() is None:
         raise DopeError(
             f"apply takes a causal language model of transformers, not a {type(model).__name__}. Pass what "
@@ -71,8 +71,8 @@ def apply_settings(
     if held := AppliedForward.held_by(inner):
         raise DopeError(f"This model is already under {held}. Call remove() on that handle first.")
     checkpoints.check_adapters_of(model)
-    engine = Engine(inner, overrule=overrule)
-    compare_with_stock(engine, overrule)
+    engine = Engine(inner, warn_only=warn_only)
+    compare_with_stock(engine, warn_only)
     resolver = Resolver(engine, tokenizer, inner.config, cache(lambda: model_fingerprint(model)), bool(given))
     resolver.check(settings, given or {})
     method = resolver.method(settings, resolver.target(settings, None))
@@ -134,9 +134,9 @@ class ExportedModel:
         own = ("model_type", "auto_map", exported.KEY)
         vars(stock).update({name: deepcopy(value) for name, value in vars(config).items() if name not in own})
         text = stock.get_text_config()
-        text.rope_parameters = exported.sealed(text.rope_parameters, "")
+        text.rope_parameters = exported.prefixed(text.rope_parameters, "")
         # The pretrained frequencies and windows are read against the positions that the source stated.
-        text.max_position_embeddings = record[exported.SHIPPED_POSITIONS]
+        text.max_position_embeddings = record[exported.SOURCE_POSITIONS]
         loaded = cls.stock_class.from_pretrained(source, *args, config=stock, **kwargs)
         model = loaded[0] if kwargs.get("output_loading_info") else loaded
         apply_settings(model, settings, load_check)
@@ -147,9 +147,9 @@ class ExportedModel:
     @staticmethod
     def read_config(from_dict: Callable[..., Any], saved: dict[str, Any], **kwargs: Any) -> Any:
         """Some families refuse an unknown `rope_type` as they read it, so the prefix is put back after."""
-        read = from_dict(exported.sealed(saved, ""), **kwargs)
+        read = from_dict(exported.prefixed(saved, ""), **kwargs)
         text = (read[0] if isinstance(read, tuple) else read).get_text_config()
-        text.rope_parameters = exported.sealed(text.rope_parameters)
+        text.rope_parameters = exported.prefixed(text.rope_parameters)
         return read
 
     @classmethod
@@ -168,14 +168,14 @@ def plugin_file(settings: Settings) -> Source | None:
 
 def add_code(folder: Path, model: Any, record: dict[str, Any], plugin: Source | None) -> None:
     """Make the stock checkpoint of `model` in `folder` one that loads only under the method of `record`."""
-    model_type = exported.SEAL + model.config.model_type
+    model_type = exported.TYPE_PREFIX + model.config.model_type
     names = {"model": type(model).__name__, "config": type(model.config).__name__}
     code = Source(f"{_MODULE}.py", _CODE.format(**names, model_type=model_type, key=exported.KEY))
     if plugin and plugin.file == code.file:
         raise DopeError(f"An export's own code is in {code.file}. Give the plug-in's file another name.")
     for source in filter(None, (code, plugin)):
         (folder / source.file).write_text(source.text, encoding="utf-8", newline="")
-    saved = exported.sealed(json.loads((folder / "config.json").read_bytes()))
+    saved = exported.prefixed(json.loads((folder / "config.json").read_bytes()))
     if "rope_scaling" in (text := saved.get("text_config", saved)):  # What older programs read.
         text["rope_scaling"] = text["rope_parameters"].get("full_attention", text["rope_parameters"])
     # `transformers serve` and vLLM would take the stock class from `architectures`, even if told to trust.

@@ -71,7 +71,7 @@ def _sum_over_tokens(
             return
         kept = send(rotating, q.device) if len(rotating) < q.shape[-1] else slice(None)
         for side, x in (("query", q.float()), ("key", k.float())):
-            rotations = (None, encoder.rotation(layer, side=side), encoder.rotation(layer, shipped=True))
+            rotations = (None, encoder.rotation(layer, side=side), encoder.rotation(layer, pretrained=True))
             values = {}
             for stage, rotation in zip(STAGES, rotations, strict=True):
                 place = (stage, side, layer)

@@ -35,7 +35,7 @@ def layout(rule: Rule) -> Rule:
     return {name: value for name, value in rule.items() if name.startswith(kept)}
 
 
-def settle(config: Any, whole: Rule, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def set_rope(config: Any, whole: Rule, arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Give `config` the RoPE settings that its config.json, `whole`, and the model `arguments` state.
 
     Returns what to give `from_pretrained`, in place of `ARGUMENTS`, for a model with those settings.
@@ -163,7 +163,7 @@ def _validated(text: Any, parameters: Rule) -> Rule:
     return done
 
 
-def shipped_length(config: Any) -> int | None:
+def pretrained_length(config: Any) -> int | None:
     """L: the length that the pretrained checkpoint reaches, with any scaling of its own."""
     text = config.get_text_config()
     stated = getattr(text, "max_position_embeddings", None)
@@ -179,9 +179,9 @@ def shipped_length(config: Any) -> int | None:
     return max(length, round((rule.get("factor") or 1) * (original or length)))
 
 
-def with_shipped_sizes(settings: Settings, config: Any) -> Settings:
+def with_checkpoint_sizes(settings: Settings, config: Any) -> Settings:
     """`dca` takes the sizes that the checkpoint states, unless it is given its own or another L."""
-    if settings.scaling != "dca" or settings.train_length not in (None, shipped_length(config)):
+    if settings.scaling != "dca" or settings.train_length not in (None, pretrained_length(config)):
         return settings
     stated, names = _dual_chunk(config), {"chunk_size": "chunk_size", "local_window": "local_size"}
     sizes = {own: stated[name] for own, name in names.items() if stated.get(name) is not None}

@@ -21,9 +21,9 @@ KEY = "dope_bench_export"
 FORMAT = 1
 ARGUMENTS = "apply"
 """In the record of an export with code, the arguments for `dope_bench.apply`."""
-SHIPPED_POSITIONS = "max_position_embeddings"
+SOURCE_POSITIONS = "max_position_embeddings"
 """There too, what the source stated. The configuration itself states the target length."""
-SEAL = "dope_bench_"
+TYPE_PREFIX = "dope_bench_"
 """Before the `model_type` and each `rope_type` of an export with code, so that no stock class loads it."""
 TRAITS = "dope_bench_traits"
 """Beside the record of an export with code: what the engine found out about the model, for vLLM."""
@@ -67,7 +67,7 @@ def traits(model: Any, architecture: Architecture, target: int, length: int) -> 
     """For sequences of up to `length` tokens. Layers that are alike share an entry of `kinds`."""
     layers = []
     for layer in architecture.layers:
-        rope = architecture.shipped(layer.kind, min(target, architecture.switch or target))
+        rope = architecture.pretrained_rope(layer.kind, min(target, architecture.switch or target))
         own = {name: value for name, value in vars(layer).items() if name != "device"}
         own |= {"sinks": layer.sinks is not None, "rope": [rope.theta.tolist(), rope.base, rope.factor]}
         layers.append(own)
@@ -75,7 +75,7 @@ def traits(model: Any, architecture: Architecture, target: int, length: int) -> 
     return {
         "class": type(model).__name__,
         "length": length,
-        "varies": architecture.shipped_varies,
+        "varies": architecture.rope_varies,
         "switch": architecture.switch,
         "layers": list(map(kinds.index, layers)),
         "kinds": kinds,
@@ -94,22 +94,22 @@ def architecture_of(config: Any) -> Architecture:
     return Architecture(shape, layers, torch.nn.Identity(), lambda kind, _: ropes[kind], saved["varies"])
 
 
-def sealed(value: Any, seal: str = SEAL) -> Any:
-    """A copy of a configuration's content, with `seal` before each `rope_type`. An empty one removes it."""
+def prefixed(value: Any, prefix: str = TYPE_PREFIX) -> Any:
+    """A copy of a configuration's content, with `prefix` before each `rope_type`. An empty one removes it."""
     if not isinstance(value, dict):
         return value
     return {
-        name: seal + own.removeprefix(SEAL) if name == "rope_type" else sealed(own, seal)
+        name: prefix + own.removeprefix(TYPE_PREFIX) if name == "rope_type" else prefixed(own, prefix)
         for name, own in value.items()
     }
 
 
 def stock_config(saved: Mapping[str, Any]) -> Any:
     """The source's configuration, from the config.json of an export with code. It keeps the record."""
-    content = sealed(saved, "") | {"model_type": saved["model_type"].removeprefix(SEAL)}
+    content = prefixed(saved, "") | {"model_type": saved["model_type"].removeprefix(TYPE_PREFIX)}
     content.pop("auto_map", None)
     config = CONFIG_MAPPING[content["model_type"]].from_dict(content)
-    config.get_text_config().max_position_embeddings = saved[KEY][SHIPPED_POSITIONS]
+    config.get_text_config().max_position_embeddings = saved[KEY][SOURCE_POSITIONS]
     return config
 
 
@@ -117,13 +117,13 @@ def positions(config: Any) -> int | None:
     """L. An export reaches the length that it was made for."""
     if built_in(config):
         return max(getattr(config, KEY)[name] for name in ("train_length", "target_length"))
-    return checkpoints.shipped_length(config)
+    return checkpoints.pretrained_length(config)
 
 
 def settings_on(config: Any, settings: Settings) -> Settings:
     """What `settings` come to on this checkpoint. `rope` is the checkpoint as it is, with its own code."""
     if not (arguments := code_arguments(config)):
-        return checkpoints.with_shipped_sizes(settings, config)
+        return checkpoints.with_checkpoint_sizes(settings, config)
     arguments.pop("load_check", None)
     asked = {(name, value) for name, value in settings.relevant().items() if value is not None}
     if not asked <= {("method", "rope"), ("target_length", arguments["target_length"])}:

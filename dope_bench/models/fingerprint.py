@@ -18,7 +18,7 @@ from accelerate.utils import align_module_device
 from torch import Tensor
 
 from dope_bench.engine.architecture import Architecture
-from dope_bench.engine.encoding import is_placed
+from dope_bench.engine.encoding import is_scaled
 from dope_bench.errors import DopeError
 from dope_bench.files import cache_dir, write_atomic
 from dope_bench.methods.method import Method
@@ -46,12 +46,14 @@ def with_outputs(method: Method, architecture: Architecture) -> Method:
     outputs: dict[int | None, str] = {}
     (scaling, *denoiser), length = method.entries, method.target_length
     if scaling.source:
-        kinds = dict.fromkeys(layer.kind for layer in architecture.layers if is_placed(layer))
-        outputs[None] = method.hash_scaling([architecture.shipped(kind, length) for kind in kinds], length)
+        kinds = dict.fromkeys(layer.kind for layer in architecture.layers if is_scaled(layer))
+        outputs[None] = method.hash_scaling(
+            [architecture.pretrained_rope(kind, length) for kind in kinds], length
+        )
     if denoiser and denoiser[0].source:
         for number in sorted({number for number, _ in method.heads}):
             layer = architecture.layers[number]
-            rope = architecture.shipped(layer.kind, length)
+            rope = architecture.pretrained_rope(layer.kind, length)
             outputs[number] = method.hash_denoiser(number, rope, layer.width, layer.device)
     return replace(method, outputs=tuple(outputs.items()))
 

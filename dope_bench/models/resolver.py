@@ -15,7 +15,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from dope_bench.arguments import MAX_LENGTH
-from dope_bench.engine.encoding import is_placed
+from dope_bench.engine.encoding import is_scaled
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.scheduler import Limits
 from dope_bench.errors import DopeError
@@ -107,8 +107,8 @@ class Resolver:
 
     def base(self, settings: Settings, length: int | None = None) -> Method:
         """The method without its denoising, at a request's `length`; else at `target_length`, else at L."""
-        settings = checkpoints.with_shipped_sizes(settings, self._config)
-        trained, varies = self.train_length(settings), self._architecture.shipped_varies
+        settings = checkpoints.with_checkpoint_sizes(settings, self._config)
+        trained, varies = self.train_length(settings), self._architecture.rope_varies
         base = Method.base(settings, trained, length or settings.target_length or trained, varies)
         if length and self._strict:
             self._require_effect(settings, base)
@@ -142,13 +142,13 @@ class Resolver:
     def _has_idle_scaling(self, method: Method) -> bool:
         scales_logits = method.logit_factor != 1 or method.logit_scale == "logn"
         acts = method.rescales or method.moves_keys or scales_logits
-        return acts and not any(map(is_placed, self._architecture.layers))
+        return acts and not any(map(is_scaled, self._architecture.layers))
 
     def _has_idle_mask(self, method: Method) -> bool:
         if not (isinstance(method.denoiser, ByParts) and method.heads):
             return False
         kinds = {self._architecture.layers[layer].kind for layer, _ in method.heads}
-        ropes = (self._architecture.shipped(kind, method.target_length) for kind in kinds)
+        ropes = (self._architecture.pretrained_rope(kind, method.target_length) for kind in kinds)
         return not any((method.removed(rope) & (rope.theta > 0).repeat(2)).any() for rope in ropes)
 
     def _heads(self, settings: Settings, target: Target) -> tuple[Head, ...]:

@@ -89,13 +89,13 @@ def attention_share(engine: Engine, before: list[int], inserted: list[int], afte
         return observe
 
     def observe(layer: int, q: Tensor, k: Tensor, encoder: Encoder) -> None:
-        [lane] = encoder.lanes(layer, q, k, k)  # values play no part, so the keys stand in
-        keys[layer].append(lane.kv[:-1].cpu())
-        weights = attention_weights(lane, torch.cat(keys[layer], 2))
+        [group] = encoder.head_groups(layer, q, k, k)  # values play no part, so the keys stand in
+        keys[layer].append(group.kv[:-1].cpu())
+        weights = attention_weights(group, torch.cat(keys[layer], 2))
         shares.append(weights[:, encoder.positions.cpu() >= stop, start:stop].sum(-1).flatten())
 
     with override(engine, "quiet", True), override(engine, "on_progress", None):
-        engine.observe(Method.as_shipped(len(ids)), ids, begin, "Measuring sinks")
+        engine.observe(Method.pretrained(len(ids)), ids, begin, "Measuring sinks")
     if not (share := torch.cat(shares).mean()).isfinite():
         raise DopeError(f"Attention to the sink tokens is not finite. {engine.overflow_advice()}")
     return float(share)

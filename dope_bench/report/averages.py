@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dope_bench.arguments import short_length
 from dope_bench.kinds import Kind
 from dope_bench.report.boards import Board, partition, shows_short_costs
 from dope_bench.runs import compare
-from dope_bench.runs.labels import tokens
 from dope_bench.runs.metrics import GUESSED, by_metric, contest
 from dope_bench.runs.run import Group, Run, Sample
 from dope_bench.tables import joined
@@ -44,7 +44,7 @@ class Overview:
                 self.compared.append(board)
         scores = [b for b in self.compared if b.measures_ability and GUESSED not in b.first.notes]
         sets = partition(scores, lambda a, b: a.length == b.length)
-        wanted = {f"Average at {tokens(own[0].length)}".removesuffix(" at 0"): own for own in sets}
+        wanted = {f"Average at {short_length(own[0].length)}".removesuffix(" at 0"): own for own in sets}
         wanted |= {"Overall average": scores} if sets[1:] else {}
         found = {name: _plain_average(own) for name, own in wanted.items() if own[1:]}
         self.averages = {name: board for name, board in found.items() if board}

@@ -14,10 +14,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from dope_bench.arguments import short_length
 from dope_bench.errors import DopeError, unknown
 from dope_bench.report import stats
 from dope_bench.runs import compare
-from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, tokens, with_details
+from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, with_details
 from dope_bench.runs.metrics import GUESSED, by_metric, contest, known_metrics, on_metric, scale_of
 from dope_bench.runs.migrate import with_problems
 from dope_bench.runs.run import Run, Sample
@@ -98,7 +99,7 @@ class Board:
         if not (row := self.unscaled) or not self.measures_ability or not row.run.kind.name:
             return None
         at_window = row.run.kind.from_window and row.run.length == row.run.settings.get("train_length")
-        return row if at_window or row.run.length == short_length(row.run) else None
+        return row if at_window or row.run.length == baseline_length(row.run) else None
 
     def clearly_worse(self, best: Standing) -> list[Standing]:
         """The contenders that are clearly worse than `best`.
@@ -272,7 +273,7 @@ def same_family(a: Run, b: Run) -> bool:
     return a.length != b.length or not compare.other_protocol(a, b)
 
 
-def short_length(run: Run) -> int:
+def baseline_length(run: Run) -> int:
     """The length at which the unscaled model shows that it can do the task at all."""
     return run.kind.anchor or 1024
 
@@ -285,7 +286,9 @@ def is_unscaled(run: Run) -> bool:
 
 def is_stretched(run: Run) -> bool:
     """Whether a method met short prompts while it was configured for longer ones."""
-    return run.length == short_length(run) < (run.settings.get("target_length") or 0) and not is_unscaled(run)
+    return run.length == baseline_length(run) < (run.settings.get("target_length") or 0) and not is_unscaled(
+        run
+    )
 
 
 def shows_short_costs(runs: Sequence[Run]) -> bool:
@@ -394,14 +397,14 @@ def _by_second(run: Run) -> Run | None:
 
 def _mark_uninformative(board: Board, boards: list[Board]) -> None:
     """Note each skill that the model lacks even on short prompts, or that every method masters."""
-    length = short_length(board.first)
+    length = baseline_length(board.first)
     rows = (b.unscaled for b in boards if b.first.length == length and same_family(b.first, board.first))
     short = max((row.run for row in rows if row), key=lambda run: run.size, default=None)
     for name, skill in board.skills.items():
         if not skill.measures_ability:
             continue
         if short and (score := short.scores.get(name, 1)) < skill.scale.able_from:
-            skill.uninformative = f"the unscaled model has only {score:.2f} even at {tokens(length)}"
+            skill.uninformative = f"the unscaled model has only {score:.2f} even at {short_length(length)}"
         elif skill.rows[1:] and all(row.run.score >= stats.CEILING for row in skill.contenders):
             skill.uninformative = f"all methods reach {stats.CEILING}"
 

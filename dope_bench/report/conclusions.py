@@ -6,11 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from dope_bench.arguments import short_length
 from dope_bench.report.averages import Overview, overviews
-from dope_bench.report.boards import Board, Standing, build_boards, short_length, shows_short_costs
+from dope_bench.report.boards import Board, Standing, baseline_length, build_boards, shows_short_costs
 from dope_bench.report.stats import CEILING, MIN_CLUSTERS
 from dope_bench.report.tables import board_tables, difference_text, evidence, no_sinks, score_words, task_name
-from dope_bench.runs.labels import HEAD_SETTINGS, PATH_SETTINGS, changed_settings, tokens
+from dope_bench.runs.labels import HEAD_SETTINGS, PATH_SETTINGS, changed_settings
 from dope_bench.runs.metrics import GUESSED
 from dope_bench.runs.run import Run
 from dope_bench.tables import as_markdown, joined, markdown, one_line
@@ -91,7 +92,7 @@ def _conclude(overview: Overview, model_args: Mapping[str, Any]) -> Conclusion:
         cautions.append(f"No method works on {_some(failed)}.")
     for board in boards:
         row = board.baseline
-        if row and row.run.length == short_length(row.run) and row.run.score < board.scale.able_from:
+        if row and row.run.length == baseline_length(row.run) and row.run.score < board.scale.able_from:
             cautions.append(
                 f"The model cannot do {task_name(board)} even unscaled ({score_words(row.run)}), so longer "
                 "tasks say little. Read its replies; a chat model may need --apply_chat_template."
@@ -191,7 +192,9 @@ def _short_changes(board: Board) -> list[Change]:
 
 def _on_short_prompts(board: Board, changes: list[Change]) -> str:
     reference = board.reference.label if board.reference else "the unscaled model"
-    return f"On short prompts ({tokens(board.first.length)}), against {reference}: {_in_words(changes)}."
+    return (
+        f"On short prompts ({short_length(board.first.length)}), against {reference}: {_in_words(changes)}."
+    )
 
 
 def _in_words(changes: list[Change]) -> str:
@@ -217,7 +220,7 @@ def _settings(run: Run, model_args: Mapping[str, Any]) -> dict[str, Any]:
         own = {k: v for k, v in own.items() if k not in HEAD_SETTINGS} | {"heads": "+".join(run.heads)}
     own |= {name: model_args[name] for name in PATH_SETTINGS if name in own and name in model_args}
     if length := max(run.targets, default=run.length):
-        own["target_length"] = tokens(length)
+        own["target_length"] = short_length(length)
     return own
 
 
@@ -254,7 +257,7 @@ def weigh(runs: Sequence[Run], length: int) -> Evidence:
 
     sentences = []
     if not works(chosen, board):
-        sentences.append(f"Nothing that was tried works at {tokens(length)}. Do not rely on it there.")
+        sentences.append(f"Nothing that was tried works at {short_length(length)}. Do not rely on it there.")
     result = f"On {evidence(board)} of the test split it has {score_words(winner.run)}"
     if winner.difference:
         sentences.append(
@@ -269,7 +272,7 @@ def weigh(runs: Sequence[Run], length: int) -> Evidence:
     for other in boards[:-1]:
         if level := other.baseline:
             sentences.append(
-                f"At {tokens(level.run.length)}, the unscaled model has {score_words(level.run)}."
+                f"At {short_length(level.run.length)}, the unscaled model has {score_words(level.run)}."
             )
         if shows_short_costs([row.run for row in other.rows]):
             sentences.append(_on_short_prompts(other, _short_changes(other)))
@@ -286,7 +289,7 @@ def model_card(evidence: Evidence, with_code: bool) -> str:
     needs = " It needs dope-bench installed, and runs its code." if with_code else ""
     parts = [
         f"---\nlibrary_name: transformers\n{base}tags: [long-context, dope-bench]\n---",
-        f"# {markdown(name)}, extended to {tokens(run.length)} tokens",
+        f"# {markdown(name)}, extended to {short_length(run.length)} tokens",
         f"dope-bench {__version__} gave this model the training-free method {markdown(run.label)}, for "
         f"prompts and replies of up to {run.length:,} tokens in all. The original's licence applies.{needs}",
         "```python\nfrom transformers import AutoModelForCausalLM\n\n"

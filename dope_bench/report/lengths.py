@@ -4,10 +4,11 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dope_bench.arguments import short_length
 from dope_bench.report import stats
 from dope_bench.report.boards import Board, family_name, is_stretched, partition, same_family, source_of
 from dope_bench.runs import compare
-from dope_bench.runs.labels import slug, tokens, with_details
+from dope_bench.runs.labels import slug, with_details
 from dope_bench.runs.metrics import scale_of
 from dope_bench.tables import counted
 
@@ -52,10 +53,14 @@ class Chart:
         if self.threshold is None:
             return ""
         if (last := next(filter(self._holds, points[::-1]), None)) is None:
-            return points[0].qualified(f"under {tokens(points[0].length)}")
-        longer = [tokens(point.length) for point in points if point.length > last.length]
-        dips = [f"not at {tokens(p.length)}" for p in points if p.length < last.length and not self._holds(p)]
-        text = tokens(last.length) + (f" to under {longer[0]}" if longer else " or more")
+            return points[0].qualified(f"under {short_length(points[0].length)}")
+        longer = [short_length(point.length) for point in points if point.length > last.length]
+        dips = [
+            f"not at {short_length(p.length)}"
+            for p in points
+            if p.length < last.length and not self._holds(p)
+        ]
+        text = short_length(last.length) + (f" to under {longer[0]}" if longer else " or more")
         return with_details(last.qualified(text), dips)
 
     def _holds(self, point: Point) -> bool:

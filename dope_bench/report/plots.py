@@ -15,10 +15,11 @@ from matplotlib.colors import LinearSegmentedColormap, to_hex
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
+from dope_bench.arguments import short_length
 from dope_bench.report import tables
 from dope_bench.report.boards import Board, Standing, family_name
 from dope_bench.report.lengths import KEPT_SHARE, Chart
-from dope_bench.runs.labels import slug, tokens
+from dope_bench.runs.labels import slug
 from dope_bench.runs.run import Run
 from dope_bench.tables import counted, one_line
 
@@ -139,7 +140,7 @@ def _heat_map(name: str, title: tuple[str, str], rows: list[Standing]) -> HeatMa
             places.setdefault((sample.depth or 0, sample.length or 0), []).append(index)
         for (depth, length), indices in places.items():
             score = fmean(row.run.samples[index].metrics[row.run.metric] for index in indices)
-            about = f"{row.label}, depth {depth:.3g}%, {tokens(length)} tokens"
+            about = f"{row.label}, depth {depth:.3g}%, {short_length(length)} tokens"
             cells[row.label, depth, length] = Cell(row.run, indices, about, score)
     labels = list(dict.fromkeys(row.label for row in rows))
     depths, lengths = sorted({key[1] for key in cells}), sorted({key[2] for key in cells})
@@ -169,7 +170,7 @@ def _draw_chart(chart: Chart) -> Figure:
         names.append(f"{KEPT_SHARE:.0%} of the unscaled model")
     if math.isfinite(span := chart.scale.span):
         axes.set_ylim(chart.scale.ends[0] - 0.03 * span, chart.scale.ends[1] + 0.03 * span)
-    axes.set_xticks(np.log2(chart.lengths), list(map(tokens, chart.lengths)))
+    axes.set_xticks(np.log2(chart.lengths), list(map(short_length, chart.lengths)))
     axes.set(xlabel="Length in tokens", ylabel=f"{_short(chart.first.metric)}, with 95% interval")
     _add_legend(axes, lines, names)
     return figure

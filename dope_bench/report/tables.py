@@ -7,14 +7,15 @@ from collections.abc import Mapping, Sequence
 from os.path import commonprefix
 from typing import Any
 
+from dope_bench.arguments import short_length
 from dope_bench.kinds import default_generation
 from dope_bench.prompts.options import Options
 from dope_bench.report import paper, stats
 from dope_bench.report.averages import Overview, overviews
-from dope_bench.report.boards import Board, Standing, family_name, is_unscaled, short_length
+from dope_bench.report.boards import Board, Standing, baseline_length, family_name, is_unscaled
 from dope_bench.report.lengths import KEPT_SHARE, Chart, charts
 from dope_bench.runs import compare
-from dope_bench.runs.labels import label_for, tokens, with_details
+from dope_bench.runs.labels import label_for, with_details
 from dope_bench.runs.metrics import GUESSED, contest, fault_shares, length_of, lengths, percent, unscored
 from dope_bench.runs.run import UNKNOWN_PROCESSOR, Run
 from dope_bench.tables import Best, Table, as_text, counted, joined
@@ -66,7 +67,9 @@ def board_tables(board: Board) -> list[Table]:
     if board.skills:
         found.append(_skills(board))
     if board.members:
-        members = {own.first.task.removesuffix(f"_{tokens(board.length)}"): own for own in board.members}
+        members = {
+            own.first.task.removesuffix(f"_{short_length(board.length)}"): own for own in board.members
+        }
         shared = re.sub("[^_]*$", "", commonprefix(list(members)))
         rows, legend = _grid({"Average": board} | {k.removeprefix(shared): v for k, v in members.items()})
         found.append(
@@ -83,18 +86,18 @@ def chart_table(chart: Chart) -> Table:
     """Each method's score at each length, and its effective length."""
     rows = []
     for name, points in chart.curves.items():
-        row = {"Method": name} | dict.fromkeys(map(tokens, chart.lengths), "")
-        row |= {tokens(point.length): point.qualified(f"{point.score:.3f}") for point in points}
+        row = {"Method": name} | dict.fromkeys(map(short_length, chart.lengths), "")
+        row |= {short_length(point.length): point.qualified(f"{point.score:.3f}") for point in points}
         rows.append(row | {"Effective length": chart.effective_text(points)})
     run, remarks = chart.first, []
     if base := chart.baseline:
-        level = f"the unscaled model's {base.score:.3f} at {tokens(base.length)}"
+        level = f"the unscaled model's {base.score:.3f} at {short_length(base.length)}"
         if chart.threshold is None:
             remarks.append(f"No effective lengths: {level} is too low.")
         else:
             remarks.append(f"Effective length: the longest measured that keeps {KEPT_SHARE:.0%} of {level}.")
     elif chart.boards[0].measures_ability:
-        short = f"{family_name(run)}_{tokens(short_length(run))}"
+        short = f"{family_name(run)}_{short_length(baseline_length(run))}"
         remarks.append(f"For effective lengths, add a run of method=rope on {short}.")
     options = [option for option in _task_options(run) if not option.startswith("length=")]
     heading = f"{with_details(family_name(run), options)}, {run.metric} against length"
@@ -116,7 +119,7 @@ def task_name(board: Board) -> str:
     """The task, with its length where its name does not give that."""
     task, length = contest(run := board.first)
     length = length or run.options.get("length") or _named_length(run)
-    return task if length == _named_length(run) else f"{task} at {tokens(length)}"
+    return task if length == _named_length(run) else f"{task} at {short_length(length)}"
 
 
 def metric_name(run: Run) -> str:
@@ -255,12 +258,12 @@ def _costs(runs: dict[str, list[Run]]) -> dict[str, dict[str, str]]:
 def _other_target(board: Board) -> str:
     """The target length that every method's label names, unless that is the task's own."""
     found = {"".join(re.findall(r"\bT=(\w+)", row.label)) for row in board.rows if not is_unscaled(row.run)}
-    return "".join(found - {tokens(board.length)}) if len(found) == 1 else ""
+    return "".join(found - {short_length(board.length)}) if len(found) == 1 else ""
 
 
 def _named(board: Board) -> dict[str, Standing]:
     """The contenders by their labels less the column's target length, so that a method has one row."""
-    target = f"T={_other_target(board) or tokens(board.length)}"
+    target = f"T={_other_target(board) or short_length(board.length)}"
     pattern = rf"(?<=\(){target}, |, {target}\b| \({target}\)"
     named = {re.sub(pattern, "", row.label): row for row in board.contenders}
     return named if len(named) == len(board.contenders) else {row.label: row for row in board.contenders}
@@ -370,7 +373,9 @@ def _with_direction(text: str, board: Board) -> str:
 
 def _named_length(run: Run) -> int:
     """The length that ends the task's name, or 0. `compare` puts one there for another suite's task too."""
-    return run.kind.length(run.task) or (run.length if run.task.endswith(f"_{tokens(run.length)}") else 0)
+    return run.kind.length(run.task) or (
+        run.length if run.task.endswith(f"_{short_length(run.length)}") else 0
+    )
 
 
 def _task_options(run: Run) -> list[str]:
@@ -383,7 +388,7 @@ def _setup(runs: list[Run]) -> str:
     """The model, and the settings of it and of its decoding that all of `runs` share."""
     run = runs[0]
     windows = {other.settings.get("train_length") for other in runs}
-    window = len(windows) == 1 and (length := windows.pop()) and f"train_length {tokens(length)}"
+    window = len(windows) == 1 and (length := windows.pop()) and f"train_length {short_length(length)}"
     shared = {k: v for k, v in run.model.args.items() if all(other.model.args.get(k) == v for other in runs)}
     parts = [run.model.name, run.model.dtype, window, *_changed(shared, {})]
     if (usual := default_generation(run.kind)) is not None:
@@ -396,7 +401,7 @@ def _changed(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]
 
     def spelled(name: str, value: Any) -> str:
         if name == "length":
-            return tokens(value)
+            return short_length(value)
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
     return [f"{name}={spelled(name, value)}" for name, value in given.items() if value != defaults.get(name)]

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
 
-from dope_bench.arguments import short_length as tokens
+from dope_bench.arguments import short_length
 from dope_bench.methods.registry import REGISTERED
 from dope_bench.methods.settings import METHODS, Settings
 
@@ -33,9 +33,9 @@ _SPELLINGS: dict[str, Callable[[Any], str]] = {
     "num_heads": lambda value: f"{value} head{'' if value == 1 else 's'}",
     "order": lambda value: "random heads" if value == "random" else value,
     "heads": str,
-    "target_length": lambda value: f"T={tokens(value)}",
-    "train_length": lambda value: f"L={tokens(value)}",
-    "calibration_length": lambda value: f"calibrated at {tokens(value)}",
+    "target_length": lambda value: f"T={short_length(value)}",
+    "train_length": lambda value: f"L={short_length(value)}",
+    "calibration_length": lambda value: f"calibrated at {short_length(value)}",
     "calibration": lambda value: f"calibrated on {value}",
 }
 

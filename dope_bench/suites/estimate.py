@@ -89,7 +89,7 @@ def work(prompts: list[Prompt], shape: Shape) -> tuple[int, float]:
 
 
 def _same_document(request: Instance) -> list[Instance]:
-    return [other for other in getattr(request, "companions", ()) if other.doc is request.doc]
+    return [other for other in getattr(request, "linked", ()) if other.doc is request.doc]
 
 
 def _reply_tokens(suite: Suite, gen_kwargs: dict) -> int:

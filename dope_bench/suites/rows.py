@@ -13,7 +13,7 @@ from dope_bench.harness.loading import parse_limits, refuse_unsupported
 from dope_bench.methods.settings import (
     CALIBRATION_SOURCES,
     SETTING_NAMES,
-    RanksNothing,
+    InvalidCombination,
     Settings,
     setting_names,
 )
@@ -154,7 +154,7 @@ class Arguments:
         for point in points:
             try:
                 settings = self._layered(point)
-            except RanksNothing:
+            except InvalidCombination:
                 if rows or point is not points[-1]:  # A grid does without that corner.
                     continue
                 raise

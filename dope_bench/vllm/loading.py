@@ -140,7 +140,7 @@ def _check_rotation(rotaries: list[nn.Module], layer: Layer, architecture: Archi
     if len(rotaries) != 1 or getattr(rotaries[0], "is_neox_style", True) == layer.interleaved:
         raise _refuse("vLLM's model rotates queries and keys in another way")
     table, *_ = _tables(rotaries[0]).values()
-    if not (architecture.shipped_varies or _holds(table, architecture.shipped(layer.kind, 0))):
+    if not (architecture.rope_varies or _holds(table, architecture.pretrained_rope(layer.kind, 0))):
         raise _refuse("vLLM's RoPE frequencies are not the exported ones", "Leave its RoPE settings alone.")
 
 

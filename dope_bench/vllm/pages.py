@@ -12,7 +12,16 @@ from dope_bench.engine import cuda
 from dope_bench.engine.architecture import Architecture
 from dope_bench.engine.attention import TorchAttention
 from dope_bench.engine.device import send
-from dope_bench.engine.encoding import AttentionSpec, Encoder, Encoding, Lane, LaneId, Memo, Target, is_placed
+from dope_bench.engine.encoding import (
+    AttentionSpec,
+    Encoder,
+    Encoding,
+    HeadGroup,
+    HeadGroupId,
+    Memo,
+    Target,
+    is_scaled,
+)
 from dope_bench.engine.forward import Plan
 from dope_bench.engine.pool import Indices, SlotAllocator, SlotMapping, ranges
 from dope_bench.engine.requests import Span
@@ -54,10 +63,10 @@ class Shard(Encoding):
     def _needed(self, index: int) -> int:
         """On whichever rank needs the most, since all must have pages of one size."""
         layer, method = self.architecture.layers[index], self.method
-        copies = len(self.key_maps) if is_placed(layer) else 1
+        copies = len(self.key_maps) if is_scaled(layer) else 1
         owners = [head // self._share(index) for head in super().heads(index)]
         rewritten = max(map(owners.count, owners), default=0) if isinstance(method.denoiser, Rewrite) else 0
-        own_copies = len(method.regions) if method.rewrites_by_region and is_placed(layer) else copies
+        own_copies = len(method.regions) if method.rewrites_by_region and is_scaled(layer) else copies
         return max(layer.key_heads // self._ranks, 1) * (1 + copies) + rewritten * (1 + own_copies)
 
 
@@ -79,11 +88,11 @@ class _Part(NamedTuple):
     """The slots to copy side by side, or None to read the cache in place."""
     plan: Plan
 
-    def __call__(self, group: Lane) -> Tensor:
+    def __call__(self, group: HeadGroup) -> Tensor:
         queries, kv = group.queries[:, :, self.rows].contiguous(), group.kv
         if (slots := self.gathered) is not None:  # In the layout of the engine's own pool.
             kv = kv.index_select(2, slots) if kv.is_cpu else kv.transpose(1, 2)[:, slots].transpose(1, 2)
-        return self.plan(Lane(group.id, group.spec, queries, kv, group.heads, group.sinks))
+        return self.plan(HeadGroup(group.id, group.spec, queries, kv, group.heads, group.sinks))
 
 
 class PagedStep:
@@ -105,12 +114,12 @@ class PagedStep:
         """Fill `output` [N, H, d] from unrotated `q`, `k` and `v`. `cache` is [pages, vectors, tokens, d]."""
         pool, count = cache.transpose(0, 1).view(cache.shape[1], -1, cache.shape[3]), len(self._positions)
 
-        def store(group: LaneId, window: int | None, copies: int, values: Tensor) -> Target:
+        def store(group: HeadGroupId, window: int | None, copies: int, values: Tensor) -> Target:
             size, rewritten = copies * values.shape[1], group[1]
             return (pool[-size:] if rewritten else pool[:size]).unflatten(0, (copies, -1)), self._slots
 
         encoder = self._made.of(encoding, lambda: Encoder(encoding, torch.from_numpy(self._positions)))
-        for group in encoder.lanes(layer, q[:count], k[:count], v[:count], store):
+        for group in encoder.head_groups(layer, q[:count], k[:count], v[:count], store):
             if group.spec not in self._made:
                 self._made[group.spec] = list(self._parts(group.spec, cache.shape[2]))
             for part in self._made[group.spec]:

@@ -128,16 +128,16 @@ def _pauses(request: Generation, reply: list[int]) -> Json:
 
 
 def _extend(request: Generation, reply: list[int], written: list[int]) -> bool:
-    """Add what vLLM wrote, up to any text that is dictated in its place. Whether that ends the reply."""
+    """Add what vLLM wrote, up to any text that is forced in its place. Whether that ends the reply."""
     if not written:
         raise DopeError("vLLM gave up on a request. Run again to resume, or use --backend dope.")
-    tokens, dictating = iter(written), False
+    tokens, forcing = iter(written), False
     while True:
-        dictated = request.dictate(reply) if request.dictate else None
-        if dictated is not None:
-            reply.append(dictated)
-            dictating = True
-        elif dictating or (token := next(tokens, None)) is None:
+        forced = request.force(reply) if request.force else None
+        if forced is not None:
+            reply.append(forced)
+            forcing = True
+        elif forcing or (token := next(tokens, None)) is None:
             return False
         else:
             reply.append(token)

@@ -78,7 +78,7 @@ def _compare(config):
     lm.engine.quiet = True
     assert lm.model_id
     assert_like_stock(lm.model, lm.engine, 40)
-    spectra = spectra_of(gram_matrices(lm.engine, Method.as_shipped(256), [list(range(3, 30))]))
+    spectra = spectra_of(gram_matrices(lm.engine, Method.pretrained(256), [list(range(3, 30))]))
     ranked = torch.nonzero(spectra["post_ntk_both"][..., 0] > 0).tolist()
     assert list(map(tuple, ranked)) == lm.engine.architecture.shape.rotating_heads
     rows, settings = (

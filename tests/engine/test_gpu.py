@@ -194,7 +194,7 @@ def test_a_pass_waits_for_the_device_once(recwarn):
 
     def waits(budget):
         request = Generation(
-            np.arange(3, 90, dtype=np.int32), budget, lambda _: False, dictate=lambda r: 99 + len(r)
+            np.arange(3, 90, dtype=np.int32), budget, lambda _: False, force=lambda r: 99 + len(r)
         )
         recwarn.clear()
         torch.cuda.set_sync_debug_mode("warn")

@@ -114,10 +114,10 @@ def test_rounding_is_told_from_a_fault(caplog):
 
 
 def test_state_that_bypasses_attention_is_refused_unless_overruled(caplog):
-    assert Engine(tiny_model(), overrule=True).load_check["verdict"] == "matches"
+    assert Engine(tiny_model(), warn_only=True).load_check["verdict"] == "matches"
     with pytest.raises(DopeError, match="'llama'.*differ from its stock forward"):
         Engine(leaking(tiny_model(), 0))
-    assert Engine(leaking(tiny_model(), 0), overrule=True).load_check["verdict"] == "overruled"
+    assert Engine(leaking(tiny_model(), 0), warn_only=True).load_check["verdict"] == "overruled"
     assert "may be wrong" in caplog.text
 
 

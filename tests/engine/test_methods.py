@@ -167,7 +167,7 @@ def test_a_checkpoint_that_ships_dynamic_scaling_is_evaluated_once_at_the_target
     rule = {"rope_type": "dynamic", "rope_theta": 1e4, "factor": 2.0}
     model, stock = (tiny_model(max_position_embeddings=L, rope_parameters=rule) for _ in range(2))
     engine, before = engine_for(model), model.model.rotary_emb.inv_freq.clone()
-    assert engine.architecture.shipped_varies
+    assert engine.architecture.rope_varies
     assert_decodes_like(
         stock_logits(stock), engine, method_for(model, T, method="rope"), [random_tokens(0, T)], [1]
     )

@@ -66,7 +66,7 @@ def test_chosen_heads_match_stored_activations(own_cache, family, base, spectrum
     for criterion, entropy in itertools.product(CRITERIA, [1 + (spectrum == "top"), 4, 16, "full", "bands"]):
         wanted = {head: plain_score(samples, criterion, head, entropy, spectrum) for head in heads}
         lm.configure(criterion=criterion, entropy=entropy, **common)
-        got = lm.resolver.scores(lm.settings, lm._target(None)).flatten().tolist()
+        got = lm.resolver.scores(lm.settings, lm.target(None)).flatten().tolist()
         assert got == pytest.approx(list(wanted.values()), rel=1e-4)
         for order, sign in (("asc", 1), ("desc", -1)) if entropy in (1, 2, "full") else ():
             lm.configure(criterion=criterion, entropy=entropy, order=order, **common)
@@ -76,7 +76,7 @@ def test_chosen_heads_match_stored_activations(own_cache, family, base, spectrum
 def test_bands_pair_the_coordinates_that_turn_together(own_cache):
     """Then rotating them changes no band's trace, in a family that interleaves them and rotates only some."""
     lm = tiny_lm("glm4", SHORT, target_length=T, calibration=own_cache)
-    spectra = lm.resolver.spectra(lm.settings, lm._target(None), bands=True)
+    spectra = lm.resolver.spectra(lm.settings, lm.target(None), bands=True)
     before, after = (spectra[f"{stage}_key"].unflatten(-1, (-1, 2)) for stage in ("pre_ntk", "post_ntk"))
     torch.testing.assert_close(before.sum(-1), after.sum(-1), rtol=1e-4, atol=0)
     assert not torch.allclose(before, after, rtol=1e-2)

@@ -6,7 +6,7 @@ import torch
 
 from dope_bench import DopeLM, apply
 from dope_bench.errors import DopeError
-from dope_bench.models.checkpoints import shipped_length
+from dope_bench.models.checkpoints import pretrained_length
 from dope_bench.models.fingerprint import model_fingerprint
 from tests.model.tools import STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import LLAMA3_ROPE, tiny_config, tiny_model, tiny_tokenizer
@@ -96,7 +96,7 @@ MILLION = {"max_position_embeddings": 1010000, "dual_chunk_attention_config": DU
     ],
 )
 def test_the_length_that_a_checkpoint_reaches(family, config, length):
-    assert shipped_length(tiny_config(family, **config)) == length
+    assert pretrained_length(tiny_config(family, **config)) == length
 
 
 def test_alpha_counts_from_the_publishers_length():

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from dope_bench.arguments import short_length
 from dope_bench.cli import main
 from dope_bench.methods.settings import Settings
-from dope_bench.runs.labels import label_for, tokens
+from dope_bench.runs.labels import label_for
 from dope_bench.runs.records import write_run
 from dope_bench.runs.run import Cost, Group, Model, Run, Sample
 
@@ -57,7 +58,7 @@ def packed_run(
     method="dynamic_ntk", recall=0.5, likelihood=0.5, *, haystacks=6, length=2048, noisy=False, **fields
 ):
     """A packed run. A score is a number, or one for each document; `likelihood=None` leaves that out."""
-    task = f"nih_packed_{'noisy_' * noisy}{tokens(length)}"
+    task = f"nih_packed_{'noisy_' * noisy}{short_length(length)}"
     run = make_run(method, needles=haystacks, lengths=[length], task=task, targets=(length,), **fields)
     given = {"recall": recall} | ({} if likelihood is None else {"likelihood": likelihood})
     columns = {name: np.broadcast_to(value, run.size).astype(float).tolist() for name, value in given.items()}
@@ -84,7 +85,7 @@ def mixed_run(method, *, length=16384, haystacks=10, settings=None, text_loss=3.
         method,
         settings={"train_length": 8192} | (settings or {}),
         label=label_for(Settings.parse({"method": method, **(settings or {})}).relevant()),
-        task=f"nih_mixed_{tokens(length)}",
+        task=f"nih_mixed_{short_length(length)}",
         metric="score",
         samples=tuple(samples),
         answers={s.id: f"answer {s.id}" for s in samples if s.reply},
@@ -99,7 +100,7 @@ def suite_run(method, task, scores, *, length=16384, groups=(), seconds=None, **
         Sample(id=str(n), cluster=str(n), prompt=task, metrics={metric: float(score)}, reply="a", cost=cost)
         for n, score in enumerate(scores)
     )
-    given = {"task": f"{task}_{tokens(length)}", "options": {"length": length}, "targets": (length,)}
+    given = {"task": f"{task}_{short_length(length)}", "options": {"length": length}, "targets": (length,)}
     return make_run(method, **given, metric=metric, groups=groups, samples=tuple(samples), **fields)
 
 
@@ -107,9 +108,9 @@ def ruler_runs(levels, lengths=(16384, 32768), size=12):
     """All of RULER, as `compare` stores it. Each method answers its share of `levels`, roughly."""
     rng, runs = np.random.default_rng(0), []
     for length in lengths:
-        weights = {f"{task}_{tokens(length)}": 1 / len(RULER) for task in RULER}
+        weights = {f"{task}_{short_length(length)}": 1 / len(RULER) for task in RULER}
         how = {"length": length, "metric": str(length), "seconds": 99.0}
-        how["groups"] = (Group(name=f"ruler_{tokens(length)}", weights=weights),)
+        how["groups"] = (Group(name=f"ruler_{short_length(length)}", weights=weights),)
         runs += [suite_run(m, task, rng.random(size) < levels[m], **how) for m in levels for task in RULER]
     return runs
 

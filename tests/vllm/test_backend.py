@@ -117,7 +117,7 @@ def test_the_lead_in_is_dictated_after_the_thoughts():
     tokenizer, prompt, legs, results = tiny_tokenizer(), Turn("Why?"), [], {}
     prompt.lead_in = " It is"
     stop = StopAfterThinking(Stop(tokenizer, ["\n"], [1]), Thinking(budget=40), prompt, 10)
-    request = Generation(np.array([5], np.int32), stop.budget, stop, dictate=stop.dictate)
+    request = Generation(np.array([5], np.int32), stop.budget, stop, force=stop.force)
     script = ["<think>\nHm.</think> unwanted", " good\nunwanted"]
 
     def ask(asked):
