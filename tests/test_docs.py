@@ -14,7 +14,7 @@ from packaging.version import Version
 
 from dope_bench import assets, cli
 from dope_bench.files import tasks_dir
-from tests.model.test_commands import stand_in_math
+from tests.harness.test_commands import stand_in_math
 from tests.tiny import save_tiny
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -80,7 +80,7 @@ def scaled_down(words, model):
 
 def execute(line, model, monkeypatch):
     words = shlex.split(line, comments=True)
-    if words[:2] == ["accelerate", "launch"]:  # The launcher itself is run in tests/model/test_commands.py.
+    if words[:2] == ["accelerate", "launch"]:  # The launcher itself is run in tests/harness/test_commands.py.
         words = words[words.index("-m") + 1 :]
     words = scaled_down(words, model)
     if words[0] == "lm_eval":

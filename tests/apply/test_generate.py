@@ -16,7 +16,7 @@ from dope_bench.methods.settings import DENOISERS
 from tests.apply.tools import PAD, assert_follows, cache_of, generate, padded
 from tests.engine.test_load_check import SWITCH, phi_3_5
 from tests.engine.tools import decode, random_tokens, slow_unless
-from tests.model.tools import PROMPTS, STORY, generations
+from tests.harness.tools import PROMPTS, STORY, generations
 from tests.pinned.dense import MOVING, Dense
 from tests.tiny import TRAITS, tiny_model, tiny_tokenizer
 

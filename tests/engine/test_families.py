@@ -16,7 +16,7 @@ from dope_bench.models.calibration import gram_matrices, head_scores, rank_heads
 from tests.engine.reference import Reference
 from tests.engine.stock import assert_like_stock
 from tests.engine.tools import assert_decodes_like, engine_for, method_for, random_tokens, related_prompts
-from tests.model.tools import tiny_lm
+from tests.harness.tools import tiny_lm
 from tests.tiny import TRAITS, tiny_config, tiny_model
 
 L, T = 48, 144

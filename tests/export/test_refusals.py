@@ -163,3 +163,20 @@ def test_command_changes_only_the_heads_rows_and_keeps_the_dtype(tiny_llama_dir,
     assert (config["rope_scaling"], config["dtype"]) == (None, "bfloat16")
     assert files(tiny_llama_dir) == source
     assert cli.main(["export", "--model_args", arguments, "--output", str(tmp_path)]) == 2
+
+
+def test_weights_that_are_not_in_memory_or_not_merged_are_refused():
+    offloaded, adapted = tiny_model(), tiny_model()
+    offloaded.model.layers[1].to("meta")
+    adapted.peft_config = {}
+    for model, reason in ((offloaded, "offloaded weights"), (adapted, "cannot be merged")):
+        with pytest.raises(DopeError, match=reason):
+            checkpoint.require_writable(model)
+
+
+def test_a_window_that_only_a_server_would_apply_is_refused(tmp_path):
+    model = tiny_model("mistral", max_position_embeddings=64, sliding_window=64)
+    with pytest.raises(DopeError, match="a server would apply its sliding window"):
+        export_model(
+            tmp_path / "out", pretrained=model, tokenizer=tiny_tokenizer(), method="pi", target_length=256
+        )

@@ -129,6 +129,8 @@ def test_a_loaded_export_is_saved_with_its_method(earliest, tmp_path):
     plugin.unlink(), shutil.rmtree(first)
     again = AutoModelForCausalLM.from_pretrained(second, trust_remote_code=True)
     assert torch.equal(again(ids).logits, source(ids).logits)
+    with pytest.raises(DopeError, match="before its code is added"):
+        again.save_pretrained(tmp_path / "c", push_to_hub=True)
     lm = DopeLM(second, tokenizer=tiny_tokenizer(), trust_remote_code=True)
     assert (lm.resolve().train_length, lm.resolve().target_length) == (64, 99)  # 32 positions, scaled by 2.
     with pytest.raises(KeyError):

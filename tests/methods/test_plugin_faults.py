@@ -10,7 +10,7 @@ from dope_bench.errors import DopeError
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
 from dope_bench.testing import check_method
-from tests.model.tools import STORY, generations, request, tiny_lm
+from tests.harness.tools import STORY, generations, request, tiny_lm
 from tests.tiny import tiny_model
 
 HEADER = """import math, torch

@@ -8,7 +8,7 @@ import pytest
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
 from tests.blinkers import BLINKERS
-from tests.model.tools import generations, tiny_lm
+from tests.harness.tools import generations, tiny_lm
 from tests.tiny import tiny_config
 
 

@@ -16,7 +16,7 @@ from dope_bench.methods.settings import CRITERIA
 from dope_bench.models import calibration
 from dope_bench.prompts.calibration import calibration_tokens
 from tests.dense import Dense
-from tests.model.tools import tiny_lm
+from tests.harness.tools import tiny_lm
 
 T = 150
 SHORT = {"max_position_embeddings": 50}

@@ -8,7 +8,7 @@ from dope_bench import DopeLM, apply
 from dope_bench.errors import DopeError
 from dope_bench.models.checkpoints import pretrained_length
 from dope_bench.models.fingerprint import model_fingerprint
-from tests.model.tools import STORY, generations, request, tiny_lm, tokens_fed
+from tests.harness.tools import STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import LLAMA3_ROPE, tiny_config, tiny_model, tiny_tokenizer
 
 

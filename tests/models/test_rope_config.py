@@ -7,7 +7,7 @@ import transformers
 
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
-from tests.model.tools import STORY, request
+from tests.harness.tools import STORY, request
 from tests.tiny import save_tiny, tiny_config, tiny_model, tiny_tokenizer
 
 BASE = {"rope_type": "default", "rope_theta": 1e6}

@@ -7,7 +7,7 @@ from dope_bench import DopeError, DopeLM
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.scheduler import Limits
 from dope_bench.models.sinks import attention_share
-from tests.model.tools import evaluate, tokens_fed
+from tests.harness.tools import evaluate, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 
 IDS = torch.randint(3, 500, (70,), generator=torch.Generator().manual_seed(0)).tolist()

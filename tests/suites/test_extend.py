@@ -140,3 +140,8 @@ def test_an_exports_row_bears_its_methods_name(bench, stub, method, with_code):
         runs = bench.run("tasks: [nih_original_1k]\nmethods: [rope]", *flags)
         assert list(runs) == [(f"{method}, exported", "nih_original_1k")]
     assert not bench.calls
+
+
+def test_runs_inside_the_models_folder_are_refused(bench):
+    assert bench.call(words(bench, "--runs", str(bench.folder / "model" / "runs"))) == 2
+    assert "within the model" in bench.err

@@ -7,7 +7,7 @@ from lm_eval import simple_evaluate
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeError
-from tests.model.tools import evaluate, tokens_fed
+from tests.harness.tools import evaluate, tokens_fed
 from tests.tasks.support import manager
 from tests.tasks.test_tasks import stock_backend
 from tests.tiny import tiny_model, tiny_tokenizer

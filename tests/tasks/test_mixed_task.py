@@ -12,7 +12,7 @@ from lm_eval.models.huggingface import HFLM
 from dope_bench import DopeError, DopeLM, load_runs, runs_from_results, write_run
 from dope_bench.runs.metrics import fault_shares
 from dope_bench.runs.migrate import rescored
-from tests.model.tools import tokens_fed
+from tests.harness.tools import tokens_fed
 from tests.prompts.support import prose, tokenizer, write_lines
 from tests.report.runs import as_version_1
 from tests.tasks.mixed_controls import another_name, last_tenth, swapped_mentions

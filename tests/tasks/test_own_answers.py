@@ -4,8 +4,8 @@ import pytest
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
-from tests.model.scripted import scripted
-from tests.model.tools import evaluate
+from tests.harness.scripted import scripted
+from tests.harness.tools import evaluate
 from tests.prompts.support import count, prose, tokenizer, write_lines
 from tests.tasks.support import load
 

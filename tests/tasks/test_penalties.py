@@ -6,7 +6,7 @@ from transformers import GenerationConfig
 
 from dope_bench import DopeLM
 from dope_bench.runs.results import runs_from_results
-from tests.model.tools import evaluate, generations, tiny_lm
+from tests.harness.tools import evaluate, generations, tiny_lm
 from tests.tasks.test_tasks import Copier
 from tests.tiny import tiny_model, tiny_tokenizer
 

@@ -9,8 +9,8 @@ from tokenizers import processors
 
 from dope_bench import DopeError, DopeLM
 from dope_bench.harness.thinking import chat_template
-from tests.model.scripted import scripted
-from tests.model.tools import evaluate, request, tiny_lm
+from tests.harness.scripted import scripted
+from tests.harness.tools import evaluate, request, tiny_lm
 from tests.prompts.support import TEMPLATE, count, prose, tokenizer
 from tests.tasks.support import load, prompts
 

@@ -10,8 +10,8 @@ from lm_eval.models.huggingface import HFLM
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
 from dope_bench.prompts.manyshot import ManyShotPrompts
-from tests.model.scripted import TEMPLATE, scripted
-from tests.model.tools import evaluate, generations, tokens_fed
+from tests.harness.scripted import TEMPLATE, scripted
+from tests.harness.tools import evaluate, generations, tokens_fed
 from tests.tiny import tiny_config, tiny_tokenizer
 
 THOUGHTS = ("<think>", "\nWhere was it?\n", "</think>")

@@ -6,7 +6,7 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
 from dope_bench.harness.requests import ReplyCache
-from tests.model.tools import our_task, request, tokens_fed
+from tests.harness.tools import our_task, request, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 
 KINDS = ("generate_until", "loglikelihood")

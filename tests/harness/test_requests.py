@@ -10,7 +10,7 @@ from lm_eval.api.instance import Instance
 
 from dope_bench import DopeLM
 from dope_bench.errors import DopeError
-from tests.model.tools import STORY, generations, our_tasks, request, tiny_lm
+from tests.harness.tools import STORY, generations, our_tasks, request, tiny_lm
 from tests.tiny import tiny_config, tiny_model, tiny_tokenizer
 
 

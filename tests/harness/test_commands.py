@@ -11,7 +11,7 @@ import lm_eval
 import pytest
 from transformers import AutoTokenizer
 
-from tests.model.tools import our_tasks
+from tests.harness.tools import our_tasks
 from tests.tiny import save_tiny
 
 # Prints a command's peak memory. It is a small parent, because a child's figure starts from its parent's.

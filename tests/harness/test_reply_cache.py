@@ -11,8 +11,8 @@ from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeError, DopeLM
 from dope_bench.models import fingerprint as computation
-from tests.model.scripted import scripted
-from tests.model.tools import STORY, generations, request, tiny_lm, tokens_fed
+from tests.harness.scripted import scripted
+from tests.harness.tools import STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import tiny_model, tiny_tokenizer
 
 SETTINGS = {"heads": "L0H0", "target_length": 512}

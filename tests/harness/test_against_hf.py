@@ -8,7 +8,7 @@ import torch
 from lm_eval.models.huggingface import HFLM
 
 from dope_bench import DopeLM
-from tests.model.tools import PROMPTS, STORY, generations, request, tiny_lm, tokens_fed
+from tests.harness.tools import PROMPTS, STORY, generations, request, tiny_lm, tokens_fed
 from tests.tiny import FAMILIES, save_tiny, tiny_model
 
 
