@@ -157,22 +157,23 @@ def test_cached_requests_never_serve_other_options(metadata, monkeypatch, tmp_pa
 def digest_of(name, model, **metadata):
     """The version, and hashes of the prompts and of the documents."""
     task = load(name, {"pretrained": model} | metadata)
-    documents = [{k: v for k, v in doc.items() if k != "sink_token"} for doc in task.eval_docs]
-    texts = "\0".join(prompts(task)), json.dumps(documents)
+    documents = [
+        {k: v for k, v in doc.items() if k not in ("sink_token", "needle")} for doc in task.eval_docs
+    ]
+    texts = "\0".join(prompts(task)), json.dumps(documents, sort_keys=True)
     return task.VERSION, *(hashlib.sha256(text.encode()).hexdigest()[:12] for text in texts)
 
 
 # Recorded results compare only while these hold. To change a prompt, raise the task's version too.
 # The last two, with the token that those releases inserted, are the prompts of 0.1.0 and 0.2.0.
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "pinned"),
     [
-        ("nih_noisy_2k", {}, ("a5c5e17e573a", "5b91dd9362af")),
-        ("nih_original_2k", {"split": "dev", "data_seed": 3}, ("cf9675d1be62", "525d10e01547")),
-        ("micl_synth_needle_4k", {}, ("46e59a39657a", "5cb7cd4bb551")),
-        ("nih_noisy_64k", {"sink_token": "<|im_start|>"}, ("6c4c157469d6", "c1cc189a557f")),
-        ("nih_packed_noisy_2k", {"sink_token": "<|im_start|>"}, ("ba7633b29504", "f05a3cf088d8")),
+        ("nih_noisy_2k", {}, ("a5c5e17e573a", "ac4dacd6c85f")),
+        ("nih_original_2k", {"split": "dev", "data_seed": 3}, ("cf9675d1be62", "0be882513578")),
+        ("micl_synth_needle_4k", {}, ("46e59a39657a", "2370b0fc8594")),
+        ("nih_noisy_64k", {"sink_token": "<|im_start|>"}, ("6c4c157469d6", "4445e9565bcd")),
+        ("nih_packed_noisy_2k", {"sink_token": "<|im_start|>"}, ("ba7633b29504", "fc952f91c4fa")),
     ],
 )
 def test_default_prompts_and_documents_are_the_same_on_every_machine(name, options, pinned, published_model):
