@@ -1,6 +1,7 @@
 """Long texts for perplexity. A text is scored in stretches, which share its one prefill."""
 
 import logging
+import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -97,4 +98,4 @@ def _read(options: Options) -> list[str]:
             ) from error
     path = Path(options.texts).expanduser()
     found = files.files_under(path, (".txt", ".md", *files.JSON_SUFFIXES)) if path.is_dir() else [path]
-    return [text for file in found for text in files.read_documents(file)]
+    return [unicodedata.normalize("NFC", text) for file in found for text in files.read_documents(file)]
