@@ -80,8 +80,10 @@ class _AnyLength(dict[str, Any]):
 
         if not (found := family_file(name)) or not super().__contains__(found[0].stem):
             raise KeyError(name)
+        from dope_bench.arguments import short_length  # Not at the top, as it loads pydantic.
+
         path, length = found
-        config, size = load_yaml(path), f"{length // 1024}k" if length % 1024 == 0 else length
+        config, size = load_yaml(path), short_length(length)
         if "group" in config:
             config |= {"group": name, "task": [f"{own.rpartition('_')[0]}_{size}" for own in config["task"]]}
         else:

@@ -160,11 +160,6 @@ def scale_of(runs: Sequence[Run]) -> Metric:
     return metric if within else replace(metric, bounds=(None, None))
 
 
-def is_share(run: Run) -> bool:
-    """Whether `run` has a score from 0 to 1 for each document."""
-    return bool(run.values) and scale_of([run]).bounds == (0, 1)
-
-
 def fault_shares(run: Run) -> dict[str, float]:
     """The share of replies with each of `FAULTS`, for those that the run can tell."""
     shares = {}
