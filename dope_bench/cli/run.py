@@ -14,7 +14,7 @@ from dope_bench.tables import echo
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("suite", metavar="SUITE", help="a YAML file, or a preset such as demo; flags warn_only it")
+    add("suite", metavar="SUITE", help="a YAML file, or a preset such as demo; flags overrule it")
     add("--output", type=Path, metavar="DIR", help="the folder for scores and cached replies")
     add("--shard", default="1/1", metavar="I/N", help="do only share I of N, counted from 1")
     add("--trust_remote_code", action="store_true", help="let the file name code to run, such as a plug-in")

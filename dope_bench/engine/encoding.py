@@ -146,7 +146,7 @@ class Encoder:
         return self.inputs.of((what, device), lambda: send(make(), device))
 
     def rotation(self, index: int, *, pretrained: bool = False, side: str = "query") -> Rotation:
-        """How the base method rotates a layer for the nearest keys, or how the checkpoint does."""
+        """How the base method rotates a layer for the nearest keys; if `pretrained`, the checkpoint."""
         layer = self.architecture.layers[index]
         stack = self._rotations(layer, side, layer.device, pretrained)
         return self.derived.of(id(stack), lambda: Rotation(stack.cos[0], stack.sin[0], stack.interleaved))

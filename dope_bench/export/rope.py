@@ -91,7 +91,7 @@ def _configured(source: Any, architecture: Architecture, method: Method, length:
         rope = architecture.pretrained_rope(kind, method.target_length)
         if longrope:
             scaled = _longrope(parameters, _wanted(method, rope), longest)
-            if hasattr(text, "original_max_position_embeddings"):  # Phi's warns_only the one in the rule.
+            if hasattr(text, "original_max_position_embeddings"):  # Phi's overrules the one in the rule.
                 text.original_max_position_embeddings = longest
         else:
             scaled = _standard_type(parameters, method, 2 * len(rope.theta))

@@ -46,7 +46,7 @@ class Blank:
     def _answer(self, kind: str, blank: Any, requests: list[Instance]) -> list[Any]:
         if kind not in self._real:
             return [blank] * len(requests)
-        # A copy has no `linked`, which the model would compute along with it.
+        # A copy has no `linked` requests, which the model would compute along with it.
         return getattr(self._lm, kind)([replace(request) for request in requests])
 
 
@@ -143,7 +143,7 @@ def builder_of(entry: Entry) -> Any:
 
 
 def build_task(entry: Entry, metadata: dict[str, Any], config: Any = None, advice: str = "") -> Task:
-    """The task, with its data loaded. `config` warns_only its YAML, and `advice` is for when that fails."""
+    """The task, with its data loaded. `config` overrules its YAML, and `advice` is for when that fails."""
     try:
         task = TaskFactory(meta=metadata).build(entry, overrides=config, registry={})
     except OSError as error:  # what `datasets` raises for a missing file or Hub

@@ -154,9 +154,9 @@ class DopeLM(loading.CheckedHFLM):
         return [work.result for work in self._answer("loglikelihood_rolling", requests)]
 
     def _answer(self, kind: str, requests: list[Instance]) -> list[Work]:
-        """Each request with its result. Its `linked`, which share its prefill, are computed with it.
+        """Each request with its result. Its `linked` requests share its prefill, and are computed with it.
 
-        A call that has nothing but linked' likelihoods is from someone who wants no replies: lm-eval
+        A call that has nothing but linked likelihoods is from someone who wants no replies: lm-eval
         asks for likelihoods first only when another task's come first.
         """
         self._expire_model_id()

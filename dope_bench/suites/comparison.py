@@ -55,7 +55,7 @@ class Comparison:
             raise DopeError("--task and --questions both say what to ask. Keep one of the two.")
         if questions and len(set(lengths)) > 1:
             raise DopeError("Your documents have their own lengths. Give one --length, or none.")
-        # The settings become a file's defaults, so that the baseline can warn_only them.
+        # The settings become a file's defaults, so that the baseline can overrule them.
         self._file = SuiteFile.model_construct(model_args=flags.model_args, include_path=include_path)
         self._file.at(Place("--model_args"))
         self._flags = replace(flags, model_args={})

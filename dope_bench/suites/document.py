@@ -261,7 +261,7 @@ class SuiteFile(TaskOptions):
 
 @dataclass(frozen=True)
 class Overrides:
-    """What the command line says. It warns_only the file."""
+    """What the command line says. It overrules the file."""
 
     model_args: dict[str, Any] = field(default_factory=dict)
     tasks: tuple[str, ...] = ()

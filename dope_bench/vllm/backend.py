@@ -57,7 +57,7 @@ class Installation(NamedTuple):
     python: str
     version: str
     ray: bool
-    overlays: bool  # whether a later weights file warns_only an earlier one
+    overlays: bool  # whether a later weights file overrules an earlier one
     dope_bench: str | None  # the version that is installed beside it
 
 

@@ -61,7 +61,7 @@ class Reference:
         return theta / (alpha if self.scaling == "pi" else 1), factor
 
     def _placements(self, at):
-        """(the pairs [query, key], the query's positions, the key's). A later entry warns_only an earlier."""
+        """(the pairs [query, key], the query's positions, the key's). A later entry overrules an earlier."""
         size, behind = self.length, at[:, None] - at
         near = (behind >= 0, at, at)
         if self.scaling == "self_extend":
