@@ -40,7 +40,6 @@ def run(args: argparse.Namespace) -> int:
     from dope_bench.models.exported import built_in
     from dope_bench.report.boards import build_boards
     from dope_bench.report.conclusions import conclude as conclusions
-    from dope_bench.report.conclusions import conclusion_text
     from dope_bench.runs.run import Run
     from dope_bench.suites.comparison import Comparison, check_lengths, default_folder
     from dope_bench.suites.estimate import Estimate
@@ -48,8 +47,8 @@ def run(args: argparse.Namespace) -> int:
 
     def conclude(runs: list[Run], page: bool = True) -> None:
         show(boards := build_boards(runs), folder if page else None)
-        echo(conclusion_text(boards, typed := suite.model_args | suite.arguments.defaults))
-        for own in conclusions(boards, typed):
+        for own in conclusions(boards, suite.model_args | suite.arguments.defaults):
+            echo(str(own))
             if own.settings and not built_in(suite.config):  # An export cannot be exported again.
                 echo(export.how_to_export(suite.model_args, own.settings))
 

@@ -42,12 +42,10 @@ def how_to_serve(folder: Path, model_args: dict[str, Any], with_code: bool, firs
 
 def how_to_export(model_args: dict[str, Any], settings: dict[str, Any]) -> str:
     """The commands that serve a model under a method. `export` itself says if this model needs code too."""
-    from dope_bench.export.rope import static_refusal
+    from dope_bench.export.rope import refusal, require_static
     from dope_bench.methods.settings import Settings
 
-    arguments, with_code = model_args | settings, bool(static_refusal(Settings.parse(settings)))
-    pairs = ",".join(f"{name}={value}" for name, value in arguments.items())
-    if any(isinstance(value, dict | list) or "," in str(value) for value in arguments.values()):
-        pairs = json.dumps(arguments, default=str)
-    flags = f"--model_args {shlex.quote(pairs)}{' --with-code' if with_code else ''} --output exported"
-    return how_to_serve(Path("exported"), arguments, with_code, f"dope-bench export {flags}\n")
+    shown = {name: value for name, value in (model_args | settings).items() if name != "token"}  # a secret
+    flags = f"--model_args {shlex.quote(json.dumps(shown, default=str))} --output exported"
+    flags += " --with-code" if (with_code := bool(refusal(require_static, Settings.parse(settings)))) else ""
+    return how_to_serve(Path("exported"), shown, with_code, f"dope-bench export {flags}\n")

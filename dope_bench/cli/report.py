@@ -17,13 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Print the tables and the conclusion, then the page's path."""
     from dope_bench.report.boards import build_boards
-    from dope_bench.report.conclusions import conclusion_text
+    from dope_bench.report.conclusions import conclude
     from dope_bench.report.tables import report_text
     from dope_bench.runs.records import require_runs
     from dope_bench.tables import echo, terminal_width
 
     boards = build_boards(require_runs(args.folders), args.reference, args.metric)
-    echo(f"{report_text(boards, terminal_width())}\n\n{conclusion_text(boards)}".rstrip())
+    echo("\n\n".join([report_text(boards, terminal_width()), *map(str, conclude(boards))]))
     if args.output is None:
         echo("\nAdd --output DIR for the page, with heat maps and replies.")
     else:

@@ -41,7 +41,7 @@ class PaddedBatch:
     """A pool with one branch for each row, stored by position, so that padding leaves no gaps."""
 
     def __init__(self, rows: int, windows: set[int | None]) -> None:
-        self.rows = list(map(_row, range(rows)))
+        self.rows = list(map(Branch, range(rows)))
         self.pool = Pool({window: self._allocated([0] * rows, [0] * rows) for window in windows})
 
     def reserve(self, before: Indices, after: Indices) -> dict[int | None, SlotAllocator]:
@@ -69,7 +69,7 @@ class PaddedBatch:
 
     def select(self, rows: Sequence[int]) -> None:
         """Keep these rows, in this order. One may be named many times."""
-        sources = {_row(row): self.rows[old] for row, old in enumerate(rows)}
+        sources = {Branch(row): self.rows[old] for row, old in enumerate(rows)}
         self.rows, moved = list(sources), Memo()
 
         def selected(slots: SlotAllocator) -> SlotAllocator:
@@ -90,11 +90,6 @@ class PaddedBatch:
         slots = SlotAllocator(sum(stop - start for [(start, stop)] in wanted.values()))
         slots.allocate(wanted)
         return slots
-
-
-def _row(number: int) -> Branch:
-    """It shares nothing, and its tokens are the caller's to keep."""
-    return Branch(number, np.empty(0, np.int32), 0, None)
 
 
 class BatchAttention:

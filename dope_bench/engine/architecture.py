@@ -166,6 +166,8 @@ class Layer:
     """c, if each scaled logit x becomes c · tanh(x / c)."""
     sinks: Tensor | None = None
     """[H] logits that join each head's softmax and carry no value."""
+    first_head: int = 0
+    """Under tensor parallelism, the number of its first head in the whole model."""
 
 
 @dataclass(frozen=True)

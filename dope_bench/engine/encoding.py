@@ -113,16 +113,16 @@ class Encoding:
             changed = torch.zeros(layer.width, dtype=torch.bool)
             changed[list(layer.rotating)] = True
             if isinstance(self.method.denoiser, Mask):
-                bands = self.method.removed(self.architecture.pretrained_rope(layer.kind, self._length)).view(
-                    2, -1
-                )
+                rope = self.architecture.pretrained_rope(layer.kind, self._length)
+                bands = self.method.removed(rope).view(2, -1)
                 changed[: bands.numel()] &= paired(bands[0], bands[1], layer.interleaved)
-            return torch.tensor(self.heads(index), device=device), changed.to(device)
+            return torch.tensor(self.heads(index), device=device) - layer.first_head, changed.to(device)
 
         return self._constants.of((index, device), make)
 
     def heads(self, index: int) -> list[int]:
-        return [head for number, head in self.method.heads if number == index]
+        layer = self.architecture.layers[index]
+        return [h for n, h in self.method.heads if n == index and 0 <= h - layer.first_head < layer.heads]
 
 
 class Encoder:

@@ -32,9 +32,8 @@ Segment = tuple[int, int, int]
 class SlotAllocator:
     """Which positions of which branches lie in which of `size` slots. Layers with one window share this."""
 
-    def __init__(self, size: int) -> None:
-        self.size = size
-        self.held: dict[Branch, list[Segment]] = {}
+    def __init__(self, size: int, held: dict[Branch, list[Segment]] | None = None) -> None:
+        self.size, self.held = size, held or {}
         self._seen: dict[Branch, Indices] = {}
 
     def allocate(self, wanted: Mapping[Branch, Sequence[Range]]) -> None:

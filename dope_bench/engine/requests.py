@@ -92,9 +92,9 @@ class Branch:
     """Positions [start, stop) of sequence number `index`. `parent` owns position start − 1."""
 
     index: int
-    tokens: TokenIds
-    start: int
-    parent: "Branch | None"
+    tokens: TokenIds = field(default_factory=lambda: np.empty(0, np.int32))  # none, if the caller keeps them
+    start: int = 0
+    parent: "Branch | None" = None
     forks: set[int] = field(default_factory=set)
     """The positions at which other branches leave this one."""
 

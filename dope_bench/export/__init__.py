@@ -44,7 +44,7 @@ def write_export(output: Path, model_args: dict[str, Any], with_code: bool, card
     architecture, model = lm.engine.architecture, unwrap(lm.model)
     checkpoint.require_space(folder, model)
     if with_code:  # The weights and the RoPE settings stay as they are.
-        config = code_config(lm, target, target)
+        config = code_config(lm, target)
         compare_with_stock(lm.engine, lm.engine.load_check["verdict"] == "overruled")
     else:
         base = lm.resolver.base(lm.settings, target)
@@ -88,7 +88,7 @@ def _check_settings(model_args: dict[str, Any], with_code: bool) -> int:
     return settings.target_length
 
 
-def code_config(lm: DopeLM, target: int, length: int) -> Any:
+def code_config(lm: DopeLM, target: int, length: int = 0) -> Any:
     """The configuration of an export with code, whose method is at `target`, for up to `length` tokens."""
     checkpoint.require_writable(lm.model)
     model = unwrap(lm.model)
@@ -98,7 +98,7 @@ def code_config(lm: DopeLM, target: int, length: int) -> Any:
                 f"Cannot export this model with code: its class {own.__name__} is not one of transformers' "
                 "own. Load it in your program, and call dope_bench.apply."
             )
-    rope.set_limit(config := copy.deepcopy(model.config), length)
+    rope.set_limit(config := copy.deepcopy(model.config), length := max(length, target))
     setattr(config, exported.TRAITS, exported.traits(model, lm.engine.architecture, target, length))
     return config
 

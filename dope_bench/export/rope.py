@@ -3,7 +3,7 @@
 import copy
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -20,7 +20,7 @@ from dope_bench.models.checkpoints import layout
 
 Json = dict[str, Any]
 
-_WITH_CODE = "Add --with-code, for a folder that transformers loads with trust_remote_code=True."
+_WITH_CODE = "Add --with-code, for a folder that vLLM and transformers load where dope-bench is installed."
 _MOVES_KEYS = "a query's position depends on the key that it meets, which takes its own attention code"
 _STILL = 1e30  # divides a band that must not rotate, since JSON has no infinity
 _LIMITS = (
@@ -49,10 +49,10 @@ def require_static(settings: Settings) -> None:
         raise Inexact("logit_scale=logn", "it scales each query by its position")
 
 
-def static_refusal(settings: Settings) -> str | None:
-    """The cause that `require_static` would give."""
+def refusal(check: Callable[..., Any], *arguments: Any) -> str | None:
+    """The cause, if `check` of these arguments finds something `Inexact`."""
     try:
-        require_static(settings)
+        check(*arguments)
     except Inexact as error:
         return error.cause
     return None

@@ -26,7 +26,7 @@ from dope_bench.methods.settings import Settings
 PositionMap = Callable[[Tensor], Tensor | float] | None
 """A region's `query` or `key`."""
 
-_SAMPLE = Rope(1e4 ** -(torch.arange(32) / 32), 1e4)
+_SAMPLE = Rope(1e4 ** -(torch.arange(32, dtype=torch.float32, device="cpu") / 32), 1e4)
 """What a plug-in is tried on before there is a model."""
 _KEYED_BY_ARGUMENTS = ("dca", "self_extend", "jet_long", "rerope", "string", "lampe")
 """Their resolved arguments fix their regions, so their keys need no lengths."""

@@ -68,7 +68,7 @@ def traits(model: Any, architecture: Architecture, target: int, length: int) -> 
     layers = []
     for layer in architecture.layers:
         rope = architecture.pretrained_rope(layer.kind, min(target, architecture.switch or target))
-        own = {name: value for name, value in vars(layer).items() if name != "device"}
+        own = {name: value for name, value in vars(layer).items() if name not in ("device", "first_head")}
         own |= {"sinks": layer.sinks is not None, "rope": [rope.theta.tolist(), rope.base, rope.factor]}
         layers.append(own)
     kinds = [layer for number, layer in enumerate(layers) if layer not in layers[:number]]
@@ -82,14 +82,15 @@ def traits(model: Any, architecture: Architecture, target: int, length: int) -> 
     }
 
 
-def architecture_of(config: Any) -> Architecture:
-    """What `traits` saved. It has no weights: a layer with learned sinks has an empty tensor for them."""
+def architecture_of(config: Any, rank: int, ranks: int) -> Architecture:
+    """One rank's part of what `traits` saved. A layer with learned sinks has an empty tensor for them."""
     saved, kinds, ropes = getattr(config, TRAITS), [], {}
     for own in map(dict, saved["kinds"]):
         theta, base, factor = own.pop("rope")
         ropes[own["kind"]] = Rope(torch.tensor(theta), base, factor)
         own |= {"device": torch.device("cpu"), "sinks": torch.empty(0) if own["sinks"] else None}
-        kinds.append(Layer(**own))
+        own |= {"heads": own["heads"] // ranks, "key_heads": -(-own["key_heads"] // ranks)}
+        kinds.append(Layer(**own, first_head=rank * own["heads"]))
     layers, shape = tuple(kinds[number] for number in saved["layers"]), Shape.from_config(config, 0)
     return Architecture(shape, layers, torch.nn.Identity(), lambda kind, _: ropes[kind], saved["varies"])
 

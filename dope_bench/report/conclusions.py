@@ -42,17 +42,14 @@ class Conclusion:
     board: Board  # which the winner comes from
     settings: dict[str, Any]  # the arguments in `apply_line`
 
+    def __str__(self) -> str:
+        return "\n".join(map(one_line, [f"{self.model}:", *self.sentences, self.apply_line])).rstrip()
+
 
 def conclude(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> list[Conclusion]:
     """A conclusion for each model. `model_args` supply the user's paths, which a run does not keep."""
     usable = [board for board in boards if board.is_testable and GUESSED not in board.first.notes]
     return [_conclude(own, model_args or {}) for own in overviews(usable)]
-
-
-def conclusion_text(boards: Sequence[Board], model_args: Mapping[str, Any] | None = None) -> str:
-    """The conclusions for a terminal."""
-    paragraphs = [[f"{c.model}:", *c.sentences, c.apply_line] for c in conclude(boards, model_args)]
-    return "\n\n".join("\n".join(one_line(line) for line in lines if line) for lines in paragraphs)
 
 
 def works(run: Run, board: Board) -> bool:

@@ -67,14 +67,13 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
         metadata, rows = task_config.get("metadata") or {}, (results.get("samples") or {}).get(task, ())
         own = {key: by_task.get(task) for key, by_task in dope.items() if isinstance(by_task, Mapping)}
         penalties = ", ".join(f"{name}={value}" for name, value in (own.get("penalties") or {}).items())
-        notes = {"backend": own.get("backend_note"), "shipped_penalties": penalties}
         kind = kind_of(task, task_config)
         run = Run(
             label=label,
             task=task,
             task_version=str(results.get("versions", {}).get(task, "")),
             scores_as=tuple(map(str, metadata.get("scores_as", ()))),
-            model=replace(model, backend=own.get("backend") or model.backend),
+            model=model,
             settings=settings,
             plugins=plugins,
             heads=tuple(own.get("heads") or ()),
@@ -84,7 +83,7 @@ def runs_from_results(results: Json, label: str | None = None, chat_template: st
             generation=json.loads(json.dumps(task_config.get("generation_kwargs") or {}, default=str)),
             package_version=dope.get("version"),
             processors=tuple(map(str, own.get("processors") or ())),
-            notes={name: note for name, note in notes.items() if note},
+            notes={"shipped_penalties": penalties} if penalties else {},
             metric=kind.ranks if kind.ranks in reported else next(iter(reported)),
             stated_kind=None if kind == kind_of(task) else kind,
         )
@@ -132,6 +131,7 @@ def _model(config: Json, args: Json, max_length: object) -> Model:
     model = Model(
         name="+".join(model_name(str(name)) for name in names if name),
         id=dope.get("model_id"),
+        backend=dope.get("backend", "dope"),
         dtype=None if dtype == "auto" else dtype.removeprefix("torch."),
         args=public({k: v for k, v in sorted(args.items()) if not (k in known or _MACHINERY.fullmatch(k))}),
     )

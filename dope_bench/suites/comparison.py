@@ -7,7 +7,7 @@ from typing import Any
 
 from dope_bench.arguments import short_length
 from dope_bench.errors import DopeError, unknown
-from dope_bench.export.rope import static_refusal
+from dope_bench.export.rope import refusal, require_static
 from dope_bench.harness import loading
 from dope_bench.kinds import kind_of
 from dope_bench.methods import registry
@@ -94,7 +94,8 @@ class Comparison:
             raise DopeError(f"{short_length(short)} counts as a short prompt. Give a --length above that.")
         names = self._known(methods or list(self._catalogue))
         for name in list(names) if servable else ():
-            if reason := static_refusal(Settings.parse({"method": name, "plugin": self._settings.plugin})):
+            settings = Settings.parse({"method": name, "plugin": self._settings.plugin})
+            if reason := refusal(require_static, settings):
                 if methods:
                     raise DopeError(f"{reason} Leave it out of --methods, or leave out --servable.")
                 names.remove(name)

@@ -23,7 +23,7 @@ from dope_bench.runs.run import Cost, Run
 from dope_bench.suites.estimate import Prompt, work
 from dope_bench.suites.suite import Call, Suite
 from dope_bench.suites.tasks import Batch
-from dope_bench.vllm import backend as vllm
+from dope_bench.vllm.backend import ServedLM
 
 log = logging.getLogger(__name__)
 
@@ -37,23 +37,10 @@ def load_model(suite: Suite, folder: Path = Path()) -> DopeLM:
     arguments = suite.model_args | suite.settings(suite.calls[0]).relevant()
     try:
         if suite.backend == "vllm":
-            return _on_vllm(suite, folder / ".vllm", arguments)
+            return ServedLM(suite.arguments.vllm, folder / ".vllm", **arguments)
         return DopeLM(**arguments)
     except OSError as error:
         raise DopeError(f"Could not load {suite.model_args['pretrained']}: {error}") from error
-
-
-def _on_vllm(suite: Suite, scratch: Path, arguments: dict[str, Any]) -> DopeLM:
-    options = dict(suite.arguments.vllm)
-    found = vllm.find_vllm(str(Path(str(options.pop("vllm_python", sys.executable))).expanduser()))
-    if options.get("data_parallel_size", 1) > 1 and not found.ray:
-        raise DopeError(f"lm-eval needs ray for data_parallel_size. Install it in {found.python}.")
-    if str(arguments.get("device")).startswith("cuda:") and arguments["device"] != "cuda:0":
-        log.warning("--device places our engine alone. Choose vLLM's GPUs with CUDA_VISIBLE_DEVICES.")
-    split = options.get("tensor_parallel_size", 1) * options.get("pipeline_parallel_size", 1) > 1
-    if split and torch.cuda.device_count() > 1 and not {"device", "device_map"} & arguments.keys():
-        arguments.setdefault("parallelize", True)  # The model may not fit on one GPU.
-    return vllm.ServedLM(found, options, scratch, **arguments)
 
 
 class _LogLines(io.StringIO):

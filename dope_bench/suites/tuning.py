@@ -12,7 +12,7 @@ from typing import Any
 
 from dope_bench.engine.reuse import reuse_order
 from dope_bench.errors import DopeError
-from dope_bench.export.checkpoint import require_writable
+from dope_bench.export import checkpoint, rope
 from dope_bench.files import write_atomic
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings, head_names
@@ -24,7 +24,7 @@ from dope_bench.suites.race import Entrant, Race, admitted, search
 from dope_bench.suites.rows import Row, tidy
 from dope_bench.suites.session import Session
 from dope_bench.suites.suite import Call, Tune
-from dope_bench.vllm.backend import refusal
+from dope_bench.vllm.backend import plain_config
 
 log = logging.getLogger(__name__)
 
@@ -123,7 +123,7 @@ class Tuner:
         return untried
 
     def _search(self, tuning: Search) -> dict[Row, dict[str, str]]:
-        require_writable(self._session.lm.model)  # before any time is spent on a model that cannot be written
+        checkpoint.require_writable(self._session.lm.model)  # before any time is spent on the search
         proposer = ModelProposer(tuning, self._session, self._job.dev[0].first.length)
         if not (defaults := [row for row in self._job.rows if not proposer.refusal(row)]):
             raise DopeError(f"No plain checkpoint holds these methods. {proposer.refusal(self._job.rows[0])}")
@@ -204,7 +204,8 @@ class ModelProposer:
 
     def refusal(self, row: Row) -> str | None:
         """Why a search for what a plain checkpoint holds may not try this row."""
-        return refusal(self._lm, row.settings, self._base(row.settings)) if self._tuning.servable else None
+        arguments = self._lm, row.settings, self._base(row.settings)
+        return rope.refusal(plain_config, *arguments) if self._tuning.servable else None
 
     def _base(self, settings: Settings) -> Method:
         return self._lm.resolver.base(settings, settings.target_length or self._length)

@@ -9,7 +9,8 @@ from vllm.platforms import current_platform
 from vllm.v1.attention.backend import AttentionBackend, AttentionImpl, AttentionMetadataBuilder
 from vllm.v1.kv_cache_interface import KVCacheLayout
 
-from dope_bench.vllm.pages import PagedStep, Shard
+from dope_bench.engine.encoding import Encoding
+from dope_bench.vllm.pages import PagedStep
 
 _PAGE = 128
 """Tokens. On a GPU vLLM would take 16, and each page that lies apart is a part of attention to merge."""
@@ -27,13 +28,9 @@ class Builder(AttentionMetadataBuilder):
 
 
 class PagedAttention(AttentionImpl):
-    def __init__(self, stock: Any, encoding: Shard, number: int) -> None:
-        self.num_heads, self.num_kv_heads, self.head_size = (
-            stock.num_heads,
-            stock.num_kv_heads,
-            stock.head_size,
-        )
-        self.scale, self.kv_cache_dtype = stock.impl.scale, stock.kv_cache_dtype
+    def __init__(self, stock: Any, encoding: Encoding, number: int) -> None:
+        for name in ("num_heads", "num_kv_heads", "head_size", "scale", "kv_cache_dtype"):
+            setattr(self, name, getattr(stock, name))
         self._encoding, self._number = encoding, number
 
     def forward(
@@ -56,9 +53,8 @@ def backend_with(vectors: int) -> type:
 
         @classmethod
         def customize_spec(cls, spec: Any) -> Any:
-            return replace(
-                spec, num_head_slots=vectors, state_content_bytes=spec.head_size * spec.dtype.itemsize
-            )
+            size = spec.head_size * spec.dtype.itemsize
+            return replace(spec, num_head_slots=vectors, state_content_bytes=size)
 
         @classmethod
         def supported_kv_cache_layouts(cls) -> tuple[Any, ...]:

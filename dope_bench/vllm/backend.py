@@ -10,16 +10,17 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from safetensors import safe_open
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 from dope_bench.engine.device import UNKNOWN
 from dope_bench.engine.patch import unwrap
@@ -34,36 +35,17 @@ from dope_bench.vllm.translate import Request, checked_length, serve
 
 log = logging.getLogger(__name__)
 
-_PORTION = 128  # requests sent at a time; an interrupted run loses at most one portion
+_PORTION = 128  # requests sent to a replica at a time; an interrupted run loses at most one portion
 _INDEX, _SINGLE = "model.safetensors.index.json", "model.safetensors"
-_CHANGED = "weights-changed.safetensors"  # sorts last, so vLLM reads it last
 _ALTERING = ("peft", "delta", "variant", "key_mapping", "ignore_mismatched_sizes")
 _WORKER = Path(__file__).with_name("worker.py")
-_GRACE_SECONDS = 20
 _DEFAULT_ENVIRONMENT = {
     "VLLM_LOGGING_LEVEL": "WARNING",
     "VLLM_NO_USAGE_STATS": "1",
     "VLLM_HOST_IP": "127.0.0.1",
-    "DOPE_BENCH_NO_AUTOLOAD": "1",
 }
 _FAILED = "vLLM failed ({}). Its log is above. Finished replies are kept: run again, or use --backend dope."
-_MISSING = (
-    "--backend vllm needs vLLM and lm-eval ({}). Install them, or name the Python of an environment that has "
-    "both with --model_args vllm_python=PATH."
-)
-
-
-class Installation(NamedTuple):
-    python: str
-    version: str
-    ray: bool
-    overlays: bool  # whether a later weights file overrules an earlier one
-    dope_bench: str | None  # the version that is installed beside it
-
-
-def find_vllm(python: str) -> Installation:
-    with worker(python, _MISSING) as call:
-        return Installation(python, **call("describe", None))
+_MISSING = "--backend vllm needs vLLM ({}). Install it, or give its Python as --model_args vllm_python=PATH."
 
 
 @contextmanager
@@ -93,54 +75,49 @@ def worker(python: str, failure: str = _FAILED) -> Iterator[Callable[[str, Any],
 
     try:
         yield call
-        with suppress(BrokenPipeError, subprocess.TimeoutExpired):
-            questions.close()
-            process.wait(_GRACE_SECONDS)
     finally:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-        with suppress(BrokenPipeError):
-            questions.close()
-        answers.close()
+        process.communicate()
 
 
-def _require_checkpoint(lm: DopeLM) -> None:
-    if lm.mixed_precision_dtype:
-        raise rope.Inexact("mixed_precision_dtype", "a checkpoint has one dtype")
-    checkpoint.require_writable(lm.model)
-
-
-def refusal(lm: DopeLM, settings: Settings, base: Method) -> str | None:
-    """Why no plain checkpoint of `lm` holds `settings`, whose base method is `base`; None if one does."""
+def plain_config(lm: DopeLM, settings: Settings, base: Method, length: int = 0) -> Any:
+    """That of a checkpoint of `lm` that vLLM serves with no plug-in. Raises `Inexact` if there is none."""
     architecture = lm.engine.architecture
-    try:
-        rope.require_static(settings)
-        _require_checkpoint(lm)
-        checkpoint.require_exportable(lm.model, architecture, settings, base)
-        scaled = rope.scaled_config(unwrap(lm.model).config, architecture, base).get_text_config()
-        kind = scaled.rope_parameters.get("full_attention", scaled.rope_parameters).get("rope_type")
-        if kind == "longrope" and any(layer.interleaved for layer in architecture.layers):
-            raise rope.Inexact(base.scaling, "it needs longrope, which vLLM lacks for interleaved pairs")
-    except rope.Inexact as error:
-        return error.cause
-    return None
+    rope.require_static(settings)
+    checkpoint.require_exportable(lm.model, architecture, settings, base)
+    config = rope.scaled_config(unwrap(lm.model).config, architecture, base, length)
+    rule = config.get_text_config().rope_parameters
+    kind = rule.get("full_attention", rule).get("rope_type")
+    if kind == "longrope" and any(layer.interleaved for layer in architecture.layers):
+        raise rope.Inexact(base.scaling, "it needs longrope, which vLLM lacks for interleaved pairs")
+    if base.rescales and base.scaling == "yarn" and length - 1 > base.target_length:
+        raise rope.Inexact("yarn", "vLLM's own has no positions past the target length")
+    return config
 
 
 class ServedLM(DopeLM):
-    """`options` go to lm-eval's `vllm` model. `scratch` is a folder that this may empty."""
+    """`options` go to vLLM, but for `vllm_python`. `scratch` is a folder that this may empty."""
 
     engine_only = False
     """Set while many methods are tried briefly, for which vLLM's start-up would cost more than it saves."""
 
-    def __init__(self, vllm: Installation, options: dict[str, Any], scratch: Path, **model_args: Any) -> None:
-        self._vllm, self._options, self._scratch, self._model_args = vllm, options, scratch, model_args
+    def __init__(self, options: dict[str, Any], scratch: Path, **model_args: Any) -> None:
+        self._options, self._scratch, self._model_args = dict(options), scratch, model_args
+        self._python = str(Path(str(self._options.pop("vllm_python", sys.executable))).expanduser())
+        with worker(self._python, _MISSING) as call:
+            self._vllm_version, self._plugin_version = call("describe", None)
+        if str(model_args.get("device")).startswith("cuda:") and model_args["device"] != "cuda:0":
+            log.warning("--device places our engine alone. Choose vLLM's GPUs with CUDA_VISIBLE_DEVICES.")
+        split = options.get("tensor_parallel_size", 1) * options.get("pipeline_parallel_size", 1) > 1
+        if split and torch.cuda.device_count() > 1 and not {"device", "device_map"} & model_args.keys():
+            model_args.setdefault("parallelize", True)  # The model may not fit on one GPU.
         shutil.rmtree(scratch, ignore_errors=True)  # What a killed run left.
         super().__init__(**model_args)
-        try:
-            _require_checkpoint(self)
-        except rope.Inexact as error:
-            raise DopeError(f"{error.cause} vLLM needs a checkpoint, so use --backend dope.") from error
+        if self.mixed_precision_dtype:
+            raise DopeError("vLLM has one dtype. Leave mixed_precision_dtype out, or use --backend dope.")
+        if reason := rope.refusal(checkpoint.require_writable, self.model):
+            raise DopeError(f"{reason} vLLM needs a checkpoint, so use --backend dope.")
 
     def backend_for(self, method: Method) -> Backend:
         if self.engine_only:
@@ -148,51 +125,41 @@ class ServedLM(DopeLM):
         return Backend(self._on_vllm, UNKNOWN, " vllm")  # vLLM chooses its own devices.
 
     def get_model_info(self) -> dict[str, Any]:
-        """`config.dope` also says, for each task, which backend answered."""
         info = super().get_model_info()
-        info["dope"]["backend"] = dict.fromkeys(
-            info["dope"]["targets"], "dope" if self.engine_only else "vllm"
-        )
+        info["dope"]["backend"] = "dope" if self.engine_only else "vllm"
         return info
 
     def _on_vllm(self, method: Method, requests: Sequence[Request], done: Callable[[int, Any], None]) -> None:
-        length = checked_length(requests)
-        # vLLM's own YaRN has no positions past the target length.
-        overruns = method.rescales and method.scaling == "yarn" and length - 1 > method.target_length
-        with_code = (
-            overruns or refusal(self, self.settings, replace(method, denoiser=None, heads=())) is not None
-        )
-        if with_code and self._vllm.dope_bench != __version__:
+        length, base = checked_length(requests), replace(method, denoiser=None, heads=())
+        try:
+            config, with_code = plain_config(self, self.settings, base, length), False
+        except rope.Inexact:
+            config, with_code = code_config(self, method.target_length, length), True
+        if with_code and self._plugin_version != __version__:
             raise DopeError(
                 f"vLLM serves {self.settings.method} through our plug-in. Install dope-bench {__version__} "
-                f"for {self._vllm.python}, or use --backend dope. Finished replies are kept."
+                f"for {self._python}, or use --backend dope. Finished replies are kept."
             )
         folder = self._scratch.absolute() / "checkpoint"
-        log.info("Starting vLLM %s for %d requests under %s", self._vllm.version, len(requests), method.key())
-        # With data parallelism lm-eval starts its replicas anew for every call.
+        log.info("Starting vLLM %s for %d requests under %s", self._vllm_version, len(requests), method.key())
         replicas = self._options.get("data_parallel_size", 1)
-        portion = len(requests) if replicas > 1 else _PORTION
         try:
-            self._write_checkpoint(folder, method, length, with_code)
-            with _off_gpu(self.model), worker(self._vllm.python) as call:
+            self._write_checkpoint(folder, method, config, with_code)
+            with _off_gpu(self.model), worker(self._python) as call:
                 call("load", self._vllm_arguments(folder, length, with_code))
-                serve(partial(call, "serve"), requests, done, portion, replicas)
+                serve(partial(call, "serve"), requests, done, _PORTION * replicas, replicas)
+                call("stop", None)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _write_checkpoint(self, folder: Path, method: Method, length: int, with_code: bool) -> None:
-        """Where it can, it links to the source's weights, and adds a file of the tensors that change."""
-        architecture, model = self.engine.architecture, unwrap(self.model)
-        if with_code:
-            config = code_config(self, method.target_length, max(length, method.target_length))
-        else:
-            config = rope.scaled_config(model.config, architecture, method, length)
+    def _write_checkpoint(self, folder: Path, method: Method, config: Any, with_code: bool) -> None:
+        """Where it can, it links to those of the source's files in which no tensor changes."""
+        model = unwrap(self.model)
         stored = _stored_weights(model, self._model_args) if isinstance(self.pretrained, str) else {}
-        if not stored:
-            model = checkpoint.merged(self.model, borrowed=True)
-        changed = {} if with_code else checkpoint.zeroed(model, architecture, method)
+        model = model if stored else checkpoint.merged(self.model, borrowed=True)
+        changed = {} if with_code else checkpoint.zeroed(model, self.engine.architecture, method)
         with checkpoint.staged(folder) as staging:
-            if stored and (not changed or (self._vllm.overlays and changed.keys() <= stored.keys())):
+            if stored and changed.keys() <= stored.keys():
                 _link(staging, stored, changed)
                 checkpoint.write_configs(staging, model, config, self.tokenizer)
             else:
@@ -208,15 +175,16 @@ class ServedLM(DopeLM):
     def _vllm_arguments(self, folder: Path, length: int, with_code: bool) -> dict[str, Any]:
         rows = self.engine.limits.max_rows
         return {
-            "pretrained": str(folder),
+            "model": str(folder),
             "dtype": str(self.model.dtype).removeprefix("torch."),
             "max_model_len": length,
-            "max_batch_size": rows if rows != Limits.max_rows else None,
+            "max_num_seqs": rows if rows != Limits.max_rows else None,
             "trust_remote_code": with_code or bool(self._model_args.get("trust_remote_code")),
             "enable_prefix_caching": True,
             "load_format": "safetensors",
             "logprobs_mode": "raw_logprobs",
             "generation_config": "vllm",  # The checkpoint's defaults are in each request already.
+            "disable_log_stats": True,
         } | self._options
 
 
@@ -237,15 +205,12 @@ def _stored_weights(model: Any, model_args: Mapping[str, Any]) -> dict[str, Path
 
 
 def _link(folder: Path, stored: Mapping[str, Path], changed: Mapping[str, torch.Tensor]) -> None:
-    files = sorted(set(stored.values()))
-    names = {file: f"model-{number:05}.safetensors" for number, file in enumerate(files, 1)}
-    for file, name in names.items():
-        (folder / name).symlink_to(file)
-    if changed:
-        tensors = {name: tensor.cpu().contiguous() for name, tensor in changed.items()}
-        save_file(tensors, folder / _CHANGED, {"format": "pt"})
-    weights = {name: names[file] for name, file in stored.items()} | dict.fromkeys(changed, _CHANGED)
-    (folder / _INDEX).write_text(json.dumps({"metadata": {}, "weight_map": weights}), encoding="utf-8")
+    for file in set(stored.values()):
+        if names := [name for name in changed if stored[name] == file]:
+            own = {name: changed[name].cpu().contiguous() for name in names}
+            save_file(load_file(file) | own, folder / file.name, {"format": "pt"})
+        else:
+            (folder / file.name).symlink_to(file)
 
 
 @contextmanager
@@ -254,8 +219,7 @@ def _off_gpu(model: Any) -> Iterator[None]:
     homes = {parameter: parameter.device for parameter in model.parameters() if parameter.is_cuda}
     for parameter in homes:
         parameter.data = parameter.data.cpu()
-    if homes:
-        torch.cuda.empty_cache()
+    torch.cuda.empty_cache()
     yield
     for parameter, device in homes.items():
         parameter.data = parameter.data.to(device)

@@ -7,7 +7,7 @@ import pytest
 
 from dope_bench.methods.settings import Settings
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import conclude, conclusion_text, model_card, weigh
+from dope_bench.report.conclusions import conclude, model_card, weigh
 from dope_bench.runs.records import load_runs
 from tests.report.loss_simulation import board_of
 from tests.report.runs import MODEL, REAL_RUNS, mixed_run, packed_run
@@ -16,7 +16,7 @@ HEADS = {"heads": ("L0H0",)}
 
 
 def said(*runs, **model_args):
-    return conclusion_text(build_boards(runs), model_args)
+    return "\n\n".join(map(str, conclude(build_boards(runs), model_args)))
 
 
 def applied(text):
@@ -57,8 +57,8 @@ def test_only_a_method_that_beats_all_others_on_enough_haystacks_is_called_best(
 
 def test_the_lowest_loss_wins_even_by_a_little_and_long_lists_are_cut():
     losses = np.random.default_rng(0).permuted(np.linspace(1.9, 2.1, 60))
-    assert "m1 leads with loss 2.00, and is clearly" in conclusion_text([board_of([losses + 0.004, losses])])
-    many = conclusion_text([board_of(np.random.default_rng(0).lognormal(1, 0.1, (60, 30)))])
+    assert "m1 leads with loss 2.00, and is clearly" in str(*conclude([board_of([losses + 0.004, losses])]))
+    many = str(*conclude([board_of(np.random.default_rng(0).lognormal(1, 0.1, (60, 30)))]))
     assert " more." in many and len(many) < 300
 
 

@@ -6,7 +6,7 @@ import sys
 from dataclasses import replace
 
 from dope_bench.report.boards import build_boards
-from dope_bench.report.conclusions import conclusion_text
+from dope_bench.report.conclusions import conclude
 from dope_bench.runs.records import load_runs, read_run, write_run
 from dope_bench.runs.results import runs_from_results
 from tests.report.runs import packed_run, save
@@ -47,7 +47,7 @@ def test_runs_of_other_sources_or_fields_neither_merge_nor_overwrite(tmp_path):
 
 
 def test_a_winning_plug_in_is_given_with_the_users_own_path():
-    text = conclusion_text(build_boards([plugged("a", 0.9), packed_run()]), {"plugin": "code/mine.py"})
+    text = str(*conclude(build_boards([plugged("a", 0.9), packed_run()]), {"plugin": "code/mine.py"}))
     assert "code/mine.py" in text and "key_stride=2" in text
 
 

@@ -189,7 +189,9 @@ def test_a_bad_request_is_one_message_before_the_model_loads(bench, stub, flags,
 
 def test_it_ends_with_the_commands_that_serve_the_winner(bench, stub, monkeypatch):
     monkeypatch.setattr("dope_bench.report.conclusions.works", lambda *_: True)
-    assert bench.call(words(bench, "--length", "700", "--methods", "dca")) == 0, bench.err
+    secret = "--model_args", "token=hf_secret"
+    assert bench.call(words(bench, "--length", "700", "--methods", "dca", *secret)) == 0, bench.err
     export, serve = bench.out.splitlines()[-2:]
-    assert f"pretrained={bench.model}" in export and "method=dca" in export and "--with-code" in export
+    assert f'"{bench.model}"' in export and '"method": "dca"' in export and "--with-code" in export
+    assert "hf_secret" not in bench.out + bench.err
     assert serve.startswith("vllm serve exported")

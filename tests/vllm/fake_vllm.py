@@ -1,5 +1,6 @@
 """vLLM's interface on stock transformers, in this process. It reads a checkpoint as vLLM does."""
 
+import asyncio
 import json
 import sys
 from contextlib import contextmanager
@@ -14,43 +15,61 @@ from dope_bench import __version__
 from dope_bench.vllm import backend, worker
 
 
+def stand_in(monkeypatch, start):
+    """A module `vllm`, whose engine is `start(its arguments)`."""
+    sampling = SimpleNamespace(SamplingParams=dict, RequestOutputKind=SimpleNamespace(FINAL_ONLY=2))
+    module = SimpleNamespace(AsyncEngineArgs=dict, AsyncLLMEngine=SimpleNamespace(from_engine_args=start))
+    monkeypatch.setitem(sys.modules, "vllm", module)
+    monkeypatch.setitem(sys.modules, "vllm.sampling_params", sampling)
+
+
 class FakeVllm:
     """`starts` has each start's arguments and the checkpoint's own weight files, which are not links."""
 
-    def __init__(self, monkeypatch, overlays=True):
-        self.starts, self.asked, self.fail_after = [], [], None
-        self.description = {"version": "0.0", "ray": False, "overlays": overlays, "dope_bench": __version__}
-        monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
-        monkeypatch.setattr(worker, "_model_class", lambda: self._load)
+    def __init__(self, monkeypatch):
+        self.starts, self.asked, self.fail_after, self.plugin = [], [], None, __version__
+        stand_in(monkeypatch, self._load)
         monkeypatch.setattr(backend, "worker", self._worker)
 
     @contextmanager
     def _worker(self, *_):
         own = worker.Worker()
-        own.describe = lambda _: self.description
-        yield lambda name, argument: json.loads(json.dumps(getattr(own, name)(argument)))
 
-    def _load(self, pretrained, **arguments):
+        def call(name, argument):
+            if name == "describe":
+                return "0.0", self.plugin
+            if name == "serve" and self.fail_after is not None and len(self.asked) >= self.fail_after:
+                raise KeyboardInterrupt
+            return json.loads(json.dumps(asyncio.run(getattr(own, name)(argument))))
+
+        yield call
+
+    def _load(self, arguments):
+        pretrained = arguments["model"]
         files = sorted(Path(pretrained).glob("*.safetensors"))
-        own = [name for file in files if not file.is_symlink() for name in load_file(file)]
-        self.starts.append(arguments | {"written": own})
+        self.starts.append(arguments | {"written": [file.name for file in files if not file.is_symlink()]})
+        index = {
+            "metadata": {},
+            "weight_map": {name: file.name for file in files for name in load_file(file)},
+        }
+        Path(pretrained, "model.safetensors.index.json").write_text(json.dumps(index))  # vLLM needs none.
         saved = json.loads(Path(pretrained, "config.json").read_text())
         assert arguments["max_model_len"] <= saved["max_position_embeddings"]
         self.starts[-1]["with_code"] = "auto_map" in saved
         # `test_served.py` has the plug-in. Here the export's own code does its work.
         trust = {"trust_remote_code": arguments["trust_remote_code"]}
         self.model = transformers.AutoModelForCausalLM.from_pretrained(pretrained, **trust)
-        self.model.load_state_dict({name: value for file in files for name, value in load_file(file).items()})
         self.tokenizer = transformers.AutoTokenizer.from_pretrained(pretrained, **trust)
         return self
 
-    @torch.inference_mode()
-    def _model_generate(self, prompts, generate, sampling_params):
-        if self.fail_after is not None and len(self.asked) >= self.fail_after:
-            raise KeyboardInterrupt
-        self.asked += sampling_params
-        return [self._output(*pair) for pair in zip(prompts, sampling_params, strict=True)]
+    def shutdown(self):
+        del self.model
 
+    async def generate(self, prompt, options, name, data_parallel_rank):
+        self.asked.append(options)
+        yield self._output(prompt["prompt_token_ids"], options)
+
+    @torch.inference_mode()
     def _output(self, prompt, options):
         assert len(prompt) + options["max_tokens"] <= self.starts[-1]["max_model_len"]
         if "stop" in options:

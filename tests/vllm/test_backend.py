@@ -11,7 +11,9 @@ from lm_eval.api.instance import Instance
 
 from dope_bench import DopeError, DopeLM, cli, load_runs
 from dope_bench.engine.requests import Generation
+from dope_bench.export import code_config
 from dope_bench.export.checkpoint import editing
+from dope_bench.export.rope import refusal
 from dope_bench.harness.generation import Stop, StopAfterThinking
 from dope_bench.harness.thinking import Thinking, Turn
 from dope_bench.vllm import backend, translate
@@ -66,7 +68,7 @@ def test_a_suite_on_vllm_gives_our_engines_replies(run, tmp_path, monkeypatch):
     # Our engine's cached replies did not count for vLLM.
     assert [start["tensor_parallel_size"] for start in vllm.starts] == [2, 2, 2]
     assert [start["with_code"] for start in vllm.starts] == [False, True, False]
-    assert [start["written"] for start in vllm.starts] == [[], [], ["model.layers.1.self_attn.q_proj.weight"]]
+    assert [start["written"] for start in vllm.starts] == [[], [], ["model.safetensors"]]
     assert not (folder / ".vllm").exists()
 
 
@@ -85,8 +87,8 @@ def test_a_plug_ins_frequencies_need_no_code_where_vllm_has_longrope(family, ser
     FakeVllm(monkeypatch)
     (plugin := tmp_path / "mine.py").write_text(PLUGIN)
     given = {"pretrained": tiny_model(family), "tokenizer": tiny_tokenizer(), "plugin": str(plugin)}
-    lm = backend.ServedLM(backend.find_vllm(""), {}, tmp_path / "scratch", method="slower", **given)
-    reason = backend.refusal(lm, lm.settings, lm.resolver.base(lm.settings, 512))
+    lm = backend.ServedLM({}, tmp_path / "scratch", method="slower", **given)
+    reason = refusal(backend.plain_config, lm, lm.settings, lm.resolver.base(lm.settings, 512))
     assert reason is None if served else "interleaved pairs" in reason
 
 
@@ -95,22 +97,22 @@ def test_trusting_our_code_runs_none_of_the_sources(tmp_path, monkeypatch):
     with editing(save_tiny(tmp_path / "model") / "tokenizer_config.json") as saved:
         saved["auto_map"] = {"AutoTokenizer": [None, "absent.Tokenizer"]}
     given = {"pretrained": str(tmp_path / "model"), "method": "dca", "target_length": 512}
-    lm = backend.ServedLM(backend.find_vllm(""), {}, tmp_path / "scratch", **given)
-    lm._write_checkpoint(tmp_path / "out", lm.resolve(), 512, with_code=True)
+    lm = backend.ServedLM({}, tmp_path / "scratch", **given)
+    lm._write_checkpoint(tmp_path / "out", lm.resolve(), code_config(lm, 512), with_code=True)
     assert "auto_map" not in (tmp_path / "out" / "tokenizer_config.json").read_text()
 
 
-@pytest.mark.parametrize("overlays", [True, False])
-def test_likelihoods_are_our_engines(overlays, tiny_llama_dir, tmp_path, monkeypatch):
+def test_likelihoods_are_our_engines(tmp_path, monkeypatch):
     """A short answer is scored a token at a time, and a long one with its prompt."""
-    vllm = FakeVllm(monkeypatch, overlays)
-    arguments = {"pretrained": str(tiny_llama_dir), "method": "dope_parts", "heads": "L0H1+L0H3"}
+    vllm, source = FakeVllm(monkeypatch), tmp_path / "source"
+    tiny_model().save_pretrained(source, max_shard_size="100KB"), tiny_tokenizer().save_pretrained(source)
+    arguments = {"pretrained": str(source), "method": "dope_parts", "heads": "L0H1+L0H3"}
     requests = [Instance("loglikelihood", {}, (TEXT, answer), 0) for answer in (" the", " n1 n2 n3 n4 n5")]
-    lm = backend.ServedLM(backend.find_vllm(""), {}, tmp_path / "scratch", **arguments)
+    lm = backend.ServedLM({}, tmp_path / "scratch", **arguments)
     wanted = DopeLM(**arguments).loglikelihood(requests)
     assert lm.loglikelihood(requests) == [(pytest.approx(score, abs=1e-3), best) for score, best in wanted]
     assert {"prompt_logprobs" in options for options in vllm.asked} == {True, False}
-    assert (len(vllm.starts[0]["written"]) == 1) == overlays
+    assert len(vllm.starts[0]["written"]) == 1 < len(list(source.glob("*.safetensors")))
 
 
 def test_the_lead_in_is_dictated_after_the_thoughts():
@@ -133,7 +135,6 @@ def test_the_lead_in_is_dictated_after_the_thoughts():
     ("flags", "message"),
     [
         (("--model_args", "tensor_parallel_size=2"), "Add --backend vllm"),
-        ((*VLLM, "--model_args", "data_parallel_size=2"), "needs ray"),
         ((*VLLM, "--gen_kwargs", "no_repeat_ngram_size=2"), "vLLM has no no_repeat_ngram_size"),
         ((*VLLM, "--gen_kwargs", "do_sample=True,temperature=1,top_p=0.9,min_p=0.1"), "min_p after top_p"),
         ((*VLLM, "--model_args", "mixed_precision_dtype=bfloat16"), "one dtype.*--backend dope"),
@@ -146,16 +147,16 @@ def test_what_vllm_cannot_do_is_refused_before_it_starts(flags, message, run, mo
 
 def test_only_a_row_with_code_needs_dope_bench_beside_vllm(run, monkeypatch, capsys):
     vllm = FakeVllm(monkeypatch)
-    vllm.description["dope_bench"] = None
+    vllm.plugin = None
     assert run("[yarn, dca]", *VLLM) == 2 and "Install dope-bench" in capsys.readouterr().err
     assert len(vllm.starts) == 1
 
 
 @pytest.mark.skipif(find_spec("vllm") is not None, reason="vLLM is installed")
 @pytest.mark.parametrize("python", [sys.executable, "no-such-python"])
-def test_a_missing_vllm_is_named_with_the_remedy(python):
+def test_a_missing_vllm_is_named_with_the_remedy(python, tmp_path):
     with pytest.raises(DopeError, match="vllm_python=PATH"):
-        backend.find_vllm(python)
+        backend.ServedLM({"vllm_python": python}, tmp_path / "scratch")
 
 
 def test_no_process_outlives_a_failure(tmp_path, monkeypatch):

@@ -2,6 +2,7 @@
 
 import json
 import shlex
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -12,11 +13,13 @@ from dope_bench.cli.export import how_to_export
 from dope_bench.engine import cuda
 from dope_bench.engine.architecture import describe
 from dope_bench.engine.device import passes
+from dope_bench.engine.encoding import Encoding
 from dope_bench.engine.patch import attending, patched
 from dope_bench.methods.base import Region
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
-from dope_bench.vllm.pages import PagedStep, Shard
+from dope_bench.models import exported
+from dope_bench.vllm.pages import PagedStep, vectors
 from tests.pinned.dense import Dense
 from tests.tiny import tiny_model
 
@@ -35,11 +38,13 @@ def assert_dense(family, arguments, ranks=1, passes=PASSES, device="cpu"):
     texts = random.integers(3, 500, (2, T))
     wanted = [dense.logits(text) for text in texts]
     architecture = describe(model.to(device))
-    shards = [Shard(architecture, method, rank, ranks) for rank in range(ranks)]
+    setattr(config := deepcopy(model.config), exported.TRAITS, exported.traits(model, architecture, T, T))
+    parts = [exported.architecture_of(config, rank, ranks) for rank in range(ranks)]
+    shards = [Encoding(part, method, T, cuda.encode) for part in parts]
     # One request has its pages in falling order, and the other in none. What no one wrote is NaN.
     pages = torch.tensor([range(24, 0, -1), (25 + random.permutation(24)).tolist(), [0] * 24], device=device)
     caches = {
-        (shard, n): torch.full((PAGES, PAGE, shard.vectors(n), 16), torch.nan, device=device).transpose(1, 2)
+        (shard, n): torch.full((PAGES, PAGE, vectors(shard, n), 16), torch.nan, device=device).transpose(1, 2)
         for shard in shards
         for n in range(len(architecture.layers))
     }

@@ -1,12 +1,10 @@
 """Copies of a model share out whole haystacks, which is shown by counting the tokens that they prefill."""
 
-import sys
+import asyncio
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from lm_eval.models.utils import undistribute
-from more_itertools import distribute
 
 from dope_bench.engine.decoding import Scoring
 from dope_bench.engine.requests import Generation, build_tree
@@ -14,19 +12,23 @@ from dope_bench.harness.generation import Stop
 from dope_bench.vllm import translate
 from dope_bench.vllm import worker as vllm_worker
 from tests.tiny import tiny_tokenizer
+from tests.vllm.fake_vllm import stand_in
 
 
 class Replicas:
-    """Deals as lm-eval's `vllm` model does. A reply repeats the last token, and token n scores −n."""
+    """A reply repeats the last token, and token n scores −n."""
 
-    def __init__(self, data_parallel_size):
-        self.count = data_parallel_size
+    def __init__(self, count):
+        self.prompts, self.replies = [[] for _ in range(count)], [0] * count
 
-    def _model_generate(self, prompts, generate, sampling_params):
-        hands = [list(hand) for hand in distribute(self.count, zip(prompts, sampling_params, strict=True))]
-        self.prefilled = [build_tree([prompt for prompt, _ in hand]).size for hand in hands]
-        self.replies = [sum("stop" in options for _, options in hand) for hand in hands]
-        return undistribute([[self._output(*request) for request in hand] for hand in hands])
+    @property
+    def prefilled(self):
+        return [build_tree(prompts).size for prompts in self.prompts if prompts]
+
+    async def generate(self, prompt, options, name, data_parallel_rank):
+        self.prompts[data_parallel_rank].append(prompt["prompt_token_ids"])
+        self.replies[data_parallel_rank] += "stop" in options
+        yield self._output(prompt["prompt_token_ids"], options)
 
     def _output(self, prompt, options):
         steps = {token: SimpleNamespace(logprob=-token) for token in options.get("allowed_token_ids", ())}
@@ -36,19 +38,24 @@ class Replicas:
 
 @pytest.fixture
 def serve(monkeypatch):
-    monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(SamplingParams=dict))
-    monkeypatch.setattr(vllm_worker, "_model_class", lambda: Replicas)
-
     def run(prompts, budget, replicas, scored=True):
         worker, results, stop = vllm_worker.Worker(), {}, Stop(tiny_tokenizer(), [], [])
-        worker.load({"data_parallel_size": replicas})
+        engine = Replicas(replicas)
+        stand_in(monkeypatch, lambda _: engine)
+        asyncio.run(worker.load({}))
         requests = [Generation(prompt, budget, stop) for prompt in prompts]
         requests += [Scoring(np.append(prompt, prompt[-3:]), 3) for prompt in prompts] * scored
-        translate.serve(worker.serve, requests, results.__setitem__, len(requests), replicas)
+        translate.serve(
+            lambda asked: asyncio.run(worker.serve(asked)),
+            requests,
+            results.__setitem__,
+            len(requests),
+            replicas,
+        )
         wanted = [prompt[-1:].tolist() * budget for prompt in prompts]
         wanted += [(-prompt[-3:].sum(), True) for prompt in prompts] * scored
         assert [results[number] for number in range(len(requests))] == wanted
-        return worker.lm
+        return engine
 
     return run
 
@@ -66,7 +73,7 @@ def questions(haystacks, each, length=3000):
 def test_no_haystack_is_prefilled_twice(serve, haystacks, replicas):
     prompts = questions(haystacks, 10)
     (alone,), shared = serve(prompts, 8, 1).prefilled, serve(prompts, 8, replicas).prefilled
-    assert alone <= sum(shared) <= alone + 41 * replicas  # Each needs the instruction, and a filler.
+    assert alone <= sum(shared) <= alone + 40 * replicas  # Each needs the instruction.
     assert max(shared) < 1.02 * alone / haystacks * -(-haystacks // replicas) + 41
 
 

@@ -323,24 +323,28 @@ def test_other_models_import_nothing_and_other_releases_get_no_plug_in(tmp_path)
 
 
 SUITE = """
-tasks: [nih_original_1k]
-methods: [yarn, self_extend, {{method: dope_nope, base: sinks_and_window, heads: L1H2, plugin: '{plugin}'}}]
+tasks: [nih_packed_1k]
+methods:
+  - {{method: dope_all, base: yarn, heads: L1H2}}
+  - self_extend
+  - {{method: dope_nope, base: sinks_and_window, heads: L1H2, plugin: '{plugin}'}}
 control: false
-limit: 2
+limit: 4
 model_args: {{pretrained: '{model}'}}
 gen_kwargs: {{max_gen_toks: 6}}
-metadata: {{length: 448, haystack: '{haystack}'}}
+metadata: {{length: 640, depths: [20, 80], haystack: '{haystack}'}}
 """
 
 
-def test_backend_vllm_runs_every_row(tmp_path):
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_backend_vllm_runs_every_row(replicas, tmp_path):
     files = {name: tmp_path / name for name in ("plugin", "model", "haystack", "suite")}
     tiny_model(head_dim=32).save_pretrained(files["model"]), tiny_tokenizer().save_pretrained(files["model"])
     files["plugin"].write_text(PLUGIN)
-    files["haystack"].write_text(" ".join(f"People like {n} things." for n in range(300)))
+    files["haystack"].write_text(" ".join(f"People like {n} things." for n in range(900)))
     (suite := tmp_path / "suite.yaml").write_text(SUITE.format(**files))
-    on_vllm = ["--backend", "vllm", "--model_args", f"enforce_eager=True,kv_cache_memory_bytes={2**26}"]
-    replies = {}
+    options = f"enforce_eager=True,kv_cache_memory_bytes={2**26},data_parallel_size={replicas}"
+    on_vllm, replies, likelihoods = ["--backend", "vllm", "--model_args", options], {}, {}
     for name, flags in (("dope", []), ("vllm", on_vllm)):
         assert (
             cli.main(["run", str(suite), "--output", str(tmp_path / name), "--trust_remote_code", *flags])
@@ -349,6 +353,8 @@ def test_backend_vllm_runs_every_row(tmp_path):
         runs = load_runs(tmp_path / name)
         assert [run.model.backend for run in runs] == [name] * 3
         replies[name] = {run.method: [sample.reply for sample in run.samples] for run in runs}
+        likelihoods[name] = {run.method: run.scores["likelihood"] for run in runs}
+    assert likelihoods["vllm"] == pytest.approx(likelihoods["dope"], rel=1e-3)
     assert replies["vllm"] == replies["dope"] and len(set(map(str, replies["dope"].values()))) == 3
 
 
