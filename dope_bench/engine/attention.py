@@ -199,15 +199,17 @@ class TorchAttention:
         counts, spec = np.array([len(piece) for piece in pieces])[:, None], self._spec
         number = np.arange(counts.max())
         entries = np.concatenate(pieces)[counts.cumsum(0) - counts + np.minimum(number, counts - 1)]
+        backwards = len(pieces) == 1 and _is_causal(_mirrored(pieces[0]))
         query, low, high = entries.transpose(2, 0, 1)
         start, stop = low.min(1, keepdims=True), high.max(1, keepdims=True)
         slots, bias = start + np.arange((stop - start).max()), None
-        causal = len(pieces) == 1 and _is_causal(pieces[0])
+        causal = backwards or (len(pieces) == 1 and _is_causal(pieces[0]))
         if not causal and ((low > start) | (high <= slots[:, -1:])).any():
             visible = (low[..., None] <= slots[:, None]) & (slots[:, None] < high[..., None])
             bias = as_bias(send(visible, spec.device), spec.dtype).repeat_interleave(spec.repeats, 1)[:, None]
         in_place = range(int(start[0, 0]), int(stop[-1, 0]), int(np.ptp(start[:2])) or 1)
-        keys = send(np.minimum(slots, stop - 1).ravel(), spec.device) if gather else in_place
+        slots = np.minimum(stop - 1 + start - slots if backwards else slots, stop - 1)
+        keys = send(slots.ravel(), spec.device) if gather or backwards else in_place
         first = self._calls[-1].queries.stop if self._calls else 0
         self._calls.append(_Call(len(pieces), slice(first, first + query.size), copy, keys, causal, bias))
         return np.where(number < counts, query, -1).ravel()
@@ -249,6 +251,8 @@ def cut(entries: Indices) -> Iterator[Indices]:
     small = len(entries) * (stop - start) <= _NARROW**2
     if common == (start, stop) or _is_causal(entries):
         yield entries
+    elif _is_causal(_mirrored(entries[::-1])):
+        yield entries[::-1]
     elif (run := _causal_run(entries)) > _NARROW:
         yield entries[:run]
         yield from cut(entries[run:])
@@ -274,6 +278,11 @@ def _for_threads(piece: Indices, spec: AttentionSpec) -> list[Indices]:
         return [piece]
     edges = [*(start + (stop - start) // count * np.arange(count)), stop]
     return [clipped(piece, *bounds) for bounds in pairwise(edges)]
+
+
+def _mirrored(entries: Indices) -> Indices:
+    """On the keys in falling order. So read, and from its last query, the far edge of a band is causal."""
+    return entries[:, [0, 2, 1]] * (1, -1, -1)
 
 
 def _is_causal(entries: Indices) -> bool:

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 
 from dope_bench.engine import attention as portable
 from dope_bench.engine import cuda
-from dope_bench.engine.pool import SlotAllocator, SlotMapping, ranges
+from dope_bench.engine.encoding import AttentionSpec, HeadGroup
+from dope_bench.engine.pool import SlotAllocator, SlotMapping, Table, ranges
 from dope_bench.engine.requests import Branch, Span, pack
 from dope_bench.errors import DopeError
 from dope_bench.methods.base import Region
@@ -164,3 +166,22 @@ def test_reads_cover_each_pair_once_whatever_the_regions(seed, monkeypatch):
         [*large, *cuda._tiled(rest, 4, 200)[1]],
     ):
         assert (covered(entries, len(positions), 200) == expected).all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_bands_far_edge_is_read_backwards_and_gives_dense_attention(seed):
+    random = np.random.default_rng(seed)
+    window, past, count = map(int, (random.integers(400, 900), random.integers(0, 900), 1500))
+    position = np.arange(past, past + count)
+    low, high = Region(0, window).keys_of(position)
+    spec = AttentionSpec(window, (), (0,), 2, 2, 8, None, torch.device("cpu"), torch.float32)
+    draw = torch.Generator().manual_seed(seed)
+    q, kv = torch.randn(2, 1, count, 2, 8, generator=draw), torch.randn(2, 2, past + count, 8, generator=draw)
+    plan = portable.TorchAttention(Table.of([np.column_stack((position - past, low, high))], count), spec)
+    assert any(call.causal and isinstance(call.slots, torch.Tensor) for call in plan._calls)
+
+    keys = np.arange(past + count)
+    hidden = torch.from_numpy((keys < low[:, None]) | (keys >= high[:, None]))
+    weights = torch.einsum("gnrd,gmd->grnm", q[:, 0], kv[0]).masked_fill(hidden, -torch.inf).softmax(-1)
+    wanted = torch.einsum("grnm,gmd->ngrd", weights, kv[1]).flatten(1, 2)
+    torch.testing.assert_close(plan(HeadGroup((0, False), spec, q, kv)), wanted, atol=1e-4, rtol=0)
