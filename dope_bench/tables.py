@@ -24,10 +24,8 @@ _LATEX = str.maketrans(
     | {"▲": r"$\uparrow$", "▼": r"$\downarrow$", "†": r"$\dagger$"}
 )
 _WRAP_AT = 24  # a narrow terminal wraps longer cells before it leaves out a column
-# In an article at 8 pt, a page has room for this many digits across and rows down.
-_PAGE_WIDTH, _PAGE_ROWS = 81, 52
-_CAPTION, _LABEL = 46, 28  # the most characters of a caption, and on a line of a method's label
-_WIDE, _NARROW = re.compile("[A-HK-Zmw%+=<>#&@-]"), re.compile(r"[ .,_()\[\]fijlt]")  # against a digit
+_PAGE_WIDTH, _PAGE_ROWS, _CAPTION = 76, 52, 46  # in characters and rows, of an article's page at 8 pt
+_BREAK = re.compile(r"(?<=\w[_+/])(?=\w)|(?<=[^\W_]{12})(?=[^\W_])")  # after a sign, or in a very long word
 _KEYS = ("#", "Method")  # the columns that each part of a split table repeats
 
 Columns = dict[str, list[str]]
@@ -63,7 +61,7 @@ def as_text(table: Table, width: int | None = None) -> str:
 
     width, starred = width or 10_000, any(isinstance(c, Best) for row in table.rows for c in row.values())
     columns = {k: [f"{c} *" if isinstance(c, Best) else c for c in own] for k, own in table.columns.items()}
-    sizes = {name: min(max(map(len, [name, *cells])), _WRAP_AT) + 2 for name, cells in columns.items()}
+    sizes = {k: min(max(map(len, [*k.split(), *cells])), _WRAP_AT) + 2 for k, cells in columns.items()}
     for name in reversed(sizes):
         if table.essential and name not in table.essential and sum(sizes[kept] for kept in columns) > width:
             del columns[name]
@@ -105,26 +103,21 @@ def as_markdown(table: Table, level: int = 2) -> str:
 
 
 def as_latex(table: Table, label: str) -> str:
-    """`table` for booktabs, at 8 pt in a 10 pt article. A wide one is split into parts, and never scaled."""
-    columns, sizes, sides = {}, {}, {}
-    for name, cells in table.columns.items():
-        room = _LABEL if name == "Method" else min(max(11, *map(len, cells)), _WRAP_AT)
-        columns[name] = [_latex_cell(name, room, "b"), *(_latex_cell(text, room, "t") for text in cells)]
-        lines = [line for text in (name, *cells) for line in _wrapped(text, room)]
-        sizes[name] = 2 + max(
-            len(t) + 0.55 * len(_WIDE.findall(t)) - len(_NARROW.findall(t)) / 3 for t in lines
-        )
-        sides[name] = _side(cells)[0] if len(set(map(len, cells)) - {0}) > 1 else "l"
-    parts = []
-    for part in _split(columns, sizes, _PAGE_WIDTH):
-        head, *rows = (" & ".join(row) + r" \\" for row in zip(*part.values(), strict=True))
-        opening = rf"\begin{{tabular}}{{{''.join(sides[name] for name in part)}}}\toprule"
-        parts.append("\n".join([opening, head, r"\midrule", *rows, r"\bottomrule\end{tabular}\par\medskip"]))
+    """`table` for booktabs and array, at 8 pt in a 10 pt article. A wide one is split, and never scaled."""
+    texts = {name: [*_BREAK.sub(" ", name).split(), *cells] for name, cells in table.columns.items()}
+    sizes, parts = {name: min(max(map(len, own)), _WRAP_AT) + 2 for name, own in texts.items()}, []
+    for part in _split(table.columns, sizes, _PAGE_WIDTH):
+        layout = (rf">{{\raggedright\arraybackslash}}p{{{0.53 * sizes[name] - 0.76:.1f}em}}" for name in part)
+        columns = ([_latex_cell(text, sizes[k] - 2) for text in (k, *cells)] for k, cells in part.items())
+        head, *rows = map(" & ".join, zip(*columns, strict=True))
+        lines = [rf"\begin{{tabular}}{{{''.join(layout)}}}\toprule", rf"{head} \\ \midrule"]
+        lines += [*(rf"{row} \\" for row in rows), r"\bottomrule\end{tabular}\par\medskip"]
+        parts.append("\n".join(lines))
     caption = re.sub(r" \(.*\)", "", table.title)
     caption = caption if len(caption) <= _CAPTION else f"{caption[: _CAPTION - 3]}..."
     notes = " ".join([f"{table.title}: {table.subtitle}.", *table.warnings, *table.remarks])
     parts[-1] += f"\n\\raggedright {_latex(notes)}"
-    height = 4 + sum(len(_wrapped(row.get("Method", ""), _LABEL)) for row in table.rows)
+    height = 4 + sum(1 + len(row.get("Method", "")) // _WRAP_AT for row in table.rows)
     floats, most = [], max(1, (_PAGE_ROWS - len(notes) // _PAGE_WIDTH) // height)
     for start in range(0, len(parts), most):
         continued, suffix = (", continued", f":{start + 1}") if start else ("", "")
@@ -150,21 +143,13 @@ def _split(columns: Columns, sizes: Mapping[str, float], room: int) -> list[Colu
     return parts
 
 
-def _wrapped(text: str, room: int) -> list[str]:
-    """Lines of at most `room` characters, broken after a space or a sign where there is one."""
-    found = re.findall(rf".{{1,{room}}}(?:$|(?<=[_+,/])| )|.{{{room}}}", one_line(text))
-    return [line.strip() for line in found] or [""]
-
-
-def _latex_cell(text: str, room: int, side: str) -> str:
-    lines = list(map(_latex, _wrapped(text, room)))
-    if lines[1:]:
-        return rf"\begin{{tabular}}[{side}]{{@{{}}l@{{}}}}" + r"\\".join(lines) + r"\end{tabular}"
-    return rf"\textbf{{{lines[0]}}}" if isinstance(text, Best) else lines[0]
+def _latex_cell(text: str, room: int) -> str:
+    cell = r"\allowbreak ".join(map(_latex, _BREAK.split(text) if len(text) > room else [text]))
+    return rf"\textbf{{{cell}}}" if isinstance(text, Best) else cell
 
 
 def _side(cells: list[str]) -> Literal["left", "right"]:
-    return "right" if all(re.fullmatch(r"[<>+-]?[\d.,]*%?|unknown", cell) for cell in cells) else "left"
+    return "right" if all(re.fullmatch(r"[<>+-]?[\d.,]*%?", cell) for cell in cells) else "left"
 
 
 def _latex(text: str) -> str:

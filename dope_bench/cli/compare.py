@@ -57,8 +57,7 @@ def run(args: argparse.Namespace) -> int:
         echo("\nThis is only what was finished. Run the same command again for the rest.")
 
     with flags.terminal(args.verbose):
-        tasks = ",".join(flags.words(args, "task"))
-        comparison = Comparison(given, lengths, tasks, args.questions or "", args.include_path)
+        comparison = Comparison(given, lengths, ",".join(flags.words(args, "task")), args.questions or "")
         check_lengths(suite := comparison.compare(flags.words(args, "methods"), flags.count(args, "tune")))
         estimate, folder = Estimate(suite, args.gpu), (args.output or default_folder(suite)).expanduser()
         echo(str(estimate) if args.dry_run else estimate.summary())

@@ -41,7 +41,7 @@ def add_metric(parser: argparse.ArgumentParser, verb: str) -> None:
 
 
 def overrides(args: argparse.Namespace) -> "Overrides":
-    """The shared flags; and MODEL and `--haystacks`, where the command has them."""
+    """The shared flags; and MODEL, `--haystacks` and `--include_path`, where the command has them."""
     from dope_bench.suites.document import Overrides, TaskOptions, parse_pairs
 
     if args.gpu and not args.dry_run:
@@ -62,6 +62,7 @@ def overrides(args: argparse.Namespace) -> "Overrides":
         apply_chat_template=parse(bool | None, args.apply_chat_template, "--apply_chat_template"),
         control=not args.no_control,
         backend=args.backend,
+        include_path=getattr(args, "include_path", None),
     )
 
 

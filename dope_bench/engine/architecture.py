@@ -186,6 +186,10 @@ class Architecture:
     """The fixes of the engine that changed this model's results. They enter the keys of the caches."""
 
     @property
+    def devices(self) -> set[torch.device]:
+        return {layer.device for layer in self.layers}
+
+    @property
     def stateful(self) -> bool:
         return bool(self.mixers)
 

@@ -3,8 +3,9 @@
 import logging
 import platform
 import re
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ log = logging.getLogger(__name__)
 GIB = 2**30
 UNKNOWN = "unknown"
 """In place of a processor's name."""
-_CGROUP = Path("/sys/fs/cgroup")
+_CGROUP, _SELF = Path("/sys/fs/cgroup"), Path("/proc/self")
 
 
 def is_out_of_memory(error: BaseException) -> bool:
@@ -47,6 +48,34 @@ def free_bytes(device: torch.device) -> int:
         usage = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
         free = min(free, limit - int(usage.get("anon", 0)))
     return free
+
+
+class Meter:
+    """The seconds of the blocks that it has timed, and their peak memory on `devices`. 0 is unknown."""
+
+    def __init__(self, devices: Collection[torch.device] = ()) -> None:
+        self._devices, self.seconds, self.peak_bytes = devices, 0.0, 0
+        self.whole = True  # whether no part of the work was spared
+
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        self._restart_peak()
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
+        self.peak_bytes = max(self.peak_bytes, self._restart_peak())
+
+    def _restart_peak(self) -> int:
+        """The most that was in use since the last call: by tensors on GPUs, or by this process on Linux."""
+        peak, kinds = 0, {device.type for device in self._devices}
+        for device in self._devices if kinds == {"cuda"} else ():
+            peak += torch.cuda.max_memory_allocated(device)
+            torch.cuda.reset_peak_memory_stats(device)
+        with suppress(OSError):
+            if kinds == {"cpu"} and (found := re.search(r"VmHWM:\s*(\d+)", (_SELF / "status").read_text())):
+                (_SELF / "clear_refs").write_text("5")
+                peak = int(found[1]) * 1024
+        return peak
 
 
 def release(device: torch.device) -> None:

@@ -183,7 +183,7 @@ class Scheduler:
             "Out of memory. Going on with %d prompts at a time, in chunks of %d.", self.rows, self.chunk
         )
         gc.collect()
-        for device in {layer.device for layer in self.architecture.layers}:
+        for device in self.architecture.devices:
             release(device)
 
 

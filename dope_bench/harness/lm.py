@@ -3,14 +3,13 @@
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from lm_eval.api.instance import Instance
 
-from dope_bench.engine.device import GIB, processor_of
+from dope_bench.engine.device import GIB, Meter, processor_of
 from dope_bench.engine.engine import Engine
 from dope_bench.engine.verify import warns_only
 from dope_bench.errors import DopeError
@@ -55,8 +54,7 @@ class DopeLM(loading.CheckedHFLM):
         self.sinks = SinkCheck(self.engine, self.tokenizer, lambda: self.model_id)
         self._model_id: str | None = None
         self._first_id: str | None = None
-        self.meter: Callable[[bool], AbstractContextManager[Any]] = nullcontext
-        """Is entered around each call to a backend, and told whether our engine computes all of it."""
+        self.meter = Meter()
         self.configure(**settings)
 
     def configure(self, **settings: Any) -> None:
@@ -82,8 +80,8 @@ class DopeLM(loading.CheckedHFLM):
 
     def backend_for(self, method: Method) -> Backend:
         """What computes this method's requests."""
-        devices = {layer.device for layer in self.engine.architecture.layers}
-        return Backend(self.engine.serve, " + ".join(sorted(set(map(processor_of, devices)))))
+        processors = sorted(set(map(processor_of, self.engine.architecture.devices)))
+        return Backend(self.meter.timing()(self.engine.serve), " + ".join(processors))
 
     @property
     def model_id(self) -> str:
@@ -212,6 +210,7 @@ class DopeLM(loading.CheckedHFLM):
             self._provenance.ran_on(work.task, processor)
         if cached := len(works) - len(outputs):
             log.info("The reply cache has %d of %d results for this model and method.", cached, len(works))
+            self.meter.whole = False
         places = [(work, number) for work in outputs for number in range(len(work.parts))]
 
         def finish_if_whole(work: Work) -> None:
@@ -227,9 +226,8 @@ class DopeLM(loading.CheckedHFLM):
 
         for work in outputs:  # An empty text has no parts.
             finish_if_whole(work)
-        with self.meter(not cached and backend.serve == self.engine.serve):
-            if places:
-                backend.serve(method, [work.parts[number] for work, number in places], done)
+        if places:
+            backend.serve(method, [work.parts[number] for work, number in places], done)
 
     def _checked_target(self, works: list[Work]) -> Target:
         """The one target of a document's requests, which must all fit it."""

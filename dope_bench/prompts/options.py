@@ -23,17 +23,6 @@ MAX_DOCUMENTS = 20_000
 FILE_OPTIONS = ("needles", "haystack", "questions", "skill_file", "texts")
 """Results know these files by a hash of their content."""
 
-# Stored runs are matched by `to_json`, so options that came later appear in it only when they are set.
-_LATER = (
-    "needle_count",
-    "haystacks",
-    "likelihood",
-    "sink_token",
-    "skills",
-    "questions",
-    "skill_file",
-    "texts",
-)
 # Names that people reach for, too unlike the option for a spelling check to catch.
 _MISNAMED = {
     "sinks": "sink_tokens",
@@ -135,6 +124,8 @@ class Options:
 
 
 OPTION_NAMES = tuple(Options.__annotations__)
+# Stored runs are matched by `to_json`, so options that came later appear in it only when they are set.
+_LATER = OPTION_NAMES[OPTION_NAMES.index("needle_count") :]
 
 
 class TooShort(DopeError):

@@ -1,9 +1,7 @@
 """A model's boards taken together: each group's average, and the averages over all its tasks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-
-import numpy as np
+from statistics import fmean
 
 from dope_bench.arguments import short_length
 from dope_bench.kinds import Kind
@@ -11,18 +9,6 @@ from dope_bench.report.boards import Board, partition, shows_short_costs
 from dope_bench.runs import compare
 from dope_bench.runs.metrics import GUESSED, by_metric, contest
 from dope_bench.runs.run import Group, Run, Sample
-from dope_bench.tables import joined
-
-
-@dataclass(frozen=True, kw_only=True)
-class Average(Run):
-    """One method on several tasks, with all their questions. It is never stored."""
-
-    mean: float
-
-    @property
-    def scores(self) -> dict[str, float]:
-        return {self.metric: self.mean}
 
 
 class Overview:
@@ -46,7 +32,7 @@ class Overview:
         sets = partition(scores, lambda a, b: a.length == b.length)
         wanted = {f"Average at {short_length(own[0].length)}".removesuffix(" at 0"): own for own in sets}
         wanted |= {"Overall average": scores} if sets[1:] else {}
-        found = {name: _plain_average(own) for name, own in wanted.items() if own[1:]}
+        found = {name: _average(f"{len(own)} tasks", own) for name, own in wanted.items() if own[1:]}
         self.averages = {name: board for name, board in found.items() if board}
 
 
@@ -86,33 +72,23 @@ def _group_average(group: Group, boards: list[Board]) -> Board | None:
     return _average(group.name, members, shares)
 
 
-def _plain_average(boards: list[Board]) -> Board | None:
-    name = f"{len(boards)} tasks" if boards[2:] else joined([board.first.task for board in boards])
-    return _average(name, boards, [1] * len(boards))
-
-
-def _average(name: str, members: list[Board], shares: Sequence[float]) -> Board | None:
+def _average(name: str, members: list[Board], shares: Sequence[float] = ()) -> Board | None:
     """The methods that ran on every member, ranked by their weighted mean. None if that leaves no contest."""
     runs = {}
     for label in (row.label for row in members[0].rows):
         own = [row.run for board in members if (row := board.row(label))]
         one_method = all((run.sources, run.model.args) == (own[0].sources, own[0].model.args) for run in own)
         if len(own) == len(members) and one_method:
-            runs[label] = _as_one_run(name, own, members, shares)
+            runs[label] = _as_one_run(name, own, members, shares or [1] * len(own))
     directions = {board.scale.direction for board in members}
     if len(runs) < min(2, max(len(board.rows) for board in members)) or len(directions) > 1:
         return None
-    weights = {
-        f"{number}/{key}": weight * shares[number] / total
-        for number, total in enumerate(sum(board.weights.values()) for board in members)
-        for key, weight in members[number].weights.items()
-    }
     references = (board.reference.label for board in members if board.reference)
-    return Board(runs, next((label for label in references if label in runs), None), None, members, weights)
+    return Board(runs, next((label for label in references if label in runs), None), members)
 
 
 def _as_one_run(name: str, runs: list[Run], members: list[Board], shares: Sequence[float]) -> Run:
-    """One method's `runs` on `members` as one run.
+    """One method's `runs` on `members` as one run, which is never stored.
 
     Tasks may share their problems or seeds, so the n-th cluster of every task goes into one cluster. There
     are as many as the smallest task has, so that a large task lends a small one no certainty.
@@ -121,15 +97,14 @@ def _as_one_run(name: str, runs: list[Run], members: list[Board], shares: Sequen
     for number, run in enumerate(runs if all(board.is_testable for board in members) else ()):
         clusters = sorted({sample.cluster for sample in run.samples}, key=lambda name: (len(name), name))
         shared = {cluster: str(index % count) for index, cluster in enumerate(clusters)}
-        samples += [
-            Sample(
-                id=f"{number}/{s.id}", cluster=shared[s.cluster], metrics={"average": s.metrics[run.metric]}
-            )
-            for s in run.samples
-        ]
+        total = sum(sample.weight for sample in run.samples)
+        for own in run.samples:
+            key, metrics = f"{number}/{own.id}", {"average": own.metrics[run.metric]}
+            weight = own.weight * shares[number] / total
+            samples.append(Sample(id=key, cluster=shared[own.cluster], metrics=metrics, weight=weight))
     first, lengths = runs[0], {board.length for board in members}
     fields = {key: getattr(first, key) for key in ("label", "model", "settings", "plugins", "chat_template")}
-    return Average(
+    return Run(
         **fields,
         task=name,
         stated_kind=Kind(cluster="cluster", pooled=True),
@@ -139,7 +114,7 @@ def _as_one_run(name: str, runs: list[Run], members: list[Board], shares: Sequen
         notes={key: note for run in runs for key, note in run.notes.items() if key == GUESSED},
         metric="average",
         higher_is_better=first.higher_is_better,
-        mean=float(np.average([run.score for run in runs], weights=shares)),
+        summary={} if samples else {"average": fmean([run.score for run in runs], shares)},
         count=sum(run.size for run in runs),
         samples=tuple(samples),
     )

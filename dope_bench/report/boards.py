@@ -18,7 +18,7 @@ from dope_bench.arguments import short_length
 from dope_bench.errors import DopeError, unknown
 from dope_bench.report import stats
 from dope_bench.runs import compare
-from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, with_details
+from dope_bench.runs.labels import HEAD_SETTINGS, changed_settings, unique, with_details
 from dope_bench.runs.metrics import GUESSED, by_metric, contest, known_metrics, on_metric, scale_of
 from dope_bench.runs.migrate import with_problems
 from dope_bench.runs.run import Run, Sample
@@ -46,26 +46,18 @@ class Standing:
 class Board:
     """One task, model, set of prompts and metric: its runs by label, ranked and compared with `reference`."""
 
-    def __init__(
-        self,
-        runs: dict[str, Run],
-        reference: str | None,
-        apart: str | None = None,
-        members: Sequence["Board"] = (),
-        weights: dict[str, float] | None = None,
-    ) -> None:
+    def __init__(self, runs: dict[str, Run], reference: str | None, members: Sequence["Board"] = ()) -> None:
         merits = {k: round(run.score if run.higher_is_better else -run.score, 9) for k, run in runs.items()}
         rows = [Standing(runs[k], k, 1 + sum(m > merits[k] for m in merits.values())) for k in runs]
         self.rows = sorted(rows, key=lambda row: (row.rank, row.label != reference, row.label))
         self.reference = self.row(reference)
         self.first = self.rows[0].run  # stands for what the rows share
         self.length = contest(self.first)[1] or self.first.length
-        self.weights = weights or {sample.id: 1.0 for sample in self.first.samples}  # of each question
         self.members = members  # of an average: the boards that it is taken over
         self.scale = scale_of([row.run for row in self.rows])
         self.clusters = len({sample.cluster for sample in self.first.samples})
         self.is_testable = all(run.values for run in runs.values())  # every question has its own score
-        self.apart = apart  # why these rows are not on the task's first board
+        self.apart: str | None = None  # why these rows are not on the task's first board
         self.second: Board | None = None  # the same runs by the task's second metric, such as likelihood
         self.skills: dict[str, Board] = {}  # the same runs by each skill alone
         self.uninformative = ""  # on a skill's board: why it gets no verdicts
@@ -190,15 +182,14 @@ class Board:
     def _paired(self, gaps: list[np.ndarray], alpha: float = stats.ALPHA) -> list[stats.Difference]:
         if not gaps:
             return []
-        clusters = [sample.cluster for sample in self.first.samples]
-        weights = [self.weights[sample.id] for sample in self.first.samples]
+        clusters, weights = [s.cluster for s in self.first.samples], [s.weight for s in self.first.samples]
         return stats.paired_differences(gaps, clusters, alpha, self._step(), self.scale.span, weights)
 
     def _interval(self, run: Run) -> tuple[float, float] | None:
         if not run.values:
             return None
         clusters, (low, high), span = [s.cluster for s in run.samples], self.scale.ends, self.scale.span
-        weights = [self.weights.get(sample.id, 1.0) for sample in run.samples]
+        weights = [sample.weight for sample in run.samples]
         if math.isinf(span):
             found = stats.open_interval(run.values, clusters, self._step(), weights)
             return found and (max(found[0], low), min(found[1], high))
@@ -228,7 +219,8 @@ def build_boards(
         boards.append(_board(groups[0], reference))
         for group in groups[1:]:
             reasons = filter(None, (_obstacle(run, other) for run in group for other in groups[0]))
-            boards.append(_board(group, reference, apart=next(reasons)))
+            boards.append(_board(group, reference))
+            boards[-1].apart = next(reasons)
     if reference is not None and not any(board.reference for board in boards):
         if several := sorted({run.label for run in runs if run.method == reference}):
             raise DopeError(f"Several rows are {reference}. Give --reference one of: {'; '.join(several)}.")
@@ -286,9 +278,8 @@ def is_unscaled(run: Run) -> bool:
 
 def is_stretched(run: Run) -> bool:
     """Whether a method met short prompts while it was configured for longer ones."""
-    return run.length == baseline_length(run) < (run.settings.get("target_length") or 0) and not is_unscaled(
-        run
-    )
+    target = run.settings.get("target_length") or 0
+    return run.length == baseline_length(run) < target and not is_unscaled(run)
 
 
 def shows_short_costs(runs: Sequence[Run]) -> bool:
@@ -307,10 +298,10 @@ def source_of(run: Run) -> str:
     return "+".join(digest[:8] for digest in run.sources.values())
 
 
-def _board(group: list[Run], wanted: str | None, apart: str | None = None) -> Board:
+def _board(group: list[Run], wanted: str | None) -> Board:
     """A board with those of its second metric and its skills."""
     runs = _by_label(group)
-    board = Board(runs, reference := _reference(runs, wanted), apart)
+    board = Board(runs, reference := _reference(runs, wanted))
     if smooth := {label: own for label, run in runs.items() if (own := _by_second(run))}:
         board.second = Board(smooth, reference)
     for skill in board.first.kind.skills if board.first.metric == board.first.kind.ranks else ():
@@ -357,8 +348,7 @@ def _by_label(runs: list[Run]) -> dict[str, Run]:
         args = run.model.args if run.settings else {}
         details |= {k: v for k, v in args.items() if any(other.model.args.get(k) != v for other in runs)}
         label = with_details(run.label, [f"{k}={v}" for k, v in details.items()])
-        seen[label] += 1
-        labelled[label if seen[label] == 1 else f"{label} #{seen[label]}"] = run
+        labelled[unique(label, seen, " #")] = run
     return labelled
 
 

@@ -38,9 +38,15 @@ class Conclusion:
 
     model: str
     sentences: list[str]
-    apply_line: str  # empty if no method is recommended
     board: Board  # which the winner comes from
-    settings: dict[str, Any]  # the arguments in `apply_line`
+    settings: dict[str, Any]  # the winner's; empty if no method is recommended
+
+    @property
+    def apply_line(self) -> str:
+        texts = {k: json.dumps(v, ensure_ascii=False) for k, v in self.settings.items() if isinstance(v, str)}
+        arguments = "".join(f", {name}={value}" for name, value in (self.settings | texts).items())
+        remark = "  # scored with the chat template" if self.board.first.chat_template else ""
+        return f"dope_bench.apply(model{arguments}){remark}" if arguments else ""
 
     def __str__(self) -> str:
         return "\n".join(map(one_line, [f"{self.model}:", *self.sentences, self.apply_line])).rstrip()
@@ -99,9 +105,8 @@ def _conclude(overview: Overview, model_args: Mapping[str, Any]) -> Conclusion:
             losses.sort(key=lambda loss: not loss[0].startswith(name))  # a long list must not hide the winner
             cautions.append(_on_short_prompts(board, losses))
     settings = _settings(best.run, model_args) if best and recommended else {}
-    line = _apply_line(best.run, settings) if best and settings else ""
     sentences = [ranking, _dope(contests), _sinks(overview.boards), *cautions]
-    return Conclusion(overview.model, sentences, line, main, settings)
+    return Conclusion(overview.model, sentences, main, settings)
 
 
 def _winner(board: Board) -> Standing | None:
@@ -219,14 +224,6 @@ def _settings(run: Run, model_args: Mapping[str, Any]) -> dict[str, Any]:
     if length := max(run.targets, default=run.length):
         own["target_length"] = short_length(length)
     return own
-
-
-def _apply_line(run: Run, own: Mapping[str, Any]) -> str:
-    def literal(value: Any) -> str:
-        return repr(value) if isinstance(value, int | float) else json.dumps(str(value), ensure_ascii=False)
-
-    line = f"dope_bench.apply(model, {', '.join(f'{name}={literal(value)}' for name, value in own.items())})"
-    return f"{line}  # scored with the chat template" if run.chat_template else line
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from dope_bench.arguments import short_length
 from dope_bench.report import stats
 from dope_bench.report.boards import Board, family_name, is_stretched, partition, same_family, source_of
 from dope_bench.runs import compare
-from dope_bench.runs.labels import slug, with_details
+from dope_bench.runs.labels import slug, unique, with_details
 from dope_bench.runs.metrics import scale_of
 from dope_bench.tables import counted
 
@@ -72,8 +72,7 @@ def charts(boards: Sequence[Board]) -> list[Chart]:
     seen: Counter[str] = Counter()
     found = []
     for group in _families(boards):
-        seen[family := slug(family_name(group[0].first))] += 1
-        found.append(Chart(name := family if seen[family] == 1 else f"{family}.{seen[family]}", group))
+        found.append(Chart(name := unique(slug(family_name(group[0].first)), seen), group))
         losses = [skill for board in group for skill in board.skills.values() if not skill.measures_ability]
         found += [Chart(f"{name}.{slug(own[0].first.metric)}", own) for own in _families(losses)]
     return found

@@ -26,6 +26,7 @@ from dope_bench.tables import counted, one_line
 # From 0 to 1. Lightness alone carries the order, so it survives colour blindness and a grey printer.
 PALETTE = ("#7f1d3a", "#c8473f", "#ee9a5a", "#f0d48e", "#d5efdf")
 _COLOURS = LinearSegmentedColormap.from_list("score", PALETTE).with_extremes(bad="#e4e7eb")
+_GUIDE: dict[str, Any] = {"color": "#566070", "linestyle": "--", "linewidth": 0.8}
 _CURVE_COLOURS = [colormaps["tab20"](n) for n in (*range(0, 20, 2), *range(1, 20, 2))]  # dark ones first
 # No date or random name goes into a file, so that the same runs give the same bytes.
 _FORMATS: dict[str, Any] = {"png": {"Software": None}, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
@@ -153,53 +154,50 @@ def _heat_map(name: str, title: tuple[str, str], rows: list[Standing]) -> HeatMa
 
 
 def _draw_chart(chart: Chart) -> Figure:
-    table, names = tables.chart_table(chart), list(map(_short, chart.curves))
-    figure = _figure(7 + _inches(names), max(4.6, 1.2 + 0.21 * len(names)), table.title, table.subtitle)
-    axes, lines = figure.add_subplot(), []
+    table, names = tables.chart_table(chart), list(chart.curves)
+    axes = _curve_axes(names, table.title, table.subtitle)
     # Curves stand a little to either side of their length, so that their intervals do not hide each other.
     reach = 0.02 * math.log2(chart.lengths[-1] / chart.lengths[0]) * (1 - 1 / len(names))
     shifts = np.linspace(-reach, reach, len(names))
-    for index, points in enumerate(chart.curves.values()):
-        colour, places = _CURVE_COLOURS[index % 20], [math.log2(p.length) + shifts[index] for p in points]
-        lines += axes.plot(places, [p.score for p in points], color=colour, marker="osD^vPX"[index % 7], ms=5)
+    for points, shift in zip(chart.curves.values(), shifts, strict=True):
+        [line] = axes.plot(places := [math.log2(p.length) + shift for p in points], [p.score for p in points])
         for place, point in zip(places, points, strict=True):
             if point.interval:
-                axes.vlines(place, *point.interval, color=colour, alpha=0.5, linewidth=1.2)
+                axes.vlines(place, *point.interval, color=line.get_color(), alpha=0.5, linewidth=1.2)
     if chart.threshold is not None:
-        lines.append(axes.axhline(chart.threshold, color="#566070", linestyle="--", linewidth=0.8))
+        axes.axhline(chart.threshold, **_GUIDE)
         names.append(f"{KEPT_SHARE:.0%} of the unscaled model")
     if math.isfinite(span := chart.scale.span):
         axes.set_ylim(chart.scale.ends[0] - 0.03 * span, chart.scale.ends[1] + 0.03 * span)
     axes.set_xticks(np.log2(chart.lengths), list(map(short_length, chart.lengths)))
     axes.set(xlabel="Length in tokens", ylabel=f"{_short(chart.first.metric)}, with 95% interval")
-    _add_legend(axes, lines, names)
-    return figure
+    return _with_legend(axes, names)
 
 
 def _draw_positions(board: Board) -> Figure:
-    names = [_short(row.label) for row in board.contenders]
-    figure = _figure(7 + _inches(names), 4.6, f"{tables.title(board)} by position", tables.subtitle(board))
-    axes, lines = figure.add_subplot(), []
-    for index, row in enumerate(board.contenders):
-        ends, losses = np.array(row.run.curve).reshape(-1, 2).T
-        style: dict[str, Any] = {"color": _CURVE_COLOURS[index % 20], "marker": "osD^vPX"[index % 7], "ms": 4}
-        lines += axes.plot(ends, np.exp(losses), **style)
+    names = [row.label for row in board.contenders]
+    axes = _curve_axes(names, f"{tables.title(board)} by position", tables.subtitle(board))
+    for curve in (row.run.curve for row in board.contenders):
+        axes.semilogy([end for end, _ in curve], [math.exp(loss) for _, loss in curve])
     if window := max(row.run.settings.get("train_length") or 0 for row in board.rows):
-        lines.append(axes.axvline(window, color="#566070", linestyle="--", linewidth=0.8))
-        names.append("train_length")
-    axes.set(
-        xlabel="Position in tokens", ylabel="Perplexity of the tokens since the last point", yscale="log"
-    )
+        axes.axvline(window, **_GUIDE)
+    axes.set(xlabel="Position in tokens", ylabel="Perplexity of the tokens since the last point")
     axes.yaxis.set_major_formatter(LogFormatter())  # The usual ones write mathtext, which is off.
     axes.yaxis.set_minor_formatter(LogFormatter())
-    _add_legend(axes, lines, names)
-    return figure
+    return _with_legend(axes, [*names, "train_length"] if window else names)
 
 
-def _add_legend(axes: Axes, lines: list[Any], names: list[str]) -> None:
+def _curve_axes(names: list[str], *title: str) -> Axes:
+    axes = _figure(7 + _inches(names), max(4.6, 1.2 + 0.21 * len(names)), *title).add_subplot()
+    axes.set_prop_cycle(color=_CURVE_COLOURS * 7, marker=list("osD^vPX") * 20, markersize=[5] * 140)
     axes.grid(axis="y", color="#e4e7eb")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return axes
+
+
+def _with_legend(axes: Axes, names: list[str]) -> Any:
+    axes.legend(axes.get_lines(), map(_short, names), loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return axes.figure
 
 
 def _draw_heat_map(heat: HeatMap) -> Figure:

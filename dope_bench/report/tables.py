@@ -49,11 +49,9 @@ def summary_table(overview: Overview) -> Table:
 
     # Costs compare only over the same tasks.
     timed = [_named(own) for board in overview.compared for own in board.members or [board]]
-    spent = _costs({k: [own[k].run for own in timed] for k in rows if all(k in own for own in timed)})
-    if not any(spent.values()):
-        remarks.append("Seconds and peak memory over these tasks are unknown.")
-    elif left_out := [name for board, name in names.items() if board not in overview.compared]:
-        remarks.append(f"Seconds and peak memory leave out {joined(left_out)}.")
+    spent = {k: _cost([own[k].run for own in timed]) for k in rows if all(k in own for own in timed)}
+    if any(spent.values()) and (others := [name for b, name in names.items() if b not in overview.compared]):
+        remarks.append(f"Seconds and peak memory leave out {joined(others)}.")
     cells = [own | spent.get(name, {}) for name, own in rows.items()]
     return Table(f"Summary of {overview.model}", "methods by tasks", cells, (), remarks)
 
@@ -64,17 +62,8 @@ def board_tables(board: Board) -> list[Table]:
     if second and not any(row.difference or row.drop for row in second.rows):
         second = None
     found = [_ranking(board, shown_elsewhere={*board.skills, second.first.metric if second else ""})]
-    if board.skills:
-        found.append(_skills(board))
-    if board.members:
-        members = {
-            own.first.task.removesuffix(f"_{short_length(board.length)}"): own for own in board.members
-        }
-        shared = re.sub("[^_]*$", "", commonprefix(list(members)))
-        rows, legend = _grid({"Average": board} | {k.removeprefix(shared): v for k, v in members.items()})
-        found.append(
-            Table(f"{title(board)}, by task", "averaged as its authors do", [*rows.values()], (), legend)
-        )
+    if board.skills or board.members:
+        found.append(_skills(board) if board.skills else _members(board))
     if second:
         name, cells = second.first.metric, [_cells(row, second) for row in second.rows]
         about = _with_direction("more sensitive, but fluency alone can move it", second)
@@ -99,27 +88,22 @@ def chart_table(chart: Chart) -> Table:
     elif chart.boards[0].measures_ability:
         short = f"{family_name(run)}_{short_length(baseline_length(run))}"
         remarks.append(f"For effective lengths, add a run of method=rope on {short}.")
-    options = [option for option in _task_options(run) if not option.startswith("length=")]
-    heading = f"{with_details(family_name(run), options)}, {run.metric} against length"
+    heading = f"{with_details(family_name(run), _task_options(run))}, {run.metric} against length"
     about = _with_direction(_setup(chart.runs), chart.boards[0])
     return Table(heading, about, rows, remarks=remarks, essential=("Method", "Effective length"))
 
 
 def title(board: Board) -> str:
     """The task, with its split and its options where they are not the default."""
-    run = board.first
-    task, length = contest(run)
-    details = [f"{length} tokens"] if length and length != _named_length(run) else []
-    if run.split != "test":
-        details.append(f"{run.split} split")
-    return with_details(task, details + _task_options(run))
+    split = [] if board.first.split == "test" else [f"{board.first.split} split"]
+    return with_details(task_name(board), split + _task_options(board.first))
 
 
 def task_name(board: Board) -> str:
     """The task, with its length where its name does not give that."""
     task, length = contest(run := board.first)
-    length = length or run.options.get("length") or _named_length(run)
-    return task if length == _named_length(run) else f"{task} at {short_length(length)}"
+    size = short_length(length or run.options.get("length") or 0)
+    return task if size == "0" or task.endswith(f"_{size}") else f"{task} at {size}"
 
 
 def metric_name(run: Run) -> str:
@@ -212,22 +196,22 @@ def _grid(columns: dict[str, Board]) -> tuple[dict[str, dict[str, str]], list[st
     for heading, board in columns.items():
         heading += "" if board.scale.higher_is_better else " (lower is better)"
         heading += " †" if any("cut" in own.first.notes for own in board.members or [board]) else ""
-        ranks = {row.rank for row in board.contenders}
+        ranks, marks = {row.rank for row in board.contenders}, {} if board.uninformative else _MARKS
         for name, cells in rows.items():
             row = named[board].get(name)
-            text = score_text(row.run) + _MARKS.get(row.verdict, "") if row else ""
+            text = score_text(row.run) + marks.get(row.verdict, "") if row else ""
             is_best = row and row.rank == min(ranks) < max(ranks) and GUESSED not in row.run.notes
             cells[heading] = Best(text) if is_best else text
 
     tasks = {name: board for name, board in columns.items() if not name.startswith(("Average", "Overall"))}
     references = {name: b.reference.label for name, b in tasks.items() if b.reference and b.rows[1:]}
-    warned: dict[str, list[str]] = {}
+    metrics, warned = {name: metric_name(b.first) for name, b in tasks.items()}, dict[str, list[str]]()
     for name, board in tasks.items():
         for text in _warnings(board):
             warned.setdefault(text, []).append(name)
     legend = [
         *_by_column("▲ and ▼ mark what is clearly better and worse than", references),
-        *_by_column("Metric:", {name: metric_name(board.first) for name, board in tasks.items()}),
+        *_by_column("Metric:", {} if list(metrics) == list(metrics.values()) else metrics),
         *_by_column("Questions:", {name: str(board.first.size) for name, board in tasks.items()}),
         *_by_column("Methods are set for", {name: _other_target(board) for name, board in tasks.items()}),
         *(f"{joined(names)}: {text}" if len(names) < len(tasks) else text for text, names in warned.items()),
@@ -243,16 +227,11 @@ def _by_column(opening: str, facts: dict[str, str]) -> list[str]:
     return [f"{opening} {'; '.join(parts)}."] if parts else []
 
 
-def _costs(runs: dict[str, list[Run]]) -> dict[str, dict[str, str]]:
-    """The total seconds and the peak memory of each row's runs, without a column that no row knows."""
-    found: dict[str, dict[str, str]] = {}
-    for name, own in runs.items():
-        seconds = [run.seconds for run in own if run.seconds is not None]
-        peaks = [run.peak_bytes / 2**30 for run in own if run.peak_bytes is not None]
-        found[name] = {"Seconds": f"{sum(seconds):,.1f}"} if 0 < len(seconds) == len(own) else {}
-        found[name] |= {"Peak GiB": f"{max(peaks):.2f}"} if 0 < len(peaks) == len(own) else {}
-    unknown = {heading: "unknown" for cells in found.values() for heading in cells}
-    return {name: unknown | cells for name, cells in found.items()}
+def _cost(runs: list[Run]) -> dict[str, str]:
+    """The cells for the total seconds and the peak memory of `runs`, where those of all are known."""
+    seconds, peaks = [run.seconds or 0 for run in runs], [(run.peak_bytes or 0) / 2**30 for run in runs]
+    cells = {"Seconds": f"{sum(seconds):,.1f}"} if all(seconds) else {}
+    return cells | ({"Peak GiB": f"{max(peaks):.2f}"} if all(peaks) else {})
 
 
 def _other_target(board: Board) -> str:
@@ -272,7 +251,6 @@ def _named(board: Board) -> dict[str, Standing]:
 def _ranking(board: Board, shown_elsewhere: set[str]) -> Table:
     faults = {row: fault_shares(row.run) for row in board.rows}
     seen = {name: heading for name, heading in _FAULTS.items() if any(f.get(name) for f in faults.values())}
-    spent = _costs({row.label: [row.run] for row in board.rows})
     rows = []
     for row in board.rows:
         cells = {"#": str(row.rank)} | _cells(row, board)
@@ -281,7 +259,7 @@ def _ranking(board: Board, shown_elsewhere: set[str]) -> Table:
             cells["perplexity"] = score_text(row.run)
         cells |= {heading: percent(faults[row][k]) for k, heading in seen.items() if k in faults[row]}
         cells["Paper (reported)"] = "; ".join(map(str, paper.reported_for(row.run)))
-        rows.append(cells | spent[row.label])
+        rows.append(cells | _cost([row.run]))
     remarks = _remarks(board)
     if any(cells["Paper (reported)"] for cells in rows):
         remarks.append(f'Paper: as reported in "{paper.TITLE}", on its own prompts; not measured here.')
@@ -303,19 +281,18 @@ def _cells(row: Standing, board: Board) -> dict[str, str]:
 
 
 def _skills(board: Board) -> Table:
-    rows = {row.label: {"Method": row.label} for row in board.rows}
-    for name, skill in board.skills.items():
-        heading = name if skill.scale.higher_is_better else f"{name} (lower is better)"
-        for row in skill.rows:
-            judged = not skill.uninformative and row.difference and row.difference.interval
-            verdict = row.verdict.replace("no clear difference", "unclear") if judged else ""
-            rows[row.label][heading] = f"{row.run.score:.3f} {verdict}".strip()
-    remarks = [f"{k} gets no verdict: {s.uninformative}." for k, s in board.skills.items() if s.uninformative]
-    in_score = {name for sample in board.first.samples for name in sample.metrics}
-    if beside := [name for name in board.skills if name not in in_score]:
+    rows, remarks = _grid(board.skills)
+    remarks += [f"{k} gets no verdict: {why}." for k, s in board.skills.items() if (why := s.uninformative)]
+    if beside := [name for name in board.skills if all(name not in s.metrics for s in board.first.samples)]:
         remarks.append(f"Not part of {board.first.metric}: {', '.join(beside)}.")
-    about = f"against {board.reference.label}" if board.reference and board.rows[1:] else "each on its own"
-    return Table(f"{title(board)}, skills", about, list(rows.values()), remarks=remarks, essential=["Method"])
+    return Table(f"{title(board)}, skills", "each on its own", [*rows.values()], (), remarks)
+
+
+def _members(board: Board) -> Table:
+    names = {own: family_name(own.first) for own in board.members}
+    shared = re.sub("[^_]*$", "", commonprefix(list(names.values())))
+    rows, remarks = _grid({"Average": board} | {k.removeprefix(shared): own for own, k in names.items()})
+    return Table(f"{title(board)}, by task", "averaged as its authors do", [*rows.values()], (), remarks)
 
 
 def _warnings(board: Board) -> list[str]:
@@ -371,16 +348,9 @@ def _with_direction(text: str, board: Board) -> str:
     return text if board.scale.higher_is_better else f"{text}; lower is better"
 
 
-def _named_length(run: Run) -> int:
-    """The length that ends the task's name, or 0. `compare` puts one there for another suite's task too."""
-    return run.kind.length(run.task) or (
-        run.length if run.task.endswith(f"_{short_length(run.length)}") else 0
-    )
-
-
 def _task_options(run: Run) -> list[str]:
-    """Those that are not the default, as `name=value`."""
-    defaults = vars(Options()) | {"length": _named_length(run), "num_fewshot": 0}
+    """Those that are not the default, as `name=value`, but for the length."""
+    defaults = vars(Options()) | {"length": run.options.get("length"), "num_fewshot": 0}
     return _changed(run.options | {"sink_token": run.sinks.get("token")}, defaults)
 
 
@@ -398,10 +368,5 @@ def _setup(runs: list[Run]) -> str:
 
 def _changed(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> list[str]:
     """What is not at its default, as `name=value`."""
-
-    def spelled(name: str, value: Any) -> str:
-        if name == "length":
-            return short_length(value)
-        return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-
-    return [f"{name}={spelled(name, value)}" for name, value in given.items() if value != defaults.get(name)]
+    own = {name: value for name, value in given.items() if value != defaults.get(name)}
+    return [f"{k}={v if isinstance(v, str) else json.dumps(v, ensure_ascii=False)}" for k, v in own.items()]

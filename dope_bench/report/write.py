@@ -25,7 +25,7 @@ from dope_bench.report.lengths import Chart, charts
 from dope_bench.report.paper import reported_for
 from dope_bench.report.stats import Difference
 from dope_bench.runs import compare
-from dope_bench.runs.labels import slug
+from dope_bench.runs.labels import slug, unique
 from dope_bench.runs.metrics import FAULTS, fault_shares
 from dope_bench.runs.run import Run
 from dope_bench.tables import Best, Table, as_latex, as_markdown, markdown, one_line, visible
@@ -69,16 +69,11 @@ def write_report(boards: Sequence[Board], folder: Path) -> Path:
     return page
 
 
-def _unique(name: str, seen: Counter[str]) -> str:
-    seen[name] += 1
-    return f"{name}.{seen[name]}" if seen[name] > 1 else name
-
-
 def _write_figures(sections: list[Section], folder: Path) -> None:
     seen: Counter[str] = Counter()
     for section in sections:
         for picture in section.pictures:
-            stem = _unique(plots.path_of(picture), seen)
+            stem = unique(plots.path_of(picture), seen)
             for suffix, content in (drawn := plots.files_of(picture)).items():
                 write_atomic(folder / f"{stem}.{suffix}", content)
             section.figures[stem] = drawn["png"]
@@ -86,9 +81,9 @@ def _write_figures(sections: list[Section], folder: Path) -> None:
 
 def _latex(sections: list[Section]) -> str:
     seen: Counter[str] = Counter()
-    floats = [as_latex(t, _unique(f"tab:{slug(t.title)}", seen)) for own in sections for t in own.tables]
+    floats = [as_latex(t, unique(f"tab:{slug(t.title)}", seen)) for own in sections for t in own.tables]
     floats[9:-1:10] = [f"{text}\n\\clearpage" for text in floats[9:-1:10]]  # LaTeX queues only so many.
-    return "\n\n".join(["% Needs \\usepackage{booktabs}.", *floats]) + "\n"
+    return "\n\n".join(["% Needs \\usepackage{array,booktabs}.", *floats]) + "\n"
 
 
 def _markdown(sections: list[Section]) -> Iterator[str]:

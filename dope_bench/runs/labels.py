@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping
 from pathlib import PureWindowsPath
 from typing import Any
@@ -84,6 +85,12 @@ def label_for(settings: Mapping[str, Any]) -> str:
 def with_details(name: str, parts: list[str]) -> str:
     """`name (a, b)`, or just the name."""
     return f"{name} ({', '.join(parts)})" if parts else name
+
+
+def unique(name: str, seen: Counter[str], joint: str = ".") -> str:
+    """`name`, with a number from its second use on."""
+    seen[name] += 1
+    return f"{name}{joint}{seen[name]}" if seen[name] > 1 else name
 
 
 def slug(text: str) -> str:

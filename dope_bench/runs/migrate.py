@@ -1,7 +1,6 @@
 """Stored runs under today's code: what earlier releases did not record, and scoring replies again."""
 
 import json
-import logging
 import re
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,8 +18,6 @@ from dope_bench.runs.compare import has_sinks, tokens_of
 from dope_bench.runs.labels import DEFAULTS
 from dope_bench.runs.run import Run, Sample
 from dope_bench.scoring.metrics import needle_metrics, problem_metrics, question_metrics
-
-log = logging.getLogger(__name__)
 
 # The default model of the releases before `sink_token`, and its siblings. Their BOS is no sink.
 _SMOLLM2 = re.compile(r"smollm2-135m|(HuggingFaceTB/)?SmolLM2-(135M|360M|1\.7B)-Instruct")
@@ -116,13 +113,10 @@ def with_problems(run: Run) -> Run:
     """A many-shot run with the problems that its file leaves out, if they can be had with no download."""
     if run.kind.scorer != "problem" or run.questions or not run.samples:
         return run
-    try:
-        with no_download():
-            loaded = _with_loaded_problems(run)
-    except DopeError:
-        log.warning("The problems of %s are not shown. To see them, set DOPE_BENCH_MATH.", run.task)
-        return run
-    return replace(loaded, answers=loaded.answers | run.answers)
+    with suppress(DopeError), no_download():  # The report's table says so if they are missing.
+        loaded = _with_loaded_problems(run)
+        return replace(loaded, answers=loaded.answers | run.answers)
+    return run
 
 
 def _with_loaded_problems(run: Run) -> Run:

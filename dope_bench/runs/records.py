@@ -6,6 +6,7 @@ import math
 import os
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from dope_bench.runs.labels import slug
 from dope_bench.runs.metrics import FIX_SCORER, lengths, unscored, without_placeholders
 from dope_bench.runs.migrate import brought_up_to_date, with_unrecorded_sinks
 from dope_bench.runs.results import runs_from_results
-from dope_bench.runs.run import Cost, Run, Sample
+from dope_bench.runs.run import Cost, Run
 
 FORMAT = 1
 SUFFIX = ".run.json"
@@ -59,12 +60,8 @@ def write_run(folder: str | Path, run: Run) -> Path:
         fields["questions"] = {}
     del fields["source"], fields["date"]
     samples = (
-        {
-            key: value
-            for key, value in sample.items()
-            if key != "cost" and (value or key not in ("ending", "curve"))
-        }
-        for sample in fields.pop("samples") + fields.pop("unranked")
+        {k: v for k, v in own.items() if k not in ("cost", "weight") and (v or k not in ("ending", "curve"))}
+        for own in fields.pop("samples") + fields.pop("unranked")
     )
     head = "".join(f' "{k}": {json.dumps(v)},\n' for k, v in fields.items() if v or k not in _OPTIONAL)
     body = ",\n".join(f"  {json.dumps(sample)}" for sample in samples)
@@ -89,23 +86,18 @@ def _free_path(path: Path, run: Run) -> Path:
     return path
 
 
-def with_costs(run: Run, folder: Path, keep_new: bool = False) -> Run:
-    """`run` with the costs stored in its task's `folder`. If `keep_new`, its own are added to those first.
+def with_costs(run: Run, folder: Path, new: Cost | None = None) -> Run:
+    """`run` with the costs stored in its task's `folder`. A `new` one is first stored for all its samples.
 
     They have a file of their own, so that a run's file is the same however long the run took.
     """
-
-    def key(sample: Sample) -> str:
-        return f"{sample.id} {sample.prompt}"
-
     path = folder / run_path("", run).with_suffix(".costs").name
-    try:
+    samples, costs = {f"{sample.id} {sample.prompt}": sample for sample in run.samples}, {}
+    with suppress(OSError, ValidationError):
         costs = _COSTS.validate_json(path.read_bytes())
-    except (OSError, ValidationError):
-        costs = {}
-    if keep_new and (new := {key(sample): sample.cost for sample in run.samples if any(sample.cost)}):
-        write_atomic(path, json.dumps(costs := costs | new))
-    return replace(run, samples=tuple(replace(s, cost=costs.get(key(s), Cost())) for s in run.samples))
+    if new:
+        write_atomic(path, json.dumps(costs := costs | dict.fromkeys(samples, new)))
+    return replace(run, samples=tuple(replace(s, cost=costs.get(key, Cost())) for key, s in samples.items()))
 
 
 def load_runs(folders: Iterable[str | Path] | str | Path) -> list[Run]:

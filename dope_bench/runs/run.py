@@ -53,6 +53,7 @@ class Sample:
     ending: str | None = None  # "stop", "budget" or "thinking" (unfinished); None where it is not known
     curve: tuple[tuple[int, float], ...] = ()  # for perplexity: where each stretch ends, and its mean loss
     cost: Cost = field(default=Cost(), compare=False)  # stored beside the run's file
+    weight: float = 1.0  # in an average of tasks; never stored
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,8 +152,8 @@ class Run:
         """Every metric over the whole run."""
         samples = self.samples + self.unranked
         names = dict.fromkeys(name for sample in samples for name in sample.metrics)
-        columns = {name: [s.metrics[name] for s in samples if name in s.metrics] for name in names}
-        return {name: fmean(column) for name, column in columns.items()} | self.summary
+        columns = {k: [(s.metrics[k], s.weight) for s in samples if k in s.metrics] for k in names}
+        return {name: fmean(*zip(*column, strict=True)) for name, column in columns.items()} | self.summary
 
     @property
     def score(self) -> float:
@@ -167,14 +168,16 @@ class Run:
 
     @property
     def seconds(self) -> float | None:
-        """The time that prefill and decoding took; None unless every document's is known."""
-        return self._cost("seconds", sum)
+        """The time that prefill and decoding took. Generated haystacks cost alike, so some stand for all."""
+        samples = self.samples + self.unranked
+        timed = [sample for sample in samples if sample.cost.seconds]
+        if not timed or (len(timed) < len(samples) and not (self.kind.takes_turns and self.kind.anchor)):
+            return None
+        share = len({sample.cluster for sample in timed}) / len({sample.cluster for sample in samples})
+        return sum(sample.cost.seconds or 0 for sample in timed) / share
 
     @property
     def peak_bytes(self) -> int | None:
-        """The most memory in use meanwhile; None unless every document's is known."""
-        return self._cost("peak_bytes", max)
-
-    def _cost(self, name: str, combine: Any) -> Any:
-        each = [getattr(sample.cost, name) for sample in self.samples + self.unranked]
-        return combine(each) if each and None not in each else None
+        """The most memory in use meanwhile."""
+        peak = max((sample.cost.peak_bytes or 0 for sample in self.samples + self.unranked), default=0)
+        return peak if peak and self.seconds else None

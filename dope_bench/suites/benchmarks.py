@@ -122,9 +122,8 @@ def _local_copy(path: Path, /, **_: Any) -> dict[str, datasets.Dataset]:
     for place, row in read_records(path):
         if not ({"input", "context"} <= row.keys() and isinstance(row.get("answers"), list)):
             raise DopeError(f"{place}: a row of LongBench has input, context, and a list of answers.")
-        rows.append(
-            {"question": row["input"]} | {k: row.get(k) for k in ("context", "answers", "all_classes")}
-        )
+        kept = {name: row.get(name) for name in ("context", "answers", "all_classes")}
+        rows.append({"question": row["input"]} | kept)
     if not rows:
         raise DopeError(f"{path} has no rows.")
     return {"test": datasets.Dataset.from_list(rows)}

@@ -34,14 +34,7 @@ class Comparison:
     `task` names tasks, groups and tags, parted by commas. `questions` is a user's file in their place.
     """
 
-    def __init__(
-        self,
-        flags: Overrides,
-        lengths: Sequence[int] = (),
-        task: str = "",
-        questions: str = "",
-        include_path: str | None = None,
-    ) -> None:
+    def __init__(self, flags: Overrides, lengths: Sequence[int], task: str = "", questions: str = "") -> None:
         names = [TASKS.get(name.lower(), name) for name in (task or "packed").split(",")]
         ours = [name.lower() for name in names if family_file(f"{name.lower()}_1k") and not questions]
         self._families, metadata = {name: kind_of(name) for name in ours}, flags.options.metadata
@@ -56,8 +49,7 @@ class Comparison:
         if questions and len(set(lengths)) > 1:
             raise DopeError("Your documents have their own lengths. Give one --length, or none.")
         # The settings become a file's defaults, so that the baseline can overrule them.
-        self._file = SuiteFile.model_construct(model_args=flags.model_args, include_path=include_path)
-        self._file.at(Place("--model_args"))
+        self._file = SuiteFile.model_construct(model_args=flags.model_args).at(Place("--model_args"))
         self._flags = replace(flags, model_args={})
         self._arguments = Arguments(self._file, self._flags)
         with blamed_on("--model_args"):

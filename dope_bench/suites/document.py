@@ -271,6 +271,7 @@ class Overrides:
     control: bool = True
     backend: str | None = None
     length: int | None = None  # of the tasks that are named without one
+    include_path: str | None = None
 
 
 def read_suite(name: str, trust_remote_code: bool = False) -> SuiteFile:

@@ -17,6 +17,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from dope_bench.engine.device import Meter
 from dope_bench.engine.reuse import reuse_order
 from dope_bench.errors import DopeError
 from dope_bench.harness.evaluation import Blank, caching
@@ -32,7 +33,7 @@ from dope_bench.runs.compare import (
 from dope_bench.runs.metrics import FIX_SCORER, lengths, reply_faults, unscored
 from dope_bench.runs.migrate import brought_up_to_date, has_stale_likelihoods, how_to_keep, rescored
 from dope_bench.runs.records import SUFFIX, read_run, run_path, with_costs, write_run
-from dope_bench.runs.run import Run
+from dope_bench.runs.run import Cost, Run
 from dope_bench.suites.estimate import counted
 from dope_bench.suites.session import Session, evaluate, load_model
 from dope_bench.suites.suite import Call, Suite, Tune
@@ -112,12 +113,16 @@ class _Runner:
                     self._interleave(batch, calls)
                 else:
                     for call, notes in calls.items():
-                        self._finish(self._score(call, notes))
+                        self._finish(self._score(call, notes, None, timed=True))
 
-    def _score(self, call: Call, notes: dict[str, str], haystack: int | None = None) -> list[Run]:
+    def _score(self, call: Call, notes: dict[str, str], haystack: int | None, timed: bool) -> list[Run]:
         """Costs are stored at once, since the cache will answer the same call without them."""
+        lm = self.session.lm  # vLLM takes its memory as it starts, whatever the row.
+        lm.meter = meter = Meter(lm.engine.architecture.devices if self.suite.backend == "dope" else ())
         runs = [replace(run, notes=run.notes | notes) for run in self.session.score(call, haystack)]
-        return [with_costs(run, run_path(self.folder, run).parent, keep_new=True) for run in runs]
+        cost = Cost(meter.seconds / sum(run.size for run in runs), meter.peak_bytes or None)
+        new = cost if timed and meter.whole else None
+        return [with_costs(run, run_path(self.folder, run).parent, new) for run in runs]
 
     def _by_haystack(self, batch: Batch) -> bool:
         return self.suite.backend == "dope" and batch.first.by_haystack  # vLLM restarts for each method.
@@ -137,9 +142,10 @@ class _Runner:
         total, so_far = len(batch.first.haystacks), {call: list[Run]() for call in calls}
         for done in range(1, total + 1):
             for group in groups.values():
-                with self.session.reusing_layers() if group[1:] else nullcontext():
+                alone = not group[1:] or done == total  # The last haystack shows what each row costs.
+                with nullcontext() if alone else self.session.reusing_layers():
                     for call in sorted(group, key=orders.__getitem__):
-                        new = self._score(call, calls[call], done - 1)
+                        new = self._score(call, calls[call], done - 1, timed=alone)
                         so_far[call] = merge_runs(so_far[call] + new)
             runs = [run for [run] in so_far.values()]
             self.runs |= {run_path(self.folder, run): run for run in runs}

@@ -2,16 +2,12 @@
 
 import io
 import logging
-import re
 import sys
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import replace
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
-import torch
 from tqdm import tqdm
 
 from dope_bench.errors import DopeError
@@ -19,7 +15,7 @@ from dope_bench.harness.evaluation import Blank, evaluate_tasks, rewound
 from dope_bench.harness.lm import DopeLM
 from dope_bench.methods.method import Method
 from dope_bench.runs.results import runs_from_results
-from dope_bench.runs.run import Cost, Run
+from dope_bench.runs.run import Run
 from dope_bench.suites.estimate import Prompt, work
 from dope_bench.suites.suite import Call, Suite
 from dope_bench.suites.tasks import Batch
@@ -28,7 +24,6 @@ from dope_bench.vllm.backend import ServedLM
 log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 30
-_STATUS = Path("/proc/self/status")
 _LIKELIHOODS = ("loglikelihood", "loglikelihood_rolling")
 
 
@@ -87,45 +82,6 @@ class Progress:
         self._left, self._per_token = self._left * (1 - share), self._per_token * (1 - share)
 
 
-class Meter:
-    """Adds up what the engine's calls take. A figure that one of them would distort becomes None."""
-
-    def __init__(self, devices: set[torch.device], memory: bool) -> None:
-        self.seconds: float | None = 0.0
-        self.peak_bytes: int | None = 0 if memory else None
-        self._devices = devices
-
-    @contextmanager
-    def __call__(self, whole: bool) -> Iterator[None]:
-        self._restart_peak()
-        start = time.perf_counter()
-        yield
-        seconds, peak = time.perf_counter() - start, self._restart_peak()
-        self.seconds = self.seconds + seconds if whole and self.seconds is not None else None
-        self.peak_bytes = (
-            max(self.peak_bytes, peak) if whole and peak and self.peak_bytes is not None else None
-        )
-
-    def _restart_peak(self) -> int | None:
-        """The most that was in use since the last call: by tensors on GPUs, or by this process on Linux."""
-        if (kinds := {device.type for device in self._devices}) == {"cuda"}:
-            peak = sum(map(torch.cuda.max_memory_allocated, self._devices))
-            for device in self._devices:
-                torch.cuda.reset_peak_memory_stats(device)
-            return peak
-        with suppress(OSError):
-            if kinds == {"cpu"} and (found := re.search(r"VmHWM:\s*(\d+)", _STATUS.read_text())):
-                _STATUS.with_name("clear_refs").write_text("5")
-                return int(found[1]) * 1024
-        return None
-
-    def charged(self, runs: list[Run]) -> list[Run]:
-        """`runs`, whose documents share the seconds evenly."""
-        share = self.seconds and self.seconds / sum(run.size for run in runs)
-        cost = Cost(share or None, self.peak_bytes or None)
-        return [replace(run, samples=tuple(replace(s, cost=cost) for s in run.samples)) for run in runs]
-
-
 class Session:
     """Scores rows on `lm`. `cached` is that model behind the reply cache."""
 
@@ -136,7 +92,6 @@ class Session:
         self._work = {batch: work(own, lm.engine.architecture.shape) for batch, own in prompts.items()}
         self.progress = Progress(sum(self._work[call.batch][1] * call.portion for call in suite.calls), quiet)
         lm.engine.quiet, lm.engine.on_progress = lm.engine.quiet or quiet, self.progress.advance
-        self._devices, self._holds_layers = {layer.device for layer in lm.engine.architecture.layers}, False
 
     def score(self, call: Call, haystack: int | None = None, replies: bool = True) -> list[Run]:
         """A run for each task of the batch, or for one haystack (from 0) of a batch of one task."""
@@ -148,9 +103,8 @@ class Session:
             log.info("%s", doing)
         self._configure(call)
         model = self._cached if replies else Blank(self._cached, real=_LIKELIHOODS)
-        self.lm.meter = self._meter = Meter(self._devices, memory=not self._holds_layers)
         with self.progress.step(doing, *(amount / parts for amount in self._work[batch])):
-            return self._meter.charged(evaluate(self.suite, model, batch, call.row.label, haystack))
+            return evaluate(self.suite, model, batch, call.row.label, haystack)
 
     def resolve(self, call: Call) -> Method:
         """What the row comes to on the batch's first task. Calibrates if it must."""
@@ -158,18 +112,9 @@ class Session:
         with self.progress.step(f"choosing heads for {call.row.label}", 0, 0):
             return self.lm.resolve(call.batch.first.built.eval_docs[0])
 
-    @contextmanager
-    def reusing_layers(self) -> Iterator[None]:
+    def reusing_layers(self) -> AbstractContextManager[None]:
         """Inside the block, successive rows on one haystack share the layers that they agree on."""
-
-        def spared(share: float) -> None:
-            self._meter.seconds = None  # Another row did part of the work.
-            self.progress.spare(share)
-
-        self._holds_layers = True
-        with self.lm.engine.reusing_layers(spared):
-            yield
-        self._holds_layers = False
+        return self.lm.engine.reusing_layers(self.progress.spare)
 
     def _configure(self, call: Call) -> None:
         settings = self.suite.settings(call)

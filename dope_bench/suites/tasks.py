@@ -124,7 +124,7 @@ class Tasks:
     def __init__(self, file: SuiteFile, flags: Overrides, model_args: dict[str, Any]) -> None:
         self._file, self._flags, self._model_args = file, flags, model_args
         self._ours = evaluation.index_of(tasks_dir())
-        folder = file.include_path
+        folder = flags.include_path or file.include_path
         self._included = evaluation.index_of(Path(folder).expanduser()) if folder else {}
         if taken := sorted(self._ours.keys() & self._included.keys()):
             raise DopeError(f"include_path has a task named {taken[0]}, as dope-bench does. Rename it.")

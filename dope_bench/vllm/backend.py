@@ -147,7 +147,8 @@ class ServedLM(DopeLM):
             self._write_checkpoint(folder, method, config, with_code)
             with _off_gpu(self.model), worker(self._python) as call:
                 call("load", self._vllm_arguments(folder, length, with_code))
-                serve(partial(call, "serve"), requests, done, _PORTION * replicas, replicas)
+                with self.meter.timing():
+                    serve(partial(call, "serve"), requests, done, _PORTION * replicas, replicas)
                 call("stop", None)
         finally:
             shutil.rmtree(self._scratch, ignore_errors=True)

@@ -145,7 +145,7 @@ def test_two_models_of_like_names_never_share_a_table(fingerprints):
         ({"options": {"length": 2048}}, "nih_noisy_2k: tiny"),
         (
             {"task": "micl_synth_skip_16k", "options": {"length": 12288}},
-            "_16k (length=12k): tiny, float32, max_gen_toks=50",
+            "_16k at 12k: tiny, float32, max_gen_toks=50",
         ),
         (
             {"split": "dev", "options": {"sink_tokens": 0, "depths": [0, 50]}},

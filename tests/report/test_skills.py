@@ -67,14 +67,14 @@ def test_the_report_and_the_gate_take_latest_out_of_a_stored_score(tmp_path, for
 
 def test_the_skills_stand_side_by_side():
     text = report(NTK, DCA)
-    assert "dca 1.000 better 0.100 worse 0.500 unclear 2.500 better" in text
+    assert "dca 1.000 ▲ * 0.100 ▼ 0.500 2.500 ▲ *" in text
     assert "Not part of score: latest, text_loss." in text
 
 
 def test_a_skill_that_the_model_lacks_at_2k_gets_no_verdict():
     short = mixed_run("rope", length=2048, copy=1.0, lookup=0.1, latest=0.9)
     text = report(short, NTK, DCA).partition("nih_mixed_16k:")[2]
-    assert "dca 1.000 better 0.100 0.500 unclear" in text and "lookup gets no verdict" in text
+    assert "dca 1.000 ▲ * 0.100 0.500 2.500" in text and "lookup gets no verdict" in text
     other_model = replace(short, model=replace(short.model, id="weights-2"))
     assert "no verdict" not in report(other_model, NTK, DCA).partition("nih_mixed_16k:")[2]
 
@@ -156,10 +156,10 @@ def test_latex_tables_are_rectangular_and_keep_a_label_as_text(tmp_path, no_figu
     )
     text = (tmp_path / "leaderboard.tex").read_text()
     assert r"{[}a{]}\_b \& 100\% \textbackslash{}input\{x\} \$\#\textasciitilde{}" in text
-    tables = re.findall(r"\\begin\{tabular\}\{(\w+)\}\\toprule(.*?)\\bottomrule", text, re.DOTALL)
+    tables = re.findall(r"\\begin\{tabular\}\{([^\n]+)\}\\toprule(.*?)\\bottomrule", text, re.DOTALL)
     assert len(tables) > 2
     for columns, body in tables:
-        assert {line.count(" & ") for line in body.splitlines() if line.endswith(r"\\")} == {len(columns) - 1}
+        assert {line.count(" & ") + 1 for line in body.strip().splitlines()} == {columns.count("p{")}
 
 
 def test_the_gate_guards_score_shows_the_skills_and_can_guard_each(tmp_path, capsys):

@@ -66,7 +66,7 @@ def test_rows_on_one_base_share_their_first_layers_and_score_as_they_do_alone(be
     assert spared == []
     shutil.rmtree(bench.folder / "out")
     together = bench.run(text % f"dynamic_ntk, pi, {{method: dope_all, heads: L0H0}}, {late}", *SMALL)
-    assert len(spared) == 3  # once on each haystack
+    assert len(spared) == 2  # once on each haystack but the last, where the rows are timed
     assert together[key].samples == alone.samples
 
 
