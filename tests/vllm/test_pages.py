@@ -125,3 +125,16 @@ def test_the_printed_commands_export_what_they_serve(
     assert cli.main(export[1:]) == 0 and serve[:2] == ["vllm", "serve"]
     saved = json.loads((tmp_path / serve[2] / "config.json").read_text())
     assert saved["dope_bench_export"]["method"] == method and ("dope_bench_traits" in saved) == with_code
+
+
+def test_a_request_reads_the_pages_that_a_later_one_fills_in_the_same_pass():
+    """As after a hit in the prefix cache. The later one is scattered, and so attends apart."""
+    encoding = Encoding(describe(tiny_model()), Method.pretrained(T), T, cuda.encode)
+    draw, pages = torch.Generator().manual_seed(0), torch.arange(1, 19, 2).repeat(2, 1)
+    q, k, v = (torch.randn(36, heads, 16, generator=draw) for heads in (4, 2, 2))
+    pages[0, 8], rows = 30, [32, *range(36)]
+    slots = [pages[min(n, 1), at // PAGE] * PAGE + at % PAGE for n, at in enumerate(rows)]
+    step = PagedStep(torch.tensor([0, 1, 37]), torch.tensor([33, 36]), pages, torch.tensor(slots))
+    cache = torch.full((PAGES, PAGE, vectors(encoding, 0), 16), torch.nan).transpose(1, 2)
+    output = step.attend(encoding, 0, q[rows], k[rows], v[rows], cache, torch.zeros(37, 4, 16))
+    torch.testing.assert_close(output[0], output[1 + 32])
