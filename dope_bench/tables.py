@@ -61,7 +61,7 @@ def as_text(table: Table, width: int | None = None) -> str:
 
     width, starred = width or 10_000, any(isinstance(c, Best) for row in table.rows for c in row.values())
     columns = {k: [f"{c} *" if isinstance(c, Best) else c for c in own] for k, own in table.columns.items()}
-    sizes = {k: min(max(map(len, [*k.split(), *cells])), _WRAP_AT) + 2 for k, cells in columns.items()}
+    sizes = {name: min(max(map(len, [name, *cells])), _WRAP_AT) + 2 for name, cells in columns.items()}
     for name in reversed(sizes):
         if table.essential and name not in table.essential and sum(sizes[kept] for kept in columns) > width:
             del columns[name]

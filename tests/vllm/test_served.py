@@ -339,7 +339,8 @@ metadata: {{length: 640, depths: [20, 80], haystack: '{haystack}'}}
 @pytest.mark.parametrize("replicas", [1, 2])
 def test_backend_vllm_runs_every_row(replicas, tmp_path):
     files = {name: tmp_path / name for name in ("plugin", "model", "haystack", "suite")}
-    tiny_model(head_dim=32).save_pretrained(files["model"]), tiny_tokenizer().save_pretrained(files["model"])
+    tiny_model(head_dim=32).save_pretrained(files["model"], max_shard_size="200KB")
+    tiny_tokenizer().save_pretrained(files["model"])
     files["plugin"].write_text(PLUGIN)
     files["haystack"].write_text(" ".join(f"People like {n} things." for n in range(900)))
     (suite := tmp_path / "suite.yaml").write_text(SUITE.format(**files))
