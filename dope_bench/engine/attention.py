@@ -199,7 +199,7 @@ class TorchAttention:
         counts, spec = np.array([len(piece) for piece in pieces])[:, None], self._spec
         number = np.arange(counts.max())
         entries = np.concatenate(pieces)[counts.cumsum(0) - counts + np.minimum(number, counts - 1)]
-        backwards = len(pieces) == 1 and _is_causal(_mirrored(pieces[0]))
+        backwards = len(pieces) == 1 and _is_causal(pieces[0], (-1, 0))
         query, low, high = entries.transpose(2, 0, 1)
         start, stop = low.min(1, keepdims=True), high.max(1, keepdims=True)
         slots, bias = start + np.arange((stop - start).max()), None
@@ -251,7 +251,7 @@ def cut(entries: Indices) -> Iterator[Indices]:
     small = len(entries) * (stop - start) <= _NARROW**2
     if common == (start, stop) or _is_causal(entries):
         yield entries
-    elif _is_causal(_mirrored(entries[::-1])):
+    elif _is_causal(entries[::-1], (-1, 0)):  # the far edge of a band
         yield entries[::-1]
     elif (run := _causal_run(entries)) > _NARROW:
         yield entries[:run]
@@ -280,13 +280,9 @@ def _for_threads(piece: Indices, spec: AttentionSpec) -> list[Indices]:
     return [clipped(piece, *bounds) for bounds in pairwise(edges)]
 
 
-def _mirrored(entries: Indices) -> Indices:
-    """On the keys in falling order. So read, and from its last query, the far edge of a band is causal."""
-    return entries[:, [0, 2, 1]] * (1, -1, -1)
-
-
-def _is_causal(entries: Indices) -> bool:
-    return len(entries) > _FEW_QUERIES and _causal_run(entries) == len(entries)
+def _is_causal(entries: Indices, step: tuple[int, int] = (0, 1)) -> bool:
+    """Whether each query's bounds lie `step` past the last one's. With (−1, 0), the keys run backwards."""
+    return len(entries) > _FEW_QUERIES and bool((np.diff(entries[:, 1:], axis=0) == step).all())
 
 
 def _causal_run(entries: Indices) -> int:

@@ -24,6 +24,7 @@ from safetensors.torch import load_file, save_file
 
 from dope_bench.engine.device import UNKNOWN
 from dope_bench.engine.patch import unwrap
+from dope_bench.engine.requests import Request
 from dope_bench.engine.scheduler import Limits
 from dope_bench.errors import DopeError
 from dope_bench.export import add_method, checkpoint, code_config, rope
@@ -31,7 +32,7 @@ from dope_bench.harness.lm import Backend, DopeLM
 from dope_bench.methods.method import Method
 from dope_bench.methods.settings import Settings
 from dope_bench.version import __version__
-from dope_bench.vllm.translate import Request, checked_length, serve
+from dope_bench.vllm.translate import checked_length, serve
 
 log = logging.getLogger(__name__)
 

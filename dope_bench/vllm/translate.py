@@ -4,20 +4,15 @@ from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
-from dope_bench.engine.requests import Branch, Generation, Scoring, TokenIds, build_tree
+from dope_bench.engine.requests import Branch, Generation, Request, Scoring, TokenIds, build_tree
 from dope_bench.errors import DopeError
 from dope_bench.harness.generation import Stop, StopAfterThinking
 
-Request = Generation | Scoring
 Json = dict[str, Any]
 
 _WARPERS = ("temperature", "top_k", "top_p", "min_p", "typical_p")
 _LACKING = ("no_repeat_ngram_size", "bad_words_ids", "suppress_tokens", "typical_p")
 _SHARED = ("repetition_penalty", "temperature", "top_k", "top_p", "min_p")  # as transformers reads them
-
-
-def _tokens(request: Request) -> Any:
-    return request.tokens if isinstance(request, Scoring) else request.prompt
 
 
 def _budget(request: Request) -> int:
@@ -37,7 +32,7 @@ def checked_length(requests: Sequence[Request]) -> int:
                 f"vLLM has no {lacking[0]}, which --gen_kwargs, the task or the checkpoint sets. Switch it "
                 "off with --gen_kwargs, or use --backend dope."
             )
-    return max(len(_tokens(request)) + _budget(request) for request in requests)
+    return max(len(request.tokens) + _budget(request) for request in requests)
 
 
 def serve(
@@ -48,12 +43,12 @@ def serve(
     replicas: int = 1,
 ) -> None:
     """Call `done(request number, result)` as `Engine.serve` does. Like prompts are sent side by side."""
-    order = sorted(range(len(requests)), key=lambda index: _tokens(requests[index]).tobytes())
+    order = sorted(range(len(requests)), key=lambda index: requests[index].tokens.tobytes())
     for first in range(0, len(order), portion):
         replies: dict[int, list[int]] = {index: [] for index in order[first : first + portion]}
         while replies:  # A reply with thoughts takes a second call for its answer.
             some = [requests[index] for index in replies]
-            chosen = _replicas(list(map(_tokens, some)), list(map(_budget, some)), replicas)
+            chosen = _replicas([request.tokens for request in some], list(map(_budget, some)), replicas)
             asked = zip(some, replies.values(), chosen, strict=True)
             answers = ask([_asked(request, reply) | {"replica": own} for request, reply, own in asked])
             for index, answer in zip(list(replies), answers, strict=True):
