@@ -10,7 +10,7 @@ from torch import Tensor
 from dope_bench.engine.architecture import Architecture, Layer
 from dope_bench.engine.device import send
 from dope_bench.engine.rotation import Rotation, paired
-from dope_bench.methods.base import Mask, Region, Rope, Site
+from dope_bench.methods.base import Mask, Region, Rewrite, Rope, Site
 from dope_bench.methods.method import Method
 
 T = TypeVar("T")
@@ -57,6 +57,14 @@ class HeadGroup:
 def is_scaled(layer: Layer) -> bool:
     """Whether a scaling acts on the layer. It spares sliding layers, which never see a long distance."""
     return layer.attends and layer.rotates and layer.window is None
+
+
+def cached_numbers(layer: Layer, method: Method, chosen: int) -> int:
+    """How many numbers a layer caches for each token, if `chosen` of its heads are denoised."""
+    copies = len(method.key_maps) if is_scaled(layer) else 1
+    own_copies = len(method.regions) if method.rewrites_by_region and is_scaled(layer) else copies
+    rewritten = chosen if isinstance(method.denoiser, Rewrite) else 0
+    return (layer.key_heads * (1 + copies) + rewritten * (1 + own_copies)) * layer.width
 
 
 def encode(

@@ -13,11 +13,10 @@ import numpy as np
 
 from dope_bench.engine.architecture import Architecture
 from dope_bench.engine.device import GIB, free_bytes, is_out_of_memory, release
-from dope_bench.engine.encoding import is_scaled
+from dope_bench.engine.encoding import cached_numbers
 from dope_bench.engine.pool import Indices, Pool, Range, SlotAllocator
 from dope_bench.engine.requests import Branch, Span, Tree, pack
 from dope_bench.errors import DopeError
-from dope_bench.methods.base import Rewrite
 from dope_bench.methods.method import Method
 
 log = logging.getLogger(__name__)
@@ -189,13 +188,11 @@ class Scheduler:
 
 def _token_bytes(architecture: Architecture, method: Method) -> Counter[int | None]:
     """What one token takes in the layers of each window."""
-    rewritten = Counter(layer for layer, _ in method.heads if isinstance(method.denoiser, Rewrite))
+    chosen = Counter(layer for layer, _ in method.heads)
     sizes: Counter[int | None] = Counter()
     for index, layer in enumerate(architecture.layers):
-        copies = 1 + (len(method.key_maps) if is_scaled(layer) else 1)
-        own = 1 + len(method.regions) if method.rewrites_by_region and is_scaled(layer) else copies
-        vectors = copies * layer.key_heads + own * rewritten[index] if layer.attends else 0
-        sizes[layer.window] += vectors * layer.width * architecture.shape.dtype_bytes
+        numbers = cached_numbers(layer, method, chosen[index]) if layer.attends else 0
+        sizes[layer.window] += numbers * architecture.shape.dtype_bytes
     return +sizes
 
 

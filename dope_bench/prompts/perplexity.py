@@ -25,7 +25,8 @@ class TextPrompts(Builder):
 
     def __init__(self, tokens: Tokens, options: Options, length: int) -> None:
         super().__init__(tokens, options, length)
-        wanted, sources = len(self.outline(options, length)), _read(options)
+        wanted = len(self.outline(options, length))
+        sources = _read(options.texts) if options.texts else [self.file_text or read_haystack(None)]
         if options.texts:
             self.record_file("texts", sources)
         self._texts: dict[str, str] = {}
@@ -84,10 +85,8 @@ class TextPrompts(Builder):
         return self.common_fields("nih", "texts") | own | scored
 
 
-def _read(options: Options) -> list[str]:
-    if not options.texts:
-        return [read_haystack(options.haystack)]
-    if options.texts.lower() == "pg19":
+def _read(texts: str) -> list[str]:
+    if texts.lower() == "pg19":
         import datasets
 
         try:
@@ -96,6 +95,6 @@ def _read(options: Options) -> list[str]:
             raise DopeError(
                 f"Could not load {PG19} from the Hub ({error}). Name a folder of its books as texts=PATH."
             ) from error
-    path = Path(options.texts).expanduser()
+    path = Path(texts).expanduser()
     found = files.files_under(path, (".txt", ".md", *files.JSON_SUFFIXES)) if path.is_dir() else [path]
     return [unicodedata.normalize("NFC", text) for file in found for text in files.read_documents(file)]

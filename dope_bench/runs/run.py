@@ -150,15 +150,17 @@ class Run:
     @property
     def scores(self) -> dict[str, float]:
         """Every metric over the whole run."""
-        samples = self.samples + self.unranked
-        names = dict.fromkeys(name for sample in samples for name in sample.metrics)
-        columns = {k: [(s.metrics[k], s.weight) for s in samples if k in s.metrics] for k in names}
-        return {name: fmean(*zip(*column, strict=True)) for name, column in columns.items()} | self.summary
+        names = dict.fromkeys(name for sample in self.samples + self.unranked for name in sample.metrics)
+        return {name: self._mean(name) for name in names} | self.summary
 
     @property
     def score(self) -> float:
         """The ranking metric over the whole run."""
-        return self.scores[self.metric]
+        return self.summary[self.metric] if self.metric in self.summary else self._mean(self.metric)
+
+    def _mean(self, metric: str) -> float:
+        own = [sample for sample in self.samples + self.unranked if metric in sample.metrics]
+        return fmean([sample.metrics[metric] for sample in own], [sample.weight for sample in own])
 
     @property
     def curve(self) -> list[tuple[float, float]]:

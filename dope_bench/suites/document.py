@@ -26,7 +26,6 @@ _TEXT_KEYS = (
     *("pretrained", "tokenizer", "peft", "delta", "revision", "tokenizer_revision", "subfolder", "plugin"),
     *("calibration", "needles", "haystack", "questions", "math_dir", "until", "label", "description"),
     *("include_path", "skill_file", "vllm_python", "texts", "longbench_dir"),
-    *("texts", "longbench_dir"),
 )
 """These hold names, paths or text, whatever that looks like."""
 _YAML_HINTS = {

@@ -9,11 +9,11 @@ import numpy as np
 from torch import Tensor
 
 from dope_bench.engine.device import send
-from dope_bench.engine.encoding import Encoding, HeadGroup, HeadGroupId, Memo, Target, is_scaled
+from dope_bench.engine.encoding import Encoding, HeadGroup, HeadGroupId, Memo, Target, cached_numbers
 from dope_bench.engine.forward import Step
 from dope_bench.engine.pool import Indices, Pool, SlotAllocator, ranges
 from dope_bench.engine.requests import Branch, Span, pack
-from dope_bench.methods.base import Region, Rewrite
+from dope_bench.methods.base import Region
 
 _FEW_QUERIES, _FEW_SEGMENTS = 16, 2
 """Each query has an output for each segment. So the keys of a request with more of both are gathered."""
@@ -27,12 +27,8 @@ def vectors(encoding: Encoding, index: int) -> int:
     layers, method = encoding.architecture.layers, encoding.method
 
     def numbers(index: int) -> int:
-        layer = layers[index]
-        copies = len(encoding.key_maps) if is_scaled(layer) else 1
-        ranks = [head // layer.heads for number, head in method.heads if number == index]
-        rewritten = max(map(ranks.count, ranks), default=0) if isinstance(method.denoiser, Rewrite) else 0
-        own_copies = len(method.regions) if method.rewrites_by_region and is_scaled(layer) else copies
-        return (layer.key_heads * (1 + copies) + rewritten * (1 + own_copies)) * layer.width
+        ranks = [head // layers[index].heads for number, head in method.heads if number == index]
+        return cached_numbers(layers[index], method, max(map(ranks.count, ranks), default=0))
 
     alike = len({(layer.attends, layer.window) for layer in layers}) == 1
     return -(-max(map(numbers, [index] if alike else range(len(layers)))) // layers[index].width)
