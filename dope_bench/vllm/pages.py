@@ -107,9 +107,6 @@ class PagedStep:
 
 def _gathered(group: HeadGroup, slots: Tensor) -> HeadGroup:
     """With a copy of these slots, in the layout of the engine's own pool."""
-    kv = (
-        group.kv.index_select(2, slots)
-        if slots.is_cpu
-        else group.kv.transpose(1, 2)[:, slots].transpose(1, 2)
-    )
-    return replace(group, kv=kv)
+    if slots.is_cpu:
+        return replace(group, kv=group.kv.index_select(2, slots))
+    return replace(group, kv=group.kv.transpose(1, 2)[:, slots].transpose(1, 2))
